@@ -1,0 +1,1 @@
+"""Differentiable simulation and online pricing of queues whose customers balk."""
