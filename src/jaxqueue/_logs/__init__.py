@@ -1,0 +1,1 @@
+"""Logs of real queues: reading them, and what they tell."""
