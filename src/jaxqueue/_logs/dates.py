@@ -1,0 +1,90 @@
+"""Calendar dates in any usual spelling. A log has few distinct ones, so each is read in Python."""
+
+import datetime
+import re
+from collections.abc import Iterable
+
+from jaxqueue._logs.names import words
+
+ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+SERIAL_DAYS = range(30_000, 70_000)  # a spreadsheet's numbers for the days from 1982 to 2091
+
+_SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
+_MONTHS = (
+    "jan|ene|gen",
+    "feb|fev",
+    "mar|mrz",
+    "apr|abr|avr",
+    "may|mai|mei|mag",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|ago|aou",
+    "sep|set",
+    "oct|okt|out|ott",
+    "nov",
+    "dec|dez|dic|des",
+)
+
+
+def is_date(text: str) -> bool:
+    return any(_day(text, order) is not None for order in ORDERS)
+
+
+def read_dates(texts: Iterable[str], order: str | None) -> tuple[dict[str, int], str | None]:
+    """The serial day of each text that is a date, and the order of fields if one had to be chosen.
+
+    The order that reads the most dates wins. A tie matters only if it changes the days between them.
+    """
+    texts = sorted(texts)
+    readings = {
+        candidate: {text: day for text in texts if (day := _day(text, candidate)) is not None}
+        for candidate in ([order] if order else ORDERS)
+    }
+    most = max(map(len, readings.values()))
+    best = [candidate for candidate, days in readings.items() if len(days) == most]
+    if len(best) > 1 and not any(text.isdigit() for text in readings[best[0]]):
+        # By custom 01/02/03 does not start with the year, and 01.02.2003 starts with the day.
+        dotted = all(re.search(r"\d\. ?\d+\. ?\d", text) for text in readings[best[0]])
+        best = best[:1] if dotted else [candidate for candidate in best if candidate != "ymd"]
+    first = readings[best[0]]
+    for rival in best[1:]:
+        if _spacing(readings[rival]) != _spacing(first):
+            example = next(text for text in texts if readings[rival].get(text) != first.get(text))
+            raise ValueError(
+                f"dates such as {example!r} can be read {' or '.join(ORDERS[o] for o in best)}; "
+                f"say which with {' or '.join(f'--date-order {o}' for o in best)}"
+            )
+    mattered = any(_day(text, other) != day for text, day in first.items() for other in ORDERS)
+    return first, ORDERS[best[0]] if mattered and len(best) == 1 else None
+
+
+def _spacing(days: dict[str, int]) -> dict[str, int]:
+    origin = min(days.values(), default=0)
+    return {text: day - origin for text, day in days.items()}
+
+
+def _day(text: str, order: str) -> int | None:
+    if len(text) > 40:
+        return None
+    if serial := re.fullmatch(r"(\d{1,5})([.,]0*)?", text):
+        return int(serial[1])  # a spreadsheet's serial number, or the day's number in the log
+    fields = re.findall(r"\d+", text)
+    months = [n for word in words(text) for n, names in enumerate(_MONTHS, 1) if re.match(names, word)]
+    if months and len(fields) == 2:  # the last, since "martes" is no March
+        fields.insert(1, str(months[-1]))
+        order = "dmy"
+    elif re.fullmatch(r"\d{6}|\d{8}", text):
+        year = len(text) - 4
+        cuts = (year, year + 2) if order == "ymd" else (2, 4)
+        fields = [text[: cuts[0]], text[cuts[0] : cuts[1]], text[cuts[1] :]]
+    if len(fields) != 3:
+        return None
+    parts = dict(zip("ymd" if len(fields[0]) == 4 else order, fields, strict=True))
+    year = int(parts["y"])
+    if len(parts["y"]) == 2:
+        year += 1900 if year >= 70 else 2000
+    try:
+        date = datetime.date(year, int(parts["m"]), int(parts["d"]))
+    except (ValueError, OverflowError):
+        return None
+    return date.toordinal() - _SERIAL_ZERO if 1900 <= year < 2200 else None

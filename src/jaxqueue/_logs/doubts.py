@@ -1,0 +1,45 @@
+"""What looks wrong in a log that was read. Such rows are kept, and the user is told."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxqueue._logs.log import Floats, Log, name_lines
+
+
+def doubts(log: Log) -> Iterator[str]:
+    unit = f" {log.unit}" if log.unit else ""
+    typical = float(np.median(log.service))
+    for what, values in (("service", log.service), ("wait", log.wait)):
+        if values is not None and (gross := values >= _outlier_threshold(values, typical)).any():
+            yield (
+                f"The {what} is far longer than the others on {name_lines(log.line[gross])}, up to "
+                f"{values.max():.6g}{unit}; look for a mistyped time or a change of the clocks."
+            )
+    if log.wait is not None and (early := log.wait < 0).any():
+        yield (
+            f"The wait is negative on {name_lines(log.line[early])}, down to {log.wait.min():.6g}{unit}: "
+            "the service starts before the arrival."
+        )
+    if (instant := log.service == 0).any():
+        yield f"The service takes no time on {name_lines(log.line[instant])}; remove any who were not served."
+    if log.price is not None:
+        if (dear := log.price >= _outlier_threshold(log.price, 0.0)).any():
+            yield f"The price is far above the others on {name_lines(log.line[dear])}."
+        if (refund := log.price < 0).any():
+            yield f"The price is negative on {name_lines(log.line[refund])}."
+    if log.rows_used >= 10:
+        if (np.diff(log.arrival) == 0).mean() > 0.5:
+            yield "Most arrivals are tied; if their column holds only the hour or the day, change --arrival."
+        elif typical > log.arrival[-1] - log.arrival[0]:
+            yield "A typical service lasts longer than the whole log; check the units of the columns."
+
+
+def _outlier_threshold(values: Floats, floor: float) -> float:
+    """The least of a few values that stand well clear of the rest; a long tail has no such gap."""
+    if len(values) < 5:
+        return np.inf
+    top = np.sort(values)[-(len(values) // 10 + 2) :]
+    below = np.maximum(top[:-1], floor)
+    clear = (below > 0) & (top[1:] > 4 * below) & (top[1:] > 10 * max(float(np.median(values)), floor))
+    return float(top[1:][clear].min(initial=np.inf))

@@ -1,0 +1,94 @@
+"""What the name of a column says about its role and its unit."""
+
+import re
+import unicodedata
+
+SECONDS = {
+    "nanoseconds": 1e-9,
+    "microseconds": 1e-6,
+    "milliseconds": 1e-3,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+}
+UNIT_WORDS = {
+    "nanoseconds": "ns|nanos|nanoseconds?",
+    "microseconds": "us|μs|micros|microseconds?",
+    "milliseconds": "ms|msecs?|millis|milliseconds?",
+    "seconds": "s|secs?|seconds?|seg|segundos|sek|sekunden|secondes|detik",
+    "minutes": "m|mm|mins?|minutes?|minutos|minuten|minuti|menit",
+    "hours": "h|hh|hrs?|hours?|horas|std|stunden|heures",
+    "days": "d|days|dias|tage|jours",
+}
+
+_SERVICE = r"serv(ice|ing|icio|ico|izio)?|ser|svc|srv|bedien(ung)?s?|atencion|atendimento|(pe)?layanan"
+# The first role with a word in the name has it, so that "service start" is a start.
+_ROLE_WORDS = {
+    "arrival": r"arriv(e|ed|es|als?|ee|o)|arr|join(ed)?|enqueued?|queued|submit(ted)?|entry|enter(ed)?"
+    r"|checkin|llegada|chegada|ankunfts?|aankomst|datang|kedatangan",
+    "start": r"start(s|ed)?|begin(s|ning)?|began|called|answered|inicio|beginn|debut|inizio|mulai",
+    "end": r"end(s|ed)?|finish(ed)?|stop|complet(ed|ion)|depart(s|ed|ure)?|exit|leave|left|done|checkout"
+    r"|fin|final|finalizacion|salida|fim|saida|ende|fine|selesai",
+    "wait": r"wait(s|ed|ing)?|delay|queu(e)?ing|espera|warte|attente|attesa|tunggu",
+    "duration": rf"{_SERVICE}|durations?|dur|handl(e|ing)|talk|process(ing)?|run|duracion|duracao|dauer"
+    r"|duree|durata|durasi",
+}
+_PHRASES = {
+    r"(queue|q|wait|waiting) (start|entry)|check in|^time in$": "arrival",
+    r"(queue|q|wait|waiting) (end|exit)": "start",
+    r"check out|^time out$": "end",
+    r"(queue|q) (time|duration)|time in (queue|line)": "wait",
+    r"service length|length of service": "service",
+    r"\b(arrival|start|end|service|wait|waiting|run)(time|date)\b": r"\1 \2",
+    r"\b(ankunfts|start|end|warte|service|bedien|bedienungs)(zeit|dauer|beginn|ende)\b": r"\1 \2",
+}
+_FILLER = (
+    r"times?|timestamp|ts|t|date|datetime|clock|utc|local|at|of|in|on|the|ss|decimal|customer|call|job"
+    r"|request|hora|tiempo|tempo|temps|heure|zeit|uhrzeit|waktu|jam|fecha|de|del|du|d|di|la|\d+"
+)
+
+
+def words(name: str) -> list[str]:
+    """A name's words in lower case without accents: "Serv_timeSec" has serv, time and sec."""
+    bare = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).casefold())
+
+
+def is_named(name: str, pattern: str) -> bool:
+    """Whether the whole name, as words with spaces between them, matches."""
+    return re.fullmatch(pattern, " ".join(words(name))) is not None
+
+
+def mentions(name: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in words(name))
+
+
+def role_of(name: str) -> tuple[str | None, int]:
+    """The role that a name suggests, and how surely.
+
+    2 if it speaks of the service ("service end"), 1 if it says nothing but its role ("exit time"),
+    and 0 if it has other words that may change its meaning ("queue size at arrival").
+    """
+    phrase = " ".join(words(name))
+    for pattern, meaning in _PHRASES.items():
+        phrase = re.sub(pattern, meaning, phrase)
+    for role, pattern in _ROLE_WORDS.items():
+        if mentions(phrase, pattern):
+            known = "|".join([pattern, _ROLE_WORDS["duration"], _FILLER, *UNIT_WORDS.values()])
+            if role != "duration" and role != "wait" and mentions(phrase, "durations?|dur|inter|between"):
+                return None, 0
+            if not all(re.fullmatch(known, word) for word in phrase.split()):
+                return role, 0
+            return role, 1 + mentions(phrase, _SERVICE)
+    return None, 0
+
+
+def unit_of(name: str) -> str | None:
+    """The unit in a name; of "mm:ss", the unit of the first field."""
+    # A lone "d" is more often French than days, and so is an "s" after an apostrophe English.
+    for word in words(re.sub(r"(?i)['’]s\b|\bd['’_ ]", " ", name)):
+        for unit, pattern in UNIT_WORDS.items():
+            if re.fullmatch(pattern, word):
+                return unit
+    return None

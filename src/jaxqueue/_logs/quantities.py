@@ -1,0 +1,127 @@
+"""Columns of numbers and of lengths of time. A cell that cannot be read becomes NaN."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from jaxqueue._logs.log import Floats
+from jaxqueue._logs.names import SECONDS, UNIT_WORDS, unit_of
+from jaxqueue._logs.table import Table, matches
+
+_CURRENCY = (
+    r"(?i:[a-z]{0,2}\p{Sc}|usd|eur|euros?|gbp|chf|jpy|cny|inr|aud|nzd|cad|brl|mxn|idr|sek|nok|dkk|pln|czk"
+    r"|huf|zar|sgd|hkd|krw|gtq|rp|rs|rm|kr|zł|kč|dollars?)\.?"
+)
+_DIGITS = r"[\d.,]*\d(?:[\d.,'’]|\s\d{3})*(?:[eE][-+]?\d+)?"
+NUMBER = rf"^[-+−]?(?:{_CURRENCY})?\s*[-+−]?{_DIGITS}\s*(?:{_CURRENCY})?$"
+
+_FIELDS = r"^(?<sign>-)?(?:(?<d>\d+) days?,? )?(?<a>\d+):(?<b>[0-5]?\d)(?::(?<c>[0-5]\d))?(?<part>[.,]\d+)?$"
+_SPELLED_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds")
+_SPELLED = r"(?i)^(?:PT?)?{}$".format(
+    "".join(rf"(?:(?<{u}>-?{_DIGITS})\s*(?:{UNIT_WORDS[u]})\.?\s*)?" for u in _SPELLED_UNITS)
+)
+LENGTH = f"{_FIELDS}|{_SPELLED}"
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """Lengths of time in `unit`, or in a unit that the column does not state."""
+
+    values: Floats
+    unit: str | None
+    sexagesimal: bool = False  # "1:30" is 1.5, of minutes or of hours
+
+
+def numbers(table: Table, name: str) -> Floats:
+    """Numbers with either decimal mark, separators between thousands, or a currency."""
+    column = table.cells[name]
+    return floats(column) if column.dtype.is_numeric() else _numbers(table, name, table.text(name))
+
+
+def lengths(table: Table, name: str) -> Lengths:
+    """Plain numbers, "1:30", "0:01:30" or "1 min 30 s"."""
+    unit = unit_of(name) or unit_of(table.units.get(name, ""))
+    if table.cells[name].dtype.is_numeric():
+        return Lengths(numbers(table, name), unit)
+    text = table.text(name)
+    colons, plain = matches(text, ":").sum(), matches(text, NUMBER).sum()
+    if colons > plain:
+        return _with_colons(text, unit)
+    values = _numbers(table, name, text)
+    if plain == text.count() or not matches(text, _SPELLED).any():
+        return Lengths(values, unit)
+    parts = text.str.extract_groups(_SPELLED).struct.unnest()
+    if unit is None and plain > matches(text, _SPELLED).sum():
+        return Lengths(values, None)
+    seconds = np.array([SECONDS[part.name] * _numbers(table, name, part) for part in parts])
+    bare = values * SECONDS[unit] if unit else np.where(values == 0, 0.0, np.nan)
+    return Lengths(np.where(np.isnan(seconds).all(axis=0), bare, np.nansum(seconds, axis=0)), "seconds")
+
+
+def floats(column: pl.Series) -> Floats:
+    values = column.cast(pl.Float64, strict=False).to_numpy()
+    return np.where(np.abs(values) < 1e100, values, np.nan)  # so that no sum or change of unit overflows
+
+
+def _with_colons(text: pl.Series, unit: str | None) -> Lengths:
+    sign, days, a, b, c, part = text.str.extract_groups(_FIELDS).struct.unnest()
+    signs = np.where(sign.is_null().to_numpy(), 1, -1)
+    fraction = np.nan_to_num(floats(part.str.replace(",", ".", literal=True)))
+    pairs = floats(a) + (floats(b) + fraction) / 60
+    if c.count() == 0 and part.count() == 0:
+        return Lengths(signs * pairs, unit if unit in ("minutes", "hours") else None, sexagesimal=True)
+    # Beside "1:02:10", or with a fraction, two fields are minutes and seconds.
+    whole = 60 * floats(a) + floats(b)
+    seconds = np.where(c.is_null().to_numpy(), whole, 60 * whole + floats(c)) + fraction
+    return Lengths(signs * (seconds + SECONDS["days"] * np.nan_to_num(floats(days))), "seconds")
+
+
+def _numbers(table: Table, name: str, text: pl.Series) -> Floats:
+    plain = text.cast(pl.Float64, strict=False).count() == text.count()
+    if plain and _decimal_mark(table, name, text, priced=False) == ".":
+        return floats(text)
+    text = text.str.normalize("NFKC").str.replace("−", "-", literal=True)
+    priced = bool(matches(text, _CURRENCY).any())
+    text = text.str.replace_all(rf"\s*{_CURRENCY}\s*", "").str.replace_all(r"[\s'’](\d{3})", "$1")
+    point = _decimal_mark(table, name, text, priced)
+    group = "," if point == "." else "."
+    grouped = rf"^[-+]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{point}]\d*)?$"
+    values = floats(text.str.replace_all(group, "", literal=True).str.replace(point, ".", literal=True))
+    return np.where(matches(text, f"[{group}]") & ~matches(text, grouped), np.nan, values)
+
+
+def _decimal_mark(table: Table, name: str, text: pl.Series, priced: bool) -> str:
+    """The mark that the column proves, or else the rest of the file; "1,234" alone proves nothing."""
+    if mark := table.decimal or _proven_mark(text):
+        return mark
+    doubtful = matches(text, r"^[-+]?\d+[.,]\d{3}$")
+    if not doubtful.any():
+        return "."
+    commas = matches(text, ",").any()
+    if table.separator is not None and (commas or table.separator != ","):
+        sample = table.sample()
+        cells = pl.concat([sample.text(other) for other in sample.names])
+        if mark := _proven_mark(cells):
+            return mark
+    if commas or priced or table.separator == ";":
+        raise ValueError(
+            f"in column {name!r}, {table.example(name, doubtful)} may have decimals or thousands; "
+            "give the decimal mark with --decimal . or --decimal ,"
+        )
+    return "."
+
+
+def _proven_mark(text: pl.Series) -> str | None:
+    def proofs(point: str, group: str) -> int:
+        p, g = f"[{point}]", f"[{group}]"
+        forms = [
+            rf"\d*{p}(\d{{1,2}}|\d{{4,}})",  # not three digits after it
+            rf"(0?|\d{{4,}}){p}\d{{3}}",  # no group of thousands before it
+            rf"\d*{p}\d+[eE][-+]?\d+",
+            rf"\d{{1,3}}({g}\d{{3}})+({p}\d+|{g}\d{{3}})",  # the other mark separates thousands
+        ]
+        return int(matches(text, f"^[-+]?({'|'.join(forms)})$").sum())
+
+    points, commas = proofs(".", ","), proofs(",", ".")
+    return None if points == commas == 0 else "." if points >= commas else ","

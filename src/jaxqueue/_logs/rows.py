@@ -1,0 +1,124 @@
+"""Which rows are customers who were served, and an account of all the others."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import polars as pl
+
+from jaxqueue._logs.log import Floats, Lines, name_lines
+from jaxqueue._logs.names import is_named
+from jaxqueue._logs.quantities import floats
+from jaxqueue._logs.table import Mask, Table, listing, matches
+
+_SUMMARY = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|promedio)\s*:?\s*$"
+_OUTCOME = "(call |ticket |job )?(outcome|status|state|result|disposition|estado|resultado)|record type"
+_SERVED = r"(?i)^(serv|complet|finish|done|ok|success|answer|agent|handled|closed|resolved|atendid|paid)"
+_UNSERVED = (
+    r"(?i)^(aband|hang|hung|reneg|bau?lk|reject|cancel|no.?(show|answer)|phantom|miss|left|lost|drop|gave.up"
+    r"|waiting|queued|in.(queue|service|progress)|pending|interrupted|(not.|un)(served|answered|finished))"
+)
+# For each name of a column that tells, the values that mean no service.
+_MARKS = {
+    _OUTCOME: _UNSERVED,
+    "((is|was) )?(finished|served|completed|answered)": r"(?i)^(false|f|no|n|0)$",
+    "((is|was) )?(abandon(ed)?|reneged|bau?lked|cancell?ed|no show)": r"(?i)^(true|t|yes|y|1)$",
+}
+_SEPARATE_QUEUES = "node|resource|replication"
+
+
+class Ledger:
+    """The rows still in use, and the first reason for which each of the others was skipped."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.used = np.ones(len(table.line), bool)
+        self.skipped: dict[str, Lines] = {}
+
+    def skip(self, reason: str, rows: Mask) -> None:
+        if (rows := rows & self.used).any():
+            earlier = self.skipped.get(reason, np.empty(0, np.int64))
+            self.skipped[reason] = np.sort(np.concatenate([earlier, self.table.line[rows]]))
+            self.used &= ~rows
+        if not self.used.any():
+            reasons = "; ".join(f"{why} ({name_lines(lines)})" for why, lines in self.skipped.items())
+            raise ValueError(f"every row was skipped: {reasons}. Mend those rows, or name other columns")
+
+    def skip_unread(self, name: str, values: Floats, mend: str) -> None:
+        """Skip the rows with no value in a column. Many unreadable cells mean that it is misunderstood."""
+        lacking = np.isnan(values) & self.used
+        if not lacking.any():
+            return
+        text = self.table.text(name)
+        unreadable = lacking & text.is_not_null().to_numpy()
+        garbled = unreadable & matches(text, r"\d")
+        if garbled.sum() > max(2, self.used.sum() / 5) or (unreadable == self.used).all():
+            raise ValueError(
+                f"cannot read {unreadable.sum():,} cells of column {name!r}, such as "
+                f"{self.table.example(name, unreadable)}; mend them, or {mend}"
+            )
+        self.skip(f"unreadable {name}", unreadable)
+        self.skip(f"missing {name}", lacking)
+
+    def narrow(self) -> Table:
+        """Forget the skipped rows, so that they have no say in how the others are read."""
+        self.table = self.table.take(np.flatnonzero(self.used))
+        self.used = np.ones(len(self.table.line), bool)
+        return self.table
+
+
+def select_served(ledger: Ledger, keep: Mapping[str, object]) -> list[str]:
+    """Skip the rows that are not customers of one queue who were served. Returns warnings."""
+    table, warnings = ledger.table, []
+    if table.overflowing is not None:
+        if table.overflowing.mean() > 0.2 and table.overflowing.sum() > 1:
+            raise ValueError(
+                f"there are more cells than column names on {name_lines(table.line[table.overflowing])}; "
+                f"name every column, and put quotes around cells that contain {table.separator!r}"
+            )
+        ledger.skip("more cells than column names", table.overflowing)
+    for column in table.cells[:, :2]:
+        if column.dtype == pl.String:
+            ledger.skip("a row of totals", matches(column, _SUMMARY))
+
+    kept = {table.find(name, "--keep"): wanted for name, wanted in keep.items()}
+    for name, wanted in kept.items():
+        ledger.skip(f"left out by --keep {name}", ~_holds(table, name, wanted))
+    for name in table.names:
+        for pattern, unserved in _MARKS.items():
+            if name not in kept and is_named(name, pattern):
+                ledger.skip("not served", matches(table.text(name), unserved))
+    for name in table.names:
+        if name in kept or not is_named(name, f"{_SEPARATE_QUEUES}|{_OUTCOME}"):
+            continue
+        values = table.text(name).filter(ledger.used).drop_nulls().unique(maintain_order=True)
+        if len(values) < 2:
+            continue
+        found = f"{name!r} has the values {listing(values, 8)}"
+        if is_named(name, _SEPARATE_QUEUES) and _is_simulated(table):
+            raise ValueError(
+                f"the log mixes several queues: {found}; choose one, as in --keep {name}={values[0]}"
+            )
+        if not matches(values, _SERVED).all():
+            warnings.append(f"Column {found}, and all were used; to choose, give --keep {name}=VALUE.")
+    return warnings
+
+
+def _is_simulated(table: Table) -> bool:
+    return any(is_named(name, "record type|activity time|replication") for name in table.names)
+
+
+def _holds(table: Table, name: str, wanted: object) -> Mask:
+    """The rows with a value, or with any of several, whatever the letter case or the form of a number."""
+    values = list(wanted) if isinstance(wanted, Collection) and not isinstance(wanted, str) else [wanted]
+
+    def folded(text: pl.Series) -> pl.Series:
+        text = text.str.strip_chars().str.normalize("NFKC").str.to_lowercase()
+        return text.str.strip_suffix(" 00:00:00").fill_null("")  # as a spreadsheet's dates end
+
+    text = table.cells[name].cast(pl.String)
+    targets = folded(pl.Series([str(value) for value in values], dtype=pl.String))
+    rows = folded(text).is_in(targets.to_list()).to_numpy() | np.isin(floats(folded(text)), floats(targets))
+    if not rows.any():
+        seen = table.text(name).drop_nulls().unique(maintain_order=True)
+        raise ValueError(f"--keep: no row has {name}={listing(values)}; its values are {listing(seen, 12)}")
+    return rows
