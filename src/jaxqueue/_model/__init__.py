@@ -1,0 +1,1 @@
+"""What a queue is: service laws, joining functions, prices and costs."""

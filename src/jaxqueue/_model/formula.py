@@ -1,0 +1,137 @@
+"""Arithmetic formulas from users. They are parsed into a tree of whitelisted operations, never `eval`ed."""
+
+import ast
+import dataclasses
+import difflib
+import functools
+import math
+import operator
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+
+MOST_CHARACTERS, MOST_DEPTH = 2000, 100
+
+Tree = float | str | tuple  # a number, a name, or an operation followed by its operands
+
+_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_VARIADIC: dict[str, Callable[..., Array]] = {
+    "min": lambda *operands: functools.reduce(jnp.minimum, operands),
+    "max": lambda *operands: functools.reduce(jnp.maximum, operands),
+}
+_FUNCTIONS: dict[str, Callable[..., Array]] = {
+    "exp": jnp.exp,
+    "log": jnp.log,
+    "sqrt": jnp.sqrt,
+    "tanh": jnp.tanh,
+    "sigmoid": jax.nn.sigmoid,
+    "normal_cdf": ndtr,
+    "abs": jnp.abs,
+    **_VARIADIC,
+}
+_OPERATIONS: dict[str, Callable[..., Array]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "negate": operator.neg,
+    **_FUNCTIONS,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    text: str
+    tree: Tree
+    names: tuple[str, ...]  # those that it uses, in order of appearance
+
+    def __call__(self, values: Mapping[str, Any]) -> Array:
+        return _evaluate(self.tree, values)
+
+
+def parse(text: Any, *, key: str, variables: Iterable[str] | None = None) -> Formula:
+    """The formula that `text` spells, in these `variables` or in any. Errors name it `key`."""
+    if not isinstance(text, str):
+        raise ValueError(f"{key} must be a formula in quotes; got {text!r:.80}.")
+    if len(text) > MOST_CHARACTERS:
+        raise ValueError(f"{key} has {len(text):,} characters; shorten it to at most {MOST_CHARACTERS:,}.")
+    # Python gives ^ the precedence of xor, so it is replaced before parsing.
+    source = " ".join(text.replace("^", "**").replace("−", "-").split())
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            node = ast.parse(source, mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _too_deep(key) from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise _too_deep(key) from None
+        raise ValueError(f"{key} = {text!r:.80} is not arithmetic. Write it like 'exp(-2*x)'.") from None
+    tree = _convert(node, key, depth=0)
+    formula = Formula(text, tree, tuple(dict.fromkeys(_names(tree))))
+    known = list(formula.names if variables is None else variables)
+    for name in formula.names:
+        if name not in known:
+            raise ValueError(
+                f"{key} uses {name!r}, but its only names are {', '.join(known)}.{suggest(name, known)}"
+            )
+    return formula
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, if one is near."""
+    near = difflib.get_close_matches(name.lower(), list(known), n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def _too_deep(key: str) -> ValueError:
+    return ValueError(f"{key} is nested too deeply; simplify it to at most {MOST_DEPTH} levels.")
+
+
+def _convert(node: ast.expr, key: str, depth: int) -> Tree:
+    if depth > MOST_DEPTH:
+        raise _too_deep(key)
+    convert = functools.partial(_convert, key=key, depth=depth + 1)
+    match node:
+        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            if number > 1e308 or not math.isfinite(number):
+                raise ValueError(f"{key} holds a number that is too large; keep it below 1e308.")
+            return float(number)
+        case ast.Name(id=name) if name not in _FUNCTIONS:
+            return name
+        case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+            return convert(operand)
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return ("negate", convert(operand))
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return (_OPERATORS[type(op)], convert(left), convert(right))
+        case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]) if name in _FUNCTIONS:
+            if len(operands) < 2 if name in _VARIADIC else len(operands) != 1:
+                wanted = "two or more arguments" if name in _VARIADIC else "one argument"
+                raise ValueError(f"In {key}, {name} takes {wanted}; got {len(operands)}.")
+            return (name, *map(convert, operands))
+    piece = ast.unparse(node) if sum(1 for _ in ast.walk(node)) < 50 else type(node).__name__
+    raise ValueError(
+        f"{key} holds {piece!r:.60}, which is not arithmetic. A formula may have numbers, names, "
+        f"+ - * / ** and calls of {', '.join(_FUNCTIONS)}."
+    )
+
+
+def _names(tree: Tree) -> list[str]:
+    if isinstance(tree, tuple):
+        return [name for operand in tree[1:] for name in _names(operand)]
+    return [tree] if isinstance(tree, str) else []
+
+
+def _evaluate(tree: Tree, values: Mapping[str, Any]) -> Array:
+    match tree:
+        case ("**", base, float() as power) if power.is_integer() and power <= 64:
+            return _evaluate(base, values) ** int(power)  # by multiplication, which is far faster
+        case (str() as operation, *operands):
+            return _OPERATIONS[operation](*(_evaluate(operand, values) for operand in operands))
+    return jnp.asarray(values[tree] if isinstance(tree, str) else tree, float)

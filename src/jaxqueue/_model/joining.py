@@ -1,0 +1,172 @@
+"""Joining functions: H(p, v), the probability that a customer who sees price p and wait v joins."""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqueue._model.curves import Curve, ExponentialCurve, PowerCurve, tabulate
+from jaxqueue._model.formula import Formula, parse
+from jaxqueue._model.parameters import Parameter, is_traced, real, whole
+from jaxqueue._model.price import Price, Tariff
+
+CELLS, MOST_CELLS = 256, 4096
+
+
+class Joining(eqx.Module):
+    """A joining function. A subclass gives `__call__`, and may give `closed_form` to skip the table."""
+
+    @abc.abstractmethod
+    def __call__(self, price: Array, wait: Array) -> Array:
+        """H(price, wait)."""
+
+    def closed_form(self, price: Array) -> Curve | None:
+        return None
+
+    @property
+    def table_cells(self) -> int:
+        return CELLS
+
+    def is_tabulated(self, price: Price) -> bool:
+        return isinstance(price, Tariff) or type(self).closed_form is Joining.closed_form
+
+    def curve(self, price: Price) -> Curve:
+        """All that the simulator needs to know at this price. Call this outside the scan."""
+        closed_form = None if self.is_tabulated(price) else self.closed_form(price)
+        return closed_form or tabulate(self, price, self.table_cells)
+
+
+class _PaperJoining(Joining):
+    theta1: Parameter
+    theta2: Parameter
+
+    def __init__(self, theta1: ArrayLike, theta2: ArrayLike) -> None:
+        self.theta1, self.theta2 = real("theta1", theta1, least=0), real("theta2", theta2, least=0)
+
+
+class ExponentialJoining(_PaperJoining):
+    """H = exp(-theta1·p - theta2·v), the paper's example 1."""
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        return jnp.exp(-self.theta1 * price - self.theta2 * wait)
+
+    def closed_form(self, price: Array) -> Curve:
+        return ExponentialCurve(jnp.exp(-self.theta1 * price), self.theta2, 1 / self.theta2)
+
+
+class PowerJoining(_PaperJoining):
+    """H = 1 / (1 + theta1·p² + theta2·v²), the paper's example 2."""
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        return 1 / (1 + self.theta1 * price**2 + self.theta2 * wait**2)
+
+    def closed_form(self, price: Array) -> Curve:
+        at_zero = 1 / (1 + self.theta1 * price**2)
+        decay = jnp.sqrt(self.theta2 * at_zero)
+        return PowerCurve(at_zero, decay, 1 / decay)
+
+
+class FormulaJoining(Joining):
+    """H as a formula in `p`, `v` and named parameters, which are the pytree's leaves.
+
+    >>> float(FormulaJoining("sigmoid(a - p - v)", {"a": 3})(2.0, 1.0))
+    0.5
+    """
+
+    formula: Formula = eqx.field(static=True)
+    parameters: dict[str, Parameter]
+
+    def __init__(self, formula: str, parameters: Mapping[str, ArrayLike] | None = None) -> None:
+        self.parameters = {name: real(f"parameters.{name}", x) for name, x in (parameters or {}).items()}
+        self.formula = parse(formula, key="formula", variables=["p", "v", *self.parameters])
+        for name in self.parameters:
+            if name in ("p", "v"):
+                raise ValueError(f"parameters.{name} is taken: p is the price and v the wait. Rename it.")
+            if name not in self.formula.names:
+                raise ValueError(f"parameters.{name} does not appear in the formula. Use it or remove it.")
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        return self.formula({**self.parameters, "p": price, "v": wait})
+
+
+class CustomJoining(Joining):
+    """H as any function of price and wait in `jax.numpy`. A `Queue` wraps a plain function in this.
+
+    Its integral is tabulated in `cells` cells, a power of two. Host functions add cells as needed; the
+    pure functions cannot, and ask for more by name. If the function is a pytree, such as an
+    `equinox.Module`, its arrays are parameters of the queue.
+    """
+
+    arrays: Any
+    others: Any = eqx.field(static=True)
+    cells: int = eqx.field(static=True)
+    # What the function computed when it was wrapped. Without this in the key of jit's cache, a function
+    # that reads a global variable would keep the value that the variable had the first time.
+    fingerprint: int = eqx.field(static=True, repr=False)
+
+    def __init__(self, function: Callable[[Array, Array], Array], cells: int = CELLS) -> None:
+        self.cells = whole("cells", cells, 128, MOST_CELLS)
+        if self.cells.bit_count() != 1:
+            raise ValueError(f"cells must be a power of two; got {cells}.")
+        if isinstance(function, CustomJoining):
+            self.arrays, self.others, self.fingerprint = (
+                function.arrays,
+                function.others,
+                function.fingerprint,
+            )
+            return
+        arrays, others = eqx.partition(function, eqx.is_array)
+        traced = _trace(arrays, others)
+        self.fingerprint = hash(
+            (str(traced), *(np.asarray(c).tobytes() for c in traced.consts if not is_traced(c)))
+        )
+        if is_traced(traced.consts):  # make leaves of the traced values that it closes over
+            converted, captured = jax.closure_convert(lambda p, v: function(p, v), jnp.ones(()), jnp.ones(()))
+            hoisted = jax.tree_util.Partial(lambda captured, p, v: converted(p, v, *captured), captured)
+            arrays, others = eqx.partition(hoisted, eqx.is_array)
+        leaves, structure = jax.tree.flatten(others)
+        self.arrays, self.others = arrays, (tuple(leaves), structure)
+
+    @property
+    def table_cells(self) -> int:
+        return self.cells
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        leaves, structure = self.others
+        return eqx.combine(self.arrays, jax.tree.unflatten(structure, leaves))(price, wait)
+
+
+def _trace(arrays: Any, others: Any) -> Any:
+    try:
+        traced = jax.make_jaxpr(lambda arrays, p, v: eqx.combine(arrays, others)(p, v))(arrays, 1.0, 1.0)
+    except TypeError as error:  # which JAX's tracing errors are
+        raise ValueError(
+            "joining must be a function of price and wait written in jax.numpy: jnp.exp for math.exp, "
+            f"jnp.maximum for max, jnp.where for if. Calling it failed with: {str(error).splitlines()[0]}"
+        ) from error
+    if [result.shape for result in traced.out_avals] != [()]:
+        raise ValueError("joining must return one probability for one price and one wait.")
+    return traced
+
+
+def as_joining(joining: Any, mean_service: Parameter = 1.0) -> Joining:
+    """A `Joining` for whatever a user may pass as one."""
+    if isinstance(joining, str):
+        return FormulaJoining(joining)
+    if not isinstance(joining, Joining):
+        return CustomJoining(joining)
+    if isinstance(joining, _PaperJoining) and not is_traced(joining.theta2, mean_service):
+        # Both closed forms divide by theta2, and the exponential one cancels when the wait hardly matters.
+        cancels = joining.theta2 * mean_service < 1e4 * jnp.finfo(jnp.result_type(float)).eps ** 0.8
+        if joining.theta2 == 0 or (cancels and isinstance(joining, ExponentialJoining)):
+            return CustomJoining(joining)
+    return joining
+
+
+FAMILIES: dict[str, type[_PaperJoining]] = {"exponential": ExponentialJoining, "power": PowerJoining}

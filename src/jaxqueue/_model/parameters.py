@@ -1,0 +1,61 @@
+"""Checked conversion of what users pass in. Traced values have no value yet and pass unchecked."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+# A NumPy array, or a tracer that stands for one. Never a Python float, which equinox would make static,
+# nor a JAX array, which would fix the precision when the model is built instead of when it is run.
+Parameter = Any
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def real(
+    name: str, value: Any, *, above: float | None = None, least: float | None = None, ndim: int = 0
+) -> Parameter:
+    """`value` as finite floats with `ndim` dimensions, which must be `above` or at `least` a bound."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, float)
+    wanted = "a list of numbers" if ndim else "a number"
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or array.ndim != ndim or array.size == 0:
+        raise ValueError(f"{name} must be {wanted}; got {value!r:.80}.")
+    array = array.astype(np.float64)
+    for wrong, rule in (
+        (~np.isfinite(array), "finite"),
+        (above is not None and array <= above, f"above {above}"),
+        (least is not None and array < least, f"at least {least}"),
+    ):
+        if np.any(wrong):
+            raise ValueError(f"{name} must be {rule}; got {array[wrong].flat[0]:g}.")
+    return array
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    """`value` as an integer within the limits."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value <= most and value == int(value)):
+        raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}; got {value!r:.80}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r:.80}.")
+    return value
+
+
+def price_bounds(bounds: Any) -> tuple[float, float]:
+    """The lowest and the highest price that may be charged."""
+    pair = real("bounds (the price's min and max)", bounds, least=0, ndim=1)
+    if pair.size != 2 or pair[0] >= pair[1]:
+        raise ValueError(f"bounds must be the price's min and then a larger max; got {bounds!r:.80}.")
+    return float(pair[0]), float(pair[1])

@@ -1,0 +1,77 @@
+"""What a customer is charged: one price, or a tariff that follows the quoted wait."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqueue._model.parameters import Parameter, is_traced, real
+
+MOST_WAITS = 64
+
+
+class Tariff(eqx.Module):
+    """One price at each quoted wait: linear between them, flat beyond, and never falling.
+
+    A price that fell with the wait would make customers likelier to join a longer queue, and that gives
+    the pathwise gradient heavy tails. The prices are the pytree's only leaf; the waits are fixed.
+    """
+
+    waits: tuple[float, ...] = eqx.field(static=True)
+    prices: Parameter
+
+    def __init__(self, waits: ArrayLike | Sequence[float], prices: ArrayLike | Sequence[float]) -> None:
+        self.waits, self.prices = tariff_waits(waits), real("prices", prices, least=0, ndim=1)
+        if self.prices.shape != (len(self.waits),):
+            raise ValueError(f"A tariff needs a price for each of its {len(self.waits)} waits; got {prices}.")
+        if not is_traced(self.prices) and np.any(np.diff(self.prices) < 0):
+            raise ValueError(f"A tariff's prices must never fall as the wait grows; got {prices}.")
+
+    def __call__(self, wait: ArrayLike) -> Array:
+        """The price quoted with this wait."""
+        wait = jnp.asarray(wait, float)
+        price = jnp.broadcast_to(self.prices[0], wait.shape)
+        for i, (left, right) in enumerate(itertools.pairwise(self.waits)):
+            share = jnp.where(wait < left, 0, jnp.where(wait < right, (wait - left) / (right - left), 1))
+            price = price + share * (self.prices[i + 1] - self.prices[i])
+        return price
+
+
+Price = Any  # a scalar Parameter or a Tariff
+
+
+def tariff_waits(waits: Any) -> tuple[float, ...]:
+    checked = real("waits", waits, least=0, ndim=1)
+    if is_traced(checked) or np.any(np.diff(checked) <= 0) or checked.size > MOST_WAITS:
+        raise ValueError(f"waits must be at most {MOST_WAITS} fixed, rising numbers; got {waits!r:.80}.")
+    return tuple(checked.tolist())
+
+
+def as_price(price: Any) -> Price:
+    return price if isinstance(price, Tariff) else real("price", price, least=0)
+
+
+def quote(price: Price, wait: Array) -> Array:
+    """What a customer who is quoted this wait pays."""
+    return price(wait) if isinstance(price, Tariff) else price
+
+
+def entries(price: Price) -> Parameter:
+    """The numbers that can be chosen: a scalar, or a vector under a tariff."""
+    return price.prices if isinstance(price, Tariff) else price
+
+
+def with_entries(price: Price, numbers: Parameter) -> Price:
+    """A price of the same kind as `price`, holding `numbers` unchecked."""
+    return jax.tree.map(lambda _: numbers, price)
+
+
+def describe(price: Price) -> str:
+    numbers = ", ".join(f"{x:.6g}" for x in np.atleast_1d(entries(price)))
+    return f"tariff [{numbers}]" if isinstance(price, Tariff) else f"price {numbers}"

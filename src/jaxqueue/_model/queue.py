@@ -1,0 +1,61 @@
+"""The queue: who comes, who joins, how they are served, and what that costs."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqueue._model.joining import Joining, as_joining
+from jaxqueue._model.parameters import Parameter, real, whole
+from jaxqueue._model.service import Service
+
+MOST_SERVERS = 2000
+
+
+class Queue(eqx.Module):
+    """A first-come-first-served queue whose customers see a price and their wait, and may walk away.
+
+    It is a pytree, so `jax.grad` and `jax.vmap` reach every parameter but `servers`.
+
+    Args:
+        arrival_rate: Potential customers per unit time, the paper's Λ.
+        service: The law of a service time, such as `Gamma(shape=0.5, rate=1 / 3)`.
+        joining: The probability of joining: `ExponentialJoining`, `PowerJoining`, a formula in p and v,
+            or any function of price and wait in `jax.numpy`.
+        servers: How many customers can be served at once.
+        holding_cost: Per customer in the system, per unit time.
+        server_cost: Per server, per unit time.
+    """
+
+    arrival_rate: Parameter
+    service: Service
+    joining: Joining
+    servers: int = eqx.field(static=True)
+    holding_cost: Parameter
+    server_cost: Parameter
+
+    def __init__(
+        self,
+        arrival_rate: ArrayLike,
+        service: Service,
+        joining: Joining | str | Callable[[Array, Array], Array],
+        *,
+        servers: int = 1,
+        holding_cost: ArrayLike = 0.0,
+        server_cost: ArrayLike = 0.0,
+    ) -> None:
+        if not isinstance(service, Service):
+            raise ValueError(f"service must be a law such as Exponential(mean=2); got {service!r:.80}.")
+        self.arrival_rate = real("arrival_rate", arrival_rate, above=0)
+        self.service = service
+        self.joining = as_joining(joining, service.mean)
+        self.servers = whole("servers", servers, 1, MOST_SERVERS)
+        self.holding_cost = real("holding_cost", holding_cost, least=0)
+        self.server_cost = real("server_cost", server_cost, least=0)
+
+
+def profit_rate(queue: Queue, throughput: Parameter, payment: Parameter, wait: Parameter) -> Parameter:
+    """Profit per unit time, from the mean payment and the mean wait of those who join."""
+    margin = payment - queue.holding_cost * (wait + queue.service.mean)
+    return throughput * margin - queue.server_cost * queue.servers

@@ -1,0 +1,92 @@
+"""`log`, `arctan` and `tan` that vectorise on a CPU, where XLA calls scalar libm for each element.
+
+Each is a convergent of the function's continued fraction, good to a few units in the last place. Each
+ends in a division, the one cheap operation that XLA computes once instead of in every consumer.
+Other back ends, and float32, use JAX's own functions.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Polynomial
+
+Rational = tuple[np.ndarray, np.ndarray]
+
+
+def horner(coefficients: Iterable, x: Array) -> Array:
+    """The polynomial with these coefficients, the constant first."""
+    *lower, total = coefficients
+    for coefficient in reversed(lower):
+        total = total * x + coefficient
+    return total
+
+
+def _convergent(terms: Iterable[tuple[int, int]]) -> Rational:
+    """Numerator and denominator in z of 1 / (1 + a₁z / (b₁ + a₂z / (b₂ + ...))), from the (aᵢ, bᵢ)."""
+    before, last = (Polynomial([0]), Polynomial([1])), (Polynomial([1]), Polynomial([1]))
+    for a, b in terms:
+        az = Polynomial([0, a])
+        before, last = last, (b * last[0] + az * before[0], b * last[1] + az * before[1])
+    return last[0].coef / last[1].coef[0], last[1].coef / last[1].coef[0]
+
+
+_LOG = _convergent((((n + 1) // 2) ** 2, n + 1) for n in range(1, 15))  # log(1 + z) / z
+_ARCTAN = _convergent((n**2, 2 * n + 1) for n in range(1, 12))  # arctan(x) / x, z = x²
+_TAN = _convergent((-1, 2 * n + 1) for n in range(1, 11))  # tan(x) / x, z = x²
+
+
+def _offset_ratio(offset: Array | float, x: Array, z: Array, rational: Rational) -> Array:
+    numerator, denominator = (horner(part.tolist(), z) for part in rational)
+    return (offset * denominator + x * numerator) / denominator
+
+
+def _log(x: Array) -> Array:
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    z = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    # By way of int32, which processors without AVX-512 can also convert in vector lanes.
+    return _offset_ratio(exponent.astype(jnp.int32).astype(x.dtype) * math.log(2), z, z, _LOG)
+
+
+def _arctan(x: Array) -> Array:
+    middle, high = x > math.tan(math.pi / 8), x > math.tan(3 * math.pi / 8)
+
+    def by_range(low: Array | float, between: Array | float, beyond: Array | float) -> Array:
+        return jnp.where(high, beyond, jnp.where(middle, between, low))
+
+    reduced = by_range(x, x - 1, -1.0) / by_range(1.0, x + 1, x)
+    return _offset_ratio(by_range(0.0, math.pi / 4, math.pi / 2), reduced, reduced * reduced, _ARCTAN)
+
+
+def _tan(x: Array) -> Array:
+    numerator, denominator = (horner(part.tolist(), x * x) for part in _TAN)
+    return x * numerator / jnp.maximum(denominator, 1e-17)  # rounding must not cross the pole
+
+
+def _vectorised(
+    on_cpu: Callable[[Array], Array],
+    elsewhere: Callable[[Array], Array],
+    tangent: Callable[[Array, Array, Array], Array],
+) -> Callable[[Array], Array]:
+    @jax.custom_jvp
+    def function(x: Array) -> Array:
+        if x.dtype != jnp.float64:
+            return elsewhere(x)
+        return lax.platform_dependent(x, cpu=on_cpu, default=elsewhere)
+
+    function.defjvps(tangent)
+    return function
+
+
+log = _vectorised(_log, jnp.log, lambda dx, y, x: dx / x)
+"""The logarithm of a positive, finite number."""
+
+arctan = _vectorised(_arctan, jnp.arctan, lambda dx, y, x: dx / (1 + x * x))
+"""The arctangent of a number that is not negative."""
+
+tan = _vectorised(_tan, lambda x: jnp.abs(jnp.tan(x)), lambda dx, y, x: dx * (1 + y * y))
+"""The tangent of an angle between 0 and π/2."""

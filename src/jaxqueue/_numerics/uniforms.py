@@ -1,0 +1,58 @@
+"""Counter-based uniforms: a draw depends on its key and its two indices, and on nothing else.
+
+So a result cannot depend on how the work is cut into blocks, chunks, devices or processes. The
+generator is JAX's own, Threefry-2x32, bit for bit. It is written out because JAX runs its rounds as a
+loop on the CPU, which takes three times as long.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqueue._numerics.cpu import as_kernel
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def key_words(key: Array) -> Array:
+    """Two 32-bit words that stand for a JAX key of any kind."""
+    shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", None)
+    typed = shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not (typed or (shape == (2,) and dtype == np.uint32)):
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}.")
+    words = jax.random.key_data(key) if typed else key
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def threefry(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """64 random bits, as two words, for each pair of counters."""
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
+    x, y = first.astype(jnp.uint32) + schedule[0], second.astype(jnp.uint32) + schedule[1]
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = ((y << rotation) | (y >> (32 - rotation))) ^ x
+        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
+    return x, y
+
+
+@as_kernel
+def _packed_threefry(words: Array, first: Array, second: Array) -> Array:
+    x, y = threefry(words, first, second)
+    return x.astype(jnp.uint64) << 32 | y.astype(jnp.uint64)
+
+
+def uniform_pair(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Two independent uniforms for each pair of counters, of 32 bits each and strictly inside (0, 1)."""
+    if jnp.result_type(float) == jnp.float64:  # as one array, or XLA runs the rounds once for each word
+        packed = _packed_threefry(words, first, second)
+        x, y = (packed >> 32).astype(jnp.uint32), packed.astype(jnp.uint32)
+    else:
+        x, y = threefry(words, first, second)
+    return _to_unit_interval(x), _to_unit_interval(y)
+
+
+def _to_unit_interval(word: Array) -> Array:
+    uniform = (word.astype(float) + 0.5) * 2.0**-32
+    return uniform if uniform.dtype == jnp.float64 else jnp.minimum(uniform, 1 - 2.0**-24)
