@@ -20,7 +20,7 @@ date\tvru_exit\toutcome\tser_start\tser_exit\tser_time\tserver\ttype
         "arrival,wait,departure\n1,2,8\n",
         "arrival,duration,end\n1,5,8\n",
         "ArrivalTime,ServiceStart,ServiceTime\n1,3,5\n",
-        "queue size at arrival,interarrival time,arrived at,time in queue,service type,service\n7,9,1,2,4,5\n",
+        "size at arrival,interarrival time,arrived at,time in queue,service type,service\n7,9,1,2,4,5\n",
     ],
 )
 def test_any_sufficient_columns(text):

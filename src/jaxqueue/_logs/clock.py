@@ -54,6 +54,19 @@ def are_serial_times(values: Floats) -> bool:
     return bool(whole_seconds and (np.round(values, 3) != values).any())  # 0.005 days is whole by chance
 
 
+def lack_colons(values: Floats) -> bool:
+    """Whether numbers look like 9.45, 945 or 94530 for clock times: no minute is above 59."""
+    values = np.unique(values[~np.isnan(values)])
+    if not np.allclose(values, np.round(values, 2), rtol=0, atol=1e-9):
+        return False
+    for scale in (1, 0.01) if (values % 1 == 0).all() else (100,):
+        hours, minutes = np.divmod(np.floor(values * scale + 1e-6), 100)
+        on_the_clock = ((hours >= 0) & (hours < 24) & (minutes < 60)).all()
+        if on_the_clock and len(np.unique(minutes)) >= 20 and np.ptp(hours) > 0:
+            return True
+    return False
+
+
 def dates_in(table: Table, name: str) -> pl.Series:
     """A column of dates, without the times of day that spreadsheets add to them."""
     text = table.text(name)

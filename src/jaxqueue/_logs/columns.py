@@ -22,6 +22,7 @@ _LAYOUTS = {
 _DATE = "(arrival )?(date|day|weekday|fecha|dia|datum|jour|tanggal|hari)( (no|number|of week))?"
 _ANY_TIME = "time ?stamp|date ?time|time|ts|t|created( at)?|hora|zeit|uhrzeit|heure|waktu"
 _PRICE = "prices?|fare|fee|toll|precio|preco|preis|prix|prezzo|harga|tarifa?"
+_NOT_A_PRICE = "id|code|type|class|tier|level|index|band|change|total|sum|next|old|previous"
 _PAYMENT = f"{_PRICE}|tariff|amount|paid|charged?|cost|payment"
 _SERVER = (
     "(server|lane|counter|cashier|agent|booth|till|teller|window|desk|operator|worker|servidor|caja|kasse"
@@ -79,11 +80,12 @@ def find_columns(table: Table, given: Mapping[str, str]) -> tuple[dict[str, str]
     if "arrival" not in columns and len(vague) == 1:
         columns["arrival"] = vague[0]
         warnings.append(f"Column {vague[0]!r} was taken as the arrival; if it is not, give --arrival.")
-    _require_enough(table, columns)
+    _require_enough(table, columns, free())
 
     columns = _dates(sample, free(), "date" in given) | columns
     if "price" not in columns:
         prices = [name for name, kind in free().items() if kind == "number" and mentions(name, _PRICE)]
+        prices = [name for name in prices if not mentions(name, _NOT_A_PRICE)]
         columns |= _one("price", [name for name in prices if is_named(name, _PRICE)] or prices)
     payments = [name for name, kind in free().items() if kind != "clock" and mentions(name, _PAYMENT)]
     if "price" not in columns and payments:
@@ -192,7 +194,8 @@ def _one(role: str, names: list[str]) -> dict[str, str]:
     return {role: names[0]} if names else {}
 
 
-def _require_enough(table: Table, columns: Mapping[str, str]) -> None:
+def _require_enough(table: Table, columns: Mapping[str, str], free: Mapping[str, str]) -> None:
+    unread = [name for name, kind in free.items() if role_of(name)[1] and kind in ("text", "date", "empty")]
     lacking = []
     if "arrival" not in columns:
         hint = f" (which may be {columns['start']!r})" if "start" in columns else ""
@@ -202,5 +205,7 @@ def _require_enough(table: Table, columns: Mapping[str, str]) -> None:
         lacking.append(
             f"no service time was found: name its column with --duration, or give --start and --end{hint}"
         )
+    if lacking and unread:
+        lacking.append(f"the cells of {listing(unread)} should be written as 9:45:30 or as numbers")
     if lacking:
         raise ValueError(f"{'; and '.join(lacking)}. The columns are {listing(table.names)}")

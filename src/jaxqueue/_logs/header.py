@@ -1,9 +1,11 @@
 """Find the header in a grid of text, below any titles and notes."""
 
+import re
+
 import polars as pl
 
 from jaxqueue._logs.log import Lines
-from jaxqueue._logs.names import role_of, unit_of, words
+from jaxqueue._logs.names import role_of, unit_of
 from jaxqueue._logs.table import MISSING, SAMPLE, Table, distinct_names
 
 # A number, a date or a time, perhaps after a currency or a month; not "t1" or "tariff_0".
@@ -38,8 +40,9 @@ def _renamed(grid: pl.DataFrame, names: list[str | None]) -> pl.DataFrame:
 
 
 def _units(row: pl.DataFrame) -> dict[str, str]:
-    """The units in a row, if it holds no value."""
+    """The cells of a row, if they are units such as "min", "$" or "(local)" rather than values."""
     cells = {column.name: column[0] for column in row if len(column) and column[0]}
-    if any(word.isdigit() for cell in cells.values() for word in words(cell)):
+    if any(re.search(r"\d", cell) for cell in cells.values()):
         return {}
-    return {name: cell for name, cell in cells.items() if unit_of(cell)}
+    marked = any(unit_of(cell) or re.search(r"[$€£¥(\[]|USD|EUR", cell) for cell in cells.values())
+    return cells if marked else {}

@@ -81,7 +81,7 @@ def _numbers(table: Table, name: str, text: pl.Series) -> Floats:
     plain = text.cast(pl.Float64, strict=False).count() == text.count()
     if plain and _decimal_mark(table, name, text, priced=False) == ".":
         return floats(text)
-    text = text.str.normalize("NFKC").str.replace("−", "-", literal=True)
+    text = text.str.normalize("NFKC").str.replace("−", "-", literal=True).str.replace("(?i)^free$", "0")
     priced = bool(matches(text, _CURRENCY).any())
     text = text.str.replace_all(rf"\s*{_CURRENCY}\s*", "").str.replace_all(r"[\s'’](\d{3})", "$1")
     point = _decimal_mark(table, name, text, priced)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxqueue._logs.clock import DAY, Stamps, dates_in, stamps, timeline
+from jaxqueue._logs.clock import DAY, Stamps, dates_in, lack_colons, stamps, timeline
 from jaxqueue._logs.columns import FLAGS, MOMENTS, kind_of
 from jaxqueue._logs.log import Floats, name_lines
 from jaxqueue._logs.names import SECONDS
@@ -53,6 +53,9 @@ def read_times(ledger: Ledger, columns: Mapping[str, str], unit: str | None, dat
         parts = {role: stamps(table, name) for role, name in moments.items()}
         ledger.skip("not served", _never_began(parts, spans))
         times = _on_the_clock(table, parts, columns, date_order)
+        if "date" in times.formats:
+            day = np.where(np.isnan(parts["arrival"].time), 0, times.values["arrival"])
+            ledger.skip_unread(columns["date"], day, "check --date and --date-order")
     else:
         plain = {role: lengths(table, name) for role, name in moments.items()}
         times = _as_numbers(table, plain, spans, columns, unit, date_order)
@@ -131,6 +134,11 @@ def _as_numbers(
     stated = [role for role, column in {**moments, **spans}.items() if column.unit or column.sexagesimal]
     restarts = "date" in columns and _restarts_daily(table, columns["date"], arrival.values)
     common = arrival.unit or unit
+    if common is None and lack_colons(np.concatenate([column.values for column in moments.values()])):
+        raise ValueError(
+            f"column {columns['arrival']!r} looks like clock times without colons; "
+            "write them as 9:45, or give --unit if they are plain numbers"
+        )
     if common is None and (stated or restarts):
         common = _epoch_unit(arrival.values)
         if common is None:
