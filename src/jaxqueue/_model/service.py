@@ -32,6 +32,18 @@ class Service(eqx.Module):
     def sampler(self) -> Sampler:
         """The function from a probability to the time exceeded with it. Call this outside the scan."""
 
+    @abc.abstractmethod
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        """P(S > time) for times of at least 0, in NumPy. With the next two, all that `solve` needs."""
+
+    def corners(self) -> np.ndarray:
+        """The times at which `survival` has a kink."""
+        return np.empty(0)
+
+    def atoms(self) -> np.ndarray | None:
+        """The equally likely times of a discrete law, or None for a law with a density."""
+        return None
+
 
 def _given(**keys: ArrayLike | None) -> set[str]:
     return {name for name, value in keys.items() if value is not None}
@@ -57,6 +69,9 @@ class Exponential(Service):
 
     def sampler(self) -> Sampler:
         return lambda survival: log(survival) * -self.mean
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        return np.exp(-self.rate * times)
 
 
 class Gamma(Service):
@@ -96,6 +111,11 @@ class Gamma(Service):
         table = log_gamma_quantiles(self.shape)
         return lambda survival: self.mean * jnp.exp(table(survival))
 
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        from scipy.special import gammaincc  # slow to import
+
+        return gammaincc(self.shape, self.rate * times)
+
 
 class Lognormal(Service):
     """Lognormal service, from the `mean` and `sd` of the service time itself."""
@@ -113,6 +133,13 @@ class Lognormal(Service):
     def sampler(self) -> Sampler:
         table, sigma = normal_quantiles(), jnp.sqrt(jnp.log1p((self.sd / self.mean) ** 2))
         return lambda survival: self.mean * jnp.exp(sigma * (table(survival) - sigma / 2))
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr  # slow to import
+
+        sigma = np.sqrt(np.log1p((self.sd / self.mean) ** 2))
+        with np.errstate(divide="ignore"):
+            return ndtr(-np.log(times / self.mean) / sigma - sigma / 2)
 
 
 class Weibull(Service):
@@ -137,6 +164,10 @@ class Weibull(Service):
     def sampler(self) -> Sampler:
         return lambda survival: self.scale * jnp.exp(log(-log(survival)) / self.shape)
 
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(-((times / self.scale) ** self.shape))
+
 
 class Pareto(Service):
     """Pareto service: P(S > x) = (scale / x) ** shape from x = scale on."""
@@ -159,6 +190,12 @@ class Pareto(Service):
 
     def sampler(self) -> Sampler:
         return lambda survival: self.scale * jnp.exp(log(survival) / -self.shape)
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        return (self.scale / np.maximum(times, self.scale)) ** self.shape
+
+    def corners(self) -> np.ndarray:
+        return np.array([self.scale])
 
 
 class Uniform(Service):
@@ -183,6 +220,12 @@ class Uniform(Service):
     def sampler(self) -> Sampler:
         return lambda survival: self.high - (self.high - self.low) * survival
 
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        return np.clip((self.high - times) / (self.high - self.low), 0, 1)
+
+    def corners(self) -> np.ndarray:
+        return np.array([self.low, self.high])
+
 
 class Deterministic(Service):
     """Every service takes `value`."""
@@ -202,6 +245,12 @@ class Deterministic(Service):
 
     def sampler(self) -> Sampler:
         return lambda survival: jnp.broadcast_to(self.value, survival.shape)
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        return np.where(times < self.value, 1.0, 0.0)
+
+    def atoms(self) -> np.ndarray:
+        return np.array([self.value])
 
 
 class Empirical(Service):
@@ -225,6 +274,12 @@ class Empirical(Service):
     def sampler(self) -> Sampler:
         samples = jnp.asarray(self.samples)
         return lambda survival: samples.at[(survival * samples.size).astype(jnp.int32)].get(mode="clip")
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        return 1 - np.searchsorted(np.sort(self.samples), times, side="right") / self.samples.size
+
+    def atoms(self) -> np.ndarray:
+        return np.asarray(self.samples)
 
 
 FAMILIES: dict[str, type[Service]] = {

@@ -1,0 +1,168 @@
+"""The kernel of the level-crossing equation: the service time's survival function, in units of its mean."""
+
+import abc
+import math
+
+import jax
+import numpy as np
+
+from jaxqueue._exact.polynomials import NODES, POINTS, TO_MODES, TO_POWERS, gauss, horner, roughness
+from jaxqueue._model.service import Service
+
+FARTHEST = 2.0**200  # no service time or workload beyond this is looked at
+_NODES, _WEIGHTS = gauss(12)
+_RISES, _FALLS = 2.0 ** np.arange(-12, 50, 2.0), np.geomspace(40, 0.01, 16)
+
+
+class Kernel(abc.ABC):
+    """Ḡ(t) = P(S > t·E[S])."""
+
+    longest: float  # Ḡ is 0 from here on
+    error = 1e-13  # about how far the integral of Ḡ times a smooth function may be off
+
+    def __init__(self, service: Service, times: np.ndarray, masses: np.ndarray) -> None:
+        """`times` and `masses` are a rough discrete likeness of the law."""
+        self.second_moment = 1 + service.variance / float(service.mean) ** 2
+        times, masses = times[masses > 1e-17], masses[masses > 1e-17]
+        rates = np.append(-_FALLS / times[-1], _RISES)
+        loads = -rates * (times @ masses) / (np.expm1(-np.outer(rates, times)) @ masses)
+        self._loads, self._rates = np.insert(loads, _FALLS.size, 1), np.insert(rates, _FALLS.size, 0)
+
+    def growth(self, loads: np.ndarray) -> np.ndarray:
+        """Roughly the rate r at which the workload's density grows under a load: load·∫exp(-rt)·Ḡ = 1."""
+        return np.interp(loads, self._loads, self._rates)
+
+    def modes(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The first POINTS Legendre coefficients of Ḡ on each interval."""
+        return self._moments(left, np.maximum(right, left * (1 + 1e-15) + 1e-100)).T @ TO_POWERS.T
+
+    @abc.abstractmethod
+    def _moments(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """[k, interval]: the mean of Ḡ·uᵏ as u runs from -1 to 1 across the interval."""
+
+    @abc.abstractmethod
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        """Ḡ, roughly."""
+
+
+def _runs(first: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Runs of consecutive indices laid end to end: whose run each is in, the indices, and where runs begin."""
+    begins = np.cumsum(counts) - counts
+    owners = np.repeat(np.arange(counts.size), counts)
+    return owners, np.arange(owners.size) + (first - begins)[owners], begins
+
+
+class _Continuous(Kernel):
+    """Ḡ as a polynomial on each of some panels, which shrink towards its singularities."""
+
+    def __init__(self, service: Service) -> None:
+        mean = float(service.mean)
+
+        def sample(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values = service.survival(mean * (left[:, None] + np.outer(right - left, NODES)))
+            rough = roughness(values)
+            return values, (rough * (right - left) > 1e-13) & (rough > 1e-10 * values[:, 0])
+
+        edges = np.union1d(2.0 ** np.arange(-44, math.log2(FARTHEST) + 1), service.corners() / mean)
+        edges = edges[edges > 0]
+        edges = edges[: np.flatnonzero(service.survival(mean * edges) * (1 + edges) ** 2 > 1e-18)[-1] + 2]
+        short = edges[edges <= 1]
+        smooth = np.logical_and.accumulate(~sample(0 * short, short)[1])
+        edges = np.append(0, edges[max(smooth.sum() - 1, 0) :])
+        left, right, panels = edges[:-1], edges[1:], []
+        while left.size:
+            values, rough = sample(left, right)
+            rough &= (right - left > 1e-13 * right) & (left.size < 200 or not panels)  # else it is noise
+            panels.append(np.column_stack([left, right, values])[~rough])
+            middle = (left + right)[rough] / 2
+            left, right = np.append(left[rough], middle), np.append(middle, right[rough])
+        table = np.concatenate(panels)
+        table = table[np.argsort(table[:, 0])]
+        self.longest = table[-1, 1]
+        self._edges = np.append(table[:, 0], [self.longest, 1e300])
+        self._powers = np.vstack([table[:, 2:] @ TO_MODES @ TO_POWERS, np.zeros(POINTS)]).T.copy()
+        self._times = (table[:, :1] + np.outer(table[:, 1] - table[:, 0], NODES[::3])).ravel()
+        self._values = table[:, 2::3].ravel()
+        super().__init__(service, (self._times[1:] + self._times[:-1]) / 2, -np.diff(self._values))
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        return np.interp(times, self._times, self._values, right=0)
+
+    def _moments(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        first = np.searchsorted(self._edges, left, side="right") - 1
+        interval, panel, begins = _runs(first, np.searchsorted(self._edges, right) - first)
+        left, right, low, high = left[interval], right[interval], self._edges[panel], self._edges[panel + 1]
+        start = np.maximum(left, low)
+        length = np.minimum(right, high) - start
+        along = np.outer(2 * _NODES, length)
+        terms = horner(self._powers[:, panel], (along + 2 * (start - low)) / (high - low) - 1)
+        centred = (along + 2 * (start - left)) / (right - left) - 1
+        sums = np.empty((POINTS, panel.size))
+        for row in sums:
+            np.dot(_WEIGHTS, terms, out=row)
+            terms *= centred
+        return np.add.reduceat(sums * (length / (right - left)), begins, axis=1)
+
+
+class _Discrete(Kernel):
+    """Ḡ as a staircase, integrated exactly."""
+
+    def __init__(self, service: Service, atoms: np.ndarray, bins: int) -> None:
+        times, counts = np.unique(atoms / float(service.mean), return_counts=True)
+        masses = counts / atoms.size
+        if times.size > 2 * bins:
+            times, masses, moved = _condense(times, masses, bins)
+            self.error = max(self.error, moved)
+        self._times, self._masses, self.longest = times, masses, times[-1]
+        self._beyond = np.append(np.cumsum(masses[::-1])[::-1], 0)
+        super().__init__(service, *(_condense(times, masses, 16)[:2] if times.size > 32 else (times, masses)))
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        return self._beyond[np.searchsorted(self._times, times, side="right")]
+
+    def _moments(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        # An atom at u adds its mass times the integral from -1 to u. All those beyond act as one at u = 1.
+        first, last = np.searchsorted(self._times, left, side="right"), np.searchsorted(self._times, right)
+        counts = last - first + 1
+        interval, atom, begins = _runs(first, counts)
+        reach = (self._times.take(atom, mode="clip") - left[interval]) / (right - left)[interval]
+        masses = self._masses.take(atom, mode="clip")
+        reach[begins + counts - 1], masses[begins + counts - 1] = 1, self._beyond[last]
+        centred, step = 2 * reach - 1, masses * reach
+        terms, sums = step.copy(), np.empty((POINTS, left.size))
+        for k, row in enumerate(sums):  # terms = mass·(uᵏ⁺¹ - (-1)ᵏ⁺¹) / 2, without cancellation
+            np.add.reduceat(terms, begins, out=row)
+            terms *= centred
+            (np.add if k % 2 else np.subtract)(terms, step, out=terms)
+        return sums / np.arange(1, POINTS + 1)[:, None]
+
+
+def _condense(times: np.ndarray, masses: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Two atoms a bin that keep its first three moments, and the most that a kink in one bin can notice."""
+    position = np.cumsum(masses) - masses / 2 + np.log1p(times) / np.log1p(times[-1])
+    _, begins, label = np.unique((position * bins / 2).astype(int), return_index=True, return_inverse=True)
+    mass = np.add.reduceat(masses, begins)
+    mean = np.add.reduceat(masses * times, begins) / mass
+    offsets = times - mean[label]
+    variance = np.add.reduceat(masses * offsets**2, begins) / mass + 1e-60
+    shift = np.add.reduceat(masses * offsets**2 * offsets, begins) / mass / variance / 2
+    radius = np.sqrt(variance + shift**2)
+    pairs = np.column_stack([mean + shift - radius, mean + shift + radius]).ravel()
+    shares = np.column_stack([radius + shift, radius - shift]) * (mass / radius / 2)[:, None]
+    return np.maximum.accumulate(pairs.clip(0)), shares.ravel(), float(np.max(mass * np.sqrt(variance))) / 4
+
+
+_recent: dict[tuple[object, ...], Kernel] = {}
+
+
+def kernel_of(service: Service, tolerance: float) -> Kernel:
+    """The kernel of this law. The last few are kept, as a learner asks for the same one again and again."""
+    atoms = service.atoms()
+    bins = 0 if atoms is None else min(math.ceil(3 / math.sqrt(tolerance)), atoms.size)
+    leaves, structure = jax.tree.flatten(service)
+    key = (structure, bins, *(np.asarray(leaf).tobytes() for leaf in leaves))
+    if (kernel := _recent.get(key)) is None:
+        if len(_recent) >= 8:
+            _recent.clear()
+        kernel = _recent[key] = _Continuous(service) if atoms is None else _Discrete(service, atoms, bins)
+    return kernel

@@ -1,0 +1,175 @@
+"""Profit against the flat price: what H alone says about it, and the search for its highest peak."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqueue._exact.crossing import State
+from jaxqueue._exact.demand import FOREVER
+from jaxqueue._exact.steady import Solver
+from jaxqueue._model.probing import probe
+from jaxqueue._model.queue import profit_rate
+
+_SPAN = np.union1d(np.linspace(0, 1, 129), np.geomspace(1e-15, 0.05, 127))  # of the range of prices
+_WAITS = np.concatenate([[0], 3.0 ** np.arange(-4, 10), [FOREVER]])  # in mean service times
+_MOST_PRICES = 400
+
+
+class Point(NamedTuple):
+    price: float
+    profit: float
+    slope: float
+
+
+def cubic_peak(a: Point, b: Point, noise: float) -> float:
+    """Where the cubic through two points and their slopes peaks, or NaN if it does not."""
+    width = b.price - a.price
+    bend = 3 * (a.slope + b.slope - 2 * (b.profit - a.profit) / width)
+    if abs(bend * width) < 30 * noise:  # then only the slopes can be believed
+        bend = 0.0
+    linear = b.slope - a.slope - bend
+    discriminant = linear * linear - 4 * bend * a.slope
+    if not discriminant >= 0:
+        return math.nan
+    denominator = math.copysign(math.sqrt(discriminant), width) - linear
+    return a.price + width * 2 * a.slope / denominator if denominator else math.nan
+
+
+class Landscape:
+    """The prices solved so far within some bounds, and a ceiling on profit everywhere else."""
+
+    def __init__(self, solver: Solver, bounds: tuple[float, float]) -> None:
+        self.solver, self.bounds, queue = solver, bounds, solver.queue
+        self.points: dict[float, Point] = {}
+        self.states: dict[float, State] = {}
+        self.scale = 0.0  # of the largest revenue or cost among the more profitable prices
+        self._grid = np.unique(np.append(bounds[0] + (bounds[1] - bounds[0]) * _SPAN[:-1], bounds[1]))
+
+        capacity = float(queue.servers / queue.service.mean)
+        joining = probe(queue.joining, self._grid[:, None], _WAITS * float(queue.service.mean))[0]
+        loads = np.fmax(joining, 0) * (float(queue.arrival_rate) / capacity)
+        rising = np.any(loads[:, 1:] > loads[:, :-1] * (1 + 1e-9), axis=1)
+        busiest = np.minimum(np.where(rising & (loads[:, 0] > 0), 1, loads[:, 0]), 1)
+        unstable = (loads[:, -1] >= 1) & (loads[:, 0] > 0)
+        # Nobody pays more than the price, waits less than 0, or joins faster than the servers work.
+        ceilings = np.where(unstable, -np.inf, profit_rate(queue, capacity * busiest, self._grid, 0.0))
+        between = profit_rate(queue, capacity * np.maximum(busiest[1:], busiest[:-1]), self._grid[1:], 0.0)
+        between = np.maximum(between, profit_rate(queue, 0.0, 0.0, 0.0))
+        self._ceilings = np.where(unstable[1:] & unstable[:-1], -np.inf, between)
+
+        first = int(np.argmax(ceilings))
+        saturation = loads / (loads + max(busiest[first], 1e-300))
+        self._lengths = np.abs(np.diff(saturation, axis=0)).max(axis=1) / 0.1
+        likeness = np.column_stack([ceilings, self._grid * saturation[:, 0]])
+        self._crests = 1 + np.flatnonzero(
+            np.any((likeness[1:-1] > likeness[:-2]) & (likeness[1:-1] > likeness[2:]), axis=1)
+        )
+        self.at(self._grid[first])
+
+    @property
+    def noise(self) -> float:
+        return self.solver.tolerance * self.scale
+
+    def at(self, price: float) -> Point:
+        """The profit and its slope at this price, which is remembered."""
+        price = float(price)
+        if price not in self.points:
+            state = self.states[price] = self.solver(price)
+            if all(state.profit >= point.profit for point in self.points.values()):
+                self.scale = max(
+                    self.scale, state.throughput * price, abs(np.nan_to_num(state.profit, neginf=0))
+                )
+            self.points[price] = Point(price, state.profit, float(state.gradient[0]))
+        return self.points[price]
+
+    def survey(self, above: float = -math.inf) -> None:
+        """Solve at enough prices to see the shape of profit wherever it might be `above` a level."""
+        is_open = np.concatenate([[False], self._ceilings > above, [False]])
+        for start, stop in np.flatnonzero(np.diff(is_open)).reshape(-1, 2):
+            grid = self._grid[start : stop + 1]
+            along = np.append(0, np.cumsum(self._lengths[start:stop] + np.diff(grid) / np.ptp(grid)))
+            marks = np.linspace(0, along[-1], min(math.ceil(along[-1]), 40) + 1)
+            crests = self._grid[self._crests[(self._crests > start) & (self._crests < stop)][:40]]
+            spaced = np.interp(marks, along, grid)
+            for price in np.union1d(spaced, crests if self._crests.size > 2 else []):
+                self.at(price)
+
+    def summit(self, precision: float) -> float:
+        """The most profitable price, to this relative precision."""
+        self.survey(above=max(point.profit for point in self.points.values()))
+        peaks = [bound for bound in self.bounds if bound in self.points]
+        while len(self.points) < _MOST_PRICES and (pair := self._most_hopeful(precision)):
+            if _holds_peak(*pair):
+                peak = self._climb(*pair, precision)
+                self.points[peak.price] = peak._replace(slope=0.0)
+                peaks.append(peak.price)
+            else:
+                self.at((pair[0].price + pair[1].price) / 2)
+        # Rounding must not prefer a near miss to the peak itself.
+        return max(self.points, key=lambda p: (self.points[p].profit + 2 * self.noise * (p in peaks), p))
+
+    def _most_hopeful(self, precision: float) -> tuple[Point, Point] | None:
+        """The neighbours between which a higher profit than any so far is likeliest, if it is possible."""
+        points = sorted(self.points.values())
+        best, choice = max(point.profit for point in points), None
+        for a, b in itertools.pairwise(points):
+            width, rise = b.price - a.price, b.profit - a.profit
+            concave = a.slope * width + self.noise >= rise >= b.slope * width - self.noise
+            if width <= precision * b.price or (concave and not a.slope > 0 > b.slope):
+                continue
+            tangents = a.profit + max(a.slope, 0) * width, b.profit - min(b.slope, 0) * width
+            first, last = np.searchsorted(self._grid, [a.price, b.price])
+            ceiling = self._ceilings[max(first - 1, 0) : last].max()
+            hope = min(ceiling, min(tangents) if concave else max(tangents))
+            if hope > best + (-self.noise if concave else self.noise):
+                best, choice = hope, (a, b)
+        return choice
+
+    def _climb(self, left: Point, right: Point, precision: float) -> Point:
+        """A peak between two points that hold one: by cubic steps, or by bisection where they falter."""
+        previous, latest = sorted((left, right), key=lambda point: point.profit)
+        strides = [math.inf, math.inf]
+        while (width := right.price - left.price) > precision * right.price and len(strides) < 200:
+            price = cubic_peak(previous, latest, self.noise)
+            if abs(price - latest.price) <= precision * latest.price and len(strides) > 2:
+                if latest.profit >= max(left.profit, right.profit) - 2 * self.noise:
+                    return latest
+                price = math.nan
+            if not (left.price < price < right.price and abs(price - latest.price) < strides[-2] / 2):
+                price = left.price + width / 2
+            strides.append(abs(price - latest.price))
+            previous, latest = latest, self.at(price)
+            if latest.profit < max(left.profit, right.profit) - 2 * self.noise:
+                is_right_end = left.profit > right.profit
+            else:
+                is_right_end = latest.slope < 0 or (latest.slope == 0 and left.slope > 0)
+            left, right = (left, latest) if is_right_end else (latest, right)
+        return max(left, right, key=lambda point: point.profit)
+
+
+def _holds_peak(a: Point, b: Point) -> bool:
+    return (a.slope > 0 and (b.slope < 0 or b.profit < a.profit)) or (b.slope < 0 and a.profit < b.profit)
+
+
+def peak_near(solver: Solver, bounds: tuple[float, float], price: float) -> float | None:
+    """The peak of profit that a few cubic steps from this price find, if they find one."""
+    points: list[Point] = []
+    price = min(max(price, bounds[0]), bounds[1])
+    for _ in range(6):
+        state = solver(price)
+        if not (state.throughput > 0 and math.isfinite(state.profit) and price > 0):
+            return None
+        points.append(latest := Point(price, state.profit, float(state.gradient[0])))
+        if len(points) == 1:
+            price *= 1 + math.copysign(0.003, latest.slope)
+        else:
+            price = cubic_peak(points[-2], latest, 0.01 * solver.tolerance * state.throughput * price)
+        if not abs(price - latest.price) < 0.2 * latest.price:
+            return None
+        price = min(max(price, bounds[0]), bounds[1])
+        misses = [abs(price - point.price) for point in points[-2:]]
+        if 0 in misses or (len(misses) == 2 and math.prod(misses) < 1e-5 * price**2):
+            return price
+    return None

@@ -1,0 +1,74 @@
+"""What `solve` returns."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxqueue._errors import warn
+from jaxqueue._exact.waits import Waits
+from jaxqueue._model.price import Tariff
+from jaxqueue._model.queue import Queue
+
+_WAITS_TOLERANCE = 1e-6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """A queue's long-run figures at one price.
+
+    Attributes:
+        price: The price or tariff that was given, or else the most profitable one.
+        revenue: Payments per unit time.
+        profit: Revenue less holding and server costs.
+        gradient: Of profit in the price, with one entry a wait under a tariff.
+        throughput: Customers who join per unit time.
+        joining_fraction: The share of potential customers who join.
+        mean_wait: Of those who join. None if nobody does, or if it is infinite.
+        utilization: The share of the time that a server is busy.
+        error: An estimate, meant to err high, of the largest relative error in revenue, throughput,
+            joining fraction, mean wait and utilization.
+        on_bound: "min" or "max" if the best price, or a price of the best tariff, lies on that bound.
+        flat: For a best tariff, the solution at the best flat price.
+        gain: For a best tariff, its profit less that of `flat`.
+        warnings: The messages of the warnings that were raised.
+    """
+
+    price: float | Tariff
+    revenue: float
+    profit: float
+    gradient: float | np.ndarray
+    throughput: float
+    joining_fraction: float
+    mean_wait: float | None
+    utilization: float
+    error: float
+    on_bound: str | None
+    flat: "Solution | None"
+    gain: float | None
+    warnings: tuple[str, ...]
+    _queue: Queue = dataclasses.field(repr=False)
+
+    def wait_cdf(self, wait: ArrayLike) -> np.ndarray:
+        """The share of those who join that wait at most this long, to within about 1e-6."""
+        waits = np.asarray(wait, float)
+        if np.isnan(waits).any():
+            raise ValueError("wait must be a number; got NaN.")
+        return self._waits.cdf(waits)[()]
+
+    def wait_quantile(self, share: ArrayLike) -> np.ndarray:
+        """The shortest wait that this share of those who join do not exceed: the inverse of `wait_cdf`."""
+        shares = np.asarray(share, float)
+        if not np.all((shares >= 0) & (shares < 1)):
+            raise ValueError(f"share must be at least 0 and below 1; got {share!r:.80}.")
+        return self._waits.quantile(shares)[()]
+
+    @functools.cached_property
+    def _waits(self) -> Waits:
+        if self.throughput == 0:
+            raise ValueError("Nobody joins at this price, so the wait has no distribution.")
+        waits = Waits(self._queue, self.price, _WAITS_TOLERANCE)
+        if waits.error > 2 * _WAITS_TOLERANCE:
+            warn(f"The distribution of the wait is only good to about {waits.error:.1g}.")
+        return waits

@@ -1,0 +1,47 @@
+"""The distribution of the wait of those who join."""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jaxqueue._exact.demand import Demand
+from jaxqueue._exact.polynomials import POINTS, TO_MODES, TO_POWERS, horner
+from jaxqueue._exact.steady import Solver
+from jaxqueue._model.price import Price
+from jaxqueue._model.queue import Queue
+
+_NORMS = np.sqrt(2 * np.arange(POINTS) + 1)
+# From the modes of a function to those of its integral from the cell's left edge, less the very highest.
+_INTEGRATE = legendre.legint(np.diag(_NORMS), lbnd=-1, scl=0.5, axis=1)[:, :POINTS] / _NORMS
+
+
+class Waits:
+    """An atom at no wait, then a polynomial on each cell of a mesh that resolves the density itself."""
+
+    def __init__(self, queue: Queue, price: Price, tolerance: float) -> None:
+        solver = Solver(queue, tolerance, distribution=True)
+        state = solver(price, gradient=False)
+        self.error = state.error
+        assert solver.mesh is not None
+        self._edges = solver.mesh.edges * Demand(queue, price).unit
+        modes = state.joiners @ TO_MODES * solver.mesh.widths[:, None]
+        self._below = np.maximum.accumulate(state.unhindered + np.append(0, np.cumsum(modes[:, 0])))
+        self._powers = (modes @ _INTEGRATE @ TO_POWERS).T
+
+    def cdf(self, waits: np.ndarray) -> np.ndarray:
+        inside = np.clip(waits, self._edges[0], self._edges[-1])
+        cell = np.searchsorted(self._edges[1:-1], inside, side="right")
+        centred = 2 * (inside - self._edges[cell]) / np.diff(self._edges)[cell] - 1
+        shares = np.clip(self._within(cell, centred), self._below[cell], self._below[cell + 1])
+        return np.where(waits < self._edges[0], 0.0, np.where(waits == np.inf, 1.0, np.minimum(shares, 1)))
+
+    def quantile(self, shares: np.ndarray) -> np.ndarray:
+        shares = np.minimum(shares, self._below[-1])
+        cell = np.searchsorted(self._below[1:-1], shares)
+        centred = np.zeros(shares.shape)
+        for step in 0.5 ** np.arange(1, 50):
+            centred += np.where(self._within(cell, centred) < shares, step, -step)
+        waits = self._edges[cell] + (centred + 1) / 2 * np.diff(self._edges)[cell]
+        return np.where(shares <= self._below[0], self._edges[0], waits)
+
+    def _within(self, cell: np.ndarray, centred: np.ndarray) -> np.ndarray:
+        return self._below[cell] + horner(self._powers[:, cell], centred)
