@@ -1,6 +1,10 @@
 """Differentiable simulation and online pricing of queues whose customers balk."""
 
+from typing import TYPE_CHECKING, Any
+
 from jaxqueue._errors import QueueWarning
+from jaxqueue._exact.solve import Solution, solve
+from jaxqueue._logs.log import Log
 from jaxqueue._model.joining import CustomJoining, ExponentialJoining, FormulaJoining, PowerJoining
 from jaxqueue._model.price import Tariff
 from jaxqueue._model.queue import Queue
@@ -14,21 +18,67 @@ from jaxqueue._model.service import (
     Uniform,
     Weibull,
 )
+from jaxqueue._pricing.learn import learn
+from jaxqueue._pricing.learner import Learner, LearnerState
+from jaxqueue._pricing.learning import Learning
+from jaxqueue._pricing.methods import make_learner
+from jaxqueue._pricing.optimum import Optimum, Staffing, staff
+from jaxqueue._scenario.scenario import Scenario, load_scenario
+from jaxqueue._simulation.estimators import Estimate
+from jaxqueue._simulation.pure import profit, replay, revenue
+from jaxqueue._simulation.simulate import Simulation, Sweep, simulate, sweep
+from jaxqueue._simulation.step import Path
+
+if TYPE_CHECKING:
+    from jaxqueue._logs.read import read_log
+else:
+
+    def __getattr__(name: str) -> Any:
+        """`read_log` brings in Polars, so it is imported on first use."""
+        if name != "read_log":
+            raise AttributeError(f"module 'jaxqueue' has no attribute {name!r}")
+        from jaxqueue._logs.read import read_log
+
+        return read_log
+
 
 __all__ = [
     "CustomJoining",
     "Deterministic",
     "Empirical",
+    "Estimate",
     "Exponential",
     "ExponentialJoining",
     "FormulaJoining",
     "Gamma",
+    "Learner",
+    "LearnerState",
+    "Learning",
+    "Log",
     "Lognormal",
+    "Optimum",
     "Pareto",
+    "Path",
     "PowerJoining",
     "Queue",
     "QueueWarning",
+    "Scenario",
+    "Simulation",
+    "Solution",
+    "Staffing",
+    "Sweep",
     "Tariff",
     "Uniform",
     "Weibull",
+    "learn",
+    "load_scenario",
+    "make_learner",
+    "profit",
+    "read_log",
+    "replay",
+    "revenue",
+    "simulate",
+    "solve",
+    "staff",
+    "sweep",
 ]

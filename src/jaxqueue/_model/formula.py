@@ -2,7 +2,6 @@
 
 import ast
 import dataclasses
-import difflib
 import functools
 import math
 import operator
@@ -12,36 +11,36 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+
+from jaxqueue._model.parameters import suggest
 
 MOST_CHARACTERS, MOST_DEPTH = 2000, 100
 
 Tree = float | str | tuple  # a number, a name, or an operation followed by its operands
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
-_VARIADIC: dict[str, Callable[..., Array]] = {
-    "min": lambda *operands: functools.reduce(jnp.minimum, operands),
-    "max": lambda *operands: functools.reduce(jnp.maximum, operands),
+_VARIADIC = ("min", "max")
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {  # in JAX, and in NumPy
+    "exp": (jnp.exp, np.exp),
+    "log": (jnp.log, np.log),
+    "sqrt": (jnp.sqrt, np.sqrt),
+    "tanh": (jnp.tanh, np.tanh),
+    "sigmoid": (jax.nn.sigmoid, lambda x: 1 / (1 + np.exp(-x))),
+    "normal_cdf": (ndtr, np.vectorize(lambda x: math.erfc(-x / math.sqrt(2)) / 2)),
+    "min": (jnp.minimum, np.minimum),
+    "max": (jnp.maximum, np.maximum),
+    "abs": (jnp.abs, np.abs),
 }
-_FUNCTIONS: dict[str, Callable[..., Array]] = {
-    "exp": jnp.exp,
-    "log": jnp.log,
-    "sqrt": jnp.sqrt,
-    "tanh": jnp.tanh,
-    "sigmoid": jax.nn.sigmoid,
-    "normal_cdf": ndtr,
-    "abs": jnp.abs,
-    **_VARIADIC,
-}
-_OPERATIONS: dict[str, Callable[..., Array]] = {
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
     "**": operator.pow,
     "negate": operator.neg,
-    **_FUNCTIONS,
 }
 
 
@@ -52,7 +51,12 @@ class Formula:
     names: tuple[str, ...]  # those that it uses, in order of appearance
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
-        return _evaluate(self.tree, values)
+        return _evaluate(self.tree, values, jnp)
+
+    def on_host(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The same in NumPy, which has nothing to compile."""
+        with np.errstate(all="ignore"):
+            return _evaluate(self.tree, values, np)
 
 
 def parse(text: Any, *, key: str, variables: Iterable[str] | None = None) -> Formula:
@@ -81,12 +85,6 @@ def parse(text: Any, *, key: str, variables: Iterable[str] | None = None) -> For
                 f"{key} uses {name!r}, but its only names are {', '.join(known)}.{suggest(name, known)}"
             )
     return formula
-
-
-def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, if one is near."""
-    near = difflib.get_close_matches(name.lower(), list(known), n=1)
-    return f" Did you mean {near[0]!r}?" if near else ""
 
 
 def _too_deep(key: str) -> ValueError:
@@ -128,10 +126,12 @@ def _names(tree: Tree) -> list[str]:
     return [tree] if isinstance(tree, str) else []
 
 
-def _evaluate(tree: Tree, values: Mapping[str, Any]) -> Array:
-    match tree:
-        case ("**", base, float() as power) if power.is_integer() and power <= 64:
-            return _evaluate(base, values) ** int(power)  # by multiplication, which is far faster
-        case (str() as operation, *operands):
-            return _OPERATIONS[operation](*(_evaluate(operand, values) for operand in operands))
-    return jnp.asarray(values[tree] if isinstance(tree, str) else tree, float)
+def _evaluate(tree: Tree, values: Mapping[str, Any], numpy: Any) -> Any:
+    if not isinstance(tree, tuple):
+        return numpy.asarray(values[tree] if isinstance(tree, str) else tree, float)
+    operation, *operands = tree
+    arguments = [_evaluate(operand, values, numpy) for operand in operands]
+    if operation == "**" and operands[1] in range(65):
+        return arguments[0] ** int(operands[1])  # by multiplication, which is far faster
+    function = _ARITHMETIC.get(operation) or _FUNCTIONS[operation][numpy is np]
+    return functools.reduce(function, arguments) if len(arguments) > 1 else function(*arguments)

@@ -1,6 +1,8 @@
 """Checked conversion of what users pass in. Traced values have no value yet and pass unchecked."""
 
+import difflib
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -49,8 +51,15 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 
 def one_of(name: str, value: Any, choices: Any) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r:.80}.")
+        hint = suggest(str(value), choices)
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r:.80}.{hint}")
     return value
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, if one is near."""
+    near = difflib.get_close_matches(name.lower(), list(known), n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
 
 
 def price_bounds(bounds: Any) -> tuple[float, float]:

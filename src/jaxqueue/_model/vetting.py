@@ -35,6 +35,10 @@ _GAP = (
 )
 
 
+class Unstable(ValueError):
+    """Work comes in faster than it can be done, however long the wait."""
+
+
 def vet(queue: Queue, prices: Sequence[Price]) -> None:
     """Refuse unless H is a probability and the queue is stable at each of these prices."""
     if not isinstance(queue, Queue):
@@ -56,7 +60,7 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
     loads = _final_load(queue, charged[:, -1])
     if (unstable := np.flatnonzero((loads >= 1) & (values[:, 0] > 0))).size:
         worst = unstable[np.argmax(charged[unstable, -1])]
-        raise ValueError(
+        raise Unstable(
             f"The queue is unstable at {describe(prices[worst])}: however long the wait, customers join at "
             f"{loads[worst]:.4g} times the rate at which they can be served. "
             + _mend_instability(queue, charged[worst, -1])
@@ -82,7 +86,7 @@ def _mend_instability(queue: Queue, unstable: float) -> str:
         first = int(np.argmax(stable))
         lowest = candidates[first]
         candidates = np.linspace(candidates[first - 1] if first else unstable, lowest, 256)
-    return f"The lowest stable price is {lowest:.6g}: stay above it, make joining fall with the wait, or add servers."
+    return f"The lowest stable price is {lowest:.6g}: stay above it, or make joining fall with the wait."
 
 
 class Faults(NamedTuple):
@@ -183,4 +187,6 @@ def _without_derivative(tree: Any, fault: Array, message: str) -> Any:
     def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
         return primals[0], _refuse(tangents[0], primals[1], message)
 
-    return jax.tree.map(lambda leaf: identity(leaf, fault) if is_traced(leaf) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: identity(leaf, fault) if is_traced(leaf) and eqx.is_inexact_array(leaf) else leaf, tree
+    )

@@ -1,6 +1,6 @@
 """Tuning for XLA's CPU back end. Nothing here changes a result or reaches another back end.
 
-Both hints are XLA internals. An XLA that does not know them is slower and no less right.
+Both hints are XLA internals, so each is given only to an XLA that is known to take it.
 """
 
 import functools
@@ -8,8 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+_TESTED_JAX = (0, 10)
 
 
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -17,16 +20,23 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Otherwise XLA dispatches each operation of a loop's body through its runtime, and recomputes
     cheap operations in every consumer. The function may hold arithmetic, gathers and loops, but no
-    sort, scatter or callback, so never a user's code. Its first output must be computed in it.
+    sort, scatter or callback, so never a user's code. It must close over no traced value.
     """
-    call = jax.jit(function)
+    if jax.__version_info__[:2] != _TESTED_JAX:
+        return function
+
+    @jax.jit
+    def kernel(*arguments: Any) -> tuple[Array, Any]:
+        # XLA aborts on a kernel that leaves an argument unread, so this reads them all.
+        witness = sum(jnp.ravel(leaf)[0].astype(float) for leaf in jax.tree.leaves(arguments))
+        return jnp.asarray(witness), function(*arguments)
 
     def tagged(*arguments: Any) -> Any:
-        (first, *others), structure = jax.tree.flatten(call(*arguments))
-        first = set_xla_metadata(first, inlineable="false", xla_cpu_small_call="true")
-        return jax.tree.unflatten(structure, [first, *others])
+        witness, result = kernel(*arguments)
+        witness = set_xla_metadata(witness, inlineable="false", xla_cpu_small_call="true")
+        return lax.optimization_barrier((witness, result))[1]
 
-    return lambda *arguments: lax.platform_dependent(*arguments, cpu=tagged, default=call)
+    return lambda *arguments: lax.platform_dependent(*arguments, cpu=tagged, default=lambda *a: kernel(*a)[1])
 
 
 @functools.cache

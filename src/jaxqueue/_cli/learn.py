@@ -1,0 +1,82 @@
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+
+import jaxqueue as jq
+from jaxqueue._cli import options
+from jaxqueue._cli.report import Report, fields, listing, show
+from jaxqueue._pricing.learn import REPLICATIONS
+from jaxqueue._pricing.methods import method_for
+
+Method = Annotated[
+    str | None, typer.Option(metavar="paper|adaptive|model", help="Instead of the scenario's.")
+]
+
+
+def learn(
+    source: options.ScenarioName,
+    method: Method = None,
+    iterations: Annotated[int | None, typer.Option(help="How many windows to run.")] = None,
+    horizon: Annotated[float | None, typer.Option(help="Or how much simulated time.")] = None,
+    replications: options.Replications = REPLICATIONS,
+    seed: options.Seed = 0,
+    save_log: Annotated[
+        Path | None, options.file_option("Save the first replication's customers as CSV.")
+    ] = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+) -> None:
+    """Learn the best price online, seeing only the customers who join."""
+    scenario = jq.load_scenario(source)
+    settings = settings_for(scenario, method)
+    if iterations is not None or horizon is not None:
+        settings |= {"iterations": iterations, "horizon": horizon}
+    run = jq.learn(
+        scenario.queue,
+        options.key_from(seed),
+        bounds=options.bounds_of(scenario),
+        start=scenario.start,
+        replications=replications,
+        **settings,
+    )
+    windows = run.prices.shape[1] - 1
+    results = fields(run, "optimal_price", "regret", "realized_regret")
+    data = fields(run, "final_price", "elapsed", "method", "reference", "optimal_profit", "warnings")
+    spread = "" if run.final_price.sd is None else f" (sd {show(run.final_price.sd)} over replications)"
+    shown = {"final_price": show(run.final_price.mean) + spread, **results}
+    if run.reference == "simulated":
+        shown["optimal_price"] = f"{show(run.optimal_price)} (simulated, like the curve behind the regrets)"
+    text = (
+        f"{source}, method {run.method}: {windows:,} windows in {show(run.elapsed)} units of time, "
+        f"replications: {replications:,}\n{listing(shown)}"
+    )
+    data |= results | {"iterations": windows, "replications": replications}
+    report = Report(
+        "learn", data, text, lambda: _by_window(run), lambda plots: plots.learning(run), scenario, seed
+    )
+    report.deliver(as_json, out)
+    if save_log is not None and jax.process_index() == 0:
+        run.save_log(save_log)
+
+
+def settings_for(scenario: jq.Scenario, method: str | None) -> dict[str, Any]:
+    """The scenario's [learning]. Its windows and steps are its own method's, so another gets only the horizon."""
+    given = scenario.learning
+    if method in (None, method_for(given.get("method"), given.get("step"), given.get("window"))):
+        return dict(given)
+    return {"method": method, "horizon": given.get("horizon")}
+
+
+def _by_window(run: jq.Learning) -> Iterator[dict[str, Any]]:
+    for k in range(run.prices.shape[1]):
+        prices = run.prices[:, k]
+        low, high = np.quantile(prices, [0.1, 0.9], axis=0)
+        price = {"mean": prices.mean(axis=0), "q10": low, "q90": high}
+        paths = {"time": run.times, "regret": run.regrets, "realized_regret": run.realized_regrets}
+        yield {"iteration": k, "price": price} | {
+            n: None if x is None else x[:, k].mean() for n, x in paths.items()
+        }

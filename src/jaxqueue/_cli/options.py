@@ -1,0 +1,116 @@
+"""Arguments and options that several commands share, and how their text is read."""
+
+import math
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+from jax import Array
+
+from jaxqueue._model.parameters import whole
+from jaxqueue._model.price import Price, Tariff
+from jaxqueue._scenario.scenario import Scenario
+from jaxqueue._simulation.simulate import MOST_CASES
+
+
+def _usable_folder(folder: Path | None) -> Path | None:
+    """Find out before the run, and not after it, that its results could not be saved."""
+    if folder is not None:
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise ValueError(f"--out needs a folder that can be written to, and {existing} is not one.")
+    return folder
+
+
+def _usable_file(file: Path | None) -> Path | None:
+    if file is not None and (
+        file.is_dir() or not os.access(file.parent, os.W_OK) or not file.parent.is_dir()
+    ):
+        raise ValueError(f"{file} cannot be written: name a file in a folder that exists.")
+    return file
+
+
+def file_option(help: str) -> Any:
+    return typer.Option(metavar="FILE", help=help, callback=_usable_file)
+
+
+ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file, or paper-1 to paper-4.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="Also save the table, the figure and the JSON here.", callback=_usable_folder
+    ),
+]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Replications = Annotated[int, typer.Option(help="Independent runs.")]
+Customers = Annotated[int, typer.Option(help="Joining customers counted in each replication.")]
+Estimator = Annotated[
+    str | None,
+    typer.Option(metavar="paper|conditional", help="By default conditional, where that is reliable."),
+]
+Warmup = Annotated[
+    int | None, typer.Option(help="Customers left out at the start. By default, enough to settle.")
+]
+Workload = Annotated[float, typer.Option(help="Each server's work at the start.")]
+Gradient = Annotated[bool, typer.Option(help="Whether to estimate the gradient.")]
+PRICE_HELP = "The price. For a tariff, one for all waits or one for each, with commas between."
+
+
+def key_from(seed: int) -> Array:
+    """`jax.random.key(seed)`, without the compilation."""
+    seed = whole("--seed", seed, 0, 2**63 - 1)
+    return jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
+
+
+def bounds_of(scenario: Scenario) -> tuple[float, float]:
+    if scenario.bounds is None:
+        raise ValueError(
+            "This needs a range of prices. Add a [price] section with min and max to the scenario."
+        )
+    return scenario.bounds
+
+
+def price_from(text: str, scenario: Scenario) -> Price:
+    numbers = _numbers(text, ",")
+    if not numbers or len(numbers) not in (1, len(scenario.waits or [0])):
+        several = (
+            f", or {len(scenario.waits)} with commas between" if scenario.waits else ", with a decimal point"
+        )
+        raise ValueError(f"--price must be one number{several}; got {text!r}.")
+    return (
+        Tariff(scenario.waits, numbers)
+        if len(numbers) > 1 and scenario.waits
+        else charged(numbers[0], scenario)
+    )
+
+
+def charged(price: float, scenario: Scenario) -> Price:
+    """This price at every wait, in the scenario's own form."""
+    return Tariff(scenario.waits, [price] * len(scenario.waits)) if scenario.waits else price
+
+
+def grid_from(text: str, flag: str, default_step: float | None = None) -> list[float]:
+    """LOW:HIGH:STEP, with HIGH included."""
+    numbers = _numbers(text, ":")
+    if len(numbers) == 2 and default_step:
+        numbers.append(default_step)
+    if len(numbers) != 3 or numbers[0] > numbers[1] or numbers[2] <= 0:
+        form = "LOW:HIGH" if default_step else "LOW:HIGH:STEP"
+        raise ValueError(f"{flag} must be {form}, with LOW at most HIGH and a step above 0; got {text!r}.")
+    low, high, step = numbers
+    if (steps := (high - low) / step) >= MOST_CASES:
+        raise ValueError(f"{flag} may hold at most {MOST_CASES:,} values. Take a larger step.")
+    return [float(f"{low + i * step:.12g}") for i in range(math.ceil(steps - 1e-9))] + [high]
+
+
+def _numbers(text: str, separator: str) -> list[float]:
+    """Empty unless all are finite numbers."""
+    try:
+        numbers = [float(part) for part in text.strip("[]").split(separator)]
+    except ValueError:
+        return []
+    return numbers if all(map(math.isfinite, numbers)) else []

@@ -1,0 +1,122 @@
+"""The best price to measure against: exact where the solver applies, and simulated elsewhere."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqueue._errors import warn
+from jaxqueue._exact.solve import is_solvable, profit_at, profit_function, solve
+from jaxqueue._model.parameters import price_bounds, whole
+from jaxqueue._model.price import Tariff
+from jaxqueue._model.queue import MOST_SERVERS, Queue
+from jaxqueue._model.vetting import Unstable
+from jaxqueue._simulation.simulate import Simulation, sweep
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimum:
+    """A queue at its best price."""
+
+    servers: int
+    price: Any
+    profit: float
+    revenue: float
+    throughput: float
+    mean_wait: float | None
+    utilization: float
+    exact: bool
+    """False if the figures come from a simulated profit curve."""
+    stderr: float | None
+    """Of the profit, if simulated."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Staffing:
+    rows: tuple[Optimum, ...]
+    best: Optimum
+
+
+Curve = Callable[[np.ndarray], np.ndarray]  # the profit at each of many prices, or of many tariffs' entries
+
+
+def staff(
+    queue: Queue,
+    key: Array,
+    *,
+    servers: Iterable[int],
+    bounds: tuple[float, float],
+    waits: Sequence[float] | None = None,
+    progress: bool = True,
+) -> Staffing:
+    """Compare numbers of `servers`, each at its own best price within `bounds`, or best tariff on `waits`.
+
+    `key` is used only where there is no exact answer. A number of servers too small to keep the queue
+    stable over the whole range is left out, with a warning.
+    """
+    rows = []
+    for count in [whole("servers", count, 1, MOST_SERVERS) for count in servers]:
+        try:
+            rows.append(
+                find_optimum(dataclasses.replace(queue, servers=count), key, bounds, waits, progress)[0]
+            )
+        except Unstable as error:
+            warn(f"servers = {count} is left out. {error}")
+    if not rows:
+        raise ValueError("servers must hold a number of servers with which the queue is stable.")
+    return Staffing(tuple(rows), max(rows, key=lambda row: row.profit))
+
+
+def find_optimum(
+    queue: Queue, key: Array, bounds: tuple[float, float], waits: Sequence[float] | None, progress: bool
+) -> tuple[Optimum, Curve]:
+    bounds = price_bounds(bounds)
+    if not is_solvable(queue) and waits is None:
+        return _simulated_optimum(queue, key, bounds, progress)
+    best = solve(queue, bounds=bounds, waits=waits)
+    figures = (best.price, best.profit, best.revenue, best.throughput, best.mean_wait, best.utilization)
+    flat = functools.cache(lambda: profit_function(queue, bounds))
+
+    def curve(prices: np.ndarray) -> np.ndarray:
+        if waits is None:
+            return flat()(prices)
+        return np.array([profit_at(queue, Tariff(waits, np.maximum.accumulate(p)), 1e-5) for p in prices])
+
+    return Optimum(queue.servers, *figures, exact=True, stderr=None), curve
+
+
+def _simulated_optimum(
+    queue: Queue, key: Array, bounds: tuple[float, float], progress: bool
+) -> tuple[Optimum, Curve]:
+    """A coarse sweep, finer ones about the best price, and cubics through their profits and gradients."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    low, high = bounds
+    run = functools.partial(sweep, queue, key=jax.random.fold_in(key, 1), replications=64, progress=progress)
+    rows: dict[float, Simulation] = {}
+    prices = np.union1d(np.linspace(low, high, 13), np.geomspace(max(low, 1e-4 * high), high, 9))
+    for _ in range(3):
+        fresh = [p for p in prices if not any(np.isclose(p, known, rtol=1e-9, atol=0) for known in rows)]
+        rows |= {row.price: row for row in run(fresh, customers=5000).rows}
+        known = sorted(rows)
+        top = int(np.argmax([rows[p].profit.value for p in known]))
+        prices = np.linspace(known[max(top - 1, 0)], known[min(top + 1, len(known) - 1)], 8)
+    profits, slopes = np.array([(rows[p].profit.value, rows[p].gradient.value) for p in known]).T  # type: ignore[union-attr]
+    curve = CubicHermiteSpline(known, profits, slopes)
+    fine = np.linspace(prices[0], prices[-1], 1001)
+    price = float(fine[np.argmax(curve(fine))])
+    best = run([price], customers=5000, gradient=False).rows[0]
+    wait = best.mean_wait.value if best.mean_wait else None
+    figures = (
+        price,
+        float(curve(price)),
+        best.revenue.value,
+        best.throughput.value,
+        wait,
+        best.utilization.value,
+    )
+    return Optimum(queue.servers, *figures, exact=False, stderr=best.profit.stderr), curve

@@ -1,0 +1,1 @@
+"""Scenario files: the TOML format and the bundled examples."""

@@ -1,0 +1,156 @@
+"""Reading and writing scenarios."""
+
+import contextlib
+import dataclasses
+import inspect
+import tomllib
+from collections.abc import Iterator
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from jaxqueue._model import joining, service
+from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whole
+from jaxqueue._model.price import entries, tariff_waits
+from jaxqueue._model.queue import Queue
+from jaxqueue._pricing.learn import MOST_ITERATIONS, starting_price
+from jaxqueue._pricing.methods import METHODS
+from jaxqueue._pricing.paper import as_schedule
+from jaxqueue._scenario.schema import JoiningTable, LearningTable, PriceTable, typed, unknown_key
+from jaxqueue._text import decode, write_atomically
+
+EXAMPLES = ("paper-1", "paper-2", "paper-3", "paper-4")
+_MOST_BYTES = 50 * 10**6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scenario:
+    """A queue, with the range of its price and how that is to be learned."""
+
+    queue: Queue
+    bounds: tuple[float, float] | None
+    """The price's min and max, or None if there is no [price]."""
+    start: Any
+    waits: tuple[float, ...] | None
+    learning: dict[str, Any]
+    """The keys given under [learning], which are keywords of `learn`."""
+    table: dict[str, Any] = dataclasses.field(repr=False)
+    """The file's contents."""
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the scenario as a TOML file."""
+        import tomli_w
+
+        write_atomically(Path(path), tomli_w.dumps(self.table).encode())
+
+
+def load_scenario(source: str | PathLike[str] | dict[str, Any]) -> Scenario:
+    """A scenario from a TOML file, a bundled name ("paper-1" to "paper-4"), or a dict like such a file."""
+    if isinstance(source, dict):
+        return _build(source)
+    with _prefixed(f"{source}: "):
+        try:
+            table = tomllib.loads(decode(_read(source)))
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(
+                f"this is not valid TOML: {error}. Put text in straight quotes, and write decimals with a point."
+            ) from None
+        except RecursionError:
+            raise ValueError("this is nested too deeply to be a scenario.") from None
+        return _build(table)
+
+
+def _read(source: str | PathLike[str]) -> bytes:
+    if source in EXAMPLES and not Path(source).is_file():
+        return (resources.files(__package__) / "examples" / f"{source}.toml").read_bytes()
+    try:
+        with open(source, "rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        hint = suggest(str(source), EXAMPLES)
+        raise ValueError(
+            f"{error.strerror}.{hint} Give a TOML file or one of {', '.join(EXAMPLES)}."
+        ) from None
+    if len(data) > _MOST_BYTES:
+        raise ValueError(f"a scenario may be at most {_MOST_BYTES // 10**6} MB. Give it fewer samples.")
+    return data
+
+
+@contextlib.contextmanager
+def _prefixed(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{prefix}{error}") from None
+
+
+def _build(table: dict[str, Any]) -> Scenario:
+    file = typed(table)
+    law, demand = _service(file.service), _joining(file.joining)
+    with _prefixed("[costs] "):
+        holding, server = (
+            real("holding", file.costs.holding, least=0),
+            real("server", file.costs.server, least=0),
+        )
+    queue = Queue(
+        file.arrival_rate, law, demand, servers=file.servers, holding_cost=holding, server_cost=server
+    )  # type: ignore[arg-type]
+    bounds, start, waits = _price(file.price) if file.price else (None, None, None)
+    return Scenario(queue, bounds, start, waits, _learning(file.learning), table)
+
+
+def _service(table: dict[str, Any]) -> service.Service:
+    keys = dict(table)
+    with _prefixed("[service] "):
+        law = service.FAMILIES[one_of("family", keys.pop("family", None), service.FAMILIES)]
+    accepted = inspect.signature(law.__init__).parameters
+    names = tuple(accepted)[1:]
+    for key in keys:
+        if key not in names:
+            raise ValueError(unknown_key(key, "service", ("family", *names)))
+    with _prefixed("[service] "):
+        if missing := [n for n in names if n not in keys and accepted[n].default is inspect.Parameter.empty]:
+            raise ValueError(f"The family {table['family']} needs {' and '.join(missing)}. Add it.")
+        return law(**keys)
+
+
+@_prefixed("[joining] ")
+def _joining(table: JoiningTable) -> joining.Joining:
+    given = {key for key, value in msgspec.structs.asdict(table).items() if value is not None}
+    if table.formula is not None and given <= {"formula", "parameters"}:
+        return joining.FormulaJoining(table.formula, table.parameters)
+    if given != {"family", "theta1", "theta2"}:
+        raise ValueError(
+            "Give family, theta1 and theta2, or else a formula and its parameters; "
+            f"got {', '.join(sorted(given)) or 'nothing'}."
+        )
+    return joining.FAMILIES[one_of("family", table.family, joining.FAMILIES)](table.theta1, table.theta2)  # type: ignore[arg-type]
+
+
+@_prefixed("[price] ")
+def _price(table: PriceTable) -> tuple[tuple[float, float], Any, tuple[float, ...] | None]:
+    low, high = price_bounds((real("min", table.min, least=0).item(), real("max", table.max).item()))
+    waits = None if table.waits is None else tariff_waits(table.waits)
+    start = starting_price(table.start, waits, (low, high))
+    if np.min(entries(start)) < low or np.max(entries(start)) > high:
+        raise ValueError(f"start must lie between the min {low:g} and the max {high:g}; got {table.start}.")
+    return (low, high), start if waits else float(start), waits
+
+
+@_prefixed("[learning] ")
+def _learning(table: LearningTable) -> dict[str, Any]:
+    checks: dict[str, Any] = {
+        "method": lambda key, value: one_of(key, value, METHODS),
+        "iterations": lambda key, value: whole(key, value, 1, MOST_ITERATIONS),
+        "horizon": lambda key, value: real(key, value, above=0),
+        "step": as_schedule,
+        "window": as_schedule,
+    }
+    given = {key: value for key, value in msgspec.structs.asdict(table).items() if value is not None}
+    for key, value in given.items():
+        checks[key](key, value)
+    return given

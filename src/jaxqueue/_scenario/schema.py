@@ -1,0 +1,105 @@
+"""The keys of a scenario file and their types. What their values may be is the model's business."""
+
+import re
+from typing import Any
+
+import msgspec
+
+from jaxqueue._model.parameters import suggest
+
+FORMAT = 1
+
+
+class _Table(msgspec.Struct, forbid_unknown_fields=True):
+    pass
+
+
+class JoiningTable(_Table):
+    family: str | None = None
+    theta1: float | None = None
+    theta2: float | None = None
+    formula: str | None = None
+    parameters: dict[str, float] | None = None
+
+
+class PriceTable(_Table):
+    min: float
+    max: float
+    start: float | list[float] | None = None
+    waits: list[float] | None = None
+
+
+class CostsTable(_Table):
+    holding: float = 0.0
+    server: float = 0.0
+
+
+class LearningTable(_Table):
+    method: str | None = None
+    iterations: int | float | None = None
+    horizon: float | None = None
+    step: str | float | None = None
+    window: str | float | None = None
+
+
+class ScenarioTable(_Table):
+    arrival_rate: float
+    service: dict[str, Any]  # its keys depend on the family
+    joining: JoiningTable
+    servers: int | float = 1
+    price: PriceTable | None = None
+    costs: CostsTable = msgspec.field(default_factory=CostsTable)
+    learning: LearningTable = msgspec.field(default_factory=LearningTable)
+    format: int = FORMAT
+
+
+_TABLES = {
+    "": ScenarioTable,
+    "joining": JoiningTable,
+    "price": PriceTable,
+    "costs": CostsTable,
+    "learning": LearningTable,
+}
+_TYPES = {
+    "float": "a number",
+    "int": "a whole number",
+    "str": "text in quotes",
+    "array": "a list",
+    "object": "a table",
+}
+
+
+def typed(table: dict[str, Any]) -> ScenarioTable:
+    if isinstance(version := table.get("format"), int) and version > FORMAT:
+        raise ValueError(
+            f"format = {version} is newer than this jaxqueue reads, which is {FORMAT}. Upgrade it."
+        )
+    try:
+        return msgspec.convert(table, ScenarioTable)
+    except msgspec.ValidationError as error:
+        raise ValueError(_explain(str(error))) from None
+
+
+def unknown_key(key: str, section: str, known: tuple[str, ...]) -> str:
+    where = f"in [{section}]" if section else "at the top level"
+    homes = [name for name, table in _TABLES.items() if key in table.__struct_fields__ and name != section]
+    if homes:
+        hint = f" Move it {f'under [{homes[0]}]' if homes[0] else 'above the first [section]'}."
+    else:
+        hint = suggest(key, known)
+    return f"Unknown key {key!r} {where}.{hint} The keys there are {', '.join(known)}."
+
+
+def _explain(message: str) -> str:
+    """msgspec's message in the words of the file."""
+    problem, _, path = message.partition(" - at `$.")
+    path = path.rstrip("`")
+    if found := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
+        return unknown_key(found[1], path, _TABLES[path].__struct_fields__)
+    if found := re.fullmatch(r"Object missing required field `(.*)`", problem):
+        name = f"[{found[1]}]" if found[1] in ("service", "joining") else f"{path}.{found[1]}".lstrip(".")
+        return f"{name} is missing. Add it."
+    if found := re.fullmatch(r"Expected `(.*)`, got `(.*)`", problem):
+        wanted = " or ".join(_TYPES[kind] for kind in found[1].split(" | ") if kind in _TYPES)
+        return f"{path} must be {wanted}, not {_TYPES.get(found[2], f'a {found[2]}')}."
+    return f"{path}: {problem}."

@@ -1,0 +1,1 @@
+"""The step and its scan, estimators, and replications across cores, devices and machines."""

@@ -1,0 +1,108 @@
+"""Long runs of the step in constant memory: draws in cache-sized blocks, and a scan over each block."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqueue._model.price import Price, Tariff
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.service import Sampler
+from jaxqueue._numerics.cpu import as_kernel
+from jaxqueue._numerics.elementary import log
+from jaxqueue._numerics.uniforms import uniform_pair
+from jaxqueue._simulation.step import Demand, demand_at, idle_chance, step
+
+BLOCK = 256  # a run covers whole blocks of customers, and counts those that it is asked to
+MOST_CUSTOMERS = 4 * 10**9  # in one replication, since a customer's number has 32 bits
+
+
+class Totals(NamedTuple):
+    """Sums over customers. What a caller does not need is None, and costs nothing."""
+
+    time: Array
+    wait: Array
+    payment: Array | None  # under a tariff
+    idle_chance: Array | None  # for the conditional estimator
+
+
+class Span(NamedTuple):
+    """Customers by number: simulate `blocks` blocks from `start`, and count from `first` up to `stop`."""
+
+    start: Array | int
+    blocks: Array | int
+    first: Array | int
+    stop: Array | int
+
+
+def draws(words: Array, sampler: Sampler, replications: Array, customers: Array) -> tuple[Array, Array]:
+    """The unit exponential and the service time of each customer in each replication, in that order."""
+    arrival, service = uniform_pair(words, replications, customers[:, None])
+    return -log(arrival), sampler(service)
+
+
+def run(
+    queue: Queue,
+    price: Price,
+    words: Array,
+    replications: Array,
+    workload: Array,
+    span: Span,
+    *,
+    conditional: bool = False,
+) -> tuple[Array, Totals]:
+    """Advance each replication from its `workload`, (servers, replications), and sum what happens.
+
+    If `span.blocks` is a Python integer the run can be differentiated in reverse, in memory that grows
+    by a few numbers a block. If it is traced, one compilation serves any length, on the tuned kernel.
+    """
+    demand, sampler = demand_at(queue.joining, price, queue.arrival_rate), queue.service.sampler()
+    tariff = price if isinstance(price, Tariff) else None
+    zero = jnp.zeros(replications.shape)
+    nothing = Totals(zero, zero, zero if tariff else None, zero if conditional else None)
+    fixed = isinstance(span.blocks, int)
+    scan = _scan if fixed else _tuned_scan
+    parts = 1 if replications.size < 16 else 4  # keeps a block's draws in the cache
+    size = BLOCK // parts
+
+    def block(workload: Array, index: Array) -> tuple[Array, Totals]:
+        customers = _unsigned(span.start) + _unsigned(index) * size + jnp.arange(size, dtype=jnp.uint32)
+        counted = (customers >= _unsigned(span.first)) & (customers < _unsigned(span.stop))
+        inputs = (*draws(words, sampler, replications, customers), counted.astype(float))
+        return scan(demand, tariff, (workload, nothing), inputs)
+
+    # Summing each block apart keeps float32 accurate.
+    if fixed:
+        workload, totals = lax.scan(jax.checkpoint(block), workload, jnp.arange(span.blocks * parts))
+        return workload, jax.tree.map(lambda x: jnp.sum(x, axis=0), totals)
+
+    def add_block(index: Array, carry: tuple[Array, Totals]) -> tuple[Array, Totals]:
+        workload, totals = block(carry[0], index)
+        return workload, jax.tree.map(jnp.add, carry[1], totals)
+
+    return lax.fori_loop(0, span.blocks * parts, add_block, (workload, nothing))
+
+
+def _unsigned(number: Array | int) -> Array:
+    return jnp.asarray(number, jnp.uint32)
+
+
+def _scan(
+    demand: Demand, tariff: Tariff | None, carry: tuple[Array, Totals], inputs: tuple[Array, Array, Array]
+) -> tuple[Array, Totals]:
+    def serve(workload: Array, totals: Totals, exponential: Array, service: Array, weight: Array) -> tuple:
+        customer = step(demand, workload, exponential, service)
+        terms = Totals(
+            customer.interarrival,
+            customer.wait,
+            tariff(customer.wait) if tariff else None,
+            None if totals.idle_chance is None else idle_chance(demand, workload),
+        )
+        return customer.workload, jax.tree.map(lambda total, term: total + weight * term, totals, terms)
+
+    serve_all = jax.vmap(serve, in_axes=(-1, 0, 0, 0, None), out_axes=(-1, 0))
+    return lax.scan(lambda carry, x: (serve_all(*carry, *x), None), carry, inputs)[0]
+
+
+_tuned_scan = as_kernel(_scan)

@@ -1,0 +1,91 @@
+"""One joining customer: the paper's inverse CDF, then Lindley's recursion.
+
+Everything that moves a queue forward, simulated or replayed from a log, goes through `step`. No
+derivative of it is written anywhere but in the code that checks autodiff.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxqueue._model.curves import Curve
+from jaxqueue._model.joining import Joining
+from jaxqueue._model.price import Price
+
+
+class Demand(NamedTuple):
+    """How customers join at one price."""
+
+    curve: Curve
+    empty_gap: Array  # 1 / (Λ·H(p, 0)), the mean time until someone joins an empty queue
+
+
+class Path(NamedTuple):
+    """A joining customer or, with a leading axis, a run of them."""
+
+    interarrival: Array
+    """The time since the last customer joined, the paper's A."""
+    wait: Array
+    """The wait before service, as quoted on arrival."""
+    workload: Array
+    """Each server's work just after the customer joined, the least first."""
+
+
+def demand_at(joining: Joining, price: Price, arrival_rate: ArrayLike) -> Demand:
+    """If nobody joins, `curve.closed` says so and the rest is finite but means nothing."""
+    curve = joining.curve(price)
+    return Demand(curve, 1 / (arrival_rate * jnp.where(curve.closed, 1, curve.at_zero)))
+
+
+def step(demand: Demand, workload: Array, exponential: Array, service: Array) -> Path:
+    """The next customer to join, from a unit exponential -log(1 - ζ) and their service time.
+
+    While the quoted wait drains, potential customers use up the exponential at the rate Λ·H. Either it
+    runs out at some wait, or the wait reaches 0 and the rest of it is idle time.
+    """
+    curve, quoted = demand.curve, workload[0]
+    level = curve.cumulative(quoted) - exponential * demand.empty_gap
+    busy = level > curve.origin
+    wait = curve.inverse(jnp.where(busy, level, curve.origin))
+    wait = jnp.where(busy, jnp.where(wait < quoted, wait, quoted), 0)  # rounding must not add work
+    interarrival = quoted - wait + jnp.where(busy, 0, curve.origin - level)
+    return Path(interarrival, wait, admit(drain(workload[1:], interarrival), wait + service))
+
+
+def scan_path(demand: Demand, workload: Array, exponentials: Array, services: Array) -> Path:
+    """`step`, customer after customer."""
+
+    def serve(workload: Array, draws: tuple[Array, Array]) -> tuple[Array, Path]:
+        customer = step(demand, workload, *draws)
+        return customer.workload, customer
+
+    return lax.scan(serve, workload, (exponentials, services))[1]
+
+
+def drain(workload: Array, elapsed: Array) -> Array:
+    """The servers' work after a time in which nobody joins."""
+    return jnp.where(workload > elapsed, workload - elapsed, 0)
+
+
+def admit(others: Array, work: Array) -> Array:
+    """Insert one server's work among the others', which are in order (Kiefer and Wolfowitz)."""
+    if others.size == 0:
+        return work[None]
+    below, above = jnp.concatenate([work[None], others]), jnp.concatenate([others, work[None]])
+    rank = jnp.arange(below.size)
+    return jnp.where((rank > 0) & (work < below), below, jnp.where(above < work, above, work))
+
+
+def exponential_behind(demand: Demand, workload: Array, interarrival: Array) -> Array:
+    """The exponential from which `step` gives this interarrival time, the paper's Λ·J."""
+    curve, quoted = demand.curve, workload[0]
+    drained = curve.cumulative(quoted) - curve.cumulative(drain(quoted, interarrival))
+    return (drained + drain(interarrival, quoted)) / demand.empty_gap
+
+
+def idle_chance(demand: Demand, workload: Array) -> Array:
+    """The probability that the next customer to join does not wait."""
+    curve = demand.curve
+    return jnp.exp((curve.origin - curve.cumulative(workload[0])) * (1 / demand.empty_gap))

@@ -1,0 +1,32 @@
+"""How many customers a queue needs to forget how it started."""
+
+import numpy as np
+
+from jaxqueue._model.price import Price
+from jaxqueue._model.probing import probe, quoted
+from jaxqueue._model.queue import Queue
+
+_BACKLOGS = np.append(0, 2.0 ** np.arange(-4, 40, 0.125))  # the wait, in customers
+
+
+def settling_customers(queue: Queue, price: Price) -> int:
+    """About ten relaxation times of the diffusion that approximates the wait.
+
+    Its density is ∝ exp(2·∫(load - 1) / noise), where the load is the joining rate over the capacity.
+    The mean is how far an empty queue has to fill, and the variance how slowly it then wanders.
+    """
+    mean = float(queue.service.mean)
+    noise = 1 + min(queue.service.variance / mean**2, 100)
+    waits = _BACKLOGS * mean / queue.servers
+    load = (
+        probe(queue.joining, quoted(price, waits), waits)[0]
+        * float(queue.arrival_rate)
+        * mean
+        / queue.servers
+    )
+    widths = np.diff(_BACKLOGS)
+    exponent = np.cumsum(np.append(0, (load[1:] + load[:-1] - 2) * widths)) / noise
+    weights = np.exp(exponent - exponent.max()) * np.gradient(_BACKLOGS)
+    centre = np.average(_BACKLOGS, weights=weights)
+    spread = np.average((_BACKLOGS - centre) ** 2, weights=weights)
+    return int(np.ceil((10 * centre + 40 * spread / noise + (50 + 10 * queue.servers) * noise) / 100) * 100)

@@ -1,0 +1,136 @@
+"""Replications across cores, devices and machines.
+
+Work is cut into jobs, each a group of replications that run side by side under `vmap`. Jobs share
+nothing, so each core or device takes the next one from its process's share, and the results meet at
+the end. A thread a core does on one CPU device what several CPU devices would, with one compilation
+and no setting made before JAX starts.
+"""
+
+import functools
+import hashlib
+import io
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxqueue._numerics.cpu import compiler_options
+from jaxqueue._simulation.progress import Progress
+
+Job = TypeVar("Job")
+Arrays = dict[str, np.ndarray]
+
+_CPU_LANES, _ACCELERATOR_LANES = 64, 65_536
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _workers() -> list[Any]:
+    """The device of each worker thread in this process."""
+    devices = jax.local_devices()
+    count = max(len(devices), cores()) if jax.default_backend() == "cpu" else len(devices)
+    return [devices[i % len(devices)] for i in range(count)]
+
+
+def replication_groups(replications: int, cases: int = 1, servers: int = 1) -> list[np.ndarray]:
+    """The replications' numbers in groups of one size; the last may run past the end, to be dropped.
+
+    Every process must cut alike, so this goes by what they all know and not by their own cores.
+    """
+    if jax.default_backend() != "cpu":
+        lanes = min(-(-replications // jax.device_count()), _ACCELERATOR_LANES, 2**24 // servers)
+    elif replications <= 4:
+        lanes = 1  # a few scalar loops beat a vector loop with most lanes empty
+    else:
+        lanes = _CPU_LANES if replications * cases > _CPU_LANES and replications > 32 else _CPU_LANES // 2
+    return [np.arange(first, first + lanes, dtype=np.uint32) for first in range(0, replications, lanes)]
+
+
+def tuned_jit(function: Callable[..., Any], *static_argnames: str) -> Callable[..., Any]:
+    """`jax.jit` with the back end's best options, which can only be known once it has started."""
+
+    @functools.cache
+    def on(platform: str) -> Callable[..., Any]:
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=compiler_options(platform))
+
+    return lambda *arguments, **keywords: on(jax.default_backend())(*arguments, **keywords)
+
+
+def spread(
+    work: Callable[[Job, Callable[[float], None]], Arrays],
+    jobs: Sequence[Job],
+    *,
+    request: Any,
+    label: str,
+    progress: bool,
+) -> list[Arrays]:
+    """`work(job, report)` for every job, in order, on every process.
+
+    `work` calls `report` with each share of the job that it finishes. `request` is a pytree of what was
+    asked, by which processes make sure that they are doing the same thing.
+    """
+    mine = range(jax.process_index(), len(jobs), jax.process_count())
+    x64, idle = jax.config.jax_enable_x64, SimpleQueue()  # type: ignore[attr-defined, var-annotated]
+    for device in (workers := _workers()):
+        idle.put(device)
+    tracker = Progress(label, max(len(mine), 1), progress and jax.process_index() == 0)
+
+    def do(index: int) -> Arrays:
+        device = idle.get()
+        try:
+            with jax.enable_x64(x64), jax.default_device(device):  # both settings are per thread
+                return work(jobs[index], tracker.advance)
+        finally:
+            idle.put(device)
+
+    def do_mine() -> list[Arrays]:
+        pool = ThreadPoolExecutor(len(workers))
+        try:
+            with tracker:
+                return list(pool.map(do, mine))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    return do_mine() if jax.process_count() == 1 else _together(do_mine, len(jobs), (request, x64))
+
+
+def _together(do_mine: Callable[[], list[Arrays]], count: int, request: Any) -> list[Arrays]:
+    """Every process's results. Either all processes return all of them, or all raise."""
+    digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(request)))
+    if len(set(_exchange(digest.digest()))) > 1:
+        raise ValueError(
+            "The processes were asked different things. Give each the same scenario, seed and flags."
+        )
+    buffer = io.BytesIO()
+    try:
+        flat: dict[str, Any] = {
+            f"{i} {name}": x for i, result in enumerate(do_mine()) for name, x in result.items()
+        }
+        np.savez(buffer, **flat)
+    finally:  # a process that fails sends nothing, so that the others do not wait for it
+        shares = _exchange(buffer.getvalue())
+    if b"" in shares:
+        raise RuntimeError(f"Process {shares.index(b'')} failed, so there is no result.")
+    results: list[Arrays] = [{} for _ in range(count)]
+    for process, share in enumerate(shares):
+        for key, array in np.load(io.BytesIO(share)).items():
+            index, name = key.split()
+            results[process + int(index) * len(shares)][name] = array
+    return results
+
+
+def _exchange(message: bytes) -> list[bytes]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    try:
+        sizes = process_allgather(np.int32(len(message)))
+        padded = process_allgather(np.frombuffer(message.ljust(int(sizes.max()) + 1), np.uint8))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise RuntimeError(f"Another process was lost, so there is no result: {error}") from error
+    return [row[:size].tobytes() for row, size in zip(padded, sizes, strict=True)]
