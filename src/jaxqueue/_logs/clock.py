@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from jaxqueue._logs.dates import SERIAL_DAYS, read_dates
-from jaxqueue._logs.log import Floats, name_lines
+from jaxqueue._logs.log import DAY, Floats, name_lines
 from jaxqueue._logs.quantities import floats, numbers
 from jaxqueue._logs.table import Table, matches
 
-HOUR, DAY = 3600.0, 86400.0
+HOUR = 3600.0
 STAMP = (
     r"(?i)^(?:(?<date>[^:]*[^:\s,])(?:T|[\s,_]+))??"
     r"(?<hour>[0-9]{1,3})[:h](?<minute>[0-5][0-9])(?::(?<second>[0-6][0-9](?:[.,][0-9]+)?))?"

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Lines = NDArray[np.int64]
+
+DAY = 86_400.0  # in seconds
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +53,15 @@ class Log:
     @property
     def rows_skipped(self) -> int:
         return sum(len(lines) for lines in self.skipped.values())
+
+
+def as_log(source: Any) -> Log:
+    """A `Log` as it is, or whatever `read_log` reads without options."""
+    if isinstance(source, Log):
+        return source
+    from jaxqueue._logs.read import read_log  # brings in Polars
+
+    return read_log(source)
 
 
 def name_lines(lines: Lines, most: int = 5) -> str:

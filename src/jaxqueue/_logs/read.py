@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._logs.clock import DAY
 from jaxqueue._logs.columns import FLAGS, find_columns, tariff_columns
 from jaxqueue._logs.dates import ORDERS
 from jaxqueue._logs.doubts import doubts
-from jaxqueue._logs.log import Floats, Log, name_lines
+from jaxqueue._logs.log import DAY, Floats, Log, name_lines
 from jaxqueue._logs.names import SECONDS, unit_of
 from jaxqueue._logs.quantities import numbers
 from jaxqueue._logs.rows import Ledger, select_served

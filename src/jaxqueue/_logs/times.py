@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxqueue._logs.clock import DAY, Stamps, dates_in, lack_colons, stamps, timeline
+from jaxqueue._logs.clock import Stamps, dates_in, lack_colons, stamps, timeline
 from jaxqueue._logs.columns import FLAGS, MOMENTS, kind_of
-from jaxqueue._logs.log import Floats, name_lines
+from jaxqueue._logs.log import DAY, Floats, name_lines
 from jaxqueue._logs.names import SECONDS
 from jaxqueue._logs.quantities import Lengths, lengths
 from jaxqueue._logs.rows import Ledger

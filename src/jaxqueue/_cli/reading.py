@@ -1,0 +1,75 @@
+"""The options with which `fit` and `advise` read a log, and what they say about the reading."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxqueue as jq
+from jaxqueue._cli.report import columns
+from jaxqueue._logs.log import Log, name_lines
+
+
+def _option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, rich_help_panel="Reading the log")
+
+
+LogFile = Annotated[
+    Path, typer.Argument(metavar="LOG", help="A CSV, TSV, Excel or Parquet file of those who were served.")
+]
+Arrival = Annotated[str | None, _option("COLUMN", "Arrival times.")]
+Start = Annotated[str | None, _option("COLUMN", "When services start.")]
+End = Annotated[str | None, _option("COLUMN", "When services end.")]
+Duration = Annotated[str | None, _option("COLUMN", "How long services take.")]
+Wait = Annotated[str | None, _option("COLUMN", "Waits before service.")]
+Date = Annotated[str | None, _option("COLUMN", "Dates, if the arrivals are times of day.")]
+PriceColumn = Annotated[str | None, _option("COLUMN", "Prices paid.")]
+Sheet = Annotated[str | None, _option("NAME", "The sheet of a workbook.")]
+Keep = Annotated[list[str] | None, _option("COLUMN=VALUE", "Use only these rows. May be repeated.")]
+Unit = Annotated[str | None, _option("NAME", "The unit of times that state none, such as minutes.")]
+DateOrder = Annotated[str | None, _option("dmy|mdy|ymd", "How to read 01/02/2024.")]
+Decimal = Annotated[str | None, _option(".|,", "The decimal mark, for numbers such as 1,250.")]
+ClosedAfter = Annotated[
+    float | None,
+    _option(
+        "TIME", "A longer gap between arrivals means closed. In the log's unit; seconds for clock times."
+    ),
+]
+
+
+def read(source: Path, *, keep: list[str] | None, **options: str | None) -> Log:
+    """`read_log` with the flags' values, each under its keyword."""
+    kept: dict[str, list[str]] = {}
+    for pair in keep or []:
+        column, equals, value = pair.partition("=")
+        if not (equals and column.strip()):
+            raise ValueError(f"--keep must be COLUMN=VALUE, as in outcome=served; got {pair!r}.")
+        kept.setdefault(column.strip(), []).append(value.strip())
+    return jq.read_log(source, keep=kept, **options)
+
+
+def spare(source: Path, flag: str, *targets: Path) -> None:
+    """Refuse to write any of `targets` if it is the log, under whatever name."""
+    log = source.expanduser()
+    for target in targets:
+        if target.exists() and log.exists() and target.samefile(log):
+            raise ValueError(f"{flag} would write over the log {source}. Name another place.")
+
+
+def spare_from_out(source: Path, out: Path | None, command: str) -> None:
+    if out is not None:
+        spare(source, "--out", *(out / f"{command}.{suffix}" for suffix in ("csv", "png", "json")))
+
+
+def summary(source: Path, log: Log) -> str:
+    """The rows and columns that were taken, the unit, and the rows that were skipped."""
+    unit = log.unit or "the log's own unit"
+    rows = [*log.columns.items()]
+    rows += [("skipped", f"{len(at):,} {reason}: {name_lines(at)}") for reason, at in log.skipped.items()]
+    heading = f"{source}: {log.rows_used:,} rows used, {log.rows_skipped:,} skipped; times in {unit}"
+    return f"{heading}\n{columns(rows)}"
+
+
+def facts(log: Log) -> dict[str, Any]:
+    """The same for JSON, with the line of every skipped row."""
+    return {name: getattr(log, name) for name in ("rows_used", "rows_skipped", "skipped", "columns", "unit")}

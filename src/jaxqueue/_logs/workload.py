@@ -1,0 +1,26 @@
+"""The wait that was on offer, rebuilt from those who were served."""
+
+import heapq
+
+import numpy as np
+
+from jaxqueue._logs.log import Floats
+
+
+def quoted_after(arrival: Floats, service: Floats, servers: int, wait: Floats | None = None) -> Floats:
+    """The wait on offer just after each customer joined, first come first served from an empty queue.
+
+    Given the recorded `wait`s, each service starts when it really did, so that errors do not add up.
+    """
+    arrival = arrival - arrival[0]
+    ready = arrival if wait is None else arrival + np.maximum(wait, 0)
+    free, soonest = [0.0] * servers, np.empty(len(arrival))
+    for row, (time, length) in enumerate(zip(ready.tolist(), service.tolist(), strict=True)):
+        heapq.heapreplace(free, (max(time, free[0]) if wait is None else time) + length)
+        soonest[row] = free[0]
+    return np.maximum(soonest, ready) - arrival
+
+
+def waits_from(arrival: Floats, quoted: Floats) -> Floats:
+    """Each customer's wait: what was left of the one on offer after the customer before."""
+    return np.append(0.0, np.maximum(quoted[:-1] - np.diff(arrival), 0))
