@@ -7,8 +7,8 @@ from jaxqueue._logs.log import DAY, Floats, Lines, Log
 from jaxqueue._logs.workload import quoted_after
 from jaxqueue._model.parameters import real
 
-_PEERS, _FEWEST_PEERS = 31, 8
-# An exponential time exceeds this many upper quartiles of 31 others once in a billion.
+_PEERS, _FEWEST_PEERS, _CHUNK = 32, 9, 65_536
+# An exponential time exceeds this many upper quartiles of its peers about once in a billion.
 _QUARTILES = 25.0
 
 
@@ -23,35 +23,32 @@ def sitting_starts(log: Log, servers: int, closed_after: float | None = None) ->
         closed = gaps > real("--closed-after", closed_after, above=0)
     else:
         idle = gaps - quoted_after(log.arrival, log.service, servers, log.wait)[:-1]
-        price = np.zeros(len(gaps)) if log.price is None else np.maximum(log.price[:-1], log.price[1:])
-        closed = _too_long(gaps, idle, price) | (log.clock & _overnight(log.arrival))
+        usual = _usual_gaps(gaps, np.zeros(log.rows_used) if log.price is None else log.price)
+        closed = (idle > _QUARTILES * usual) | (log.clock & _overnight(log.arrival))
     return np.append(0, np.flatnonzero(closed) + 1)
 
 
-def _too_long(gaps: Floats, idle: Floats, price: Floats) -> NDArray[np.bool_]:
-    """Judge each gap by the next ones in order of price and then time, which are no shorter by nature."""
-    closed = np.zeros(len(gaps), bool)
+def _usual_gaps(gaps: Floats, price: Floats) -> Floats:
+    """For each gap, the upper quartile of its peers, or infinity if it has too few.
+
+    The peers are the nearest in time at the same price, and else at the next higher prices.
+    """
     order = np.flatnonzero(gaps > 0)
-    order = order[np.argsort(price[order], kind="stable")]
-    prices, lengths = price[order], gaps[order]
-    if len(order) <= _FEWEST_PEERS:
-        return closed
-    windows = np.lib.stride_tricks.sliding_window_view(lengths, min(_PEERS + 1, len(order)))
-    rank = np.flatnonzero(idle[order] > _QUARTILES * lengths.min())
-    cheapest = np.searchsorted(prices, prices[rank] - 0.01 * np.abs(prices[rank]))
-    first = np.maximum(rank - _PEERS // 2, cheapest)
-    usual = _upper_quartiles(windows, np.minimum(first, len(windows) - 1))
-    for few in np.flatnonzero(cheapest >= len(windows)):  # the highest prices have fewer peers
-        peers = lengths[cheapest[few] :]
-        usual[few] = 3 * np.quantile(peers, 0.75) if len(peers) > _FEWEST_PEERS else np.inf
-    closed[order[rank]] = idle[order[rank]] > _QUARTILES * usual
-    return closed
+    order = order[np.argsort(price[1:][order], kind="stable")]
+    prices, lengths = price[1:][order], gaps[order]
+    quartiles = np.full(len(order) + 1, np.inf)  # of the peers from each rank on
+    for first in range(0, len(order) - _PEERS + 1, _CHUNK):
+        windows = np.lib.stride_tricks.sliding_window_view(
+            lengths[first : first + _CHUNK + _PEERS - 1], _PEERS
+        )
+        quartiles[first : first + len(windows)] = np.sort(windows, axis=1)[:, 3 * _PEERS // 4]
+    for first in range(max(len(order) - _PEERS + 1, 0), len(order) - _FEWEST_PEERS + 1):
+        quartiles[first] = 3 * np.quantile(lengths[first:], 0.75)  # few peers, so a wider margin
 
-
-def _upper_quartiles(windows: Floats, rows: Lines) -> Floats:
-    parts = np.array_split(rows, len(rows) // 65_536 + 1)
-    rank = 3 * (windows.shape[1] - 1) // 4
-    return np.concatenate([np.partition(windows[part], rank, axis=1)[:, rank] for part in parts])
+    dearer = np.maximum(price[:-1], price[1:])  # either may have ruled
+    rank = np.zeros(len(gaps), int)
+    rank[order] = np.minimum(np.arange(len(order)) - _PEERS // 2, len(order) - _PEERS)
+    return quartiles[np.maximum(rank, np.searchsorted(prices, dearer - 0.01 * np.abs(dearer)))]
 
 
 def _overnight(arrival: Floats) -> NDArray[np.bool_]:
