@@ -1,8 +1,4 @@
-"""The level-crossing equation on one mesh, by Galerkin's method: its figures, their gradient and its error.
-
-With the load λ and the workload in `Demand`'s units, the density caused by one joiner at the floor is
-
-    f(x) = Ḡ(x - floor) + ∫ λ(y)·f(y)·Ḡ(x - y) dy.
+"""From the workload's density on one mesh to the long-run figures, their gradient and their error.
 
 The integrals of f and x·f over all workloads follow from the flow of joiners and two moments of the service
 time. So only the load's excess over its final value is integrated, and the mesh can end where that does.
@@ -14,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqueue._exact.demand import FOREVER, Demand, Loads, UnsolvableError
+from jaxqueue._exact.equation import Equation
 from jaxqueue._exact.mesh import Mesh, potential
-from jaxqueue._exact.polynomials import AT_NODES, MODES, POINTS, PROJECT, TOP, roughness
+from jaxqueue._exact.polynomials import roughness
 from jaxqueue._model.price import describe
 from jaxqueue._model.queue import profit_rate
 
-_PRODUCTS = (AT_NODES.T[:, :, None] * PROJECT[:, None, :]).reshape(POINTS, -1)
-_IDENTITY = np.eye(MODES)
 _SAFETY = 10  # the modes left out may add up to more than the last two kept
+_FIGURES, _PROFIT, _SERVED = slice(3), 3, 4  # the columns of `_LongRun.slopes`
 
 
 class Errors(NamedTuple):
@@ -47,7 +43,7 @@ class State(NamedTuple):
     profit: float
     gradient: np.ndarray  # one entry a knot
     shares: np.ndarray  # of the joiners, by the knot that sets their price
-    joiners: np.ndarray  # the density of their workload at the mesh's nodes
+    joiners: np.ndarray  # the share of them that each of the mesh's nodes stands for
     unhindered: float  # the share that join at the floor
     errors: Errors
 
@@ -56,39 +52,58 @@ class State(NamedTuple):
         return self.errors.mendable + self.errors.rest
 
 
-def idle_odds(load: float, servers: int) -> tuple[float, float]:
-    """The log of P(a server is free) / P(exactly one is), by Erlang's weights, and minus its elasticity."""
-    if servers == 1:
-        return 0.0, 0.0
-    logs = np.append(0, np.cumsum(np.log(np.arange(servers - 1, 0, -1) / servers) - math.log(load)))
-    weights = np.exp(logs - logs.max())
-    return logs.max() + math.log(weights.sum()), weights @ np.arange(servers) / weights.sum()
+class _LongRun(NamedTuple):
+    throughput: float
+    wait: float  # in `Demand`'s units
+    payment: float
+    unhindered: float  # the share of joiners who join at the floor
+    starters: float  # the share who start a busy period
+    # Of log throughput, log wait, log payment, profit and the log of the number served in a busy period;
+    # in the three sums, the first load and the final load.
+    slopes: np.ndarray
 
 
-class _Equation:
-    """A block-triangular system, solved upwards for the density and downwards for its adjoint."""
+def _long_run(
+    demand: Demand, floor: float, sums: np.ndarray, first: float, final: float, residual: float
+) -> _LongRun:
+    """Averages over time, from the `sums` over a busy period of its joiners, waits and discounts.
 
-    def __init__(self, mesh: Mesh, loads: np.ndarray) -> None:
-        self.source, self.operator = mesh.operator
-        cells = np.arange(len(loads))
-        self.joining = (loads @ _PRODUCTS).reshape(-1, MODES, MODES)
-        own = self.operator.reshape(cells.size, MODES, cells.size, MODES)[cells, :, cells]
-        self.diagonal = _IDENTITY - self.joining @ own
-        self.inverse = np.linalg.inv(self.diagonal)
-        self.onward = self.inverse @ self.joining @ self.operator
+    A discount is a price less the last knot's, and `residual` is E[S²] / 2. Each d_name is name's gradient.
+    """
+    d_count, d_waits, d_discounts, d_first, d_final = np.eye(5)
+    served = (1 + sums[0]) / (1 - final)
+    d_served = (d_count + served * d_final) / (1 - final)
+    waited = (floor + sums[1] + final * residual * served) / (1 - final)
+    d_waited = (d_waits + final * residual * d_served + (residual * served + waited) * d_final) / (1 - final)
 
-    def density(self) -> np.ndarray:
-        inflow = self.source.flatten()
-        for end, onward in zip(range(MODES, inflow.size, MODES), self.onward, strict=False):
-            inflow[end:] += inflow[end - MODES : end] @ onward[:, end:]
-        return (inflow.reshape(-1, 1, MODES) @ self.inverse)[:, 0]
+    # Flows of joiners, for each unit of time with a free server: a busy period starts when the last is taken.
+    odds, elasticity = demand.idle_odds(first) if floor == 0 else (0.0, 0.0)
+    starts, d_starts = first * math.exp(-odds), math.exp(-odds) * (1 + elasticity) * d_first
+    busy, d_busy = starts * served, d_starts * served + starts * d_served
+    spare, d_spare = first - starts, d_first - d_starts
+    flow, d_flow = spare + busy, d_spare + d_busy
 
-    def adjoint(self, weights: np.ndarray) -> np.ndarray:
-        """[cell, mode, sum]: how sums of the density's modes, with these weights, answer to an inflow."""
-        worth = (self.inverse @ weights).reshape(-1, weights.shape[-1])
-        for end in range(len(worth) - MODES, 0, -MODES):
-            worth[end - MODES : end] += self.onward[end // MODES - 1, :, end:] @ worth[end:]
-        return worth.reshape(weights.shape)
+    throughput = flow / (1 + busy) / demand.unit
+    d_log_throughput = (d_flow + busy * d_spare - spare * d_busy) / flow / (1 + busy)
+    wait = starts * waited / flow
+    d_wait = (d_starts * waited + starts * d_waited - wait * d_flow) / flow
+    at_floor = demand.discount(floor)
+    discount = (first * at_floor + starts * sums[2]) / flow
+    d_discount = (d_first * at_floor + d_starts * sums[2] + starts * d_discounts - discount * d_flow) / flow
+
+    payment, holding = demand.prices[-1] + discount, float(demand.queue.holding_cost) * demand.unit
+    margin = payment - holding * (wait + demand.queue.servers)
+    d_profit = throughput * (margin * d_log_throughput + d_discount - holding * d_wait)
+    slopes = d_log_throughput, d_wait / (wait or 1), d_discount / (payment or 1), d_profit, d_served / served
+    return _LongRun(throughput, wait, payment, first / flow, starts / flow, np.array(slopes).T)
+
+
+def _final_load(demand: Demand, loads: Loads) -> tuple[float, float]:
+    """The load that no wait deters, and its slope."""
+    before, final = loads.values[-2:]
+    if final >= 1:
+        raise UnsolvableError(f"The queue is unstable at {describe(demand.price)}.")
+    return (final, loads.slopes[-1]) if abs(final - before) < 1e-6 * final else (0.0, 0.0)
 
 
 def _is_wait_finite(mesh: Mesh, demand: Demand, loads: Loads) -> bool:
@@ -100,91 +115,70 @@ def _is_wait_finite(mesh: Mesh, demand: Demand, loads: Loads) -> bool:
     return bool(4 * after < before * (1 - 1e-9))
 
 
+def _missed(mesh: Mesh, demand: Demand, loads: Loads, final: float, last_mass: float) -> float:
+    """Generously, the joiners beyond the mesh that the final load does not account for."""
+    load = mesh.split(loads.values)[1]
+    excess = np.where(mesh.beyond < demand.knots[-1], load, np.abs(load - final))
+    regrowth = np.exp(np.clip(potential(mesh.kernel, mesh.beyond, load, np.maximum), 0, 500))
+    return 30 * last_mass * (mesh.edges[-1] - mesh.edges[0]) / mesh.widths[-1] * np.max(excess * regrowth)
+
+
+def _leaked(mesh: Mesh, load: np.ndarray, mass: np.ndarray, each: np.ndarray) -> float:
+    """The effect of services too rare for the kernel to hold, if they lead to an overload at long waits."""
+    overloaded_again = (load > 1) & np.logical_or.accumulate(load.ravel() < 1).reshape(load.shape)
+    if not overloaded_again.any():
+        return 0.0
+    earlier = 1 + np.cumsum(np.abs(mass) * load).reshape(load.shape)
+    effects = earlier * mesh.weights * load * np.abs(each[..., _FIGURES]).max(axis=-1)
+    return mesh.kernel.leak * float(effects[overloaded_again].sum())
+
+
 def steady_state(mesh: Mesh, demand: Demand, loads: Loads) -> State:
     """Solve on this mesh, given the loads at its points, the first of which is above 0."""
-    queue, kernel, floor = demand.queue, mesh.kernel, mesh.edges[0]
-    (load, load_beyond), (slope, _) = mesh.split(loads.values), mesh.split(loads.slopes)
-    first, final, final_slope = loads.values[0], loads.values[-1], loads.slopes[-1]
-    if final >= 1:
-        raise UnsolvableError(f"The queue is unstable at {describe(demand.price)}.")
-    if abs(final - loads.values[-2]) >= 1e-6 * final:  # still falling
-        final = final_slope = 0.0
-    finite = _is_wait_finite(mesh, demand, loads)
-    residual = kernel.second_moment / 2 if final and finite else 0.0
-
-    equation = _Equation(mesh, load)
-    modes = equation.density()
-    mass = (modes @ AT_NODES) * mesh.weights
-    discounts = demand.quoted(mesh.points) - demand.prices[-1]
-    counted = np.stack([np.ones_like(load), mesh.nodes * finite, mesh.split(discounts)[0]], axis=-1)
+    load, slope = mesh.split(loads.values)[0], mesh.split(loads.slopes)[0]
+    (final, final_slope), finite = _final_load(demand, loads), _is_wait_finite(mesh, demand, loads)
+    equation = Equation(mesh, load)
+    mass = equation.density * mesh.weights
+    counted = np.stack([np.ones_like(load), mesh.nodes * finite, demand.discount(mesh.nodes)], axis=-1)
     integrands = counted * (load[..., None] - np.array([final, final, 0]))
+    residual = mesh.kernel.second_moment / 2 if final and finite else 0.0
     sums = mass.ravel() @ integrands.reshape(-1, 3)
+    run = _long_run(demand, mesh.edges[0], sums, loads.values[0], final, residual)
+    joiners = mass * load * run.starters
 
-    # Each d_name is the gradient of name in the three sums, the first load and the final load.
-    d_count, d_wait, d_discount, d_first, d_final = np.eye(5)
-    odds, elasticity = idle_odds(first, queue.servers) if floor == 0 else (0.0, 0.0)
-    last_free = math.exp(-odds)  # of those who find a free server, the share who take the last one
-    starts, d_starts = first * last_free, last_free * (1 + elasticity) * d_first  # of busy periods
-    served = (1 + sums[0]) / (1 - final)  # in one busy period
-    d_served = (d_count + served * d_final) / (1 - final)
-    waited = (floor + sums[1] + final * residual * served) / (1 - final)
-    d_waited = (d_wait + final * residual * d_served + (residual * served + waited) * d_final) / (1 - final)
-    busy, d_busy = starts * served, d_starts * served + starts * d_served
-    flow, d_flow = first + starts * (served - 1), d_first + d_starts * (served - 1) + starts * d_served
-    throughput = flow / (1 + busy) / demand.unit
-    d_log_throughput = d_flow / flow - d_busy / (1 + busy)
-    wait = starts * waited / flow
-    d_wait = (d_starts * waited + starts * d_waited - wait * d_flow) / flow
-    discount = (first * discounts[0] + starts * sums[2]) / flow
-    d_discount = (
-        d_first * discounts[0] + d_starts * sums[2] + starts * d_discount - discount * d_flow
-    ) / flow
-    payment, holding = demand.prices[-1] + discount, float(queue.holding_cost) * demand.unit
-    margin = payment - holding * (wait + queue.servers)
-    d_profit = throughput * (margin * d_log_throughput + d_discount - holding * d_wait)
-
-    # The adjoint, for the logs of throughput, wait and payment and for profit: what one more joiner is worth.
-    goals = np.column_stack([d_log_throughput, d_wait / (wait or 1), d_discount / (payment or 1), d_profit])
-    adjoint = equation.adjoint(PROJECT.T @ (integrands @ goals[:3]) * mesh.widths[:, None, None])
-    later = AT_NODES.T @ (equation.operator @ adjoint.reshape(-1, 4)) / mesh.widths[:, None, None]
-    worth = (counted @ goals[:3] + later) * mass[..., None]
-
-    joiners = mass * load * (starts / flow)
-    ends = np.append(mesh.points[: 1 + load.size], np.inf)
-    shares = demand.by_knot(ends, np.concatenate([[first / flow], joiners.ravel(), [0]]))
-    shares[-1] = 1 - shares[:-1].sum()
-    d_final_total = d_profit[4] - (mass.ravel() @ counted.reshape(-1, 3))[:2] @ d_profit[:2]
-    through_loads = [
-        [d_profit[3] * loads.slopes[0]],
-        (worth[..., 3] * slope).ravel(),
-        [d_final_total * final_slope],
-    ]
-    gradient = throughput * shares + demand.by_knot(ends, np.concatenate(through_loads))
+    # What more load at each node is worth: its own joiners, and those who come because they did.
+    in_sums, (in_first, in_final) = run.slopes[:3], run.slopes[3:, _PROFIT]
+    later, highest = equation.adjoint(integrands @ in_sums)
+    each = counted @ in_sums + later
+    worth = each * mass[..., None]
+    in_final -= (mass.ravel() @ counted.reshape(-1, 3))[:2] @ in_sums[:2, _PROFIT]
+    shares = demand.by_knot(mesh.points, run.unhindered, joiners, 1 - run.unhindered - joiners.sum())
+    gradient = run.throughput * shares + demand.by_knot(
+        mesh.points, in_first * loads.slopes[0], worth[..., _PROFIT] * slope, in_final * final_slope
+    )
 
     stakes = np.abs(worth).sum(axis=1)
-    top = np.abs(modes[:, None, TOP]) @ np.abs(equation.diagonal[:, TOP, TOP]) @ np.abs(adjoint[:, TOP, :3])
-    excess = np.where(mesh.beyond < demand.knots[-1], load_beyond, np.abs(load_beyond - final))
-    regrowth = np.exp(np.clip(potential(kernel, mesh.beyond, load_beyond), 0, 500))
-    end, width = mesh.edges[-1], mesh.widths[-1]
-    missed = 30 * np.abs(mass[-1]).sum() * (end - floor) / width * np.max(excess * regrowth)
-    fragility = (stakes[:, :3].max(axis=1) @ load.max(axis=1)) + 1 / (1 - final)
+    furthest = np.array([1, mesh.edges[-1] * finite, np.ptp(demand.prices)])
+    missed = _missed(mesh, demand, loads, final, np.abs(mass[-1]).sum()) * furthest
+    fragility = stakes[:, _FIGURES].max(axis=1) @ load.max(axis=1) + 1 / (1 - final)
+    at_floor = 100 * run.unhindered if mesh.edges[0] > 0 else 0.0
     errors = Errors(
-        density=_SAFETY * top[:, 0].max(axis=1),
-        load=_SAFETY * roughness(load) * stakes[:, :3].max(axis=1),
-        slope=roughness(slope) * stakes[:, 3] / (throughput + np.abs(gradient).sum()),
-        tail=float(missed * np.max(np.abs([1, end * finite, np.ptp(discounts)]) @ np.abs(goals[:3, :3]))),
-        rest=float(kernel.error + 1e-13 * fragility + (floor > 0) * 100 * (1 + first) / flow),
+        density=_worst(_SAFETY * highest),
+        load=_worst(_SAFETY * roughness(load)[:, None] * stakes),
+        slope=roughness(slope) * stakes[:, _PROFIT] / (run.throughput + np.abs(gradient).sum()),
+        tail=float(np.max(missed @ np.abs(in_sums[:, _FIGURES]))),
+        rest=float(mesh.kernel.error + 1e-13 * fragility + at_floor + _leaked(mesh, load, mass, each)),
     )
-    wait = wait * demand.unit if finite else math.inf
-    profit = profit_rate(queue, throughput, payment, wait if holding else 0.0)
-    return State(
-        float(throughput),
-        float(payment),
-        float(wait),
-        float(profit),
-        gradient,
-        shares,
-        joiners / mesh.weights,
-        float(first / flow),
-        errors,
-    )
+    wait = float(run.wait * demand.unit) if finite else math.inf
+    profit = profit_rate(demand.queue, run.throughput, run.payment, wait if demand.queue.holding_cost else 0)
+    throughput, payment = float(run.throughput), float(run.payment)
+    return State(throughput, payment, wait, float(profit), gradient, shares, joiners, run.unhindered, errors)
+
+
+def _worst(errors: np.ndarray) -> np.ndarray:
+    """By cell, the largest error of any figure, or a gross one in the length of a busy period.
+
+    Where that is long, the figures no longer answer to it. But it may be long only because an error has
+    carried the workload across a range in which few join, to one in which many do.
+    """
+    return np.maximum(errors[:, _FIGURES].max(axis=1), errors[:, _SERVED] * (errors[:, _SERVED] > 0.1))

@@ -19,6 +19,7 @@ class Kernel(abc.ABC):
 
     longest: float  # Ḡ is 0 from here on
     error = 1e-13  # about how far the integral of Ḡ times a smooth function may be off
+    leak = 0.0  # about how far Ḡ may be off in its tail
 
     def __init__(self, service: Service, times: np.ndarray, masses: np.ndarray) -> None:
         """`times` and `masses` are a rough discrete likeness of the law."""
@@ -46,7 +47,7 @@ class Kernel(abc.ABC):
 
 
 def _runs(first: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Runs of consecutive indices laid end to end: whose run each is in, the indices, and where runs begin."""
+    """Runs of consecutive indices, end to end: whose run each is in, the indices, and where runs begin."""
     begins = np.cumsum(counts) - counts
     owners = np.repeat(np.arange(counts.size), counts)
     return owners, np.arange(owners.size) + (first - begins)[owners], begins
@@ -69,7 +70,8 @@ class _Continuous(Kernel):
         short = edges[edges <= 1]
         smooth = np.logical_and.accumulate(~sample(0 * short, short)[1])
         edges = np.append(0, edges[max(smooth.sum() - 1, 0) :])
-        left, right, panels = edges[:-1], edges[1:], []
+        left, right = edges[:-1], edges[1:]
+        panels: list[np.ndarray] = []
         while left.size:
             values, rough = sample(left, right)
             rough &= (right - left > 1e-13 * right) & (left.size < 200 or not panels)  # else it is noise
@@ -79,6 +81,8 @@ class _Continuous(Kernel):
         table = np.concatenate(panels)
         table = table[np.argsort(table[:, 0])]
         self.longest = table[-1, 1]
+        is_bounded = table[-1, -1] == 0 and service.corners().size > 0  # and has not merely underflowed
+        self.leak = 0.0 if is_bounded else 1e-14
         self._edges = np.append(table[:, 0], [self.longest, 1e300])
         self._powers = np.vstack([table[:, 2:] @ TO_MODES @ TO_POWERS, np.zeros(POINTS)]).T.copy()
         self._times = (table[:, :1] + np.outer(table[:, 1] - table[:, 0], NODES[::3])).ravel()

@@ -12,7 +12,6 @@ from jaxqueue._exact.steady import Solver
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import profit_rate
 
-_SPAN = np.union1d(np.linspace(0, 1, 129), np.geomspace(1e-15, 0.05, 127))  # of the range of prices
 _WAITS = np.concatenate([[0], 3.0 ** np.arange(-4, 10), [FOREVER]])  # in mean service times
 _MOST_PRICES = 400
 
@@ -23,7 +22,7 @@ class Point(NamedTuple):
     slope: float
 
 
-def cubic_peak(a: Point, b: Point, noise: float) -> float:
+def _cubic_peak(a: Point, b: Point, noise: float) -> float:
     """Where the cubic through two points and their slopes peaks, or NaN if it does not."""
     width = b.price - a.price
     bend = 3 * (a.slope + b.slope - 2 * (b.profit - a.profit) / width)
@@ -37,6 +36,11 @@ def cubic_peak(a: Point, b: Point, noise: float) -> float:
     return a.price + width * 2 * a.slope / denominator if denominator else math.nan
 
 
+def _secant_peak(a: Point, b: Point) -> float:
+    """Where the slopes alone put the peak. It is far from the cubic's if profit jumps between the points."""
+    return b.price + b.slope * (b.price - a.price) / (a.slope - b.slope) if a.slope != b.slope else math.nan
+
+
 class Landscape:
     """The prices solved so far within some bounds, and a ceiling on profit everywhere else."""
 
@@ -45,7 +49,9 @@ class Landscape:
         self.points: dict[float, Point] = {}
         self.states: dict[float, State] = {}
         self.scale = 0.0  # of the largest revenue or cost among the more profitable prices
-        self._grid = np.unique(np.append(bounds[0] + (bounds[1] - bounds[0]) * _SPAN[:-1], bounds[1]))
+        span = bounds[1] - bounds[0]
+        near_lowest = bounds[0] + np.geomspace(min(1e-15 * span, 1e-9), 0.05 * span, 127)
+        self._grid = np.union1d(np.linspace(*bounds, 129), near_lowest)
 
         capacity = float(queue.servers / queue.service.mean)
         joining = probe(queue.joining, self._grid[:, None], _WAITS * float(queue.service.mean))[0]
@@ -132,9 +138,13 @@ class Landscape:
         previous, latest = sorted((left, right), key=lambda point: point.profit)
         strides = [math.inf, math.inf]
         while (width := right.price - left.price) > precision * right.price and len(strides) < 200:
-            price = cubic_peak(previous, latest, self.noise)
+            price = _cubic_peak(previous, latest, self.noise)
             if abs(price - latest.price) <= precision * latest.price and len(strides) > 2:
-                if latest.profit >= max(left.profit, right.profit) - 2 * self.noise:
+                is_highest = latest.profit >= max(left.profit, right.profit) - 2 * self.noise
+                doubt = abs(_secant_peak(previous, latest) - price)
+                if is_highest and doubt <= min(
+                    30 * precision * price, abs(latest.price - previous.price) / 4
+                ):
                     return latest
                 price = math.nan
             if not (left.price < price < right.price and abs(price - latest.price) < strides[-2] / 2):
@@ -165,11 +175,14 @@ def peak_near(solver: Solver, bounds: tuple[float, float], price: float) -> floa
         if len(points) == 1:
             price *= 1 + math.copysign(0.003, latest.slope)
         else:
-            price = cubic_peak(points[-2], latest, 0.01 * solver.tolerance * state.throughput * price)
+            price = _cubic_peak(points[-2], latest, 0.01 * solver.tolerance * state.throughput * price)
         if not abs(price - latest.price) < 0.2 * latest.price:
             return None
         price = min(max(price, bounds[0]), bounds[1])
-        misses = [abs(price - point.price) for point in points[-2:]]
-        if 0 in misses or (len(misses) == 2 and math.prod(misses) < 1e-5 * price**2):
-            return price
+        if any(price == point.price for point in points):
+            return price if price in bounds or latest.slope == 0 else None
+        if len(points) > 1:
+            is_close = abs((price - latest.price) * (price - points[-2].price)) < 1e-5 * price * price
+            if is_close and abs(_secant_peak(points[-2], latest) - price) < 1e-4 * price:
+                return price
     return None

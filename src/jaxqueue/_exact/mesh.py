@@ -4,26 +4,27 @@ import functools
 
 import numpy as np
 
-from jaxqueue._exact.demand import FOREVER, Demand
+from jaxqueue._exact.demand import FOREVER
 from jaxqueue._exact.kernel import FARTHEST, Kernel
 from jaxqueue._exact.polynomials import MODES, NODES, POINTS, TO_POWERS, WEIGHTS, overlaps
 
-_OFFSETS = np.append(0, 2.0 ** np.arange(-30, 48, 0.25))
-_DEPTH = 36  # workloads at which the density is exp(-_DEPTH) of its peak are never visited
+_BEYOND = np.append(0, 2.0 ** np.arange(-5, 48, 0.25))  # in widths of the last cell
 _PARITY = (-1.0) ** np.arange(MODES)
-_ZOOM = np.linspace(0, 1, 257)
+INSET = 4e-15  # relative: a node this far inside a cell is on its side of a jump at the edge
 
 
 class Mesh:
     """Cells between `edges`. The first edge is 0, or in overload a floor that the workload never reaches."""
 
     def __init__(self, kernel: Kernel, edges: np.ndarray, servers: int) -> None:
+        edges = np.sort(edges)
+        edges = edges[np.append(True, np.diff(edges) > 5 * INSET * edges[1:])]
         self.kernel, self.edges, self.servers, self.widths = kernel, edges, servers, np.diff(edges)
         nodes = edges[:-1, None] + np.outer(self.widths, NODES)
-        nodes[:, 0] += 4e-15 * edges[1:]  # on this cell's side of a jump at its edge
-        nodes[:, -1] -= 4e-15 * edges[1:]
+        nodes[:, 0] += INSET * edges[1:]
+        nodes[:, -1] -= INSET * edges[1:]
         self.nodes, self.weights = nodes, np.outer(self.widths, WEIGHTS)
-        self.beyond = edges[-1] + (edges[-1] - edges[-2]) * _OFFSETS[101::2]
+        self.beyond = edges[-1] + (edges[-1] - edges[-2]) * _BEYOND
         # Everywhere that the load is needed: the floor, the nodes, the tail, and twice at the very end.
         forever = FOREVER * servers * np.array([0.5, 1])
         self.points = np.concatenate([edges[:1], nodes.ravel(), self.beyond, forever])
@@ -33,8 +34,7 @@ class Mesh:
         return at_points[1 : 1 + self.nodes.size].reshape(-1, POINTS), at_points[1 + self.nodes.size : -2]
 
     def with_edges(self, *more: np.ndarray) -> "Mesh":
-        edges = np.unique(np.concatenate([self.edges, *more]))
-        return Mesh(self.kernel, edges[np.diff(edges, prepend=-np.inf) > 2e-14 * edges], self.servers)
+        return Mesh(self.kernel, np.concatenate([self.edges, *more]), self.servers)
 
     def extension(self) -> np.ndarray:
         """Edges that take the mesh farther out, by more cells the longer its tail already is."""
@@ -77,79 +77,10 @@ class Mesh:
         return modes[-cells:, :MODES], matrix.reshape(cells, MODES, -1)
 
 
-def potential(kernel: Kernel, workloads: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    """Roughly the log of the density at rising workloads, less that at the first, erring low."""
+def potential(kernel: Kernel, workloads: np.ndarray, loads: np.ndarray, lean: np.ufunc) -> np.ndarray:
+    """Roughly the log of the density at rising workloads, less that at the first.
+
+    Between two workloads it takes the lower rate of growth or the higher, as `lean` picks.
+    """
     rates = kernel.growth(loads)
-    return np.append(0, np.cumsum(np.minimum(rates[1:], rates[:-1]) * np.diff(workloads)))
-
-
-def first_mesh(kernel: Kernel, demand: Demand, tolerance: float, idle_odds: float) -> Mesh:
-    """A guess from the loads alone. `idle_odds` is the log of the weight that free servers add at 0."""
-    floor, servers = 0.0, demand.queue.servers
-    for _ in range(60):
-        workloads = floor + _OFFSETS
-        loads = demand(workloads).values
-        height = potential(kernel, workloads, loads)
-        visited = height > height.max() - _DEPTH - (idle_odds if floor == 0 else 0)
-        visited |= loads == 0  # what lies beyond may be out of reach
-        lowest = int(np.argmax(visited)) - 1
-        if lowest < 1 or height[lowest] < 6:
-            break
-        floor = workloads[lowest]
-
-    peak = int(np.argmax(height))
-    steps = np.diff(workloads, prepend=floor)
-    drain = np.cumsum(np.minimum(loads - 1, 0) * steps * (workloads > workloads[peak]))
-    density = np.exp(drain * 2 / min(kernel.second_moment, 20)) + kernel.survival(
-        np.maximum(workloads - workloads[peak], 0)
-    )
-    varying = np.where(workloads < demand.knots[-1], loads, np.abs(loads - loads[-1]))
-    matters = density * varying * (1 + _OFFSETS) ** 2 > 0.01 * tolerance * min(loads[0], 1)
-    last = min(max(np.flatnonzero(matters).max(initial=0), peak) + 2, _OFFSETS.size - 1)
-    if not matters.any():
-        last = max(last, int(np.searchsorted(_OFFSETS, 1)))
-
-    # Cells are short where the density grows fast, where the load changes, and near the floor.
-    relevant = np.log(np.maximum(loads, 1e-3 * min(loads[0], 1)))
-    cells = np.cumsum(
-        np.maximum(kernel.growth(loads), 0) * steps / 4
-        + np.minimum(np.abs(np.diff(relevant, prepend=relevant[0])) / 4, 0.3)
-    ) + np.log1p(_OFFSETS / max(0.5, _OFFSETS[peak] / 8))
-    count = int(min(np.ceil(cells[last]), 1000))
-    edges = np.interp(np.linspace(0, cells[last], count + 1), cells, workloads)
-    knots = demand.knots[(demand.knots > floor) & (demand.knots < edges[-1])]
-    return Mesh(kernel, edges, servers).with_edges(knots, edges[-1:] + (edges[-1] - floor) / 4)
-
-
-def cuts_at_breaks(demand: Demand, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Where to cut cells in which the load is rough: at its kink, jump or cliff, else in the middle."""
-    low, high = left + 4e-15 * right, right - 4e-15 * right
-    sharp = np.zeros(left.size, bool)
-    active, scales, previous = np.arange(left.size), np.empty(0), np.zeros(left.size)
-    for zoom in range(10):
-        grid = low[active, None] + np.outer((high - low)[active], _ZOOM)
-        samples = np.stack(demand(grid))
-        if zoom == 0:
-            scales = np.abs(samples).max(axis=-1, keepdims=True) + 1e-300
-        bends = np.abs(np.diff(samples / scales[:, active], 4)).sum(axis=0)
-        rows, at = np.arange(active.size), bends.argmax(axis=1)
-        low[active], high[active] = grid[rows, at], grid[rows, at + 4]
-        # Zooming in 64-fold divides a fourth difference by 64⁴, at a kink by 64 and at a jump by 1.
-        persists = bends[rows, at] > np.maximum(previous[active] / 64**2.5, 1e-13)
-        previous[active] = bends[rows, at]
-        sharp[active] |= persists & (zoom > 0)
-        active = active[persists & ((high - low)[active] > 1e-15 * high[active])]
-        if not active.size:
-            break
-    widths, breaks = right - left, (low + high) / 2
-    near_left, near_right = sharp & (breaks - left < widths / 32), sharp & (right - breaks < widths / 32)
-    inside = sharp & (np.minimum(breaks - left, right - breaks) > 1e-13 * right)
-    grades = 4.0 ** -np.arange(1, 4)[:, None]
-    return np.concatenate(
-        [
-            breaks[inside],
-            (left + widths / 2)[~sharp],
-            (left + grades * widths)[:, near_left].ravel(),
-            (right - grades * widths)[:, near_right].ravel(),
-        ]
-    )
+    return np.append(0, np.cumsum(lean(rates[1:], rates[:-1]) * np.diff(workloads)))

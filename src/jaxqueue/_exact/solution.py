@@ -51,7 +51,7 @@ class Solution:
     _queue: Queue = dataclasses.field(repr=False)
 
     def wait_cdf(self, wait: ArrayLike) -> np.ndarray:
-        """The share of those who join that wait at most this long, to within about 1e-6."""
+        """The share of those who join that wait at most this long, to 1e-5 or with a warning."""
         waits = np.asarray(wait, float)
         if np.isnan(waits).any():
             raise ValueError("wait must be a number; got NaN.")
@@ -69,6 +69,6 @@ class Solution:
         if self.throughput == 0:
             raise ValueError("Nobody joins at this price, so the wait has no distribution.")
         waits = Waits(self._queue, self.price, _WAITS_TOLERANCE)
-        if waits.error > 2 * _WAITS_TOLERANCE:
+        if waits.error > 10 * _WAITS_TOLERANCE:
             warn(f"The distribution of the wait is only good to about {waits.error:.1g}.")
         return waits

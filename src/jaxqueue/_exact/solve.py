@@ -114,8 +114,8 @@ def _vetted_solver(queue: Queue, prices: Sequence[Price], tolerance: float) -> S
     vet(queue, prices)
     if not is_solvable(queue):
         raise ValueError(
-            f"There is no exact answer for {queue.servers} servers with {type(queue.service).__name__} service, "
-            "only with exponential service. Use sweep to find the best price by simulation."
+            f"There is no exact answer for {queue.servers} servers with {type(queue.service).__name__} "
+            "service, only with exponential service. Use sweep to find the best price by simulation."
         )
     return Solver(queue, tolerance)
 
@@ -147,7 +147,7 @@ def _solution(
             doubts.append("No price in this range earns more than one at which nobody joins.")
         elif on_bound:
             doubts.append(
-                f"The best {describe(price)} lies on the {on_bound} of the range: a wider range may earn more."
+                f"The best {describe(price)} lies on the {on_bound} of the range: a wider one may earn more."
             )
     is_tariff = isinstance(price, Tariff)
     return Solution(

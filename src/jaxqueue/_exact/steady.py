@@ -1,18 +1,20 @@
 """The steady state to a tolerance: solve, refine the mesh where the error is, and solve again."""
 
+import math
+
 import numpy as np
 
-from jaxqueue._exact.crossing import Errors, State, idle_odds, steady_state
-from jaxqueue._exact.demand import Demand, Loads, UnsolvableError
+from jaxqueue._exact.crossing import Errors, State, steady_state
+from jaxqueue._exact.demand import NOBODY, Demand, Loads, UnsolvableError
 from jaxqueue._exact.kernel import kernel_of
-from jaxqueue._exact.mesh import Mesh, cuts_at_breaks, first_mesh
-from jaxqueue._exact.polynomials import PROJECT, TOP
+from jaxqueue._exact.mesh import Mesh
+from jaxqueue._exact.placement import cuts_at_breaks, first_mesh
+from jaxqueue._exact.polynomials import AT_NODES, TOP
 from jaxqueue._model.price import Price, describe, entries, with_entries
 from jaxqueue._model.queue import Queue, profit_rate
 
 MOST_CELLS = 300
 _ROUNDS = 60
-_NOBODY = 1e-150  # a smaller load on an empty queue counts as none
 _STEEPEST = 6.5  # the log of the most that the density may grow across one cell
 _JUNK = 0.01  # with a larger error the estimate of the error is itself in doubt
 
@@ -49,21 +51,20 @@ class Solver:
         if not state.error < _JUNK:
             raise UnsolvableError(
                 f"There is no reliable exact answer at {describe(price)}: the load is too close to capacity, "
-                "or joining is too rough or has too slow a tail. Estimate the figures with simulate or sweep."
+                "or joining is too rough, falls too slowly, or rises again at waits that are hardly ever "
+                "reached. Estimate the figures with simulate or sweep."
             )
-        return state._replace(gradient=self._differences(demand)) if jumps else state
+        return state._replace(gradient=self._differences(demand, state.throughput)) if jumps else state
 
     def _solve(self, demand: Demand, gradient: bool) -> tuple[State, bool]:
         if self.mesh is not None:
             loads = demand(self.mesh.points)
-            if loads.values[0] > _NOBODY and not _steep(self.mesh, loads).any():
+            if loads.values[0] > NOBODY and not _steep(self.mesh, loads).any():
                 state, jumps = self._on(self.mesh, demand, loads, gradient)
                 if state.error <= self.tolerance + self.kernel.error:
                     return state, jumps
-        first = demand(np.zeros(1)).values[0]
-        if first <= _NOBODY:
+        if (mesh := first_mesh(self.kernel, demand, self.tolerance)) is None:
             return _empty(demand), False
-        mesh = first_mesh(self.kernel, demand, self.tolerance, idle_odds(first, self.queue.servers)[0])
         best = _empty(demand, error=np.inf), False
         for _ in range(_ROUNDS):
             if mesh.widths.size > MOST_CELLS:
@@ -95,18 +96,32 @@ class Solver:
             errors = _with_distribution(errors, state, mesh)
         return state._replace(errors=errors), jumps
 
-    def _differences(self, demand: Demand) -> np.ndarray:
-        """The gradient by central differences, which see a jump in H move as ∂H/∂p cannot."""
-        solver, gradient = Solver(self.queue, max(self.tolerance / 1000, 1e-11)), []
-        solver.kernel = self.kernel
-        for step in np.eye(demand.prices.size) * 3e-5 * (demand.prices[-1] or 1e-3):
-            ends = np.maximum(demand.prices - step, 0), demand.prices + step
-            shape = np.shape(entries(demand.price))
-            low, high = (
-                solver(with_entries(demand.price, end.reshape(shape)), gradient=False) for end in ends
-            )
-            gradient.append((high.profit - low.profit) / np.sum(ends[1] - ends[0]))
-        return np.array(gradient)
+    def _differences(self, demand: Demand, throughput: float) -> np.ndarray:
+        """The gradient by differences, which see a jump in H move as ∂H/∂p cannot."""
+        fine = Solver(self.queue, max(self.tolerance / 1000, 1e-11))
+        fine.kernel, fine.mesh = self.kernel, self.mesh
+        step, shape = 3e-5 * (demand.prices[-1] or 1e-3), np.shape(entries(demand.price))
+        here = fine.attempt(demand.price, gradient=False).profit
+
+        def secant(direction: np.ndarray, steps: int) -> float:
+            prices = demand.prices + steps * step * direction
+            if prices.min() < 0:
+                return math.inf
+            there = fine.attempt(with_entries(demand.price, prices.reshape(shape)), gradient=False).profit
+            return (there - here) / (steps * step)
+
+        def slope(direction: np.ndarray) -> float:
+            down, up = secant(direction, -1), secant(direction, 1)
+            if abs(up - down) < 1e-3 * (throughput + min(abs(up), abs(down))):
+                return (up + down) / 2
+            # Profit may itself have a jump or a corner close by: extrapolate from the smoothest side.
+            sides = [(up, down, (up + down) / 2)]
+            for near, far in ((down, secant(direction, -2)), (up, secant(direction, 2))):
+                sides.append((2 * near, 2 * far, 2 * near - far))
+            finite = [(abs(a - b), estimate) for a, b, estimate in sides if math.isfinite(estimate)]
+            return min(finite, default=(0, 0.0))[1]
+
+        return np.array([slope(direction) for direction in np.eye(demand.prices.size)])
 
 
 def _empty(demand: Demand, error: float = 0.0) -> State:
@@ -124,8 +139,8 @@ def _steep(mesh: Mesh, loads: Loads) -> np.ndarray:
 
 def _with_distribution(errors: Errors, state: State, mesh: Mesh) -> Errors:
     """Add the errors of the share of joiners below any workload."""
-    inside = np.abs(state.joiners @ PROJECT[:, TOP]).sum(axis=1) * mesh.widths
-    beyond = abs(1 - state.unhindered - np.sum(state.joiners * mesh.weights))
+    inside = np.abs(state.joiners @ AT_NODES[TOP].T).sum(axis=1)
+    beyond = abs(1 - state.unhindered - state.joiners.sum())
     return errors._replace(density=errors.density + inside / 4, tail=max(errors.tail, beyond))
 
 

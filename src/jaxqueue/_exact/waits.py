@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jaxqueue._exact.demand import Demand
-from jaxqueue._exact.polynomials import POINTS, TO_MODES, TO_POWERS, horner
+from jaxqueue._exact.polynomials import POINTS, TO_MODES, TO_POWERS, WEIGHTS, horner
 from jaxqueue._exact.steady import Solver
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue
@@ -23,7 +23,7 @@ class Waits:
         self.error = state.error
         assert solver.mesh is not None
         self._edges = solver.mesh.edges * Demand(queue, price).unit
-        modes = state.joiners @ TO_MODES * solver.mesh.widths[:, None]
+        modes = state.joiners / WEIGHTS @ TO_MODES
         self._below = np.maximum.accumulate(state.unhindered + np.append(0, np.cumsum(modes[:, 0])))
         self._powers = (modes @ _INTEGRATE @ TO_POWERS).T
 
