@@ -128,9 +128,12 @@ def _leaked(mesh: Mesh, load: np.ndarray, mass: np.ndarray, each: np.ndarray) ->
     overloaded_again = (load > 1) & np.logical_or.accumulate(load.ravel() < 1).reshape(load.shape)
     if not overloaded_again.any():
         return 0.0
-    earlier = 1 + np.cumsum(np.abs(mass) * load).reshape(load.shape)
-    effects = earlier * mesh.weights * load * np.abs(each[..., _FIGURES]).max(axis=-1)
-    return mesh.kernel.leak * float(effects[overloaded_again].sum())
+    joiners = np.append(1, (np.abs(mass) * load).sum(axis=1))  # at the floor, then by cell
+    workloads = mesh.nodes[overloaded_again][:, None]
+    in_reach, below = workloads - mesh.edges < mesh.kernel.longest, workloads >= np.append(0, mesh.edges[:-1])
+    slack = np.where(in_reach, 1e-14, mesh.kernel.dropped) * below  # in Ḡ
+    effects = mesh.weights * load * np.abs(each[..., _FIGURES]).max(axis=-1)
+    return float(effects[overloaded_again] @ slack @ joiners)
 
 
 def steady_state(mesh: Mesh, demand: Demand, loads: Loads) -> State:

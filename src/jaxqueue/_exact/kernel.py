@@ -17,9 +17,9 @@ _RISES, _FALLS = 2.0 ** np.arange(-12, 50, 2.0), np.geomspace(40, 0.01, 16)
 class Kernel(abc.ABC):
     """Ḡ(t) = P(S > t·E[S])."""
 
-    longest: float  # Ḡ is 0 from here on
+    longest: float  # Ḡ is taken as 0 from here on
+    dropped = 0.0  # what it really is there
     error = 1e-13  # about how far the integral of Ḡ times a smooth function may be off
-    leak = 0.0  # about how far Ḡ may be off in its tail
 
     def __init__(self, service: Service, times: np.ndarray, masses: np.ndarray) -> None:
         """`times` and `masses` are a rough discrete likeness of the law."""
@@ -80,9 +80,7 @@ class _Continuous(Kernel):
             left, right = np.append(left[rough], middle), np.append(middle, right[rough])
         table = np.concatenate(panels)
         table = table[np.argsort(table[:, 0])]
-        self.longest = table[-1, 1]
-        is_bounded = table[-1, -1] == 0 and service.corners().size > 0  # and has not merely underflowed
-        self.leak = 0.0 if is_bounded else 1e-14
+        self.longest, self.dropped = table[-1, 1], table[-1, -1]
         self._edges = np.append(table[:, 0], [self.longest, 1e300])
         self._powers = np.vstack([table[:, 2:] @ TO_MODES @ TO_POWERS, np.zeros(POINTS)]).T.copy()
         self._times = (table[:, :1] + np.outer(table[:, 1] - table[:, 0], NODES[::3])).ravel()

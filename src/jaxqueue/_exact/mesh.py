@@ -69,8 +69,8 @@ class Mesh:
         lengths = np.column_stack([ratio * (source < cell), 1 - ratio, ratio]) * widths[source, None]
         in_time = modes[:-cells].reshape(-1, 3, POINTS) * lengths[..., None]
         in_ratio = np.vander(2 * ratio - 1, MODES, increasing=True) @ TO_POWERS[:MODES, :MODES].T
-        products = np.einsum("pr,pt->prt", in_ratio, in_time.reshape(ratio.size, -1))
-        blocks = (products.reshape(ratio.size, -1) @ overlaps()).reshape(-1, MODES, MODES)
+        by_ratio = in_time.reshape(ratio.size, -1) @ overlaps()  # products too small for BLAS to use threads
+        blocks = np.einsum("pr,rpb->pb", in_ratio, by_ratio).reshape(-1, MODES, MODES)
         narrow_source = (widths[source] <= widths[cell])[:, None, None]
         matrix = np.zeros((cells, MODES, cells, MODES))
         matrix[source, :, cell] = np.where(narrow_source, blocks, blocks.swapaxes(1, 2)) * _PARITY[:, None]

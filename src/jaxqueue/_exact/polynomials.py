@@ -57,7 +57,7 @@ def overlaps() -> np.ndarray:
     Take x in a cell of width r ≤ 1 and y in one of width 1. As t = x + y grows, the line of constant t first
     lengthens, then crosses the whole narrow cell, then shortens. In each of these stages the integral along
     it of one mode in x times one in y is a polynomial in t and r. These are its coefficients:
-    [mode in r, stage, mode in t] by [mode in x, mode in y].
+    [mode in r, stage and mode in t, mode in x and mode in y].
     """
     (ratios, ratio_weights), (times, time_weights), (along, weights) = map(gauss, (MODES, POINTS, MODES))
     r, t, s = np.meshgrid(ratios, times, along, indexing="ij")
@@ -67,4 +67,4 @@ def overlaps() -> np.ndarray:
     lines = (lengths[..., None] * basis(x, MODES)).swapaxes(-1, -2) @ basis(y, MODES)
     in_time = (basis(times, POINTS).T * time_weights) @ lines.reshape(3, MODES, POINTS, -1)
     in_ratio = np.tensordot(basis(ratios, MODES).T * ratio_weights, in_time, (1, 1))
-    return in_ratio.reshape(-1, MODES**2)
+    return in_ratio.reshape(MODES, -1, MODES**2)
