@@ -2,8 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+from jaxqueue._advising.advise import Advice, advise
 from jaxqueue._errors import QueueWarning
 from jaxqueue._exact.solve import Solution, solve
+from jaxqueue._fitting.fit import fit
+from jaxqueue._fitting.result import Fit
 from jaxqueue._logs.log import Log
 from jaxqueue._model.joining import CustomJoining, ExponentialJoining, FormulaJoining, PowerJoining
 from jaxqueue._model.price import Tariff
@@ -28,6 +31,7 @@ from jaxqueue._simulation.estimators import Estimate
 from jaxqueue._simulation.pure import profit, replay, revenue
 from jaxqueue._simulation.simulate import Simulation, Sweep, simulate, sweep
 from jaxqueue._simulation.step import Path
+from jaxqueue._validation.check import Check, check
 
 if TYPE_CHECKING:
     from jaxqueue._logs.read import read_log
@@ -43,12 +47,15 @@ else:
 
 
 __all__ = [
+    "Advice",
+    "Check",
     "CustomJoining",
     "Deterministic",
     "Empirical",
     "Estimate",
     "Exponential",
     "ExponentialJoining",
+    "Fit",
     "FormulaJoining",
     "Gamma",
     "Learner",
@@ -70,6 +77,9 @@ __all__ = [
     "Tariff",
     "Uniform",
     "Weibull",
+    "advise",
+    "check",
+    "fit",
     "learn",
     "load_scenario",
     "make_learner",

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from jaxqueue._cli import learn, simulate, solve, staff, sweep
+from jaxqueue._cli import advise, check, fit, learn, simulate, solve, staff, sweep
 from jaxqueue._cli.cluster import join_cluster
 
 app = typer.Typer(
@@ -18,7 +18,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (learn.learn, simulate.simulate, sweep.sweep, solve.solve, staff.staff):
+for command in (
+    learn.learn,
+    simulate.simulate,
+    sweep.sweep,
+    solve.solve,
+    staff.staff,
+    check.check,
+    fit.fit,
+    advise.advise,
+):
     app.command()(command)
 
 _MACHINES = "Several machines"

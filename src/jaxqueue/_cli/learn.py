@@ -10,16 +10,12 @@ import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, fields, listing, show
 from jaxqueue._pricing.learn import REPLICATIONS
-from jaxqueue._pricing.methods import method_for
-
-Method = Annotated[
-    str | None, typer.Option(metavar="paper|adaptive|model", help="Instead of the scenario's.")
-]
+from jaxqueue._scenario.scenario import bounds_of, learning_settings
 
 
 def learn(
     source: options.ScenarioName,
-    method: Method = None,
+    method: options.Method = None,
     iterations: Annotated[int | None, typer.Option(help="How many windows to run.")] = None,
     horizon: Annotated[float | None, typer.Option(help="Or how much simulated time.")] = None,
     replications: options.Replications = REPLICATIONS,
@@ -32,13 +28,13 @@ def learn(
 ) -> None:
     """Learn the best price online, seeing only the customers who join."""
     scenario = jq.load_scenario(source)
-    settings = settings_for(scenario, method)
+    settings = learning_settings(scenario, method)
     if iterations is not None or horizon is not None:
         settings |= {"iterations": iterations, "horizon": horizon}
     run = jq.learn(
         scenario.queue,
         options.key_from(seed),
-        bounds=options.bounds_of(scenario),
+        bounds=bounds_of(scenario),
         start=scenario.start,
         replications=replications,
         **settings,
@@ -61,14 +57,6 @@ def learn(
     report.deliver(as_json, out)
     if save_log is not None and jax.process_index() == 0:
         run.save_log(save_log)
-
-
-def settings_for(scenario: jq.Scenario, method: str | None) -> dict[str, Any]:
-    """The scenario's [learning]. Its windows and steps are its own method's, so another gets only the horizon."""
-    given = scenario.learning
-    if method in (None, method_for(given.get("method"), given.get("step"), given.get("window"))):
-        return dict(given)
-    return {"method": method, "horizon": given.get("horizon")}
 
 
 def _by_window(run: jq.Learning) -> Iterator[dict[str, Any]]:

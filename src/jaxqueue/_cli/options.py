@@ -57,6 +57,9 @@ Warmup = Annotated[
 ]
 Workload = Annotated[float, typer.Option(help="Each server's work at the start.")]
 Gradient = Annotated[bool, typer.Option(help="Whether to estimate the gradient.")]
+Method = Annotated[
+    str | None, typer.Option(metavar="paper|adaptive|model", help="Instead of the scenario's.")
+]
 PRICE_HELP = "The price. For a tariff, one for all waits or one for each, with commas between."
 
 
@@ -64,14 +67,6 @@ def key_from(seed: int) -> Array:
     """`jax.random.key(seed)`, without the compilation."""
     seed = whole("--seed", seed, 0, 2**63 - 1)
     return jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
-
-
-def bounds_of(scenario: Scenario) -> tuple[float, float]:
-    if scenario.bounds is None:
-        raise ValueError(
-            "This needs a range of prices. Add a [price] section with min and max to the scenario."
-        )
-    return scenario.bounds
 
 
 def price_from(text: str, scenario: Scenario) -> Price:

@@ -48,8 +48,9 @@ def simulate(
     ).deliver(as_json, out)
 
 
-def design(result: jq.Simulation) -> str:
-    return f"{result.replications:,} × {result.customers:,} customers, each run after a warm-up of {result.warmup:,}"
+def design(result: jq.Simulation | jq.Check) -> str:
+    size = f"{result.replications:,} × {result.customers:,} customers"
+    return f"{size}, each replication after a warm-up of {result.warmup:,}"
 
 
 def row(result: jq.Simulation) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, fields, listing, show
 from jaxqueue._model.price import describe
+from jaxqueue._scenario.scenario import bounds_of
 from jaxqueue._simulation.estimators import FIGURES
 
 _LEVELS = (0.5, 0.9, 0.95, 0.99)
@@ -22,7 +23,7 @@ def solve(
     """Compute the best price, or the figures at a given one, exactly."""
     scenario = jq.load_scenario(source)
     if price is None:
-        result = jq.solve(scenario.queue, bounds=options.bounds_of(scenario), waits=scenario.waits)
+        result = jq.solve(scenario.queue, bounds=bounds_of(scenario), waits=scenario.waits)
     else:
         result = jq.solve(scenario.queue, options.price_from(price, scenario))
     figures = fields(result, *FIGURES)

@@ -5,6 +5,7 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, columns, fields, show
+from jaxqueue._scenario.scenario import bounds_of
 
 _SHOWN = ("servers", "price", "profit", "revenue", "mean_wait", "utilization")
 
@@ -22,7 +23,7 @@ def staff(
         scenario.queue,
         options.key_from(seed),
         servers=options.grid_from(servers, "--servers", default_step=1),  # type: ignore[arg-type]
-        bounds=options.bounds_of(scenario),
+        bounds=bounds_of(scenario),
         waits=scenario.waits,
     )
     rows = [

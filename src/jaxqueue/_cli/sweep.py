@@ -48,7 +48,8 @@ def sweep(
     Report(
         "sweep",
         vars(result),
-        f"{source}, ± one standard error\n{table}\n{design(result.rows[0])}\nBest price: {show(result.best_price)}",
+        f"{source}, ± one standard error\n{table}\n{design(result.rows[0])}\n"
+        f"Best price: {show(result.best_price)}",
         lambda: map(row, result.rows),
         lambda plots: plots.sweep(queue, result),
         scenario,

@@ -15,22 +15,20 @@ from jax import Array, lax
 
 from jaxqueue._model.price import Price, Tariff, quote
 from jaxqueue._numerics.antiderivative import Antiderivative, integrate, overflow_proof
-from jaxqueue._numerics.elementary import arctan, log, tan
+from jaxqueue._numerics.elementary import arctan, exp, log, tan
 from jaxqueue._numerics.mesh import Function, Mesh, adapt
 
 
 class Curve(eqx.Module):
+    """Its fields hold whatever does not depend on the wait, so that the step computes none of it."""
+
     at_zero: Array  # H(p, 0)
+    origin: Array  # cumulative(0); only differences matter, so a curve may start anywhere
 
     @property
     def closed(self) -> Array:
         """Whether nobody joins: H(p, 0) is 0, or so small that the square of its inverse overflows."""
         return self.at_zero < negligible()
-
-    @property
-    def origin(self) -> Array | float:
-        """`cumulative(0)`. Only differences matter, so a curve may start anywhere."""
-        return 0.0
 
     @abc.abstractmethod
     def cumulative(self, wait: Array) -> Array: ...
@@ -46,18 +44,13 @@ def negligible() -> float:
 class ExponentialCurve(Curve):
     """Of H ∝ exp(-decay·v). It is measured from v = ∞, which keeps an overloaded queue accurate."""
 
-    decay: Array
-    patience: Array  # 1 / decay, kept so that the step need not divide
-
-    @property
-    def origin(self) -> Array:
-        return -self.patience
+    exponent: Array  # -decay, and 1 / origin
 
     def cumulative(self, wait: Array) -> Array:
-        return self.origin * jnp.exp(-self.decay * wait)
+        return self.origin * exp(self.exponent * wait)
 
     def inverse(self, level: Array) -> Array:
-        return self.origin * log(-self.decay * level)
+        return self.origin * log(self.exponent * level)
 
 
 class PowerCurve(Curve):
@@ -105,4 +98,4 @@ def tabulate(joining: Callable[[Array, Array], Array], price: Price, cells: int)
     at_zero = function(jnp.zeros(()))
     unit = jnp.where(at_zero < negligible(), 1, at_zero)
     nodes = mesh_for(joining, price, cells).nodes
-    return TabulatedCurve(at_zero, integrate(lambda waits: function(waits) / unit, nodes))
+    return TabulatedCurve(at_zero, jnp.zeros(()), integrate(lambda waits: function(waits) / unit, nodes))

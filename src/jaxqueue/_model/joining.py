@@ -57,7 +57,7 @@ class ExponentialJoining(_PaperJoining):
         return jnp.exp(-self.theta1 * price - self.theta2 * wait)
 
     def closed_form(self, price: Array) -> Curve:
-        return ExponentialCurve(jnp.exp(-self.theta1 * price), self.theta2, 1 / self.theta2)
+        return ExponentialCurve(jnp.exp(-self.theta1 * price), -1 / self.theta2, -self.theta2)
 
 
 class PowerJoining(_PaperJoining):
@@ -69,7 +69,7 @@ class PowerJoining(_PaperJoining):
     def closed_form(self, price: Array) -> Curve:
         at_zero = 1 / (1 + self.theta1 * price**2)
         decay = jnp.sqrt(self.theta2 * at_zero)
-        return PowerCurve(at_zero, decay, 1 / decay)
+        return PowerCurve(at_zero, jnp.zeros(()), decay, 1 / decay)
 
 
 class FormulaJoining(Joining):

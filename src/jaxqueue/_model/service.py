@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +22,13 @@ Sampler = Callable[[Array], Array]
 class Service(eqx.Module):
     """The distribution of a service time, the paper's G."""
 
-    mean: eqx.AbstractVar[Parameter]
+    if TYPE_CHECKING:
+
+        @property
+        def mean(self) -> Parameter: ...
+
+    else:
+        mean: eqx.AbstractVar[Parameter]
 
     @property
     @abc.abstractmethod

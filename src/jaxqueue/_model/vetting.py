@@ -105,16 +105,16 @@ def find_faults(joining: Joining, price: Price) -> Faults:
     points = cell_points(mesh.nodes)
     values = along_waits(joining, price)(points)
     eps = jnp.finfo(values.dtype).eps
-    tolerance, height = max(1e-6, 1e5 * eps), jnp.max(values)
+    tolerance, height = max(1e-5, 1e5 * eps), jnp.max(values)
     anyone = values[0, 0] >= negligible()
 
     def steps(nudge: float) -> Array:
         nudged = jax.tree.map(lambda p: p + nudge * (p + 1e-3), price)
-        return jnp.ptp(along_waits(joining, nudged)(points), axis=-1)
+        return jnp.ptp(along_waits(joining, nudged)(points), axis=0)
 
     jump = mesh.irreducible & (steps(0) > tolerance * height)
     moved = jnp.minimum(steps(eps**0.3), steps(-(eps**0.3))) < steps(0) / 2
-    ordered = values.ravel()
+    ordered = values.T.ravel()
     return Faults(
         range=~jnp.all((values >= -64 * eps - _SLACK) & (values <= 1 + 64 * eps + _SLACK)),
         rough=anyone & (mesh.error > tolerance),

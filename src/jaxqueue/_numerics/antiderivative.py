@@ -4,16 +4,15 @@ The nodes are constants to autodiff and the function's values are not, so both d
 differentiable in whatever the function depends on.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxqueue._numerics.elementary import horner
-from jaxqueue._numerics.mesh import LOBATTO, TO_MONOMIALS, Function
-
-_POWERS = np.arange(1, LOBATTO.size + 1)
+from jaxqueue._numerics.mesh import LOBATTO, TO_MONOMIALS, Function, combine
 
 
 class Antiderivative(eqx.Module):
@@ -35,7 +34,7 @@ class Antiderivative(eqx.Module):
         # Newton's method, from the root of the parabola with the same ends and first slope. At the
         # root, autodiff of one more step is the implicit derivative, so only the last step needs it.
         rest, frozen = lax.stop_gradient((y - below, rising))
-        mean = sum(frozen)
+        mean = functools.reduce(jnp.add, frozen)
         share, slope = _ratio(rest, mean), _ratio(frozen[0], mean)
         t = _ratio(2 * share, slope + jnp.sqrt(jnp.abs(slope**2 + 4 * (1 - slope) * share)))
         t = jnp.clip(_newton(frozen, rest, jnp.clip(t, 0, 1)), 0, 1)
@@ -44,8 +43,8 @@ class Antiderivative(eqx.Module):
 
 
 def cell_points(nodes: Array) -> Array:
-    """Where `integrate` evaluates the function: (cells, 5)."""
-    return nodes[:-1, None] * (1 - LOBATTO) + nodes[1:, None] * LOBATTO
+    """Where `integrate` evaluates the function: (5, cells)."""
+    return nodes[:-1] * (1 - LOBATTO[:, None]) + nodes[1:] * LOBATTO[:, None]
 
 
 def integrate(function: Function, nodes: Array) -> Antiderivative:
@@ -53,10 +52,10 @@ def integrate(function: Function, nodes: Array) -> Antiderivative:
     width = jnp.diff(nodes)
     values = function(cell_points(nodes))
     # Fitting the change within the cell keeps a constant exactly constant.
-    quartic = jnp.sum((values - values[:, :1])[:, None] * TO_MONOMIALS, axis=-1).at[:, 0].set(values[:, 0])
-    rising = quartic * width[:, None] / _POWERS
-    below = jnp.cumsum(jnp.concatenate([jnp.zeros(1), jnp.sum(rising[:-1], axis=-1)]))
-    return Antiderivative(nodes[:-1], jnp.where(width > 0, width, 1), (below, *rising.T))
+    quartic = [values[0], *combine(TO_MONOMIALS[1:], values - values[0])]
+    rising = [c * (width / power) for power, c in enumerate(quartic, 1)]
+    below = jnp.cumsum(jnp.pad(functools.reduce(jnp.add, rising)[:-1], (1, 0)))
+    return Antiderivative(nodes[:-1], jnp.where(width > 0, width, 1), (below, *rising))
 
 
 def overflow_proof(function: Function) -> Function:
@@ -80,12 +79,14 @@ def _at(column: Array, cell: Array) -> Array:
 
 
 def _last_below(rising: Array, x: Array) -> Array:
-    """Binary search, unrolled so that it fuses into one loop. The length is a power of two."""
+    """Binary search in an array whose length is a power of two."""
     rising, x = lax.stop_gradient((rising, x))
-    cell = jnp.zeros(x.shape, jnp.int32)
-    for bit in reversed(range(rising.size.bit_length() - 1)):
-        cell = jnp.where(_at(rising, cell + (1 << bit)) < x, cell + (1 << bit), cell)
-    return cell
+
+    def narrow(depth: Array, cell: Array) -> Array:
+        middle = cell + (rising.size >> depth).astype(jnp.int32)
+        return jnp.where(_at(rising, middle) < x, middle, cell)
+
+    return lax.fori_loop(1, rising.size.bit_length(), narrow, jnp.zeros(x.shape, jnp.int32))
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:

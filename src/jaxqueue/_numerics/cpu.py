@@ -39,6 +39,23 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: lax.platform_dependent(*arguments, cpu=tagged, default=lambda *a: kernel(*a)[1])
 
 
+def scan_flat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Any:
+    """The last carry of `lax.scan`, carried without its axes of length 1.
+
+    XLA moves reshapes through arithmetic, and then fails to see that two computations are the same.
+    """
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(carry)]
+    structure = jax.tree.structure(carry)
+
+    def squeezed(tree: Any) -> list[Array]:
+        return [jnp.squeeze(leaf) for leaf in jax.tree.leaves(tree)]
+
+    def restored(leaves: list[Array]) -> Any:
+        return jax.tree.unflatten(structure, list(map(jnp.reshape, leaves, shapes)))
+
+    return restored(lax.scan(lambda c, x: (squeezed(body(restored(c), x)), None), squeezed(carry), inputs)[0])
+
+
 @functools.cache
 def compiler_options(platform: str) -> dict[str, Any]:
     """Options for a top-level `jax.jit`: XLA leaves half of an AVX-512 register unused unless asked."""

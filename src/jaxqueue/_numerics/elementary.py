@@ -5,6 +5,7 @@ ends in a division, the one cheap operation that XLA computes once instead of in
 Other back ends, and float32, use JAX's own functions.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 
@@ -25,6 +26,14 @@ def horner(coefficients: Iterable, x: Array) -> Array:
     return total
 
 
+def _estrin(coefficients: list, x: Array) -> Array:
+    """`horner` as a tree of products, whose shorter chain speeds up a single path."""
+    while len(coefficients) > 1:
+        pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
+        coefficients, x = [low if high is None else low + high * x for low, high in pairs], x * x
+    return coefficients[0]
+
+
 def _convergent(terms: Iterable[tuple[int, int]]) -> Rational:
     """Numerator and denominator in z of 1 / (1 + a₁z / (b₁ + a₂z / (b₂ + ...))), from the (aᵢ, bᵢ)."""
     before, last = (Polynomial([0]), Polynomial([1])), (Polynomial([1]), Polynomial([1]))
@@ -37,10 +46,13 @@ def _convergent(terms: Iterable[tuple[int, int]]) -> Rational:
 _LOG = _convergent((((n + 1) // 2) ** 2, n + 1) for n in range(1, 15))  # log(1 + z) / z
 _ARCTAN = _convergent((n**2, 2 * n + 1) for n in range(1, 12))  # arctan(x) / x, z = x²
 _TAN = _convergent((-1, 2 * n + 1) for n in range(1, 11))  # tan(x) / x, z = x²
+_TANH = _convergent((1, 2 * n + 1) for n in range(1, 6))  # tanh(x) / x, z = x²
+_ROUNDER = 1.5 * 2.0**52
+_LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4  # the first times an exponent is exact
 
 
 def _offset_ratio(offset: Array | float, x: Array, z: Array, rational: Rational) -> Array:
-    numerator, denominator = (horner(part.tolist(), z) for part in rational)
+    numerator, denominator = (_estrin(part.tolist(), z) for part in rational)
     return (offset * denominator + x * numerator) / denominator
 
 
@@ -50,6 +62,20 @@ def _log(x: Array) -> Array:
     z = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
     # By way of int32, which processors without AVX-512 can also convert in vector lanes.
     return _offset_ratio(exponent.astype(jnp.int32).astype(x.dtype) * math.log(2), z, z, _LOG)
+
+
+def _exp(x: Array) -> Array:
+    x = jnp.where(x < -700, -700, x)
+    shifted = x * (1 / math.log(2)) + _ROUNDER  # whose last bits are now the power of two
+    power = lax.bitcast_convert_type(shifted, jnp.int64)
+    whole = (power & 0xFFFFFFFF).astype(jnp.int32).astype(x.dtype)
+    half = (x - whole * _LOG_2_HIGH - whole * _LOG_2_LOW) * 0.5
+    odd, even = (_estrin(part.tolist(), half * half) for part in _TANH)
+    return (
+        lax.bitcast_convert_type((power + 1023) << 52, jnp.float64)
+        * (even + half * odd)
+        / (even - half * odd)
+    )
 
 
 def _arctan(x: Array) -> Array:
@@ -81,6 +107,9 @@ def _vectorised(
     function.defjvps(tangent)
     return function
 
+
+exp = _vectorised(_exp, jnp.exp, lambda dx, y, x: dx * y)
+"""The exponential of a number that is not positive, at least 1e-304."""
 
 log = _vectorised(_log, jnp.log, lambda dx, y, x: dx / x)
 """The logarithm of a positive, finite number."""

@@ -5,6 +5,7 @@ geometric about the function's own scale, which makes it the same in any units, 
 halved until the cells are used up. Kinks and cliffs so end up in cells too small to matter.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,9 @@ LOBATTO = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 TO_MONOMIALS = np.linalg.inv(np.vander(LOBATTO, increasing=True))
 _CHECKS = np.array([1 / 3, 0.93])
 _TO_CHECKS = np.vander(_CHECKS, LOBATTO.size, increasing=True) @ TO_MONOMIALS
+_BEND = [-0.5, 0, 1, 0, -0.5, 0, 0]
+_MISSES = np.vstack([np.hstack([_TO_CHECKS, -np.eye(2)]), _BEND])
+_PILES = 4
 _PROBES = 2.0 ** np.arange(-60, 61)
 _FIRST_NODES = np.concatenate([[0], 2.0 ** np.arange(-3, 12), 2.0 ** np.arange(12, 49, 3)])
 
@@ -31,28 +35,45 @@ class Mesh(NamedTuple):
 def adapt(function: Function, cells: int, breaks: tuple[float, ...] = ()) -> Mesh:
     """The mesh for a function that is not negative, with a node at each of the known `breaks`."""
     scale, height = _scales(function)
-    first = jnp.sort(jnp.concatenate([scale * _FIRST_NODES, jnp.asarray(breaks, float)]))
-    resolution = 64 * jnp.finfo(first.dtype).eps
+    first = scale * _FIRST_NODES
+    if breaks:  # repeating the last evens the piles with empty cells, which do no harm
+        first = jnp.sort(jnp.append(first, np.pad(breaks, (0, -len(breaks) % _PILES), "edge")))
+    resolution = float(jnp.finfo(first.dtype).eps) ** 0.75
 
     def irreducible(left: Array, right: Array) -> Array:
         return right - left <= resolution * jnp.maximum(right, scale)
 
-    def described(left: Array, right: Array) -> Array:
-        error = jnp.where(irreducible(left, right), 0, _cell_error(function, left, right, height))
-        return jnp.stack([left, right, error], axis=-1)
+    def described(left: Array, right: Array) -> tuple[Array, Array, Array]:
+        return left, right, jnp.where(irreducible(left, right), 0, _error(function, left, right, height))
 
-    def halve_worst(free: int, table: Array) -> Array:
-        worst = jnp.argmax(table[:, 2])
-        left, right, _ = table[worst]
+    # Cells are kept in a few piles, and each round halves the worst of each pile. The right halves go
+    # on top of the next pile along, which spreads the difficult cells over the piles.
+    piles, depth = jnp.arange(_PILES), cells // _PILES
+
+    def halve(top: Array, table: tuple[Array, ...]) -> tuple[Array, ...]:
+        worst = jnp.argmax(table[2], axis=1)
+        left, right = (x.at[piles, worst].get(mode="promise_in_bounds") for x in table[:2])
         middle = (left + right) / 2
         halves = described(jnp.stack([left, middle]), jnp.stack([middle, right]))
-        return table.at[worst].set(halves[0]).at[free].set(halves[1])
+        places = (
+            jnp.stack([piles, jnp.roll(piles, 1)]),
+            jnp.stack([worst, jnp.full(_PILES, top, worst.dtype)]),
+        )
+        return tuple(
+            old.at[places].set(new, mode="promise_in_bounds") for old, new in zip(table, halves, strict=True)
+        )
 
-    used = first.size - 1
-    table = jnp.full((cells, 3), -1.0).at[:used].set(described(first[:-1], first[1:]))
-    table = lax.fori_loop(used, cells, halve_worst, table)
-    nodes = jnp.append(jnp.sort(table[:, 0]), first[-1])
-    return Mesh(nodes, jnp.max(table[:, 2]), irreducible(nodes[:-1], nodes[1:]))
+    used = (first.size - 1) // _PILES
+    start = described(first[:-1].reshape(used, -1).T, first[1:].reshape(used, -1).T)
+    table = tuple(jnp.pad(x, ((0, 0), (0, depth - used)), constant_values=-1) for x in start)
+    left, _, error = lax.fori_loop(used, depth, halve, table)
+    nodes = jnp.append(jnp.sort(left.ravel()), first[-1])
+    return Mesh(nodes, jnp.max(error), irreducible(nodes[:-1], nodes[1:]))
+
+
+def combine(matrix: np.ndarray, values: Array) -> list[Array]:
+    """`matrix @ values` along the first axis, spelt out so that it fuses with its neighbours."""
+    return [functools.reduce(jnp.add, map(jnp.multiply, row.tolist(), values)) for row in matrix]
 
 
 def _scales(function: Function) -> tuple[Array, Array]:
@@ -64,15 +85,12 @@ def _scales(function: Function) -> tuple[Array, Array]:
     return jnp.where(jnp.max(change) > 0, scale, 1.0), jnp.where(height > 0, height, 1.0)
 
 
-def _cell_error(function: Function, left: Array, right: Array, height: Array) -> Array:
-    """How badly the quartic misses, plus how hard its integral is to invert.
+def _error(function: Function, left: Array, right: Array, height: Array) -> Array:
+    """How badly the quartic misses in each cell, plus how hard its integral is to invert.
 
     It is measured between absolutely and relatively, since an overloaded queue lives in the tail.
     """
-    points = left[:, None] + (right - left)[:, None] * np.concatenate([LOBATTO, _CHECKS])
-    values = function(points) / height
-    fitted, checked = values[:, : LOBATTO.size], values[:, LOBATTO.size :]
-    miss = jnp.max(jnp.abs(jnp.sum(fitted[:, None] * _TO_CHECKS, axis=-1) - checked), axis=-1)
-    level = jnp.max(values, axis=-1) + 1e-8
-    bend = fitted[:, 2] - (fitted[:, 0] + fitted[:, -1]) / 2
-    return (miss + 1e-3 * bend**2 / level) / jnp.sqrt(level)
+    values = function(left + (right - left) * np.append(LOBATTO, _CHECKS)[:, None, None]) / height
+    *misses, bend = combine(_MISSES, values)
+    level = functools.reduce(jnp.maximum, values) + 1e-8
+    return (jnp.maximum(*map(jnp.abs, misses)) + 1e-3 * bend**2 / level) / jnp.sqrt(level)

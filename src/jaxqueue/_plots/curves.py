@@ -70,7 +70,7 @@ def sample_path(queue: Queue, result: Simulation, seed: int) -> Figure:
     if result.mean_wait is None:
         return figure
     uniforms = np.random.default_rng(seed).uniform(1e-9, 1, (2, 100 + 5 * queue.servers))
-    path = replay(queue, result.price, uniforms[0], queue.service.sampler()(uniforms[1]))  # type: ignore[arg-type]
+    path = replay(queue, result.price, uniforms[0], queue.service.sampler()(uniforms[1]))
     times, after = np.cumsum(path.interarrival), np.asarray(path.workload[:, 0])
     ends = np.minimum(times + after, np.append(times[1:], np.inf))
     x = np.column_stack([times, times, ends]).ravel()

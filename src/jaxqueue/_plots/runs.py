@@ -1,8 +1,12 @@
 """A learner's prices and regret over time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxqueue._advising.advise import Advice
+from jaxqueue._logs.log import Log
 from jaxqueue._model.price import Tariff, entries
 from jaxqueue._plots.style import TRUTH, panels
 from jaxqueue._pricing.learning import Learning
@@ -33,4 +37,14 @@ def learning(run: Learning) -> Figure:
         mean = np.mean([np.interp(grid, t, r) for t, r in zip(times, paths, strict=False)], axis=0)  # type: ignore[arg-type]
         axes[1].plot(grid, mean, label=label)
     figure.suptitle(f"Method {run.method}, replications: {len(run.prices):,}")
+    return figure
+
+
+def advice(log: Log, result: Advice) -> Figure:
+    figure, (panel,) = panels((f"time of arrival{f' ({log.unit})' if log.unit else ''}", "price"))
+    charged: Any = log.price if log.tariff is None else log.tariff
+    lines = panel.step(log.arrival, charged, where="pre", linewidth=1)
+    lines[0].set_label("charged" if log.tariff is None else "charged with no wait")
+    following = np.atleast_1d(entries(result.next_price))
+    panel.plot(np.full(following.size, log.arrival[-1]), following, "k>", label="next")
     return figure

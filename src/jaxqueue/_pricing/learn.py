@@ -10,7 +10,6 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqueue._errors import warn
 from jaxqueue._exact.solve import is_solvable
 from jaxqueue._model.parameters import price_bounds, real, whole
 from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, tariff_waits
@@ -19,18 +18,16 @@ from jaxqueue._model.vetting import range_prices, vet_for_simulation
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._pricing import paper
 from jaxqueue._pricing.learner import Learner
-from jaxqueue._pricing.learning import Learning, Source, Spread
+from jaxqueue._pricing.learning import Learning, Source
 from jaxqueue._pricing.methods import make_learner, method_for
 from jaxqueue._pricing.online import run_group
-from jaxqueue._pricing.optimum import Curve, Optimum, find_optimum
-from jaxqueue._pricing.regret import price_regret, realized_regret
-from jaxqueue._simulation.estimators import mean_of, plain
+from jaxqueue._pricing.optimum import find_optimum
+from jaxqueue._pricing.summary import join_groups, summarise
 from jaxqueue._simulation.simulate import MOST_REPLICATIONS, check_size, is_closed
 from jaxqueue._simulation.workers import Arrays, replication_groups, spread
 
 REPLICATIONS, MOST_ITERATIONS = 64, 10**7
 _DEFAULT_CUSTOMERS = 20_000  # with no length given, a run lasts as long as these take at the optimum
-_POOR = 0.1  # a final price that loses this share of the best revenue is pointed out
 
 
 def learn(
@@ -92,7 +89,7 @@ def learn(
         length = (iterations or 2**32 - 1, horizon or np.inf)
         return run_group(queue, learner, price, words, lanes, wanted, *length, report)
 
-    groups = replication_groups(replications, servers=queue.servers)
+    groups = replication_groups(replications, queue.servers)
     request = (
         queue,
         learner,
@@ -105,8 +102,8 @@ def learn(
         horizon,
         replications,
     )
-    records = _join(spread(work, groups, request=request, label="Learning", progress=progress))
-    return _summarise(method, Source(queue, price, words, records["duration"]), records, best, curve)
+    records = join_groups(spread(work, groups, request=request, label="Learning", progress=progress))
+    return summarise(method, Source(queue, price, words, records["duration"]), records, best, curve)
 
 
 def starting_price(start: Any, waits: Sequence[float] | None, bounds: tuple[float, float]) -> Price:
@@ -126,7 +123,7 @@ def starting_price(start: Any, waits: Sequence[float] | None, bounds: tuple[floa
 def learner_for(queue: Queue, bounds: tuple[float, float], **settings: Any) -> Learner:
     """A learner that is told what the queue's operator knows, which leaves out the service law."""
     known = {"servers": queue.servers, "holding_cost": queue.holding_cost, "arrival_rate": queue.arrival_rate}
-    return make_learner(queue.joining, bounds=bounds, **known, **settings)  # type: ignore[arg-type]
+    return make_learner(queue.joining, bounds=bounds, **known, **settings)
 
 
 def _most_throughput(queue: Queue) -> float:
@@ -149,89 +146,3 @@ def _check_size(
     most = min(4e9, 0.1 / float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
     if min(sizes[: last + 1].max(), customers) > most:
         raise ValueError(f"window is too long: it may hold at most {most:.0e} customers in this precision.")
-
-
-def _join(groups: list[Arrays]) -> Arrays:
-    """The groups' records together. Those that ended sooner keep their price in windows of no length."""
-    windows = max(group["duration"].shape[1] for group in groups)
-
-    def padded(name: str, x: np.ndarray) -> np.ndarray:
-        width = [(0, 0), (0, windows - x.shape[1])] + [(0, 0)] * (x.ndim - 2)
-        return np.pad(x, width, "edge") if name == "price" else np.pad(x, width)
-
-    joined = {name: np.concatenate([padded(name, group[name]) for group in groups]) for name in groups[0]}
-    used = 1 + max(
-        np.flatnonzero(np.any(joined["duration"] > 0, axis=0) | _moved(joined["price"])), default=0
-    )
-    return {
-        name: x[:, :used] if name == "customers" else x[:, :used].astype(float) for name, x in joined.items()
-    }
-
-
-def _moved(prices: np.ndarray) -> np.ndarray:
-    changes = np.diff(prices, axis=1, prepend=prices[:, :1]) != 0
-    return changes.reshape(*prices.shape[:2], -1).any(axis=(0, 2))
-
-
-def _summarise(
-    method: str, source: Source, records: Arrays, best: Optimum | None, curve: Curve | None
-) -> Learning:
-    durations, count = records["duration"], len(records["duration"])
-    start = np.broadcast_to(entries(source.start), records["price"][:, :1].shape)
-    prices, final = np.concatenate([start, records["price"]], axis=1), records["price"][:, -1]
-    if not np.all(np.isfinite(prices)):
-        raise ValueError(
-            "The price became NaN. Check the optimizer, and that joining has a finite slope in p."
-        )
-    warnings, regrets = [], [None, None]
-    stalled = int(np.sum(np.isinf(durations).any(axis=1)))
-    if stalled:
-        warnings.append(
-            f"{stalled} of {count} replications reached a price at which nobody joins, and wait there for "
-            "ever. Lower the price's max"
-            + (", or use the method 'adaptive'." if method == "paper" else " and min.")
-        )
-    if best is None or curve is None:
-        warnings.append(
-            "No regret is given: the best tariff is known only for exponential service or one server."
-        )
-    elif not stalled:
-        lost = price_regret(best, curve, prices[:, :-1], durations, source.words)
-        regrets = [
-            _running(lost),
-            _running(realized_regret(best, source.queue, records["margin"], durations)),
-        ]  # type: ignore[list-item]
-        sample = final[:256] if final.ndim > 1 else final
-        if poor := int(np.sum(best.profit - curve(sample) > _POOR * best.revenue)):
-            warnings.append(
-                f"{poor} of {len(sample)} replications end at a price that loses over {_POOR:.0%} of the best "
-                "revenue. Profit may be flat or have another peak there: start elsewhere, or run for longer."
-            )
-    times = _running(durations)
-    slopes = records["gradient"]
-    return Learning(
-        method=method,
-        prices=prices,
-        times=times,
-        gradients=np.where(
-            records["customers"].reshape(durations.shape + (1,) * (slopes.ndim - 2)) > 0, slopes, 0
-        ),
-        customers=records["customers"],
-        final_price=Spread(
-            plain(final.mean(axis=0)), plain(final.std(axis=0, ddof=1)) if count > 1 else None
-        ),
-        elapsed=None if stalled else float(times[:, -1].mean()),
-        optimal_price=best.price if best else None,
-        optimal_profit=best.profit if best else None,
-        reference=None if best is None else "exact" if best.exact else "simulated",
-        regret=None if regrets[0] is None else mean_of(regrets[0][:, -1]),
-        realized_regret=None if regrets[1] is None else mean_of(regrets[1][:, -1]),
-        regrets=regrets[0],
-        realized_regrets=regrets[1],
-        warnings=tuple(map(warn, warnings)),
-        _source=source,
-    )
-
-
-def _running(terms: np.ndarray) -> np.ndarray:
-    return np.cumsum(np.pad(terms, [(0, 0), (1, 0)]), axis=1)

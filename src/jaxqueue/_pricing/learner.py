@@ -87,11 +87,9 @@ class Learner(eqx.Module):
         elapsed, joined = real("elapsed", elapsed, least=0), service is not None
         service = real("service", service, least=0) if joined else np.zeros(())
         if price is not None:
-            state = _charge(self, state, as_price(price))
-        state, due = _report(self, state, elapsed, service, joined)
-        if self._consults_host and due:
-            state = self._consult(state)
-        return _close_if(self, state, due, not joined)
+            state = charge(self, state, as_price(price))
+        state, due = report(self, state, elapsed, service, joined)
+        return close_if(self, state, due, not joined)
 
     @abc.abstractmethod
     def _remember(self, price: Price) -> Any:
@@ -102,7 +100,7 @@ class Learner(eqx.Module):
         """When the window that opens now is to close."""
 
     @abc.abstractmethod
-    def _decide(self, state: LearnerState, timed_out: Array) -> tuple[Array, Any]:
+    def _decide(self, price: Price, memory: Any, window: Window, timed_out: Array) -> tuple[Array, Any]:
         """The next price's entries, and the new memory, once a window has closed."""
 
     @abc.abstractmethod
@@ -129,9 +127,9 @@ class Learner(eqx.Module):
     def _note(notes: Any, service: Array, joined: Array) -> Any:
         return notes
 
-    def _consult(self, state: LearnerState) -> LearnerState:
-        """Work that cannot be traced, done on the host just before `_decide` if `_consults_host`."""
-        return state
+    def _consult(self, price: Price, memory: Any, notes: Any) -> Any:
+        """The memory after work that cannot be traced, done just before `_decide` if `_consults_host`."""
+        return memory
 
     def _project(self, numbers: Array, weights: Array | None = None) -> Array:
         """The nearest price within the bounds; for a tariff, the nearest that never falls."""
@@ -139,29 +137,36 @@ class Learner(eqx.Module):
             numbers = isotonic(numbers, jnp.ones_like(numbers) if weights is None else weights)
         return jnp.clip(numbers, *self.bounds)
 
-    def _open(self, price: Price, memory: Any, window: Window) -> LearnerState:
+    def _terms(self, price: Price, memory: Any) -> tuple[Offer, Limits]:
+        """What holds for the whole of a window."""
         limits = jax.tree.map(lambda x: jnp.asarray(x, float), self._limits(price, memory))
-        offer, notes = offer_at(self.joining, price), self._blank_notes(memory)
-        return LearnerState(offer, limits, self._reopen(window), notes, memory, jnp.zeros(()))
+        return offer_at(self.joining, price), limits
 
-
-def begin(learner: Learner, price: Price) -> LearnerState:
-    return learner._open(price, learner._remember(price), empty_window(price, learner.servers))
-
-
-def close(learner: Learner, state: LearnerState, timed_out: Array) -> LearnerState:
-    """Decide, and open the next window."""
-    numbers, memory = learner._decide(state, jnp.asarray(timed_out))
-    return learner._open(with_entries(state.price, numbers), memory, state.window)
-
-
-_begin = jax.jit(begin)
+    def _open(self, price: Price, memory: Any, window: Window) -> LearnerState:
+        offer, limits = self._terms(price, memory)
+        return LearnerState(
+            offer, limits, self._reopen(window), self._blank_notes(memory), memory, jnp.zeros(())
+        )
 
 
 @jax.jit
-def _charge(learner: Learner, state: LearnerState, price: Price) -> LearnerState:
+def _begin(learner: Learner, price: Price) -> LearnerState:
+    return learner._open(price, learner._remember(price), empty_window(price, learner.servers))
+
+
+def close_if(learner: Learner, state: LearnerState, due: Any, timed_out: Any) -> LearnerState:
+    """If the window is due, decide and open the next."""
+    if learner._consults_host and due:
+        state = state._replace(
+            memory=learner._consult(*jax.device_get((state.price, state.memory, state.notes)))
+        )
+    return _close_if(learner, state, due, timed_out)
+
+
+@jax.jit
+def charge(learner: Learner, state: LearnerState, price: Price) -> LearnerState:
     """Go on from the price charged. A window that has had another price starts again."""
-    if jax.tree.structure(price) != jax.tree.structure(state.price):
+    if getattr(price, "waits", None) != getattr(state.price, "waits", None):
         raise ValueError(
             "The price charged must be of the learner's kind: a number, or a tariff on its waits."
         )
@@ -174,7 +179,7 @@ def _charge(learner: Learner, state: LearnerState, price: Price) -> LearnerState
 
 
 @jax.jit
-def _report(
+def report(
     learner: Learner, state: LearnerState, elapsed: Array, service: Array, joined: Array
 ) -> tuple[LearnerState, Array]:
     """The state after an observation, and whether its window is due to close."""
@@ -188,4 +193,8 @@ def _report(
 
 @jax.jit
 def _close_if(learner: Learner, state: LearnerState, due: Array, timed_out: Array) -> LearnerState:
-    return lax.cond(due, lambda state: close(learner, state, timed_out), lambda state: state, state)
+    def close(state: LearnerState) -> LearnerState:
+        numbers, memory = learner._decide(state.price, state.memory, state.window, timed_out)
+        return learner._open(with_entries(state.price, numbers), memory, state.window)
+
+    return lax.cond(due, close, lambda state: state, state)

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +11,9 @@ from jaxqueue._model.parameters import Parameter
 from jaxqueue._model.price import Price, Tariff, entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service import Empirical
-from jaxqueue._pricing.learner import LearnerState, Limits
+from jaxqueue._pricing.learner import Limits
 from jaxqueue._pricing.timeouts import CUT, Pace, WatchfulLearner, no_pace
+from jaxqueue._pricing.window import Window
 
 _GROWTH = 0.3  # a window's customers, as a share of all those before it
 _QUANTILES = 512  # the services seen so far are kept as the means of this many equally likely bins
@@ -59,31 +59,23 @@ class ModelLearner(WatchfulLearner):
         inside = joined & (_EDGES[:-1] <= size) & (size < _EDGES[1:])
         return Histogram(notes.unit, notes.counts + inside, notes.sums + jnp.where(inside, service, 0))
 
-    def _consult(self, state: LearnerState) -> LearnerState:
-        price, notes, memory = jax.device_get((state.price, state.notes, state.memory))
+    def _consult(self, price: Price, memory: Any, notes: Histogram) -> Memory:
         if not notes.counts.any():
-            return state
-        services = _merge(memory.services, int(memory.pace.customers), notes)
-        target: Any = price
+            return memory
+        services, target = _merge(memory.services, int(memory.pace.customers), notes), price
         if services.any():
             queue = Queue(
                 self.arrival_rate, Empirical(services), self.joining, holding_cost=self.holding_cost
             )
             waits = price.waits if isinstance(price, Tariff) else None
-            near = price if memory.pace.customers > 20 else None
+            near = price if memory.pace.customers > 0 else None
             target = best_price(queue, (float(self.bounds[0]), float(self.bounds[1])), waits, near)
-        padded = np.pad(services, (0, _QUANTILES - services.size))
-        like = memory.target.dtype
-        return state._replace(
-            memory=Memory(padded.astype(like), np.asarray(entries(target), like), memory.pace)
-        )  # type: ignore[arg-type]
+        padded, dtype = np.pad(services, (0, _QUANTILES - services.size)), memory.target.dtype
+        return memory._replace(services=padded.astype(dtype), target=np.asarray(entries(target), dtype))
 
-    def _decide(self, state: LearnerState, timed_out: Array) -> tuple[Array, Memory]:
-        memory = state.memory
-        price = jnp.where(timed_out, CUT * entries(state.price), memory.target)
-        return self._project(price), memory._replace(
-            pace=memory.pace.after(state.window, memory.pace.customers)
-        )
+    def _decide(self, price: Price, memory: Memory, window: Window, timed_out: Array) -> tuple[Array, Memory]:
+        numbers = jnp.where(timed_out, CUT * entries(price), memory.target)
+        return self._project(numbers), memory._replace(pace=memory.pace.after(window, memory.pace.customers))
 
 
 def _merge(services: np.ndarray, seen: int, histogram: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ last has closed; then all decide at once, so that deciding and tabulating cost n
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._model.price import Price, entries
+from jaxqueue._model.price import Price, entries, with_entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._numerics.cpu import as_kernel
+from jaxqueue._numerics.cpu import as_kernel, scan_flat
 from jaxqueue._numerics.uniforms import threefry
-from jaxqueue._pricing.learner import Learner, LearnerState, Limits, begin, close
-from jaxqueue._pricing.window import Offer, Window, gradient, margin, observe
+from jaxqueue._pricing.learner import Learner, Limits
+from jaxqueue._pricing.window import Offer, Window, empty_window, gradient, margin, observe
 from jaxqueue._simulation.scan import draws
 from jaxqueue._simulation.step import step
 from jaxqueue._simulation.workers import Arrays, tuned_jit
@@ -28,13 +29,20 @@ _WINDOWS = 128  # closed in one call, at most
 _BUDGET = 2**23  # customers in one call, over all lanes and servers
 
 
-class Loop(NamedTuple):
-    """Where a group of replications stands. All but the last two have the replications' axis first."""
+class Run(NamedTuple):
+    """Where one replication stands. Its offer and limits follow from these, and are not carried."""
 
-    state: LearnerState
+    price: Price
+    memory: Any
+    window: Window
+    notes: Any
     open: Array  # the window has not closed
     joined: Array  # its last event was a customer, and not a time-out or the horizon
     remaining: Array  # of the horizon, when the window opened
+
+
+class Loop(NamedTuple):
+    runs: Run  # with the replications' axis first
     windows: Array  # closed so far
     served: Array  # draws used in this window
 
@@ -78,7 +86,7 @@ def _serve(
 def _serve_block(note: Callable[..., Any]) -> Callable[..., tuple[Window, Any, Array, Array]]:
     def block(gap: Array, terms: tuple[Offer, Limits, Array], carry: tuple, draws: tuple) -> tuple:
         serve = jax.vmap(functools.partial(_serve, note, gap))
-        return lax.scan(lambda carry, draw: (serve(*terms, carry, draw), None), carry, draws)[0]
+        return scan_flat(functools.partial(serve, *terms), carry, draws)
 
     return as_kernel(block)
 
@@ -88,79 +96,67 @@ def advance(
 ) -> tuple[Loop, Record]:
     """Fill and close up to `count` windows, or stop midway when the budget of customers is spent."""
     sampler, gap = queue.service.sampler(), 1 / queue.arrival_rate
-    budget = max(_BUDGET // (lanes.size * _BLOCK * (1 + queue.servers // 16)), 1)
     first, last = loop.windows, loop.windows + count
 
     def fill(loop: Loop, budget: Array) -> tuple[Loop, Array]:
-        state, key = loop.state, window_words(words, loop.windows)
+        runs, key = loop.runs, window_words(words, loop.windows)
+        terms = (*jax.vmap(learner._terms)(runs.price, runs.memory), runs.remaining)
 
         def block(carry: tuple) -> tuple:
             events, served, budget = carry
             drawn = draws(key, sampler, lanes, served + jnp.arange(_BLOCK, dtype=jnp.uint32))
-            terms = (state.offer, state.limits, loop.remaining)
             return _serve_block(type(learner)._note)(gap, terms, events, drawn), served + _BLOCK, budget - 1
 
-        start = ((state.window, state.notes, loop.open, loop.joined), loop.served, budget)
+        start = ((runs.window, runs.notes, runs.open, runs.joined), loop.served, budget)
         events, served, budget = lax.while_loop(lambda c: jnp.any(c[0][2]) & (c[2] > 0), block, start)
-        state = state._replace(window=events[0], notes=events[1])
-        return loop._replace(state=state, open=events[2], joined=events[3], served=served), budget
+        runs = runs._replace(window=events[0], notes=events[1], open=events[2], joined=events[3])
+        return Loop(runs, loop.windows, served), budget
+
+    def settle(loop: Loop, records: Record) -> tuple[Loop, Record]:
+        runs, record = jax.vmap(functools.partial(_settle, learner))(loop.runs)
+        records = jax.tree.map(lambda all, one: all.at[loop.windows - first].set(one), records, record)
+        return Loop(runs, loop.windows + 1, jnp.uint32(0)), records
 
     def turn(carry: tuple[Loop, Record, Array]) -> tuple[Loop, Record, Array]:
-        loop, records, budget = carry
-        loop, budget = fill(loop, budget)
-
-        def settle(loop: Loop, records: Record) -> tuple[Loop, Record]:
-            after, record = _settle(learner, loop)
-            return after, jax.tree.map(
-                lambda all, one: all.at[loop.windows - first].set(one), records, record
-            )
-
-        # A learner that consults the host gets its turn between calls, so it fills in one and closes in the next.
-        done = ~jnp.any(carry[0].open if learner._consults_host else loop.open)
-        return *lax.cond(done, settle, lambda *same: same, loop, records), budget
+        before, records, budget = carry
+        loop, budget = fill(before, budget)
+        # A learner that consults the host does so between calls, so it fills in one and closes in the next.
+        done = ~jnp.any((before if learner._consults_host else loop).runs.open)
+        loop, records = lax.cond(done, settle, lambda *same: same, loop, records)
+        return loop, records, budget
 
     def more(carry: tuple[Loop, Record, Array]) -> Array:
         loop, _, budget = carry
-        return (loop.windows < last) & (budget > 0) & jnp.any(loop.remaining > 0)
+        return (loop.windows < last) & (budget > 0) & jnp.any(loop.runs.remaining > 0)
 
-    shapes = _record(learner, loop.state, loop.state)
-    carry = (
-        loop,
-        jax.tree.map(lambda x: jnp.zeros((_WINDOWS, *x.shape), x.dtype), shapes),
-        jnp.int32(budget),
-    )
+    price, window = entries(loop.runs.price), loop.runs.window
+    like = Record(price, window.time, window.customers, window.time, price)
+    records = jax.tree.map(lambda x: jnp.zeros((_WINDOWS, *x.shape), x.dtype), like)
+    carry = (loop, records, jnp.int32(max(_BUDGET // (lanes.size * _BLOCK * (1 + queue.servers // 16)), 1)))
     return (turn(carry) if learner._consults_host else lax.while_loop(more, turn, carry))[:2]
 
 
-def _record(learner: Learner, before: LearnerState, after: LearnerState) -> Record:
-    window, cost = before.window, learner.holding_cost
-    slope = jax.vmap(gradient, in_axes=(0, None))(window, cost)
-    return Record(entries(after.price), window.time, window.customers, margin(window, cost), slope)
+def _settle(learner: Learner, run: Run) -> tuple[Run, Record]:
+    """Decide and open the next window; but at the horizon, or stalled for ever, keep the price and stop."""
+    window, cost = run.window, learner.holding_cost
+    going = run.joined | (window.time < run.remaining * (1 - 8 * jnp.finfo(window.time.dtype).eps))
+    numbers, memory = learner._decide(run.price, run.memory, window, ~run.joined)
+    numbers = jnp.where(going, numbers, entries(run.price))
+    remaining = jnp.where(going, run.remaining - window.time, 0)
+    opened = _opened(learner, with_entries(run.price, numbers), memory, window, remaining)
+    return opened, Record(
+        numbers, window.time, window.customers, margin(window, cost), gradient(window, cost)
+    )
 
 
-def _settle(learner: Learner, loop: Loop) -> tuple[Loop, Record]:
-    """Every replication decides, except that one at its horizon, or stalled for ever, keeps its price."""
-    before = loop.state
-    going = (
-        before.window.time < loop.remaining * (1 - 8 * jnp.finfo(loop.remaining.dtype).eps)
-    ) | loop.joined
-
-    def decide(state: LearnerState, timed_out: Array, going: Array) -> LearnerState:
-        after = close(learner, state, timed_out)
-        kept = jax.tree.map(functools.partial(jnp.where, going), after.price, state.price)
-        return after._replace(offer=after.offer._replace(price=kept))
-
-    after = jax.vmap(decide)(before, ~loop.joined, going)
-    remaining = jnp.where(going, loop.remaining - before.window.time, 0)
-    opened = Loop(after, remaining > 0, jnp.zeros_like(going), remaining, loop.windows + 1, jnp.uint32(0))
-    return opened, _record(learner, before, after)
+def _opened(learner: Learner, price: Price, memory: Any, window: Window, remaining: Array) -> Run:
+    window, notes = learner._reopen(window), learner._blank_notes(memory)
+    return Run(price, memory, window, notes, remaining > 0, jnp.array(False), remaining)
 
 
-@functools.partial(jax.jit, static_argnames="lanes")
-def _start(learner: Learner, price: Price, horizon: Array, lanes: int) -> Loop:
-    one = (begin(learner, price), jnp.array(True), jnp.array(False), horizon)
-    group = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)).astype(x.dtype), one)
-    return Loop(*group, jnp.uint32(0), jnp.uint32(0))
+@jax.jit
+def _first_run(learner: Learner, price: Price, horizon: Array) -> Run:
+    return _opened(learner, price, learner._remember(price), empty_window(price, learner.servers), horizon)
 
 
 _advance = tuned_jit(advance)
@@ -170,7 +166,7 @@ def run_group(
     queue: Queue,
     learner: Learner,
     price: Price,
-    words: Array,
+    words: Any,
     lanes: np.ndarray,
     wanted: int,
     iterations: int,
@@ -178,26 +174,30 @@ def run_group(
     report: Callable[[float], None],
 ) -> Arrays:
     """Each window's `Record`, (replications, windows), for the first `wanted` of these replications."""
-    loop, chunks, done = _start(learner, price, np.float64(horizon), lanes.size), [], 0.0
-    while (windows := int(loop.windows)) < iterations and np.any(np.asarray(loop.remaining)[:wanted] > 0):
-        if learner._consults_host and not np.any(np.asarray(loop.open)):
-            loop = _consult(learner, loop, wanted)
+    first = jax.device_get(_first_run(learner, price, np.float64(horizon)))
+    runs = jax.tree.map(lambda x: np.repeat(x[None], lanes.size, axis=0), first)
+    runs.open[wanted:], runs.remaining[wanted:] = False, 0
+    loop: Any = Loop(runs, np.uint32(0), np.uint32(0))  # type: ignore[arg-type]
+    chunks, done = [], 0.0
+    while (windows := int(loop.windows)) < iterations and np.any(loop.runs.remaining > 0):
+        if learner._consults_host and not np.any(loop.runs.open):
+            loop = loop._replace(runs=_consult(learner, loop.runs))
         count = np.uint32(min(iterations - windows, _WINDOWS))
-        loop, records = _advance(queue, learner, words, lanes, loop, count)
-        chunks.append([np.asarray(x)[: int(loop.windows) - windows, :wanted] for x in records])
-        spent = 1 - np.asarray(loop.remaining).max() / horizon if np.isfinite(horizon) else 0.0
-        share = max(int(loop.windows) / iterations, spent)
+        loop, records = jax.device_get(_advance(queue, learner, words, lanes, loop, count))
+        chunks.append([x[: loop.windows - windows, :wanted].copy() for x in records])
+        spent = 1 - loop.runs.remaining.max() / horizon if np.isfinite(horizon) else 0.0
+        share = max(loop.windows / iterations, spent)
         report(share - done)
         done = share
     columns = (np.concatenate(parts).swapaxes(0, 1) for parts in zip(*chunks, strict=True))
     return dict(zip(Record._fields, columns, strict=True))
 
 
-def _consult(learner: Learner, loop: Loop, wanted: int) -> Loop:
-    state, remaining = jax.device_get((loop.state, loop.remaining))
-    memory = jax.tree.map(np.array, state.memory)
-    for lane in np.flatnonzero(remaining[:wanted] > 0):
-        consulted = learner._consult(jax.tree.map(lambda x, lane=lane: x[lane], state))
-        for every, one in zip(jax.tree.leaves(memory), jax.tree.leaves(consulted.memory), strict=True):
+def _consult(learner: Learner, runs: Any) -> Run:
+    memories = jax.tree.map(np.array, runs.memory)
+    for lane in np.flatnonzero(runs.remaining > 0):
+        run = jax.tree.map(operator.itemgetter(lane), runs)
+        memory = learner._consult(run.price, run.memory, run.notes)
+        for every, one in zip(jax.tree.leaves(memories), jax.tree.leaves(memory), strict=True):
             every[lane] = one
-    return loop._replace(state=loop.state._replace(memory=memory))
+    return runs._replace(memory=memories)

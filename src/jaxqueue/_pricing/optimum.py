@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxqueue._errors import warn
-from jaxqueue._exact.solve import is_solvable, profit_at, profit_function, solve
+from jaxqueue._exact.solve import is_solvable, profit_function, solve
+from jaxqueue._exact.steady import Solver
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Tariff
+from jaxqueue._model.price import with_entries
 from jaxqueue._model.queue import MOST_SERVERS, Queue
 from jaxqueue._model.vetting import Unstable
 from jaxqueue._simulation.simulate import Simulation, sweep
@@ -79,14 +80,23 @@ def find_optimum(
         return _simulated_optimum(queue, key, bounds, progress)
     best = solve(queue, bounds=bounds, waits=waits)
     figures = (best.price, best.profit, best.revenue, best.throughput, best.mean_wait, best.utilization)
-    flat = functools.cache(lambda: profit_function(queue, bounds))
+    flat = functools.cache(lambda: profit_function(queue, bounds))  # not every caller needs it
 
     def curve(prices: np.ndarray) -> np.ndarray:
         if waits is None:
             return flat()(prices)
-        return np.array([profit_at(queue, Tariff(waits, np.maximum.accumulate(p)), 1e-5) for p in prices])
+        solver = Solver(queue, 1e-5)
+        return np.array([solver.attempt(with_entries(best.price, p), gradient=False).profit for p in prices])
 
     return Optimum(queue.servers, *figures, exact=True, stderr=None), curve
+
+
+def profit_curve(queue: Queue, key: Array, bounds: tuple[float, float]) -> tuple[Curve, float]:
+    """Profit against the flat price, and how much of a difference in it may be noise."""
+    if is_solvable(queue):
+        return profit_function(queue, bounds), 0.0
+    best, curve = _simulated_optimum(queue, key, bounds, progress=False)
+    return curve, 5 * (best.stderr or 0)
 
 
 def _simulated_optimum(

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxqueue._model.formula import Formula, parse
 from jaxqueue._model.price import Price, entries
-from jaxqueue._pricing.learner import Learner, LearnerState, Limits
+from jaxqueue._pricing.learner import Learner, Limits
 from jaxqueue._pricing.window import Window, gradient, margin
 
 STEP, WINDOW, ITERATIONS = "20 / k**0.75", "50 * log(k + 1)", 100
@@ -65,11 +65,14 @@ class PaperLearner(Learner):
         """The workload carries over, and its derivative starts again at 0."""
         return window.reopened()._replace(d_workload=jnp.zeros_like(window.d_workload))
 
-    def _decide(self, state: LearnerState, timed_out: Array) -> tuple[Array, Memory]:
-        price, window = entries(state.price), state.window
-        loss, slope = -margin(window, self.holding_cost) / window.time, -gradient(window, self.holding_cost)
-        change, optimizer = self._transformation().update(slope, state.memory.optimizer, price, value=loss)
-        return self._project(optax.apply_updates(price, change)), Memory(state.memory.k + 1, optimizer)
+    def _decide(self, price: Price, memory: Memory, window: Window, timed_out: Array) -> tuple[Array, Memory]:
+        numbers, cost = entries(price), self.holding_cost
+        loss, slope = -margin(window, cost) / window.time, -gradient(window, cost)  # optax minimises
+        try:
+            change, optimizer = self._transformation().update(slope, memory.optimizer, numbers, value=loss)
+        except TypeError as error:
+            raise ValueError(f"optimizer must do with a gradient and a value alone: {error}") from error
+        return self._project(optax.apply_updates(numbers, change)), Memory(memory.k + 1, optimizer)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +86,7 @@ class _FormulaSchedule:
 def _on_host(schedule: Schedule, k: np.ndarray) -> np.ndarray:
     if isinstance(schedule, _FormulaSchedule):
         return np.broadcast_to(schedule.formula.on_host({"k": k}), k.shape)
-    return np.asarray(jax.vmap(schedule)(k), float)
+    return np.asarray(jax.vmap(schedule)(jnp.asarray(k)), float)
 
 
 def as_schedule(name: str, schedule: str | float | Schedule) -> Schedule:

@@ -60,7 +60,8 @@ class WatchfulLearner(Learner):
         value, sensitivity = self._sensitivity(price)
         best = self.joining(self.bounds[0], jnp.zeros(()))
         first = _FIRST * self.half_life * jnp.sqrt(value / best)
-        usual = _GAPS * jnp.maximum(pace.gap, pace.service / self.servers)
+        gaps = _GAPS + 2 * jnp.log1p(pace.customers)  # so that false alarms stay finite in number
+        usual = gaps * jnp.maximum(pace.gap, pace.service / self.servers)
         patience = jnp.where(value < negligible(), 0, jnp.where(pace.customers > 0, usual, first))
         can_cut = (sensitivity > 1 + 1e-9) & (quote(price, jnp.zeros(())) > self.bounds[0])
         return jnp.where(can_cut, patience, jnp.inf)

@@ -18,7 +18,7 @@ from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whol
 from jaxqueue._model.price import entries, tariff_waits
 from jaxqueue._model.queue import Queue
 from jaxqueue._pricing.learn import MOST_ITERATIONS, starting_price
-from jaxqueue._pricing.methods import METHODS
+from jaxqueue._pricing.methods import METHODS, method_for
 from jaxqueue._pricing.paper import as_schedule
 from jaxqueue._scenario.schema import JoiningTable, LearningTable, PriceTable, typed, unknown_key
 from jaxqueue._text import decode, write_atomically
@@ -57,11 +57,27 @@ def load_scenario(source: str | PathLike[str] | dict[str, Any]) -> Scenario:
             table = tomllib.loads(decode(_read(source)))
         except tomllib.TOMLDecodeError as error:
             raise ValueError(
-                f"this is not valid TOML: {error}. Put text in straight quotes, and write decimals with a point."
+                f"this is not valid TOML: {error}. Text needs straight quotes, and decimals a point."
             ) from None
         except RecursionError:
             raise ValueError("this is nested too deeply to be a scenario.") from None
         return _build(table)
+
+
+def bounds_of(scenario: Scenario) -> tuple[float, float]:
+    if scenario.bounds is None:
+        raise ValueError(
+            "This needs a range of prices. Add a [price] section with min and max to the scenario."
+        )
+    return scenario.bounds
+
+
+def learning_settings(scenario: Scenario, method: str | None) -> dict[str, Any]:
+    """The scenario's [learning], for its own method or another. Another gets only the horizon."""
+    given = scenario.learning
+    if method in (None, method_for(given.get("method"), given.get("step"), given.get("window"))):
+        return dict(given)
+    return {"method": method, "horizon": given.get("horizon")}
 
 
 def _read(source: str | PathLike[str]) -> bytes:
@@ -98,7 +114,7 @@ def _build(table: dict[str, Any]) -> Scenario:
         )
     queue = Queue(
         file.arrival_rate, law, demand, servers=file.servers, holding_cost=holding, server_cost=server
-    )  # type: ignore[arg-type]
+    )
     bounds, start, waits = _price(file.price) if file.price else (None, None, None)
     return Scenario(queue, bounds, start, waits, _learning(file.learning), table)
 
@@ -128,7 +144,8 @@ def _joining(table: JoiningTable) -> joining.Joining:
             "Give family, theta1 and theta2, or else a formula and its parameters; "
             f"got {', '.join(sorted(given)) or 'nothing'}."
         )
-    return joining.FAMILIES[one_of("family", table.family, joining.FAMILIES)](table.theta1, table.theta2)  # type: ignore[arg-type]
+    thetas: Any = (table.theta1, table.theta2)
+    return joining.FAMILIES[one_of("family", table.family, joining.FAMILIES)](*thetas)
 
 
 @_prefixed("[price] ")

@@ -46,7 +46,7 @@ class ScenarioTable(_Table):
     arrival_rate: float
     service: dict[str, Any]  # its keys depend on the family
     joining: JoiningTable
-    servers: int | float = 1
+    servers: int = 1
     price: PriceTable | None = None
     costs: CostsTable = msgspec.field(default_factory=CostsTable)
     learning: LearningTable = msgspec.field(default_factory=LearningTable)
@@ -67,6 +67,7 @@ _TYPES = {
     "array": "a list",
     "object": "a table",
 }
+_FOUND = _TYPES | {"float": "a number with a decimal point", "int": "a number", "bool": "true or false"}
 
 
 def typed(table: dict[str, Any]) -> ScenarioTable:
@@ -101,5 +102,5 @@ def _explain(message: str) -> str:
         return f"{name} is missing. Add it."
     if found := re.fullmatch(r"Expected `(.*)`, got `(.*)`", problem):
         wanted = " or ".join(_TYPES[kind] for kind in found[1].split(" | ") if kind in _TYPES)
-        return f"{path} must be {wanted}, not {_TYPES.get(found[2], f'a {found[2]}')}."
+        return f"{path} must be {wanted}, not {_FOUND.get(found[2], f'a {found[2]}')}."
     return f"{path}: {problem}."

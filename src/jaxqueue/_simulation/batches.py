@@ -46,7 +46,7 @@ class Design:
                 yield (
                     batch,
                     Span(np.uint32(start), np.int32(blocks), np.uint32(first), np.uint32(first + size)),
-                )  # type: ignore[arg-type]
+                )
                 start += blocks * BLOCK
             first = start
 
@@ -92,7 +92,7 @@ _advance = tuned_jit(advance, "conditional")
 
 def batch_sums(cases: Sequence[Case], words: Array, design: Design, progress: bool) -> list[Arrays]:
     """For each case, the sums of every batch of every replication. All cases share their draws."""
-    groups = replication_groups(design.replications, len(cases), max(queue.servers for queue, _ in cases))
+    groups = replication_groups(design.replications, max(queue.servers for queue, _ in cases))
     words = np.asarray(words)  # type: ignore[assignment]
 
     def work(job: tuple[Case, np.ndarray], report: Callable[[float], None]) -> Arrays:

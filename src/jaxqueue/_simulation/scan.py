@@ -1,6 +1,6 @@
 """Long runs of the step in constant memory: draws in cache-sized blocks, and a scan over each block."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxqueue._model.price import Price, Tariff
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service import Sampler
-from jaxqueue._numerics.cpu import as_kernel
+from jaxqueue._numerics.cpu import as_kernel, scan_flat
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.uniforms import uniform_pair
 from jaxqueue._simulation.step import Demand, demand_at, idle_chance, step
@@ -30,10 +30,10 @@ class Totals(NamedTuple):
 class Span(NamedTuple):
     """Customers by number: simulate `blocks` blocks from `start`, and count from `first` up to `stop`."""
 
-    start: Array | int
-    blocks: Array | int
-    first: Array | int
-    stop: Array | int
+    start: Any
+    blocks: Any
+    first: Any
+    stop: Any
 
 
 def draws(words: Array, sampler: Sampler, replications: Array, customers: Array) -> tuple[Array, Array]:
@@ -102,7 +102,7 @@ def _scan(
         return customer.workload, jax.tree.map(lambda total, term: total + weight * term, totals, terms)
 
     serve_all = jax.vmap(serve, in_axes=(-1, 0, 0, 0, None), out_axes=(-1, 0))
-    return lax.scan(lambda carry, x: (serve_all(*carry, *x), None), carry, inputs)[0]
+    return scan_flat(lambda carry, x: serve_all(*carry, *x), carry, inputs)
 
 
 _tuned_scan = as_kernel(_scan)

@@ -111,7 +111,7 @@ def sweep(
     To vary parameters, give a list of queues, with a price for each or one price for all.
     """
     queues = list(queue) if isinstance(queue, Sequence) else [queue]
-    listed: Any = prices if isinstance(prices, Sequence) or np.ndim(prices) else [prices]  # type: ignore[arg-type]
+    listed: Any = prices if isinstance(prices, Sequence) or np.ndim(prices) else [prices]
     count = whole("The number of prices", len(listed) if len(queues) == 1 else len(queues), 1, MOST_CASES)
     if len(listed) not in (1, count):
         raise ValueError(f"Give one price, or one for each of the {count} queues; got {len(listed)}.")

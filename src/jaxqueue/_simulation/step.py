@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxqueue._model.curves import Curve
 from jaxqueue._model.joining import Joining
 from jaxqueue._model.price import Price
+from jaxqueue._numerics.elementary import exp
 
 
 class Demand(NamedTuple):
@@ -73,9 +74,8 @@ def admit(others: Array, work: Array) -> Array:
     """Insert one server's work among the others', which are in order (Kiefer and Wolfowitz)."""
     if others.size == 0:
         return work[None]
-    below, above = jnp.concatenate([work[None], others]), jnp.concatenate([others, work[None]])
-    rank = jnp.arange(below.size)
-    return jnp.where((rank > 0) & (work < below), below, jnp.where(above < work, above, work))
+    below, above = jnp.pad(others, (1, 0)), jnp.pad(others, (0, 1), constant_values=jnp.inf)
+    return jnp.where(work < below, below, jnp.where(above < work, above, work))
 
 
 def exponential_behind(demand: Demand, workload: Array, interarrival: Array) -> Array:
@@ -88,4 +88,4 @@ def exponential_behind(demand: Demand, workload: Array, interarrival: Array) -> 
 def idle_chance(demand: Demand, workload: Array) -> Array:
     """The probability that the next customer to join does not wait."""
     curve = demand.curve
-    return jnp.exp((curve.origin - curve.cumulative(workload[0])) * (1 / demand.empty_gap))
+    return exp((curve.origin - curve.cumulative(workload[0])) * (1 / demand.empty_gap))

@@ -38,17 +38,15 @@ def _workers() -> list[Any]:
     return [devices[i % len(devices)] for i in range(count)]
 
 
-def replication_groups(replications: int, cases: int = 1, servers: int = 1) -> list[np.ndarray]:
+def replication_groups(replications: int, servers: int) -> list[np.ndarray]:
     """The replications' numbers in groups of one size; the last may run past the end, to be dropped.
 
     Every process must cut alike, so this goes by what they all know and not by their own cores.
     """
     if jax.default_backend() != "cpu":
         lanes = min(-(-replications // jax.device_count()), _ACCELERATOR_LANES, 2**24 // servers)
-    elif replications <= 4:
-        lanes = 1  # a few scalar loops beat a vector loop with most lanes empty
-    else:
-        lanes = _CPU_LANES if replications * cases > _CPU_LANES and replications > 32 else _CPU_LANES // 2
+    else:  # LLVM does not vectorise narrower groups, and a few scalar loops beat a mostly empty wide one
+        lanes = _CPU_LANES if replications > 8 else 1
     return [np.arange(first, first + lanes, dtype=np.uint32) for first in range(0, replications, lanes)]
 
 

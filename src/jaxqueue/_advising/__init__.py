@@ -1,0 +1,1 @@
+"""A learner replayed over a real log."""

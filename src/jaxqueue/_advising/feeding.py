@@ -1,0 +1,110 @@
+"""A log's rows through a learner, by the same functions as `Learner.update` but a block at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue._model.price import entries, with_entries
+from jaxqueue._pricing.learner import Learner, LearnerState, charge, close_if, report
+from jaxqueue._pricing.window import Window
+from jaxqueue._simulation.step import admit, drain
+
+_BLOCK = 1024
+_SAME = 1e-9  # a price this close to the advice, relatively, followed it
+
+
+class Rows(NamedTuple):
+    gap: Any  # since the last arrival
+    service: Any
+    price: Any  # a tariff's entries
+    opens: Any  # a sitting, so that the gap says nothing about demand
+
+
+class Trace(NamedTuple):
+    """What each row did."""
+
+    terms: Window  # what it added to its window's sums
+    as_advised: Any  # it was the first of a window, at the price that the learner had set
+    closes: Any  # its window
+
+
+class _Place(NamedTuple):
+    state: LearnerState
+    row: Array
+    spent: Array  # of that row's gap, in time-outs
+    due: Array
+    timed_out: Array
+
+
+def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerState, Trace]:
+    """The state after all the rows, and their trace."""
+    count, traces = len(rows.gap), []
+    row, spent = 0, np.zeros(())
+    while row < count:
+        block = jax.tree.map(
+            lambda x, first=row: np.resize(x[first : first + _BLOCK], (_BLOCK, *x.shape[1:])), rows
+        )
+        place, trace = _feed_block(learner, state, block, np.int32(min(count - row, _BLOCK)), spent)
+        state = (
+            close_if(learner, place.state, place.due, place.timed_out)
+            if learner._consults_host
+            else place.state
+        )
+        done, spent = int(place.row), np.asarray(place.spent)
+        traces.append(jax.tree.map(lambda x, done=done: np.array(x)[:done].copy(), trace))
+        row += done
+    return state, jax.tree.map(lambda *parts: np.concatenate(parts), *traces)
+
+
+@jax.jit
+def _feed_block(
+    learner: Learner, state: LearnerState, rows: Rows, count: Array, spent: Array
+) -> tuple[_Place, Trace]:
+    """Up to `count` rows; a learner that consults the host stops where a window is due."""
+
+    def event(carry: tuple[_Place, Trace]) -> tuple[_Place, Trace]:
+        place, trace = carry
+        state, row = place.state, jax.tree.map(lambda x: x[place.row], rows)
+        gap, advised = row.gap - place.spent, entries(state.price)
+        # A time-out counts only if the operator did lower the price.
+        timed_out = (
+            ~row.opens & (gap >= state.timeout) & (jnp.sum(row.price) < jnp.sum(advised) * (1 - _SAME))
+        )
+        elapsed, joined = jnp.where(timed_out, state.timeout, gap), ~timed_out
+        as_advised = (state.window.customers == 0) & jnp.allclose(row.price, advised, rtol=_SAME, atol=0)
+
+        state = charge(learner, state, with_entries(state.price, jnp.where(timed_out, advised, row.price)))
+        before = state.window
+        state, due = lax.cond(
+            row.opens,
+            lambda: (_reopen_doors(state, gap, row.service), jnp.array(False)),
+            lambda: report(learner, state, elapsed, row.service, joined),
+        )
+        added = Trace(_sums_only(jax.tree.map(jnp.subtract, state.window, before)), as_advised, due)
+        trace = jax.tree.map(lambda all, one: all.at[place.row].set(one), trace, added)
+        if not learner._consults_host:
+            state, due = close_if(learner, state, due, timed_out), jnp.array(False)
+        return _Place(
+            state, place.row + joined, jnp.where(joined, 0, place.spent + elapsed), due, timed_out
+        ), trace
+
+    no = jnp.array(False)
+    trace = jax.tree.map(
+        lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype), Trace(_sums_only(state.window), no, no)
+    )
+    start = (_Place(state, jnp.int32(0), spent, no, no), trace)
+    return lax.while_loop(lambda carry: (carry[0].row < count) & ~carry[0].due, event, start)
+
+
+def _sums_only(window: Window) -> Window:
+    return window._replace(workload=None, d_workload=None)  # type: ignore[arg-type]
+
+
+def _reopen_doors(state: LearnerState, gap: Array, service: Array) -> LearnerState:
+    """The first customer of a sitting brings work, and no information."""
+    left = drain(state.window.workload, gap)
+    workload, d_workload = admit(left[1:], left[0] + service), jnp.zeros_like(state.window.d_workload)
+    return state._replace(window=state.window._replace(workload=workload, d_workload=d_workload))

@@ -1,0 +1,63 @@
+from typing import Annotated
+
+import typer
+
+import jaxqueue as jq
+from jaxqueue._cli import options, reading
+from jaxqueue._cli.report import Report, fields, listing, show
+
+
+def advise(
+    source: reading.LogFile,
+    scenario_name: Annotated[
+        str, typer.Option("--scenario", metavar="FILE", help="Its joining function, prices and learner.")
+    ],
+    method: options.Method = None,
+    origin: Annotated[float | None, typer.Option(metavar="TIME", help="When the empty queue opened.")] = None,
+    arrival: reading.Arrival = None,
+    start: reading.Start = None,
+    end: reading.End = None,
+    duration: reading.Duration = None,
+    wait: reading.Wait = None,
+    date: reading.Date = None,
+    price_column: reading.PriceColumn = None,
+    sheet: reading.Sheet = None,
+    keep: reading.Keep = None,
+    unit: reading.Unit = None,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    closed_after: reading.ClosedAfter = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+) -> None:
+    """Replay the scenario's learner over a log, and say what to charge next."""
+    reading.spare_from_out(source, out, "advise")
+    scenario = jq.load_scenario(scenario_name)
+    columns = {
+        "arrival": arrival,
+        "start": start,
+        "end": end,
+        "duration": duration,
+        "wait": wait,
+        "date": date,
+    }
+    forms = {"sheet": sheet, "unit": unit, "date_order": date_order, "decimal": decimal}
+    log = reading.read(source, keep=keep, price_column=price_column, **columns, **forms)
+    advice = jq.advise(log, scenario, method=method, origin=origin, closed_after=closed_after)
+    slope = f"{show(advice.gradient)}, from the last {advice.customers:,} customers"
+    lines = [
+        reading.summary(source, log),
+        f"Replayed from an empty queue at time {advice.origin:.12g}",
+        listing({"latest_price": advice.price, "gradient": slope, "next_price": advice.next_price}),
+        "The last customer closed a window." if advice.ready else "The window is unfinished: keep the price.",
+    ]
+    if advice.timeout is not None:
+        lines.append(f"If nobody joins within {advice.timeout:.4g} of the last customer, cut it by a fifth.")
+    Report(
+        "advise",
+        vars(advice) | reading.facts(log),
+        "\n".join(lines),
+        lambda: [fields(advice, "price", "gradient", "next_price", "ready", "customers")],
+        lambda plots: plots.advice(log, advice),
+        scenario,
+    ).deliver(as_json, out)

@@ -1,0 +1,89 @@
+import textwrap
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import jaxqueue as jq
+from jaxqueue._cli import options
+from jaxqueue._cli.report import Report, columns
+from jaxqueue._cli.simulate import design
+from jaxqueue._exact.solve import best_price, is_solvable
+from jaxqueue._model.price import Price, describe
+from jaxqueue._model.vetting import range_prices, vet
+from jaxqueue._validation.assumptions import Assumption
+from jaxqueue._validation.check import CUSTOMERS, REPLICATIONS
+
+_VERDICTS = {True: "holds", False: "FAILS", None: "untested"}
+
+
+def check(
+    source: options.ScenarioName,
+    price: Annotated[
+        str | None,
+        typer.Option(metavar="P", help=f"{options.PRICE_HELP} By default the best, or else the start."),
+    ] = None,
+    customers: options.Customers = CUSTOMERS,
+    replications: options.Replications = REPLICATIONS,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+    out: options.Out = None,
+) -> None:
+    """Compare routes to the gradient, and test the paper's assumptions. Exits with 1 if routes disagree."""
+    scenario = jq.load_scenario(source)
+    result = jq.check(
+        scenario.queue,
+        _default_price(scenario) if price is None else options.price_from(price, scenario),
+        options.key_from(seed),
+        bounds=scenario.bounds,
+        customers=customers,
+        replications=replications,
+    )
+    lines = [
+        f"{source} at {describe(result.price)}: the gradient of profit, ± one standard error",
+        columns([["route", "gradient", "less exact", "variance per customer", "agrees"], *_routes(result)]),
+        design(result),
+        "The paper's assumptions",
+        *(_verdict(name, assumption) for name, assumption in result.assumptions.items()),
+        "Passed: the gradients agree." if result.passed else "FAILED: the gradients disagree.",
+    ]
+    Report(
+        "check",
+        vars(result),
+        "\n".join(lines),
+        lambda: [{"route": name, **vars(gradient)} for name, gradient in result.gradients.items()],
+        lambda plots: plots.gradients(result),
+        scenario,
+        seed,
+    ).deliver(as_json, out)
+    if not result.passed:
+        raise typer.Exit(1)
+
+
+def _default_price(scenario: jq.Scenario) -> Price:
+    """The best price is the most telling: there the server is both busy and idle."""
+    if scenario.bounds is None:
+        raise ValueError("Give --price, or add a [price] section with min and max to the scenario.")
+    if not is_solvable(scenario.queue):
+        return scenario.start
+    vet(scenario.queue, range_prices(scenario.bounds))
+    return best_price(scenario.queue, scenario.bounds, scenario.waits)
+
+
+def _routes(result: jq.Check) -> Iterator[list[Any]]:
+    """A row for each route, and under a tariff for each wait."""
+    for i, wait in enumerate(getattr(result.price, "waits", [None])):
+        for name, route in result.gradients.items():
+            value, stderr, error, variance = (
+                None if x is None else float(np.atleast_1d(x)[i])
+                for x in (route.value, route.stderr, route.error, route.variance)
+            )
+            label = name.replace("_", " ") + ("" if wait is None else f", wait {wait:g}")
+            rounded = [x and f"{x:.3g}" for x in (error, variance)]
+            yield [label, jq.Estimate(value, stderr), *rounded, "yes" if route.agrees else "NO"]
+
+
+def _verdict(name: str, assumption: Assumption) -> str:
+    text = f"  {_VERDICTS[assumption.holds]:9}{name.replace('_', ' ')}: {assumption.detail}"
+    return textwrap.fill(text, 100, subsequent_indent=" " * 11)

@@ -1,0 +1,26 @@
+"""The routes of a gradient check."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxqueue._plots.style import TRUTH, panels
+from jaxqueue._validation.check import Check
+
+
+def gradients(result: Check) -> Figure:
+    figure, (panel,) = panels(("gradient of profit, with 95% interval", "route"))
+    routes = {name: g for name, g in result.gradients.items() if name != "exact"}
+    values, errors = (
+        np.array([np.atleast_1d(getattr(g, x)) for g in routes.values()]) for x in ("value", "stderr")
+    )
+    waits = getattr(result.price, "waits", [None])
+    for i, wait in enumerate(waits):
+        rows = np.arange(len(routes)) + 0.6 * ((i + 0.5) / len(waits) - 0.5)
+        label = "simulated" if wait is None else f"at wait {wait:g}"
+        panel.errorbar(values[:, i], rows, xerr=1.96 * errors[:, i], fmt="o", markersize=4, label=label)
+    if "exact" in result.gradients:
+        for i, exact in enumerate(np.atleast_1d(result.gradients["exact"].value)):
+            panel.axvline(exact, label=None if i else "exact", **TRUTH)
+    panel.set_yticks(range(len(routes)), [name.replace("_", " ") for name in routes])
+    panel.invert_yaxis()
+    return figure
