@@ -1,0 +1,138 @@
+"""The demand that a log shows: estimates where it identifies them, and plain words where it does not."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxqueue._fitting.ascent import climb, maximise
+from jaxqueue._fitting.exposure import exposure
+from jaxqueue._fitting.gaps import Gaps
+from jaxqueue._fitting.information import Uncertainty, uncertainty_at
+from jaxqueue._fitting.likelihood import rescaled
+from jaxqueue._fitting.model import RATE, Model
+from jaxqueue._logs.log import Floats, Lines, name_lines
+from jaxqueue._simulation.estimators import Estimate
+
+_MOST_REFITS = 6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Demand:
+    model: Model
+    gaps: Gaps
+    point: Floats
+    converged: bool
+    uncertainty: Uncertainty
+    lulls: np.ndarray
+    """Which gaps were taken for closed only because the fit could not explain their length."""
+
+    @property
+    def is_priced(self) -> bool:
+        return not self.model.free[-1]
+
+    @property
+    def unknown(self) -> list[str]:
+        return [name for name, estimate in self.estimates().items() if estimate is None]
+
+    def estimates(self) -> dict[str, Estimate | None]:
+        """The arrival rate and each parameter."""
+        values, errors = self.point.copy(), self.uncertainty.stderr
+        values[0] = np.exp(values[0])
+        errors[0] *= values[0]
+        return {
+            name: None if self.uncertainty.unknown[i] else Estimate(float(values[i]), float(errors[i]))
+            for i, name in enumerate(self.model.names)
+        }
+
+    def joining_rate(self) -> Estimate | None:
+        """Λ·H(p, 0) at the latest price."""
+        chance = exposure(self.model.form, self.point, self.gaps.price[-1:], np.zeros(1), np.zeros(1))[1][
+            :, 0
+        ]
+        rate = np.exp(self.point[0]) * chance
+        error = np.linalg.norm(self.uncertainty.axes @ rate)
+        unseen = self.model.free & (self.uncertainty.leverage == 0) & (rate != 0)
+        return Estimate(float(rate[0]), float(error)) if error < rate[0] and not unseen.any() else None
+
+    def doubts(self, lines: Lines) -> Iterator[str]:
+        if not self.converged:
+            yield "The search for the best fit did not settle. Simplify --joining, or give --guess."
+        if self.unknown:
+            yield self._unidentified()
+        elif self.uncertainty.stderr[0] > 0.5:
+            yield (
+                f"The log says little about {RATE} and what trades against it, so their errors are rough. "
+                f"If you can count those who walk away, give --fix {RATE}=VALUE."
+            )
+        for index in np.flatnonzero(self.model.free & (self.point == self.model.least)):
+            if (name := self.model.names[index]) not in self.unknown:
+                cause = "price" if name == "theta1" else "wait"
+                yield f"{name} is 0, its least value: the log shows nobody put off by the {cause}."
+        if self.lulls.any():
+            yield (
+                f"The gap before {name_lines(lines[1:][self.lulls])} is far too long for the fit, and was "
+                "left out as closed, or as spent at a higher price. To count it, give --closed-after."
+            )
+        yield from _price_doubts(self.gaps)
+
+    def _unidentified(self) -> str:
+        lacking = f"The log cannot identify {', '.join(self.unknown)}"
+        nobody_waited = not self.gaps.wait.any()
+        if nobody_waited:
+            lacking = f"Nobody waited, by the rebuilt waits: check --servers, or try a lower price. {lacking}"
+        fix = f"--fix {self.unknown[self.unknown[0] == RATE and len(self.unknown) > 1]}=VALUE"
+        prices = np.unique(self.gaps.price[~self.gaps.closed])
+        if not self.is_priced:
+            return (
+                f"{lacking}, because it records no price. {trial(prices)} If you know one of them, give "
+                f"{fix} and the price that was charged, as --price."
+            )
+        if len(prices) == 1:
+            return f"{lacking} from one price. {trial(prices)} If you know one of them, give {fix}."
+        if nobody_waited:
+            return f"{lacking}. If you know one of them, give {fix}."
+        return (
+            f"{lacking}: very different values fit as well. Simplify --joining, give --fix "
+            f"{self.unknown[0]}=VALUE, or try more prices beyond {prices[0]:g} to {prices[-1]:g}."
+        )
+
+
+def _price_doubts(gaps: Gaps) -> Iterator[str]:
+    """A log shows a price only when somebody pays it."""
+    changed = (gaps.price != gaps.earlier_price) & ~gaps.closed
+    lone = np.sum(gaps.repriced[1:] & gaps.repriced[:-1])
+    if changed.mean() > 0.5:
+        yield (
+            "The price changes with most customers. Each price is taken to have been on offer since the "
+            "customer before; the fit is wrong if it depended on who came, on the wait or on the clock."
+        )
+    elif lone > max(2, 0.1 * changed.sum()) and changed.mean() > 0.01:
+        yield (
+            f"In {lone:,} spells at one price only one customer joined, so in others probably nobody did. "
+            "The log cannot show those, and demand at high prices is overstated. Hold each price longer."
+        )
+
+
+def trial(seen: Floats) -> str:
+    """Prices 50% apart, with 1,000 customers each, give the elasticity of demand to about ±0.1."""
+    prices = f"{0.8 * seen.min():.3g} and {1.25 * seen.max():.3g}" if seen.min() > 0 else "prices 50% apart"
+    return f"A price trial would settle it: alternate {prices} until about 1,000 customers have paid each."
+
+
+def fit_demand(model: Model, gaps: Gaps, service: float, *, find_lulls: bool) -> Demand:
+    """With `find_lulls`, a gap far longer than the fit allows is taken for closed, and the fit repeated.
+
+    Such a gap is a short closing, or hides a price at which nobody joined. A few would outweigh the rest.
+    """
+    peak, gaps = maximise(model, gaps, service)
+    lulls = np.zeros(len(gaps.length), bool)
+    for _ in range(_MOST_REFITS * find_lulls):
+        lengths = rescaled(model.form, peak.point, gaps)
+        found = gaps.is_plain & (lengths > np.log(len(lengths)) + (3 if lulls.any() else 6))
+        if not found.any() or (lulls | found).mean() > 0.1:
+            break
+        lulls |= found
+        gaps = gaps._replace(closed=gaps.closed | found)
+        peak = climb(model, gaps, peak.point)
+    return Demand(model, gaps, peak.point, peak.converged, uncertainty_at(model, peak.point, gaps), lulls)

@@ -1,0 +1,202 @@
+"""`fit`: from a log to a scenario and a price."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqueue._errors import warn
+from jaxqueue._exact.solve import is_solvable
+from jaxqueue._fitting.demand import Demand, fit_demand, trial
+from jaxqueue._fitting.diagnostics import demand_doubts, queue_doubts
+from jaxqueue._fitting.gaps import Gaps, gaps_of
+from jaxqueue._fitting.likelihood import rescaled
+from jaxqueue._fitting.model import RATE, Model, model_of
+from jaxqueue._fitting.pricing import NoPrice, Pricing, price_range, recommend
+from jaxqueue._fitting.result import Evidence, Fit, Interval
+from jaxqueue._fitting.servers import count_servers, is_in_order
+from jaxqueue._fitting.services import fit_service, summary_of
+from jaxqueue._logs.log import Floats, Log, as_log
+from jaxqueue._logs.sittings import sitting_starts
+from jaxqueue._logs.workload import quoted_after, waits_from
+from jaxqueue._model.parameters import price_bounds, real
+from jaxqueue._model.vetting import range_prices, vet
+from jaxqueue._scenario.scenario import load_scenario
+
+_FEWEST_GAPS = 20
+_Z = 1.959964  # standard errors either side, for 95%
+
+
+def fit(
+    log: Any,
+    *,
+    joining: str = "exponential",
+    servers: int | None = None,
+    fix: Mapping[str, float] | None = None,
+    guess: Mapping[str, float] | None = None,
+    price: float | None = None,
+    bounds: Sequence[float] | None = None,
+    closed_after: float | None = None,
+) -> Fit:
+    """Estimate a queue from the customers it served, by maximum likelihood, and recommend a price.
+
+    Args:
+        log: A path, a data frame, or a `Log` from `read_log`, which has the options for reading.
+        joining: "exponential", "power", or a formula in the price p and the wait v. Its other names
+            are the parameters to estimate, as in "sigmoid(a - b*p - c*v)".
+        servers: How many serve at once. By default inferred from the waits or the servers' names, or 1.
+        fix: Values that are known, of parameters or of "arrival_rate".
+        guess: Values from which to search as well. They are rarely needed.
+        price: What everyone paid, for a log that records no price.
+        bounds: The lowest and the highest price to recommend, and the scenario's range.
+        closed_after: A longer gap between arrivals means that the queue was closed. By default that is
+            judged from the other gaps.
+    """
+    limits = None if bounds is None else price_bounds(bounds)
+    log = _priced(as_log(log), price)
+    model = model_of(joining, fix, guess, log.price is not None)
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        result, gaps = _describe(log, model, servers, closed_after)
+        if obstacle := _obstacle(log, gaps, result):
+            result = _amend(result, f"Demand was not estimated: {obstacle}")
+        else:
+            demand = fit_demand(model, gaps, result.mean_service, find_lulls=closed_after is None)
+            result = _with_demand(result, demand)
+            if not demand.unknown:
+                result = _with_price(result, demand, limits)
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _amend(result: Fit, *warnings: str, **fields: Any) -> Fit:
+    return dataclasses.replace(result, warnings=(*result.warnings, *warnings), **fields)
+
+
+def _priced(log: Log, price: float | None) -> Log:
+    if log.tariff is not None:
+        if np.ptp(log.tariff, axis=1).any():
+            raise ValueError(
+                "This log was made under a tariff, and does not say at which waits its prices apply. "
+                "fit needs prices that do not depend on the wait; advise can follow a tariff."
+            )
+        log = dataclasses.replace(log, price=log.tariff[:, 0])
+    if price is None:
+        return log
+    if log.price is not None:
+        raise ValueError("--price is for a log without prices, and this one has them. Leave it out.")
+    return dataclasses.replace(log, price=np.full(log.rows_used, real("--price", price, least=0)))
+
+
+def _describe(log: Log, model: Model, servers: int | None, closed_after: float | None) -> tuple[Fit, Gaps]:
+    """All that needs no model of demand."""
+    servers, source = count_servers(log, servers)
+    sittings = sitting_starts(log, servers, closed_after)
+    # Out of order, a recorded wait depends on who came later, and cannot be what the customer expected.
+    quoted = quoted_after(log.arrival, log.service, servers, log.wait if is_in_order(log) else None)
+    rebuilt = waits_from(log.arrival, quoted)
+    waits = summary_of(rebuilt if log.wait is None else log.wait)
+    service = fit_service(log.service) if log.service.any() else None
+    result = Fit(
+        rows_used=log.rows_used,
+        rows_skipped=log.rows_skipped,
+        servers=servers,
+        servers_from=source,
+        sittings=len(sittings),
+        mean_service=float(log.service.mean()),
+        mean_wait=waits["mean"],
+        service={"family": service and service["family"], **summary_of(log.service)},
+        wait={"recorded": log.wait is not None, **waits},
+        parameters=dict.fromkeys(model.form.names),
+        warnings=(*log.warnings, *queue_doubts(log, rebuilt, servers)),
+        _evidence=Evidence(log, service),
+    )
+    prices = np.zeros(log.rows_used) if log.price is None else log.price
+    return result, gaps_of(log.arrival, quoted, prices, sittings)
+
+
+def _obstacle(log: Log, gaps: Gaps, result: Fit) -> str | None:
+    if (usable := np.sum(~gaps.closed & (gaps.length > 0))) < _FEWEST_GAPS:
+        return f"that takes {_FEWEST_GAPS} gaps between arrivals while open, and the log has {usable}."
+    if result.mean_service == 0:
+        return "no service takes any time. Check the columns."
+    load = log.service.sum() / gaps.length.sum() / result.servers
+    if log.wait is None and load > 1.1 + 3 / math.sqrt(log.rows_used):
+        return (
+            f"the log holds {load:.3g} times the work that {result.servers} server"
+            f"{'s' * (result.servers > 1)} could do. Check the units, and give the right --servers."
+        )
+    return None
+
+
+def _with_demand(result: Fit, demand: Demand) -> Fit:
+    form, gaps, log = demand.model.form, demand.gaps, result._evidence.log
+    estimates = demand.estimates()
+    return _amend(
+        result,
+        *demand.doubts(log.line),
+        *demand_doubts(log, gaps, rescaled(form, demand.point, gaps.take(gaps.is_plain))),
+        arrival_rate=estimates.pop(RATE),
+        parameters=estimates,
+        joining_rate=demand.joining_rate(),
+        _evidence=result._evidence._replace(form=form, point=demand.point, gaps=gaps),
+    )
+
+
+def _with_price(result: Fit, demand: Demand, limits: tuple[float, float] | None) -> Fit:
+    log, service = result._evidence.log, result._evidence.service
+    assert service is not None
+    table = {
+        RATE: math.exp(demand.point[0]),
+        "servers": result.servers,
+        "service": service,
+        "joining": demand.model.form.table(demand.point[1:-1]),
+    }
+    if log.price is None:
+        result = _amend(result, "No price is recommended, because the log records none. Give --price.")
+        return _amend(result, scenario=load_scenario(table))
+
+    pricing = Pricing(demand.model, demand.point, service, result.servers, max(log.price.max(), 0) or 1.0)
+    try:
+        pricing.usable(pricing.queue())
+    except NoPrice as error:
+        return _amend(result, f"No price is recommended. {error}")
+    if limits:
+        vet(pricing.queue(), range_prices(limits))
+    try:
+        result = _with_recommendation(result, pricing, demand, log.price, limits)
+    except NoPrice as error:
+        result = _amend(result, f"No price is recommended. {error} {trial(log.price)}")
+    best = result.recommended_price and result.recommended_price.value
+    low, high = limits or price_range(pricing, log.price, best)
+    table["price"] = {"min": low, "max": high} | ({"start": best} if best else {})
+    return _amend(result, scenario=load_scenario(table))
+
+
+def _with_recommendation(
+    result: Fit, pricing: Pricing, demand: Demand, seen: Floats, limits: tuple[float, float] | None
+) -> Fit:
+    best, error = recommend(pricing, demand.uncertainty, result._evidence.log.service)
+    if not _Z * error < 1:
+        raise NoPrice("The log is too short, or its prices too alike, to tell the best one even roughly.")
+    interval = Interval(*np.clip(best * np.exp([0, -_Z * error, _Z * error]), *limits or (0, None)).tolist())
+    doubts = []
+    if interval.value != best:
+        doubts.append(
+            f"The best price, about {best:.4g}, lies outside --bounds, so the nearest one is given."
+        )
+    if not seen.min() <= interval.value <= seen.max():
+        span = f"{seen.min():.4g} to {seen.max():.4g}" if np.ptp(seen) else f"only {seen[0]:.4g}"
+        doubts.append(
+            f"The recommended price {interval.value:.4g} lies outside the prices seen, {span}. It is an "
+            "extrapolation, only as good as --joining: move part of the way, and fit again."
+        )
+    if best <= 1.001 * pricing.usable(pricing.queue())[0]:
+        doubts.append(
+            "The recommended price is about the lowest at which the fitted queue is stable and its joining "
+            "function holds. Expect long waits there."
+        )
+    return _amend(result, *doubts, recommended_price=interval, exact=is_solvable(pricing.queue()))

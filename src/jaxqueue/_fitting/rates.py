@@ -1,0 +1,56 @@
+"""The rate at which customers joined, by price and by wait, as seen and as fitted."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqueue._fitting.gaps import Gaps
+from jaxqueue._fitting.likelihood import rescaled
+from jaxqueue._fitting.model import Form
+from jaxqueue._logs.log import Floats
+
+_BINS = 12
+
+
+class Rate(NamedTuple):
+    at: float
+    seen: float
+    stderr: float
+    fitted: float
+
+
+def _rate(form: Form, point: Floats, stretches: Gaps, joined: Floats) -> Rate:
+    """From stretches of time, and the price or the wait of those who joined during them."""
+    with jax.enable_x64():
+        expected = rescaled(form, point, stretches).sum()
+    time = stretches.length.sum()
+    return Rate(joined.mean(), len(joined) / time, np.sqrt(len(joined)) / time, expected / time)
+
+
+def _edges(values: Floats) -> Floats:
+    """Of bins that hold their upper edge, and about as many values each."""
+    bins = min(_BINS, len(values) // 20 + 1)
+    return np.unique([-np.inf, *np.sort(values)[np.arange(1, bins) * len(values) // bins], np.inf])
+
+
+def by_price(form: Form, point: Floats, gaps: Gaps) -> list[Rate]:
+    bins = np.searchsorted(_edges(gaps.price), gaps.price)
+    parts = (gaps.take(bins == index) for index in np.unique(bins))
+    return [_rate(form, point, part, part.price) for part in parts if part.length.any()]
+
+
+def by_wait(form: Form, point: Floats, gaps: Gaps) -> list[Rate]:
+    """A gap passes through several bins as the wait drains. Idle time counts as waits below 0."""
+    rates, wait, last = [], gaps.wait, gaps.quoted - gaps.length
+    edges = np.union1d(_edges(wait[wait > 0]), 0)
+    for low, high in itertools.pairwise(edges):
+        top = np.minimum(gaps.quoted, high)
+        length = top - np.maximum(last, low)
+        joined = wait[(low < wait) & (wait <= high)]
+        if len(joined) and (length > 0).any():
+            rates.append(
+                _rate(form, point, gaps._replace(quoted=top, length=length).take(length > 0), joined)
+            )
+    return rates

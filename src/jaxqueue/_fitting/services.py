@@ -1,0 +1,77 @@
+"""The law of the service times: the simplest family that fits them, or else the times themselves."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqueue._fitting.servers import step_of
+from jaxqueue._logs.log import Floats
+from jaxqueue._model.service import FAMILIES, Service
+
+_MOST_SAMPLES = 1000
+# Kolmogorov–Smirnov distances times √n, at about the 1% level for one fitted parameter and for two.
+_LIMITS = {"exponential": 1.3, "gamma": 1.1, "lognormal": 1.1}
+
+
+def law_of(table: dict[str, Any], factor: float = 1.0) -> Service:
+    """The law that `fit_service` described, with every time multiplied by `factor`."""
+    return FAMILIES[table["family"]](**{k: factor * np.array(x) for k, x in table.items() if k != "family"})
+
+
+def fit_service(times: Floats) -> dict[str, Any]:
+    """A scenario's [service], with exactly the mean of these times."""
+    mean = float(times.mean())
+    if np.ptp(times) <= 1e-6 * mean:
+        return {"family": "deterministic", "value": mean}
+    values, counts = np.unique(times, return_counts=True)
+    after = np.cumsum(counts) / len(times)
+    blur = step_of(times) / 2
+
+    def misfit(table: dict[str, Any]) -> float:
+        """Above 1 if the test rejects. A rounded time stands for any within half a step of it."""
+        law = law_of(table)
+        above = after - (1 - law.survival(values + blur))
+        below = 1 - law.survival(np.maximum(values - blur, 0)) - (after - counts / len(times))
+        return max(above.max(), below.max()) * np.sqrt(len(times)) / _LIMITS[table["family"]]
+
+    exponential = {"family": "exponential", "mean": mean}
+    # The test is blind to a long tail, which the standard deviation shows.
+    if misfit(exponential) < 1 and abs(times.std() / mean - 1) * np.sqrt(len(times)) < 3:
+        return exponential
+    best = min(_two_parameter_laws(np.maximum(times, blur / 2), mean), key=misfit, default=None)
+    if best and misfit(best) < 1 and 2 / 3 < best["sd"] / times.std() < 3 / 2:
+        return best
+    return {"family": "empirical", "samples": _condensed(times).tolist()}
+
+
+def _two_parameter_laws(times: Floats, mean: float) -> list[dict[str, Any]]:
+    """Each with the shape of greatest likelihood; the gamma's by Minka's approximation."""
+    if times.min() <= 0:
+        return []
+    logs = np.log(times)
+    excess = np.log(times.mean()) - logs.mean()
+    if not 1e-6 < excess < 10:
+        return []
+    shape = (3 - excess + np.sqrt((excess - 3) ** 2 + 24 * excess)) / (12 * excess)
+    spreads = {"gamma": shape**-0.5, "lognormal": np.sqrt(np.expm1(min(logs.var(), 50)))}
+    return [{"family": name, "mean": mean, "sd": float(mean * cv)} for name, cv in spreads.items()]
+
+
+def _condensed(times: Floats) -> Floats:
+    """The times in order; of many, the means of equally likely slices."""
+    times = np.sort(times)
+    if len(times) <= _MOST_SAMPLES:
+        return times
+    ranks = np.linspace(0, len(times), _MOST_SAMPLES + 1)
+    sums = np.interp(ranks, np.arange(len(times) + 1), np.append(0, times.cumsum()))
+    return np.diff(sums) / np.diff(ranks)
+
+
+def summary_of(times: Floats) -> dict[str, float]:
+    median, p90, p99, most = np.quantile(times, [0.5, 0.9, 0.99, 1]).tolist()
+    return {"mean": float(times.mean()), "sd": float(times.std())} | {
+        "median": median,
+        "p90": p90,
+        "p99": p99,
+        "max": most,
+    }
