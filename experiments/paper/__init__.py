@@ -1,0 +1,1 @@
+"""The paper's studies, and its learner against others. Run `python -m experiments.paper --help`."""

@@ -1,0 +1,58 @@
+"""The learners on the paper's examples, from the same start and over the same time as its algorithm."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+import jaxqueue as jq
+from experiments.paper import spsa
+from experiments.paper.drawing import finish, panels
+from experiments.paper.examples import Example
+from experiments.paper.measures import mean
+from experiments.paper.study import Result, Row, Size
+
+
+def _as_run(learning: jq.Learning) -> spsa.Run:
+    return spsa.Run(
+        learning.times, learning.regrets, learning.realized_regrets[:, -1], learning.prices[:, -1]
+    )
+
+
+def _compare(panel: Axes, example: Example, size: Size) -> list[Row]:
+    window, tuned = spsa.tune(example, size)
+    runs = {
+        "paper": _as_run(example.learn_as_printed(size.replications)),
+        "adaptive": _as_run(example.learn(size.replications, method="adaptive", horizon=example.elapsed)),
+        "model": _as_run(example.learn(size.model_replications, method="model", horizon=example.elapsed)),
+        "SPSA": spsa.learn(example, window, [tuned] * size.replications, spsa.REPORTING_SEED),
+    }
+    times, rows = np.geomspace(10, example.elapsed, 200), []
+    for method, run in runs.items():
+        curves = [np.interp(times, *path) for path in zip(run.times, run.regrets, strict=True)]
+        panel.loglog(times, np.mean(curves, axis=0), label=method)
+        rows.append(
+            {"example": str(example.number), "method": method, "replications": len(curves)}
+            | mean("regret", run.regrets[:, -1])
+            | mean("ratio", run.regrets[:, -1] / example.regret)
+            | mean("price_error", np.abs(run.final_prices - example.best.price))
+            | mean("realized_regret", run.realized_regret)
+            | ({"window": window, **tuned._asdict()} if method == "SPSA" else {})
+        )
+    finish(panel, f"{example.name}, from price {example.scenario.start:g}", "time", "mean regret so far")
+    return rows
+
+
+def _geometric_mean(method: str, rows: list[Row]) -> Row:
+    ratios, errors = np.transpose([(r["ratio"], r["ratio_se"]) for r in rows if r["method"] == method])
+    ratio = np.exp(np.log(ratios).mean())
+    error = ratio * np.linalg.norm(errors / ratios) / ratios.size
+    return {"example": "geometric mean", "method": method, "ratio": ratio, "ratio_se": error}
+
+
+def run(size: Size) -> Result:
+    columns = min(len(size.examples), 2)
+    figure, axes = panels(len(size.examples) // columns, columns)
+    rows = []
+    for panel, example in zip(axes.flat, size.examples, strict=True):
+        rows += _compare(panel, example, size)
+    methods = dict.fromkeys(row["method"] for row in rows)
+    return Result(rows + [_geometric_mean(method, rows) for method in methods], figure)
