@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue._model.price import entries, with_entries
+from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._pricing.learner import Learner, LearnerState, charge, close_if, report
 from jaxqueue._pricing.window import Window
 from jaxqueue._simulation.step import admit, drain
@@ -59,7 +60,7 @@ def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerStat
     return state, jax.tree.map(lambda *parts: np.concatenate(parts), *traces)
 
 
-@jax.jit
+@host_jit
 def _feed_block(
     learner: Learner, state: LearnerState, rows: Rows, count: Array, spent: Array
 ) -> tuple[_Place, Trace]:

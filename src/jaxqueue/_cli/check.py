@@ -40,10 +40,12 @@ def check(
         customers=customers,
         replications=replications,
     )
+    miss = result.closed_form_error
     lines = [
         f"{source} at {describe(result.price)}: the gradient of profit, ± one standard error",
         columns([["route", "gradient", "less exact", "variance per customer", "agrees"], *_routes(result)]),
         design(result),
+        *([] if miss is None else [f"The closed-form inverse misses the integral of H by {miss:.1g}."]),
         "The paper's assumptions",
         *(_verdict(name, assumption) for name, assumption in result.assumptions.items()),
         "Passed: the gradients agree." if result.passed else "FAILED: the gradients disagree.",

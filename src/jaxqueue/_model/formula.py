@@ -65,6 +65,8 @@ def parse(text: Any, *, key: str, variables: Iterable[str] | None = None) -> For
         raise ValueError(f"{key} must be a formula in quotes; got {text!r:.80}.")
     if len(text) > MOST_CHARACTERS:
         raise ValueError(f"{key} has {len(text):,} characters; shorten it to at most {MOST_CHARACTERS:,}.")
+    if "#" in text:  # Python would drop the rest as a comment
+        raise ValueError(f"{key} holds '#', which is not arithmetic. Put comments outside the quotes.")
     # Python gives ^ the precedence of xor, so it is replaced before parsing.
     source = " ".join(text.replace("^", "**").replace("−", "-").split())
     try:

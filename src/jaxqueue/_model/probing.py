@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxqueue._model.joining import Joining
 from jaxqueue._model.price import Price, Tariff
+from jaxqueue._numerics.cpu import host_jit
 
 _BATCH = 4096  # always the same shape, so that it compiles once for each kind of joining function
 
 
-@jax.jit
+@host_jit
 def _probe(joining: Joining, points: Array) -> Array:
     def at(price: Array, wait: Array) -> Array:
         value, slope = jax.jvp(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -49,6 +50,8 @@ class Queue(eqx.Module):
             raise ValueError(f"service must be a law such as Exponential(mean=2); got {service!r:.80}.")
         self.arrival_rate = real("arrival_rate", arrival_rate, above=0)
         self.service = service
+        with np.errstate(over="ignore"):
+            real("The mean service time", service.mean, above=0)
         self.joining = as_joining(joining, service.mean)
         self.servers = whole("servers", servers, 1, MOST_SERVERS)
         self.holding_cost = real("holding_cost", holding_cost, least=0)

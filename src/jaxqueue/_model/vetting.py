@@ -18,7 +18,8 @@ from jaxqueue._model.parameters import is_traced
 from jaxqueue._model.price import Price, describe, entries, with_entries
 from jaxqueue._model.probing import probe, quoted
 from jaxqueue._model.queue import Queue
-from jaxqueue._numerics.antiderivative import cell_points
+from jaxqueue._numerics.cpu import host_jit
+from jaxqueue._numerics.mesh import cell_points
 
 _WAITS = np.append(0, 2.0 ** np.arange(-40, 40.1, 0.25))  # in mean service times
 _SLACK = 1e-12  # rounding may put a probability this far outside [0, 1]
@@ -99,8 +100,7 @@ class Faults(NamedTuple):
     gap: Array
 
 
-@jax.jit
-def find_faults(joining: Joining, price: Price) -> Faults:
+def _faults(joining: Joining, price: Price) -> Faults:
     mesh = mesh_for(joining, price, joining.table_cells)
     points = cell_points(mesh.nodes)
     values = along_waits(joining, price)(points)
@@ -122,6 +122,9 @@ def find_faults(joining: Joining, price: Price) -> Faults:
         moving_jump=anyone & jnp.any(jump & moved),
         gap=anyone & jnp.any((ordered > tolerance * height) & (ordered > 1e6 * lax.cummin(ordered))),
     )
+
+
+find_faults, _find_faults_anywhere = host_jit(_faults, brief=True), jax.jit(_faults)
 
 
 def vet_for_simulation(queue: Queue, prices: Sequence[Price], *, gradient: bool, mend: str = "") -> Queue:
@@ -155,7 +158,7 @@ def guarded(queue: Queue, price: Price) -> tuple[Queue, Price]:
     """
     if not queue.joining.is_tabulated(price):
         return queue, price
-    faults = find_faults(*lax.stop_gradient((queue.joining, price)))
+    faults = _find_faults_anywhere(*lax.stop_gradient((queue.joining, price)))
     more = f"{_ROUGH} Pass jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
     rate = _refuse(_refuse(queue.arrival_rate, faults.range, _RANGE), faults.rough, more)
     queue = eqx.tree_at(lambda q: q.arrival_rate, queue, rate)

@@ -9,10 +9,15 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqueue._numerics.elementary import horner
-from jaxqueue._numerics.mesh import LOBATTO, TO_MONOMIALS, Function, combine
+from jaxqueue._numerics.mesh import Function, cell_points, combine
+
+# Not the mesh's points, which include the nodes: at a kink on a node autodiff gives neither side's slope.
+_GAUSS = (1 + np.polynomial.legendre.leggauss(5)[0]) / 2
+_TO_MONOMIALS = np.linalg.inv(np.vander(_GAUSS, increasing=True))
 
 
 class Antiderivative(eqx.Module):
@@ -42,17 +47,13 @@ class Antiderivative(eqx.Module):
         return _at(self.left, cell) + _at(self.width, cell) * jnp.where(t < 0, 0, jnp.where(t > 2, 1, t))
 
 
-def cell_points(nodes: Array) -> Array:
-    """Where `integrate` evaluates the function: (5, cells)."""
-    return nodes[:-1] * (1 - LOBATTO[:, None]) + nodes[1:] * LOBATTO[:, None]
-
-
 def integrate(function: Function, nodes: Array) -> Antiderivative:
     """The antiderivative of `function` on the mesh with these nodes."""
     width = jnp.diff(nodes)
-    values = function(cell_points(nodes))
+    values = function(cell_points(nodes, _GAUSS))
     # Fitting the change within the cell keeps a constant exactly constant.
-    quartic = [values[0], *combine(TO_MONOMIALS[1:], values - values[0])]
+    quartic = combine(_TO_MONOMIALS, values - values[0])
+    quartic[0] += values[0]
     rising = [c * (width / power) for power, c in enumerate(quartic, 1)]
     below = jnp.cumsum(jnp.pad(functools.reduce(jnp.add, rising)[:-1], (1, 0)))
     return Antiderivative(nodes[:-1], jnp.where(width > 0, width, 1), (below, *rising))

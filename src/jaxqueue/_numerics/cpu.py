@@ -1,6 +1,7 @@
 """Tuning for XLA's CPU back end. Nothing here changes a result or reaches another back end.
 
-Both hints are XLA internals, so each is given only to an XLA that is known to take it.
+The hints are XLA internals, so they are given only to a version that is known to take them. To admit
+another, extend `_IS_TESTED_JAX` and run the tests and the benchmark.
 """
 
 import functools
@@ -10,9 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-_TESTED_JAX = (0, 10)
+_IS_TESTED_JAX = jax.__version_info__[:2] == (0, 10)
 
 
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -22,8 +22,9 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     cheap operations in every consumer. The function may hold arithmetic, gathers and loops, but no
     sort, scatter or callback, so never a user's code. It must close over no traced value.
     """
-    if jax.__version_info__[:2] != _TESTED_JAX:
+    if not _IS_TESTED_JAX:
         return function
+    from jax.experimental.xla_metadata import set_xla_metadata
 
     @jax.jit
     def kernel(*arguments: Any) -> tuple[Array, Any]:
@@ -56,12 +57,20 @@ def scan_flat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Any:
     return restored(lax.scan(lambda c, x: (squeezed(body(restored(c), x)), None), squeezed(carry), inputs)[0])
 
 
-@functools.cache
-def compiler_options(platform: str) -> dict[str, Any]:
-    """Options for a top-level `jax.jit`: XLA leaves half of an AVX-512 register unused unless asked."""
-    wanted = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
-    try:
-        jax.jit(lambda: None, compiler_options=wanted).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return wanted
+def host_jit(function: Callable[..., Any], *static_argnames: str, brief: bool = False) -> Callable[..., Any]:
+    """`jax.jit` for calls from the host, the only place where compiler options may be given.
+
+    `brief` is for a function that runs for less time than it takes to optimise.
+    """
+
+    @functools.cache
+    def on(platform: str) -> Callable[..., Any]:
+        options = {
+            "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register goes unused
+            "xla_cpu_use_fusion_emitters": False,  # the same speed from a third less compiling
+            "xla_backend_optimization_level": 0 if brief else 3,
+        }
+        known = platform == "cpu" and _IS_TESTED_JAX
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=options if known else None)
+
+    return lambda *arguments, **keywords: on(jax.default_backend())(*arguments, **keywords)

@@ -16,9 +16,8 @@ from jax import Array, lax
 Function = Callable[[Array], Array]  # elementwise
 
 LOBATTO = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
-TO_MONOMIALS = np.linalg.inv(np.vander(LOBATTO, increasing=True))
 _CHECKS = np.array([1 / 3, 0.93])
-_TO_CHECKS = np.vander(_CHECKS, LOBATTO.size, increasing=True) @ TO_MONOMIALS
+_TO_CHECKS = np.vander(_CHECKS, LOBATTO.size) @ np.linalg.inv(np.vander(LOBATTO))
 _BEND = [-0.5, 0, 1, 0, -0.5, 0, 0]
 _MISSES = np.vstack([np.hstack([_TO_CHECKS, -np.eye(2)]), _BEND])
 _PILES = 4
@@ -69,6 +68,11 @@ def adapt(function: Function, cells: int, breaks: tuple[float, ...] = ()) -> Mes
     left, _, error = lax.fori_loop(used, depth, halve, table)
     nodes = jnp.append(jnp.sort(left.ravel()), first[-1])
     return Mesh(nodes, jnp.max(error), irreducible(nodes[:-1], nodes[1:]))
+
+
+def cell_points(nodes: Array, shares: np.ndarray = LOBATTO) -> Array:
+    """The points at these shares of each cell's width: (shares, cells)."""
+    return nodes[:-1] * (1 - shares[:, None]) + nodes[1:] * shares[:, None]
 
 
 def combine(matrix: np.ndarray, values: Array) -> list[Array]:

@@ -20,7 +20,7 @@ def key_words(key: Array) -> Array:
     shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", None)
     typed = shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not (typed or (shape == (2,) and dtype == np.uint32)):
-        raise ValueError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}.")
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0); got {key!r:.80}.")
     words = jax.random.key_data(key) if typed else key
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 

@@ -14,6 +14,7 @@ from jaxqueue._model.parameters import whole
 from jaxqueue._model.price import Price, Tariff, with_entries
 from jaxqueue._model.probing import quoted
 from jaxqueue._model.queue import Queue
+from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._pricing.online import window_words
 from jaxqueue._simulation.estimators import Estimate
 from jaxqueue._simulation.scan import BLOCK, draws
@@ -105,7 +106,7 @@ class Learning:
         return rows
 
 
-@jax.jit
+@host_jit
 def _customers(queue: Queue, price: Price, words: Array, counters: Array, workload: Array) -> tuple:
     window, replication, first = counters
     numbers = first + jnp.arange(BLOCK, dtype=jnp.uint32)

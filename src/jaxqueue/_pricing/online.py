@@ -16,13 +16,13 @@ from jax import Array, lax
 
 from jaxqueue._model.price import Price, entries, with_entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._numerics.cpu import as_kernel, scan_flat
+from jaxqueue._numerics.cpu import as_kernel, host_jit, scan_flat
 from jaxqueue._numerics.uniforms import threefry
 from jaxqueue._pricing.learner import Learner, Limits
 from jaxqueue._pricing.window import Offer, Window, empty_window, gradient, margin, observe
 from jaxqueue._simulation.scan import draws
 from jaxqueue._simulation.step import step
-from jaxqueue._simulation.workers import Arrays, tuned_jit
+from jaxqueue._simulation.workers import Arrays
 
 _BLOCK = 16  # customers served between looks at whether every window has closed
 _WINDOWS = 128  # closed in one call, at most
@@ -154,12 +154,11 @@ def _opened(learner: Learner, price: Price, memory: Any, window: Window, remaini
     return Run(price, memory, window, notes, remaining > 0, jnp.array(False), remaining)
 
 
-@jax.jit
-def _first_run(learner: Learner, price: Price, horizon: Array) -> Run:
+def first_run(learner: Learner, price: Price, horizon: Array) -> Run:
     return _opened(learner, price, learner._remember(price), empty_window(price, learner.servers), horizon)
 
 
-_advance = tuned_jit(advance)
+_first_run, _advance = host_jit(first_run, brief=True), host_jit(advance)
 
 
 def run_group(

@@ -106,12 +106,16 @@ def _simulated_optimum(
     from scipy.interpolate import CubicHermiteSpline
 
     low, high = bounds
-    run = functools.partial(sweep, queue, key=jax.random.fold_in(key, 1), replications=64, progress=progress)
+    run = functools.partial(
+        sweep, queue, key=jax.random.fold_in(key, 1), customers=5000, replications=64, progress=progress
+    )
     rows: dict[float, Simulation] = {}
+    warmup = None
     prices = np.union1d(np.linspace(low, high, 13), np.geomspace(max(low, 1e-4 * high), high, 9))
     for _ in range(3):
         fresh = [p for p in prices if not any(np.isclose(p, known, rtol=1e-9, atol=0) for known in rows)]
-        rows |= {row.price: row for row in run(fresh, customers=5000).rows}
+        rows |= {row.price: row for row in run(fresh, warmup=warmup).rows}
+        warmup = rows[low].warmup  # the first sweep's, which keeps the random numbers common
         known = sorted(rows)
         top = int(np.argmax([rows[p].profit.value for p in known]))
         prices = np.linspace(known[max(top - 1, 0)], known[min(top + 1, len(known) - 1)], 8)
@@ -119,7 +123,7 @@ def _simulated_optimum(
     curve = CubicHermiteSpline(known, profits, slopes)
     fine = np.linspace(prices[0], prices[-1], 1001)
     price = float(fine[np.argmax(curve(fine))])
-    best = run([price], customers=5000, gradient=False).rows[0]
+    best = run([price], warmup=warmup).rows[0]
     wait = best.mean_wait.value if best.mean_wait else None
     figures = (
         price,

@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxqueue._model.price import Price, entries, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._simulation.pure import starting_workload
 from jaxqueue._simulation.scan import BLOCK, Span, Totals, run
-from jaxqueue._simulation.workers import Arrays, replication_groups, spread, tuned_jit
+from jaxqueue._simulation.workers import Arrays, replication_groups, spread
 
 Case = tuple[Queue, Price]
 
@@ -87,7 +88,7 @@ def advance(
     return (workload, d_workload), (totals, d_totals)
 
 
-_advance = tuned_jit(advance, "conditional")
+_advance = host_jit(advance, "conditional")
 
 
 def batch_sums(cases: Sequence[Case], words: Array, design: Design, progress: bool) -> list[Arrays]:

@@ -6,7 +6,6 @@ the end. A thread a core does on one CPU device what several CPU devices would, 
 and no setting made before JAX starts.
 """
 
-import functools
 import hashlib
 import io
 import os
@@ -18,7 +17,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxqueue._numerics.cpu import compiler_options
 from jaxqueue._simulation.progress import Progress
 
 Job = TypeVar("Job")
@@ -48,16 +46,6 @@ def replication_groups(replications: int, servers: int) -> list[np.ndarray]:
     else:  # LLVM does not vectorise narrower groups, and a few scalar loops beat a mostly empty wide one
         lanes = _CPU_LANES if replications > 8 else 1
     return [np.arange(first, first + lanes, dtype=np.uint32) for first in range(0, replications, lanes)]
-
-
-def tuned_jit(function: Callable[..., Any], *static_argnames: str) -> Callable[..., Any]:
-    """`jax.jit` with the back end's best options, which can only be known once it has started."""
-
-    @functools.cache
-    def on(platform: str) -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=compiler_options(platform))
-
-    return lambda *arguments, **keywords: on(jax.default_backend())(*arguments, **keywords)
 
 
 def spread(

@@ -9,48 +9,34 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqueue._exact.solve import is_solvable, profit_at
-from jaxqueue._model.parameters import price_bounds, real, whole
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, with_entries
+from jaxqueue._model.parameters import price_bounds, whole
+from jaxqueue._model.price import Price, Tariff, as_price, describe, entries
+from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import range_prices, vet, vet_for_simulation
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._simulation.estimators import Estimate, figures, mean_of, plain
 from jaxqueue._simulation.simulate import is_closed
 from jaxqueue._simulation.warmup import settling_customers
-from jaxqueue._validation import by_hand
 from jaxqueue._validation.assumptions import Assumption, assess
-from jaxqueue._validation.paths import Evidence, gather, nudges
+from jaxqueue._validation.paths import Evidence, gather
+from jaxqueue._validation.routes import ROUNDING, Gradient, compare, find_routes
 
 CUSTOMERS, REPLICATIONS = 5000, 64
 _MOST_CUSTOMERS = 3 * 10**7  # over all replications, since their paths are kept
 _MOST_CELLS = 2 * 10**7  # customers × servers × prices that reverse mode holds at once
-_SIGMAS = 4.5  # right routes are further apart than this less than once in 10,000 checks
-_ROUNDING, _BIAS = 1e-6, 1e-3  # relative slack between routes on the same path, and between others
-_TERMS = ("time", "wait", "payment")
 
 Derivative = Callable[[Any, np.ndarray, np.ndarray], ArrayLike]
-
-
-@dataclasses.dataclass(frozen=True)
-class Gradient(Estimate):
-    """One route's gradient of profit."""
-
-    variance: Any
-    """Per customer: the squared standard error times the customers counted."""
-    error: Any
-    """Less the exact gradient, if there is one."""
-    agrees: bool
-    """With forward-mode autodiff, which `simulate` and `learn` use."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Check:
     price: Any
     passed: bool
-    """Whether all gradients agree. An assumption that fails does not count against this."""
+    """Whether all gradients agree, and any closed form is right. Assumptions do not count against this."""
     gradients: dict[str, Gradient]
     assumptions: dict[str, Assumption]
+    closed_form_error: float | None
+    """A closed-form inverse's miss of the integral of H, in expected customers; None if there is none."""
     customers: int
     replications: int
     warmup: int
@@ -83,7 +69,7 @@ def check(
             vet(queue, range_prices(bounds := price_bounds(bounds)))
         if is_closed(queue, price):
             raise ValueError(f"Nobody joins at {describe(price)}, so there is no path to check. Lower it.")
-        warmup = settling_customers(queue, price)
+        warmup = -(-settling_customers(queue, price) // 500) * 500  # rounded, so that it seldom recompiles
         cells = (warmup + customers) * queue.servers * np.size(entries(price))
         if replications * (warmup + customers) > _MOST_CUSTOMERS or cells > _MOST_CELLS:
             raise ValueError(
@@ -101,123 +87,26 @@ def check(
             raise ValueError(
                 f"At {describe(price)} a derivative is not finite. Check the slope of joining in p."
             )
-        routes = _routes(queue, price, evidence, (-np.expm1(-exponentials), services), derivative)
-        gradients = _compare(queue, price, evidence, routes, derivative)
+        routes = find_routes(queue, price, evidence, (-np.expm1(-exponentials), services), derivative)
+        gradients = compare(queue, price, evidence, routes, derivative)
         assumptions = assess(queue, price, key, bounds, evidence)
-    passed = all(gradient.agrees for gradient in gradients.values())
-    return Check(
-        price if isinstance(price, Tariff) else float(price),
-        passed,
-        gradients,
-        assumptions,
-        customers,
-        replications,
-        warmup,
+    miss = (
+        None
+        if queue.joining.is_tabulated(price)
+        else _closed_form_error(queue, price, evidence, exponentials)
     )
+    passed = all(gradient.agrees for gradient in gradients.values()) and (miss or 0) < ROUNDING
+    shown = price if isinstance(price, Tariff) else float(price)
+    return Check(shown, passed, gradients, assumptions, miss, customers, replications, warmup)
 
 
-Route = tuple[np.ndarray, bool | None]  # the sums' derivatives; whether they agree, if paths can tell
-
-
-def _routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivative: Any) -> dict[str, Route]:
-    forward, customers = evidence.forward, evidence.d_wait.shape[1]
-    scale = np.abs(forward).mean(axis=0).max(axis=-1, keepdims=True) + 1e-300
-
-    def per_customer(*derivatives: np.ndarray) -> Route:
-        """From the derivatives of the interarrival times, and perhaps of the waits."""
-        sums, agrees = forward.copy(), True
-        for term, (theirs, ours) in enumerate(
-            zip(derivatives, (evidence.d_interarrival, evidence.d_wait), strict=False)
-        ):
-            sums[:, term, 0] = theirs[:, -customers:].sum(axis=1)
-            agrees &= np.allclose(
-                theirs[:, -customers:], ours, rtol=_ROUNDING, atol=_ROUNDING * np.abs(ours).max()
-            )
-        return sums, agrees
-
-    miss = mean_of(evidence.difference - forward)
-    centred = (
-        evidence.weighted_score - evidence.sums.mean(axis=0)[:, None] / customers * evidence.score[:, None]
-    )
-    routes: dict[str, Route] = {
-        "forward": (forward, True),
-        "reverse": (evidence.reverse, bool(np.all(np.abs(evidence.reverse - forward) <= _ROUNDING * scale))),
-        "finite_difference": (
-            evidence.difference,
-            bool(np.all(np.abs(miss.value) <= _SIGMAS * miss.stderr + _BIAS * scale)),
-        ),
-        "likelihood_ratio": (centred, None),
-    }
-    if by_hand.is_derived(queue, price):
-        routes["hand_derived"] = per_customer(*by_hand.recursion(queue, price, *drawn)[1:])
-    if callable(derivative):
-        if isinstance(price, Tariff):
-            raise ValueError(
-                "Under a tariff, derivative must be the gradient that you claim, not a function."
-            )
-        theirs = [
-            real("derivative's result", derivative(float(price), *path), ndim=1)
-            for path in zip(*drawn, strict=True)
-        ]
-        if any(result.shape != drawn[0].shape[1:] for result in theirs):
-            raise ValueError("derivative must return one number for each customer.")
-        routes["yours"] = per_customer(np.array(theirs))
-    return routes
-
-
-def _compare(
-    queue: Queue, price: Price, evidence: Evidence, routes: dict[str, Route], claim: Any
-) -> dict[str, Gradient]:
-    replications, customers = evidence.d_wait.shape
-
-    def estimates(derivatives: np.ndarray) -> dict[str, Estimate]:
-        sums: Any = {name: evidence.sums[:, i] for i, name in enumerate(_TERMS)}
-        sums |= {f"d_{name}": derivatives[:, i] for i, name in enumerate(_TERMS)}
-        return figures(queue, price, sums | {"customers": np.full(replications, float(customers))}, "paper")
-
-    ours = estimates(routes["forward"][0])
-
-    def close(theirs: Estimate, figure: str = "gradient", unit: str = "throughput") -> bool:
-        allowed = _SIGMAS * np.hypot(theirs.stderr, ours[figure].stderr) + _BIAS * ours[unit].value
-        return bool(np.all(np.abs(theirs.value - ours[figure].value) <= allowed))
-
-    found = {name: (estimates(sums)["gradient"], agrees) for name, (sums, agrees) in routes.items()}
-    exact, zeros = None, plain(np.zeros(np.shape(entries(price))))
-    if is_solvable(queue):
-        profit, exact = _exact(queue, price)
-        # A wrong path can have the right slope by chance, so its profit must be right too.
-        right_profit = close(Estimate(profit, 0), "profit", "revenue")
-        found["exact"] = (Estimate(exact, zeros), None if right_profit else False)
-    if claim is not None and not callable(claim):
-        value = real("derivative", claim, ndim=np.ndim(zeros))
-        if value.shape != np.shape(zeros):
-            raise ValueError("derivative must have one entry for each of the tariff's prices.")
-        agrees = (
-            None if exact is None else bool(np.all(np.abs(value - exact) <= _BIAS * ours["throughput"].value))
-        )
-        found["yours"] = (Estimate(plain(value), zeros), agrees)
-    return {
-        name: Gradient(
-            g.value,
-            g.stderr,
-            variance=g.stderr**2 * replications * customers,
-            error=None if exact is None else g.value - exact,
-            agrees=close(g) if agrees is None else agrees,
-        )
-        for name, (g, agrees) in found.items()
-    }
-
-
-def _exact(queue: Queue, price: Price) -> tuple[float, Any]:
-    """The exact profit, and its gradient by differences, which no fault in H's derivative can reach."""
-    numbers, steps = np.asarray(entries(price)), np.asarray(nudges(price))
-
-    def profit(shift: Any) -> float:
-        return profit_at(queue, with_entries(price, numbers + np.reshape(shift, numbers.shape)), 1e-10)
-
-    slopes = [(profit(shift) - profit(-shift)) / (2 * shift.sum()) for shift in np.diag(steps)]
-    if not np.all(np.isfinite(slopes)):
-        raise ValueError(
-            f"The queue has no finite long-run profit around {describe(price)}. Raise the price."
-        )
-    return profit(0 * steps), plain(np.reshape(slopes, numbers.shape))
+def _closed_form_error(queue: Queue, price: Price, evidence: Evidence, exponentials: np.ndarray) -> float:
+    """Λ times the integral of H while the wait drains is the exponential drawn, or less if it hits 0."""
+    waits, before = evidence.waits[:16, 0, 1:], evidence.waits[:16, 1, :-1]
+    points, weights = np.polynomial.legendre.leggauss(12)
+    edges = np.append(0, 2.0 ** np.arange(-24, 1))  # finest where H is highest
+    shares = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + points) / 2).ravel()
+    values, _ = probe(queue.joining, price, waits[..., None] + (before - waits)[..., None] * shares)
+    used = queue.arrival_rate * (before - waits) * (values @ np.outer(np.diff(edges), weights / 2).ravel())
+    excess = used - exponentials[:16, 1 : evidence.waits.shape[-1]]
+    return float(np.max(np.where(waits > 0, np.abs(excess), np.maximum(excess, 0))))

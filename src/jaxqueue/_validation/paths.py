@@ -11,10 +11,12 @@ from jax import Array, lax
 from jaxqueue._model.curves import along_waits
 from jaxqueue._model.price import Price, entries, quote, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._simulation.scan import draws
 from jaxqueue._simulation.step import Path, demand_at, exponential_behind, scan_path
 
 NUDGE = 1e-4  # of the price, in a central difference
+_INVERTED = 100  # customers on whom a closed form is checked
 
 
 class Evidence(NamedTuple):
@@ -28,6 +30,7 @@ class Evidence(NamedTuple):
     score: Any
     d_interarrival: Any  # each customer's, as all prices rise together
     d_wait: Any
+    waits: Any  # the first customers', and the wait on offer just after they joined
     distance: Any  # from a coupled queue that starts full, after each customer of the warm-up
 
 
@@ -36,8 +39,7 @@ def nudges(price: Price) -> Array:
     return NUDGE * jnp.where(numbers > 0, numbers, 1e-2)
 
 
-@functools.partial(jax.jit, static_argnames=("customers", "warmup", "lanes"))
-def gather(
+def _gather(
     queue: Queue, price: Price, words: Array, replications: Array, customers: int, warmup: int, lanes: int
 ) -> tuple[Evidence, tuple[Array, ...]]:
     """The evidence of each replication, and the draws behind it."""
@@ -45,6 +47,9 @@ def gather(
     drawn = tuple(x.T for x in draws(words, queue.service.sampler(), replications, numbers))
     one = functools.partial(_evidence, queue, price, warmup)
     return lax.map(lambda pair: one(*pair), drawn, batch_size=lanes), drawn
+
+
+gather = host_jit(_gather, "customers", "warmup", "lanes")
 
 
 def _evidence(queue: Queue, price: Price, warmup: int, exponentials: Array, services: Array) -> Evidence:
@@ -86,6 +91,7 @@ def _evidence(queue: Queue, price: Price, warmup: int, exponentials: Array, serv
         score=scores.sum(axis=0),
         d_interarrival=forward[0].sum(axis=-1),
         d_wait=forward[1].sum(axis=-1),
+        waits=jnp.stack([path.wait, path.workload[:, 0]])[:, :_INVERTED],
         distance=jnp.abs(paths.workload[1] - path.workload)[:warmup].mean(axis=-1) / (5 * queue.service.mean),
     )
 

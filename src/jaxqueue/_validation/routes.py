@@ -1,0 +1,137 @@
+"""Routes to the gradient, each held against forward-mode autodiff."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxqueue._exact.solve import is_solvable, profit_at
+from jaxqueue._model.parameters import real
+from jaxqueue._model.price import Price, Tariff, describe, entries, with_entries
+from jaxqueue._model.queue import Queue
+from jaxqueue._simulation.estimators import Estimate, figures, mean_of, plain
+from jaxqueue._validation import by_hand
+from jaxqueue._validation.paths import Evidence, nudges
+
+_SIGMAS = 4.5  # right routes are further apart than this less than once in 10,000 checks
+ROUNDING, _BIAS = 1e-6, 1e-3  # relative slack between routes on the same path, and between others
+_TERMS = ("time", "wait", "payment")
+
+
+@dataclasses.dataclass(frozen=True)
+class Gradient(Estimate):
+    """One route's gradient of profit."""
+
+    variance: Any
+    """Per customer: the squared standard error times the customers counted."""
+    error: Any
+    """Less the exact gradient, if there is one."""
+    agrees: bool
+    """With forward-mode autodiff, which `simulate` and `learn` use."""
+
+
+Route = tuple[np.ndarray, bool | None]  # the sums' derivatives; whether they agree, if paths can tell
+
+
+def find_routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivative: Any) -> dict[str, Route]:
+    forward, customers = evidence.forward, evidence.d_wait.shape[1]
+    scale = np.abs(forward).mean(axis=0).max(axis=-1, keepdims=True) + 1e-300
+
+    def per_customer(*derivatives: np.ndarray) -> Route:
+        """From the derivatives of the interarrival times, and perhaps of the waits."""
+        sums, agrees = forward.copy(), True
+        for term, (theirs, ours) in enumerate(
+            zip(derivatives, (evidence.d_interarrival, evidence.d_wait), strict=False)
+        ):
+            sums[:, term, 0] = theirs[:, -customers:].sum(axis=1)
+            agrees &= np.allclose(
+                theirs[:, -customers:], ours, rtol=ROUNDING, atol=ROUNDING * np.abs(ours).max()
+            )
+        return sums, agrees
+
+    miss = mean_of(evidence.difference - forward)
+    centred = (
+        evidence.weighted_score - evidence.sums.mean(axis=0)[:, None] / customers * evidence.score[:, None]
+    )
+    routes: dict[str, Route] = {
+        "forward": (forward, True),
+        "reverse": (evidence.reverse, bool(np.all(np.abs(evidence.reverse - forward) <= ROUNDING * scale))),
+        "finite_difference": (
+            evidence.difference,
+            bool(np.all(np.abs(miss.value) <= _SIGMAS * miss.stderr + _BIAS * scale)),
+        ),
+        "likelihood_ratio": (centred, None),
+    }
+    if by_hand.is_derived(queue, price):
+        routes["hand_derived"] = per_customer(*by_hand.recursion(queue, price, *drawn)[1:])
+    if callable(derivative):
+        if isinstance(price, Tariff):
+            raise ValueError(
+                "Under a tariff, derivative must be the gradient that you claim, not a function."
+            )
+        theirs = [
+            real("derivative's result", derivative(float(price), *path), ndim=1)
+            for path in zip(*drawn, strict=True)
+        ]
+        if any(result.shape != drawn[0].shape[1:] for result in theirs):
+            raise ValueError("derivative must return one number for each customer.")
+        routes["yours"] = per_customer(np.array(theirs))
+    return routes
+
+
+def compare(
+    queue: Queue, price: Price, evidence: Evidence, routes: dict[str, Route], claim: Any
+) -> dict[str, Gradient]:
+    replications, customers = evidence.d_wait.shape
+
+    def estimates(derivatives: np.ndarray) -> dict[str, Estimate]:
+        sums: Any = {name: evidence.sums[:, i] for i, name in enumerate(_TERMS)}
+        sums |= {f"d_{name}": derivatives[:, i] for i, name in enumerate(_TERMS)}
+        return figures(queue, price, sums | {"customers": np.full(replications, float(customers))}, "paper")
+
+    ours = estimates(routes["forward"][0])
+
+    def close(theirs: Estimate, figure: str = "gradient", unit: str = "throughput") -> bool:
+        allowed = _SIGMAS * np.hypot(theirs.stderr, ours[figure].stderr) + _BIAS * ours[unit].value
+        return bool(np.all(np.abs(theirs.value - ours[figure].value) <= allowed))
+
+    found = {name: (estimates(sums)["gradient"], agrees) for name, (sums, agrees) in routes.items()}
+    exact, zeros = None, plain(np.zeros(np.shape(entries(price))))
+    if is_solvable(queue):
+        profit, exact = _exact(queue, price)
+        # A wrong path can have the right slope by chance, so its profit must be right too.
+        right_profit = close(Estimate(profit, 0), "profit", "revenue")
+        found["exact"] = (Estimate(exact, zeros), None if right_profit else False)
+    if claim is not None and not callable(claim):
+        value = real("derivative", claim, ndim=np.ndim(zeros))
+        if value.shape != np.shape(zeros):
+            raise ValueError("derivative must have one entry for each of the tariff's prices.")
+        agrees = (
+            None if exact is None else bool(np.all(np.abs(value - exact) <= _BIAS * ours["throughput"].value))
+        )
+        found["yours"] = (Estimate(plain(value), zeros), agrees)
+    return {
+        name: Gradient(
+            g.value,
+            g.stderr,
+            variance=g.stderr**2 * replications * customers,
+            error=None if exact is None else g.value - exact,
+            agrees=close(g) if agrees is None else agrees,
+        )
+        for name, (g, agrees) in found.items()
+    }
+
+
+def _exact(queue: Queue, price: Price) -> tuple[float, Any]:
+    """The exact profit, and its gradient by differences, which no fault in H's derivative can reach."""
+    numbers, steps = np.asarray(entries(price)), np.asarray(nudges(price))
+
+    def profit(shift: Any) -> float:
+        return profit_at(queue, with_entries(price, numbers + np.reshape(shift, numbers.shape)), 1e-10)
+
+    slopes = [(profit(shift) - profit(-shift)) / (2 * shift.sum()) for shift in np.diag(steps)]
+    if not np.all(np.isfinite(slopes)):
+        raise ValueError(
+            f"The queue has no finite long-run profit around {describe(price)}. Raise the price."
+        )
+    return profit(0 * steps), plain(np.reshape(slopes, numbers.shape))
