@@ -48,6 +48,7 @@ def test_a_factor_that_trades_against_the_arrival_rate():
     result = quiet_fit(GOOD, joining="a * exp(-b*p - c*v)", guess={"a": 0.5})
     assert result.arrival_rate is result.parameters["a"] is None
     assert np.abs(errors(result, b=0.2, c=0.3)).max() < 3
+    assert result.recommended_price == pytest.approx(quiet_fit(GOOD).recommended_price, rel=2e-3)
 
 
 def test_a_parameter_on_its_bound_and_a_stable_range():
@@ -181,3 +182,12 @@ def test_bad_input(options, message):
 def test_a_tariff_is_refused():
     with pytest.raises(ValueError, match="under a tariff"):
         jq.fit(dataclasses.replace(GOOD, tariff=np.column_stack([GOOD.price, GOOD.price + 1])))
+
+
+def test_a_price_without_an_arrival_rate():
+    """Demand falls faster than the power family can, so its best fit has no end of potential customers."""
+    result = quiet_fit(thinned(0, 1500, lambda p, v: 1 / (p**2 + 2 * v**2 - 8), rate=30), joining="power")
+    assert result.arrival_rate is result.parameters["theta1"] is None
+    assert says(result, "holds all the same")
+    best = jq.solve(result.scenario.queue, bounds=result.scenario.bounds).price
+    assert best == pytest.approx(result.recommended_price.value, rel=1e-3)

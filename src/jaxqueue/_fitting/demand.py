@@ -26,6 +26,8 @@ class Demand:
     uncertainty: Uncertainty
     lulls: np.ndarray
     """Which gaps were taken for closed only because the fit could not explain their length."""
+    rivals: tuple[tuple[Floats, float], ...] = ()
+    """Points that `uncertainty` does not reach, each with how many standard errors away to count it."""
 
     @property
     def is_priced(self) -> bool:

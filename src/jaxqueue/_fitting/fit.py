@@ -9,25 +9,22 @@ import jax
 import numpy as np
 
 from jaxqueue._errors import warn
-from jaxqueue._exact.solve import is_solvable
-from jaxqueue._fitting.demand import Demand, fit_demand, trial
+from jaxqueue._fitting.demand import Demand, fit_demand
 from jaxqueue._fitting.diagnostics import demand_doubts, queue_doubts
 from jaxqueue._fitting.gaps import Gaps, gaps_of
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.model import RATE, Model, model_of
-from jaxqueue._fitting.pricing import NoPrice, Pricing, price_range, recommend
-from jaxqueue._fitting.result import Evidence, Fit, Interval
+from jaxqueue._fitting.recommendation import with_pinned_price, with_price
+from jaxqueue._fitting.result import Evidence, Fit, amend
+from jaxqueue._fitting.ridge import pin_arrival_rate
 from jaxqueue._fitting.servers import count_servers, is_in_order
 from jaxqueue._fitting.services import fit_service, summary_of
-from jaxqueue._logs.log import Floats, Log, as_log
+from jaxqueue._logs.log import Log, as_log
 from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._logs.workload import quoted_after, waits_from
 from jaxqueue._model.parameters import price_bounds, real
-from jaxqueue._model.vetting import range_prices, vet
-from jaxqueue._scenario.scenario import load_scenario
 
 _FEWEST_GAPS = 20
-_Z = 1.959964  # standard errors either side, for 95%
 
 
 def fit(
@@ -61,19 +58,17 @@ def fit(
     with jax.enable_x64(), np.errstate(all="ignore"):
         result, gaps = _describe(log, model, servers, closed_after)
         if obstacle := _obstacle(log, gaps, result):
-            result = _amend(result, f"Demand was not estimated: {obstacle}")
+            result = amend(result, f"Demand was not estimated: {obstacle}")
         else:
             demand = fit_demand(model, gaps, result.mean_service, find_lulls=closed_after is None)
             result = _with_demand(result, demand)
             if not demand.unknown:
-                result = _with_price(result, demand, limits)
+                result = with_price(result, demand, limits)
+            elif pinned := pin_arrival_rate(demand):
+                result = with_pinned_price(result, pinned, limits)
     for message in result.warnings:
         warn(message)
     return result
-
-
-def _amend(result: Fit, *warnings: str, **fields: Any) -> Fit:
-    return dataclasses.replace(result, warnings=(*result.warnings, *warnings), **fields)
 
 
 def _priced(log: Log, price: float | None) -> Log:
@@ -135,7 +130,7 @@ def _obstacle(log: Log, gaps: Gaps, result: Fit) -> str | None:
 def _with_demand(result: Fit, demand: Demand) -> Fit:
     form, gaps, log = demand.model.form, demand.gaps, result._evidence.log
     estimates = demand.estimates()
-    return _amend(
+    return amend(
         result,
         *demand.doubts(log.line),
         *demand_doubts(log, gaps, rescaled(form, demand.point, gaps.take(gaps.is_plain))),
@@ -144,59 +139,3 @@ def _with_demand(result: Fit, demand: Demand) -> Fit:
         joining_rate=demand.joining_rate(),
         _evidence=result._evidence._replace(form=form, point=demand.point, gaps=gaps),
     )
-
-
-def _with_price(result: Fit, demand: Demand, limits: tuple[float, float] | None) -> Fit:
-    log, service = result._evidence.log, result._evidence.service
-    assert service is not None
-    table = {
-        RATE: math.exp(demand.point[0]),
-        "servers": result.servers,
-        "service": service,
-        "joining": demand.model.form.table(demand.point[1:-1]),
-    }
-    if log.price is None:
-        result = _amend(result, "No price is recommended, because the log records none. Give --price.")
-        return _amend(result, scenario=load_scenario(table))
-
-    pricing = Pricing(demand.model, demand.point, service, result.servers, max(log.price.max(), 0) or 1.0)
-    try:
-        pricing.usable(pricing.queue())
-    except NoPrice as error:
-        return _amend(result, f"No price is recommended. {error}")
-    if limits:
-        vet(pricing.queue(), range_prices(limits))
-    try:
-        result = _with_recommendation(result, pricing, demand, log.price, limits)
-    except NoPrice as error:
-        result = _amend(result, f"No price is recommended. {error} {trial(log.price)}")
-    best = result.recommended_price and result.recommended_price.value
-    low, high = limits or price_range(pricing, log.price, best)
-    table["price"] = {"min": low, "max": high} | ({"start": best} if best else {})
-    return _amend(result, scenario=load_scenario(table))
-
-
-def _with_recommendation(
-    result: Fit, pricing: Pricing, demand: Demand, seen: Floats, limits: tuple[float, float] | None
-) -> Fit:
-    best, error = recommend(pricing, demand.uncertainty, result._evidence.log.service)
-    if not _Z * error < 1:
-        raise NoPrice("The log is too short, or its prices too alike, to tell the best one even roughly.")
-    interval = Interval(*np.clip(best * np.exp([0, -_Z * error, _Z * error]), *limits or (0, None)).tolist())
-    doubts = []
-    if interval.value != best:
-        doubts.append(
-            f"The best price, about {best:.4g}, lies outside --bounds, so the nearest one is given."
-        )
-    if not seen.min() <= interval.value <= seen.max():
-        span = f"{seen.min():.4g} to {seen.max():.4g}" if np.ptp(seen) else f"only {seen[0]:.4g}"
-        doubts.append(
-            f"The recommended price {interval.value:.4g} lies outside the prices seen, {span}. It is an "
-            "extrapolation, only as good as --joining: move part of the way, and fit again."
-        )
-    if best <= 1.001 * pricing.usable(pricing.queue())[0]:
-        doubts.append(
-            "The recommended price is about the lowest at which the fitted queue is stable and its joining "
-            "function holds. Expect long waits there."
-        )
-    return _amend(result, *doubts, recommended_price=interval, exact=is_solvable(pricing.queue()))

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxqueue._exact.solve import best_price, is_solvable
-from jaxqueue._fitting.information import Uncertainty
+from jaxqueue._fitting.demand import Demand
 from jaxqueue._fitting.model import Model
 from jaxqueue._fitting.services import law_of
 from jaxqueue._logs.log import Floats
@@ -88,12 +88,14 @@ def _edge(queue: Queue, inside: float, outside: float) -> float:
     return float(inside)
 
 
-def recommend(pricing: Pricing, uncertainty: Uncertainty, times: Floats) -> tuple[float, float]:
+def recommend(pricing: Pricing, demand: Demand, times: Floats) -> tuple[float, float]:
     """The best price, and the standard error of its log."""
-    queue = pricing.queue()
+    queue, uncertainty = pricing.queue(), demand.uncertainty
     price = pricing.best(queue)
     errors = [_demand_error(pricing, price, axis, uncertainty.leverage) for axis in uncertainty.axes]
     errors.append(_service_error(pricing, price, times))
+    shifts = (math.log(pricing.best(pricing.queue(x - pricing.point)) / price) / z for x, z in demand.rivals)
+    errors.append(max(map(abs, shifts), default=0.0))
     if not is_solvable(queue):
         price, error = _simulated(queue, price, pricing.usable(queue))
         errors.append(error)

@@ -51,7 +51,7 @@ class Fit:
         recommended_price: The `value` that earns most, between `low` and `high` with 95% confidence.
         exact: Whether that price comes from the exact solver, and not from simulation.
         warnings: The messages of the warnings that were raised, the reader's among them.
-        scenario: The fitted queue, if every parameter is known.
+        scenario: The fitted queue, if every parameter is known or a price is recommended.
     """
 
     rows_used: int
@@ -71,3 +71,7 @@ class Fit:
     warnings: tuple[str, ...] = ()
     scenario: Scenario | None = dataclasses.field(default=None, repr=False)
     _evidence: Evidence = dataclasses.field(repr=False)
+
+
+def amend(result: Fit, *warnings: str, **fields: Any) -> Fit:
+    return dataclasses.replace(result, warnings=(*result.warnings, *warnings), **fields)
