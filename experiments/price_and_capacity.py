@@ -25,12 +25,12 @@ def loss(decision: dict[str, Array], key: Array) -> Array:
 
 
 def optimise(key: Array) -> dict[str, float]:
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b2=0.9)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b2=0.98)
 
     def step(carry: tuple, key: Array) -> tuple:
         decision, state = carry
         change, state = optimizer.update(jax.grad(loss)(decision, key), state)
-        return (optax.projections.projection_box(optax.apply_updates(decision, change), 1, 20), state), None
+        return (jax.tree.map(lambda x: x.clip(1, 20), optax.apply_updates(decision, change)), state), None
 
     start = {"price": 6.0, "rate": 10.0}
     (decision, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), jax.random.split(key, STEPS))

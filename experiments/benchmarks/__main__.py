@@ -1,4 +1,4 @@
-"""Every speed and memory target, side by side with the peers. Linux only; leave the machine otherwise idle."""
+"""Every speed and memory target, side by side with the peers. Linux only, on an otherwise idle machine."""
 
 import argparse
 import os

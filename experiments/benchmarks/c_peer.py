@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxqueue as jq
 
-_FLAGS = ["-Ofast", "-march=native", "-mprefer-vector-width=512", "-fopenmp-simd", "-fPIC"]
+_FLAGS = ["-Ofast", "-march=native", "-mprefer-vector-width=512", "-fPIC"]
 
 
 @functools.cache
@@ -18,6 +18,8 @@ def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         code, shared = Path(folder, "peer.o"), Path(folder, "peer.so")
         subprocess.run(["cc", *_FLAGS, "-c", Path(__file__).with_suffix(".c"), "-o", code], check=True)
+        if b"_ZGV" not in code.read_bytes():
+            raise RuntimeError("The compiler did not vectorise exp and log, so this would be no limit.")
         # Linked without -Ofast, which would change the floating-point mode of the whole process.
         subprocess.run(["cc", "-shared", code, "-o", shared, "-lmvec", "-lm"], check=True)
         return ctypes.CDLL(str(shared))

@@ -32,7 +32,9 @@ def _ours(queue: jq.Queue, price: float, replications: int, customers: int, **op
 def _peer(sums: Callable, queue: jq.Queue, price: float, replications: int, customers: int) -> Contender:
     def run() -> Figures:
         gap, *d_gap = sums(queue, price, replications, WARMUP, customers).T / customers
-        found = {"revenue": price / gap} | {"gradient": 1 / gap - price * d / gap**2 for d in d_gap}
+        found = {"revenue": price / gap} | (
+            {"gradient": 1 / gap - price * d_gap[0] / gap**2} if d_gap else {}
+        )
         return {name: jq.Estimate(x.mean(), x.std(ddof=1) / np.sqrt(len(x))) for name, x in found.items()}
 
     return run, replications * customers

@@ -15,9 +15,10 @@ _BASELINE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 _WARM_RUN = """
 import time, jax, jaxqueue as jq
 jax.config.update("jax_enable_x64", True)
+queue = jq.load_scenario("paper-3").queue
 for customers in (1000, {customers}):
     start = time.perf_counter()
-    result = jq.simulate(jq.load_scenario("paper-3").queue, 29.5, jax.random.key(0), customers=customers, replications=512)
+    result = jq.simulate(queue, 29.5, jax.random.key(0), customers=customers, replications=512)
 print([time.perf_counter() - start, result.revenue.value, result.revenue.stderr])
 """
 

@@ -134,3 +134,21 @@ def test_float32_stays_right_over_ten_million_customers():
         [single_host.gradient.value, single_pure[1]], [host.gradient.value, pure[1]], atol=1e-4
     )
     assert single_host.revenue.value == pytest.approx(17.773458, rel=1e-3)
+
+
+def test_the_precision_can_change_within_a_process():
+    queue, drawn = jq.Queue(20, jq.Gamma(0.5, 1 / 3), "exp(-0.1*p - 0.2*v)"), draws(50)
+
+    def results():
+        gaps = jax.jit(lambda p: jq.replay(queue, p, *drawn).interarrival)(29.0)
+        return gaps, jax.jit(lambda law: law.sampler()(jnp.array(0.1)))(queue.service)
+
+    with jax.enable_x64(False):
+        single = results()
+    gaps, quantile = results()
+    np.testing.assert_allclose(gaps, by_hand.recursion(QUEUES["paper-2"], 29.0, *drawn)[0], atol=1e-9)
+    np.testing.assert_allclose(single[0], gaps, atol=1e-4)
+    assert (float(quantile), float(single[1])) == (
+        pytest.approx(4.058315181, abs=1e-7),
+        pytest.approx(4.058315, rel=1e-5),
+    )

@@ -107,5 +107,5 @@ def _sums_only(window: Window) -> Window:
 def _reopen_doors(state: LearnerState, gap: Array, service: Array) -> LearnerState:
     """The first customer of a sitting brings work, and no information."""
     left = drain(state.window.workload, gap)
-    workload, d_workload = admit(left[1:], left[0] + service), jnp.zeros_like(state.window.d_workload)
+    workload, d_workload = admit(left, left[0] + service), jnp.zeros_like(state.window.d_workload)
     return state._replace(window=state.window._replace(workload=workload, d_workload=d_workload))

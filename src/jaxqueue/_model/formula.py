@@ -77,7 +77,9 @@ def parse(text: Any, *, key: str, variables: Iterable[str] | None = None) -> For
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):
             raise _too_deep(key) from None
-        raise ValueError(f"{key} = {text!r:.80} is not arithmetic. Write it like 'exp(-2*x)'.") from None
+        raise ValueError(
+            f"{key} = {text!r:.80} is not arithmetic. Check its parentheses, and put * between factors."
+        ) from None
     tree = _convert(node, key, depth=0)
     formula = Formula(text, tree, tuple(dict.fromkeys(_names(tree))))
     known = list(formula.names if variables is None else variables)

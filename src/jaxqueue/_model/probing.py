@@ -39,6 +39,11 @@ def probe(
     return values, np.where(np.isfinite(slopes), slopes, 0)
 
 
+def at_zero(joining: Joining, price: Price) -> tuple[np.ndarray, np.ndarray]:
+    """H and ∂H/∂p for a customer who would not wait."""
+    return probe(joining, quoted(price, np.zeros(())), 0.0)
+
+
 def quoted(price: Price, waits: np.ndarray) -> np.ndarray:
     """What customers who are quoted these waits pay."""
     if isinstance(price, Tariff):

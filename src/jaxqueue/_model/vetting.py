@@ -42,8 +42,7 @@ class Unstable(ValueError):
 
 def vet(queue: Queue, prices: Sequence[Price]) -> None:
     """Refuse unless H is a probability and the queue is stable at each of these prices."""
-    if not isinstance(queue, Queue):
-        raise ValueError(f"queue must be a jaxqueue.Queue; got {queue!r:.80}.")
+    _require_queue(queue)
     if is_traced(queue, prices):
         raise ValueError("This is a host function: use replay, revenue or profit under jit, vmap or grad.")
     if np.ndim(queue.arrival_rate):
@@ -66,6 +65,11 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
             f"{loads[worst]:.4g} times the rate at which they can be served. "
             + _mend_instability(queue, charged[worst, -1])
         )
+
+
+def _require_queue(queue: Any) -> None:
+    if not isinstance(queue, Queue):
+        raise ValueError(f"queue must be a jaxqueue.Queue, such as a scenario's .queue; got {queue!r:.80}.")
 
 
 def range_prices(bounds: tuple[float, float], like: Price = 0.0, count: int = 33) -> list[Price]:
@@ -156,6 +160,9 @@ def guarded(queue: Queue, price: Price) -> tuple[Queue, Price]:
     Values are refused at once and derivatives when they are taken. Under `jit` the refusal can only come
     at run time, as JAX's runtime error on a CPU and as NaN on an accelerator, which it would stall.
     """
+    _require_queue(queue)
+    # Copies, because a trace would reuse an array's conversion to an earlier precision.
+    queue, price = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (queue, price))
     if not queue.joining.is_tabulated(price):
         return queue, price
     faults = _find_faults_anywhere(*lax.stop_gradient((queue.joining, price)))

@@ -34,7 +34,7 @@ class Mesh(NamedTuple):
 def adapt(function: Function, cells: int, breaks: tuple[float, ...] = ()) -> Mesh:
     """The mesh for a function that is not negative, with a node at each of the known `breaks`."""
     scale, height = _scales(function)
-    first = scale * _FIRST_NODES
+    first = scale * jnp.asarray(_FIRST_NODES, float)
     if breaks:  # repeating the last evens the piles with empty cells, which do no harm
         first = jnp.sort(jnp.append(first, np.pad(breaks, (0, -len(breaks) % _PILES), "edge")))
     resolution = float(jnp.finfo(first.dtype).eps) ** 0.75
@@ -82,9 +82,10 @@ def combine(matrix: np.ndarray, values: Array) -> list[Array]:
 
 def _scales(function: Function) -> tuple[Array, Array]:
     """Where the function has made half of its change (1 if it makes none), and its largest value."""
-    values = function(jnp.asarray(_PROBES))
+    probes = jnp.asarray(_PROBES, float)
+    values = function(probes)
     change = jnp.abs(values - values[0])
-    scale = jnp.asarray(_PROBES)[jnp.argmax(change > jnp.max(change) / 2)]
+    scale = probes[jnp.argmax(change > jnp.max(change) / 2)]
     height = jnp.max(values)
     return jnp.where(jnp.max(change) > 0, scale, 1.0), jnp.where(height > 0, height, 1.0)
 

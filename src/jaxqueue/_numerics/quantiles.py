@@ -38,7 +38,7 @@ class QuantileTable(eqx.Module):
 
 def normal_quantiles() -> QuantileTable:
     """Of the standard normal distribution."""
-    logits = jnp.asarray(_LOGITS)
+    logits = jnp.asarray(_LOGITS, float)
     tail = jax.nn.sigmoid(-jnp.abs(logits))
     values = -jnp.sign(logits) * ndtri(tail)
     slopes = tail * (1 - tail) * jnp.sqrt(2 * np.pi) * jnp.exp(values**2 / 2)
@@ -63,10 +63,11 @@ def log_gamma_quantiles(shape: Array) -> QuantileTable:
     logits = jnp.log(below) - jnp.log(above)
     slopes = jnp.exp(jnp.log(below * above / (below + above)) - jnp.log(density(nodes)))
 
-    cell = jnp.clip(jnp.searchsorted(logits, _LOGITS) - 1, 0, logits.size - 2)
+    grid = jnp.asarray(_LOGITS, float)
+    cell = jnp.clip(jnp.searchsorted(logits, grid) - 1, 0, logits.size - 2)
     widths = jnp.diff(logits)
     cubic = [c[cell] for c in _hermite(nodes, slopes, widths)]
-    position = (_LOGITS - logits[cell]) / widths[cell]
+    position = (grid - logits[cell]) / widths[cell]
     values, slopes = jax.jvp(lambda x: horner(cubic, x), (position,), (1 / widths[cell],))
     return QuantileTable(_hermite(values, slopes, _WIDTH))
 

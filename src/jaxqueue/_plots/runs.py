@@ -36,6 +36,8 @@ def learning(run: Learning) -> Figure:
     for label, paths in regrets.items():
         mean = np.mean([np.interp(grid, t, r) for t, r in zip(times, paths, strict=False)], axis=0)  # type: ignore[arg-type]
         axes[1].plot(grid, mean, label=label)
+    if len(waits) > 1:
+        axes[0].legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3)
     figure.suptitle(f"Method {run.method}, replications: {len(run.prices):,}")
     return figure
 

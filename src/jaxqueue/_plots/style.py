@@ -14,6 +14,7 @@ def panels(*labels: tuple[str, str]) -> tuple[Figure, list[Any]]:
     axes = list(figure.subplots(1, len(labels), squeeze=False)[0])
     for panel, (x, y) in zip(axes, labels, strict=True):
         panel.set(xlabel=x, ylabel=y)
+        panel.locator_params(axis="x", nbins=6)
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes

@@ -51,7 +51,9 @@ class AdaptiveLearner(WatchfulLearner):
         n = jnp.maximum(window.customers, 1)
         weight = n / (memory.evidence + n)
         pace = memory.pace.after(window, memory.evidence)
-        share = memory.share + weight * (window.d_payment / n - memory.share)
+        share = memory.share
+        if window.payers is not None:
+            share += weight * (window.payers - window.customers * share) / n
 
         # Dividing by this window's own time would bias a short window, so the running gap stands in for it.
         time = n * pace.gap

@@ -56,7 +56,8 @@ class ModelLearner(WatchfulLearner):
     @staticmethod
     def _note(notes: Histogram, service: Array, joined: Array) -> Histogram:
         size = jnp.where(notes.unit > 0, service / notes.unit, 0)
-        inside = joined & (_EDGES[:-1] <= size) & (size < _EDGES[1:])
+        edges = jnp.asarray(_EDGES, float)
+        inside = joined & (edges[:-1] <= size) & (size < edges[1:])
         return Histogram(notes.unit, notes.counts + inside, notes.sums + jnp.where(inside, service, 0))
 
     def _consult(self, price: Price, memory: Any, notes: Histogram) -> Memory:

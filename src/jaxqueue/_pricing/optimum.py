@@ -69,7 +69,10 @@ def staff(
             warn(f"servers = {count} is left out. {error}")
     if not rows:
         raise ValueError("servers must hold a number of servers with which the queue is stable.")
-    return Staffing(tuple(rows), max(rows, key=lambda row: row.profit))
+    best = max(rows, key=lambda row: row.profit)
+    if len(rows) > 1 and best.servers == max(row.servers for row in rows):
+        warn(f"The most servers tried, {best.servers}, earn most: try more, and check the cost of a server.")
+    return Staffing(tuple(rows), best)
 
 
 def find_optimum(
@@ -105,25 +108,33 @@ def _simulated_optimum(
     """A coarse sweep, finer ones about the best price, and cubics through their profits and gradients."""
     from scipy.interpolate import CubicHermiteSpline
 
-    low, high = bounds
-    run = functools.partial(
-        sweep, queue, key=jax.random.fold_in(key, 1), customers=5000, replications=64, progress=progress
-    )
-    rows: dict[float, Simulation] = {}
-    warmup = None
-    prices = np.union1d(np.linspace(low, high, 13), np.geomspace(max(low, 1e-4 * high), high, 9))
-    for _ in range(3):
-        fresh = [p for p in prices if not any(np.isclose(p, known, rtol=1e-9, atol=0) for known in rows)]
-        rows |= {row.price: row for row in run(fresh, warmup=warmup).rows}
-        warmup = rows[low].warmup  # the first sweep's, which keeps the random numbers common
+    def run(prices: Iterable[float], **size: Any) -> dict[float, Simulation]:
+        rows = sweep(queue, list(prices), jax.random.fold_in(key, 1), progress=progress, **size).rows
+        return {row.price: row for row in rows}
+
+    def around_best(rows: dict[float, Simulation]) -> np.ndarray:
         known = sorted(rows)
         top = int(np.argmax([rows[p].profit.value for p in known]))
-        prices = np.linspace(known[max(top - 1, 0)], known[min(top + 1, len(known) - 1)], 8)
+        return np.linspace(known[max(top - 1, 0)], known[min(top + 1, len(known) - 1)], 7)
+
+    low, high = bounds
+    spread = [
+        *np.linspace(low, high, 13),
+        *np.geomspace(max(low, 1e-4 * high), low + (high - low) / 12, 6)[1:-1],
+    ]
+    rows = run(spread, customers=20_000, replications=8)
+    # Close prices must share their draws, and so their warm-up, or the cubics between them would wiggle.
+    fine = {"customers": 5000, "replications": 64, "warmup": None}
+    for _ in range(2):
+        prices = around_best(rows)
+        rows = {p: row for p, row in rows.items() if not prices[0] <= p <= prices[-1]} | run(prices, **fine)
+        fine["warmup"] = rows[prices[0]].warmup
+    known = sorted(rows)
     profits, slopes = np.array([(rows[p].profit.value, rows[p].gradient.value) for p in known]).T  # type: ignore[union-attr]
     curve = CubicHermiteSpline(known, profits, slopes)
-    fine = np.linspace(prices[0], prices[-1], 1001)
-    price = float(fine[np.argmax(curve(fine))])
-    best = run([price], warmup=warmup).rows[0]
+    near = np.linspace(prices[0], prices[-1], 1001)
+    price = float(near[np.argmax(curve(near))])
+    best = run([price], **fine)[price]
     wait = best.mean_wait.value if best.mean_wait else None
     figures = (
         price,

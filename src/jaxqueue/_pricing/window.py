@@ -37,15 +37,17 @@ class Window(NamedTuple):
     sojourn: Array  # waits and services
     d_sojourn: Array
     service: Array
+    payers: Array | None  # under a tariff, how many paid each of its prices, counting shares
 
     def reopened(self) -> "Window":
-        return Window(self.workload, self.d_workload, *map(jnp.zeros_like, self[2:]))
+        return Window(self.workload, self.d_workload, *jax.tree.map(jnp.zeros_like, self[2:]))
 
 
 def empty_window(price: Price, servers: int) -> Window:
     zero, zeros = jnp.zeros(()), jnp.zeros(jnp.shape(entries(price)))
     workload, d_workload = jnp.zeros(servers), jnp.zeros((*zeros.shape, servers))
-    return Window(workload, d_workload, jnp.zeros((), int), zero, zeros, zero, zeros, zero, zeros, zero)
+    sums = (zero, zeros) * 3 + (zero, zeros if zeros.ndim else None)
+    return Window(workload, d_workload, jnp.zeros((), int), *sums)  # type: ignore[arg-type]
 
 
 def offer_at(joining: Joining, price: Price) -> Offer:
@@ -64,9 +66,10 @@ def observe(offer: Offer, window: Window, elapsed: Array, service: Array, joined
     _, (d_time, d_wait, d_workload, d_payment) = push_forward(pathwise, offer.price, state, d_state)
     # The values come from Lindley's recursion itself, which holds even if H is wrong about this customer.
     left = drain(window.workload, elapsed)
-    terms = (d_time, quote(offer.price, left[0]), d_payment, left[0] + service, d_wait, service)
+    payers = None if window.payers is None else entries(jax.grad(quote)(offer.price, left[0]))
+    terms = (d_time, quote(offer.price, left[0]), d_payment, left[0] + service, d_wait, service, payers)
     return Window(
-        jnp.where(joined, admit(left[1:], left[0] + service), left),
+        jnp.where(joined, admit(left, left[0] + service), left),
         jnp.where(joined, d_workload, jnp.where(left > 0, window.d_workload, 0)),
         window.customers + joined,
         window.time + elapsed,

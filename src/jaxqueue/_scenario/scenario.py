@@ -54,7 +54,7 @@ def load_scenario(source: str | PathLike[str] | dict[str, Any]) -> Scenario:
         return _build(source)
     with _prefixed(f"{source}: "):
         try:
-            table = tomllib.loads(decode(_read(source)))
+            table = tomllib.loads(decode(_read(source)).replace("\N{NO-BREAK SPACE}", " "))
         except tomllib.TOMLDecodeError as error:
             raise ValueError(
                 f"this is not valid TOML: {error}. Text needs straight quotes, and decimals a point."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqueue._model.price import Price, Tariff, entries
-from jaxqueue._model.probing import probe, quoted
+from jaxqueue._model.probing import at_zero
 from jaxqueue._model.queue import Queue, profit_rate
 from jaxqueue._simulation.workers import Arrays
 
@@ -73,10 +73,10 @@ def is_idling_common(sums: Arrays) -> bool:
 def figures(queue: Queue, price: Price, sums: Arrays, estimator: str) -> dict[str, Estimate]:
     """Each figure, from each batch's `Totals` and, prefixed `d_`, their derivatives in the price."""
     service, tariff = float(queue.service.mean), isinstance(price, Tariff)
-    at_zero, slope = probe(queue.joining, quoted(price, np.zeros(())), 0.0)
-    empty_gap = 1 / (float(queue.arrival_rate) * at_zero)
+    chance, slope = at_zero(queue.joining, price)
+    empty_gap = 1 / (float(queue.arrival_rate) * chance)
     # The price quoted with no wait is a tariff's first.
-    d_log_empty_gap = -slope / at_zero * (np.arange(np.size(entries(price))) == 0)
+    d_log_empty_gap = -slope / chance * (np.arange(np.size(entries(price))) == 0)
 
     def statistics(sums: Arrays) -> Arrays:
         count = sums["customers"][:, None]

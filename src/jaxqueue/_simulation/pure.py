@@ -92,8 +92,9 @@ def _rates(
     customers = whole("customers", customers, 1, MOST_CUSTOMERS // 2)
     warmup = whole("warmup", customers // 10 if warmup is None else warmup, 0, MOST_CUSTOMERS // 2)
     span = Span(0, -(-(warmup + customers) // BLOCK), warmup, warmup + customers)
-    start = starting_workload(queue, workload)
-    return _path_rates(*guarded(queue, as_price(price)), key_words(key), start, span)
+    return _path_rates(
+        *guarded(queue, as_price(price)), key_words(key), starting_workload(queue, workload), span
+    )
 
 
 @functools.partial(jax.jit, static_argnames="span")

@@ -14,7 +14,7 @@ from jaxqueue._errors import warn
 from jaxqueue._model.curves import negligible
 from jaxqueue._model.parameters import one_of, whole
 from jaxqueue._model.price import Price, Tariff, as_price, describe, entries
-from jaxqueue._model.probing import probe, quoted
+from jaxqueue._model.probing import at_zero
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import vet_for_simulation
 from jaxqueue._numerics.uniforms import key_words
@@ -190,7 +190,12 @@ def check_size(kept: float, customers: float) -> None:
 
 
 def is_closed(queue: Queue, price: Price) -> bool:
-    return bool(probe(queue.joining, quoted(price, np.zeros(())), 0.0)[0] < negligible())
+    return bool(at_zero(queue.joining, price)[0] < negligible())
+
+
+def _overload(queue: Queue, price: Price) -> float:
+    """How much faster customers join an empty queue than they can be served."""
+    return float(queue.arrival_rate * at_zero(queue.joining, price)[0] * queue.service.mean / queue.servers)
 
 
 def _summarise(case: Case, sums: Arrays | None, design: Design, estimator: str | None) -> Simulation:
@@ -212,6 +217,8 @@ def _summarise(case: Case, sums: Arrays | None, design: Design, estimator: str |
             )
         if math.isinf(queue.service.variance):
             warnings.append("Service times have infinite variance, so the standard errors are too small.")
+        if _overload(queue, price) * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps > 1e-3:
+            warnings.append("The queue is too overloaded for its waits to be accurate in this precision.")
         if design.replications * design.batches < 8:
             warnings.append("The run is too short for reliable standard errors. Ask for more replications.")
         estimator = estimator or ("conditional" if applies else "paper")

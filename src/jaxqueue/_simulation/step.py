@@ -52,7 +52,7 @@ def step(demand: Demand, workload: Array, exponential: Array, service: Array) ->
     wait = curve.inverse(jnp.where(busy, level, curve.origin))
     wait = jnp.where(busy, jnp.where(wait < quoted, wait, quoted), 0)  # rounding must not add work
     interarrival = quoted - wait + jnp.where(busy, 0, curve.origin - level)
-    return Path(interarrival, wait, admit(drain(workload[1:], interarrival), wait + service))
+    return Path(interarrival, wait, admit(drain(workload, interarrival), wait + service))
 
 
 def scan_path(demand: Demand, workload: Array, exponentials: Array, services: Array) -> Path:
@@ -70,19 +70,19 @@ def drain(workload: Array, elapsed: Array) -> Array:
     return jnp.where(workload > elapsed, workload - elapsed, 0)
 
 
-def admit(others: Array, work: Array) -> Array:
-    """Insert one server's work among the others', which are in order (Kiefer and Wolfowitz)."""
-    if others.size == 0:
+def admit(workload: Array, work: Array) -> Array:
+    """Replace the least server's work by more, and keep the servers in order (Kiefer and Wolfowitz)."""
+    if workload.size == 1:
         return work[None]
-    below, above = jnp.pad(others, (1, 0)), jnp.pad(others, (0, 1), constant_values=jnp.inf)
-    return jnp.where(work < below, below, jnp.where(above < work, above, work))
+    above = jnp.pad(workload[1:], (0, 1), constant_values=jnp.inf)
+    return jnp.where(work < workload, workload, jnp.where(above < work, above, work))
 
 
 def exponential_behind(demand: Demand, workload: Array, interarrival: Array) -> Array:
     """The exponential from which `step` gives this interarrival time, the paper's Λ·J."""
     curve, quoted = demand.curve, workload[0]
     drained = curve.cumulative(quoted) - curve.cumulative(drain(quoted, interarrival))
-    return (drained + drain(interarrival, quoted)) / demand.empty_gap
+    return (drained + drain(interarrival, quoted)) * (1 / demand.empty_gap)
 
 
 def idle_chance(demand: Demand, workload: Array) -> Array:

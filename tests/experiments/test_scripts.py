@@ -1,0 +1,38 @@
+import subprocess
+
+import pytest
+from reference import QUEUES
+from support import KEY, assert_within
+
+import jaxqueue as jq
+from experiments import price_and_capacity
+from experiments.benchmarks import c_peer, event_peers, harness
+from jaxqueue._simulation.estimators import mean_of
+
+BEST_PRICE, BEST_RATE, BEST_PROFIT = 4.02337, 7.10311, 13.126096  # from the M/M/1 formula
+
+
+def test_price_and_capacity():
+    found = price_and_capacity.optimise(KEY)
+    assert jq.solve(price_and_capacity.queue_for(found["rate"]), found["price"]).profit > 0.9999 * BEST_PROFIT
+    assert found == pytest.approx({"price": BEST_PRICE, "rate": BEST_RATE}, rel=0.005)
+
+
+def test_the_known_best_price_and_capacity_simulated():
+    result = jq.simulate(price_and_capacity.queue_for(BEST_RATE), BEST_PRICE, KEY)
+    assert_within(result.profit, BEST_PROFIT)
+    assert_within(result.gradient, 0)
+
+
+@pytest.mark.parametrize("peer", [event_peers.with_ciw, event_peers.with_simpy, c_peer.sums])
+def test_peers_simulate_the_same_queue(peer):
+    try:
+        times = peer(QUEUES["paper-3"], 29.5, 16, 100, 500)[:, 0]
+    except (OSError, RuntimeError, subprocess.CalledProcessError) as error:
+        pytest.skip(f"the C peer needs a compiler and glibc's vector maths: {error}")
+    assert_within(mean_of(times / 500), 1 / 0.60249011)
+
+
+def test_a_wrong_contender_stops_the_benchmark():
+    with pytest.raises(AssertionError, match="is wrong"):
+        harness.require_right("It", float("nan"), 1.0, 0.1)
