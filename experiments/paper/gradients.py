@@ -5,11 +5,13 @@ import numpy as np
 
 import jaxqueue as jq
 from experiments.paper.drawing import finish, panels
+from experiments.paper.examples import EXAMPLES
 from experiments.paper.study import Result, Row, Size
 
 WORK = 100_000  # customers simulated, over all the paths that a route needs
 _CUSTOMERS = 2000  # in each of the replications that measure a variance
-_NUDGES = np.geomspace(0.005, 0.25, 12)  # as shares of the price
+_NUDGES = np.geomspace(0.04, 0.5, 12)  # as shares of the price
+_SIGMAS = 4  # a smaller bias cannot be told from noise, and counts as none
 # Their names in `jq.check`, and how many paths each needs.
 _CHECKED = {
     "pathwise": ("forward", 1),
@@ -21,15 +23,14 @@ _INDEPENDENT = "difference, independent draws"
 
 def _checked(queue: jq.Queue, price: float, key: jax.Array, size: Size) -> list[Row]:
     found = jq.check(queue, price, key, customers=_CUSTOMERS, replications=size.replications).gradients
-    return [
-        {
-            "route": route,
-            "error": np.sqrt(found[name].variance * paths / WORK),
-            "estimate": found[name].value,
-            "estimate_se": found[name].stderr,
-        }
-        for route, (name, paths) in _CHECKED.items()
-    ]
+    rows = []
+    for route, (name, paths) in _CHECKED.items():
+        gradient = found[name]
+        bias = gradient.error if abs(gradient.error) > _SIGMAS * gradient.stderr else 0.0
+        error = np.sqrt(bias**2 + gradient.variance * paths / WORK)
+        estimate = {"estimate": gradient.value, "estimate_se": gradient.stderr}
+        rows.append({"route": route, "error": error, "bias": bias} | estimate)
+    return rows
 
 
 def _independent(queue: jq.Queue, price: float, key: jax.Array, size: Size) -> Row:
@@ -42,13 +43,14 @@ def _independent(queue: jq.Queue, price: float, key: jax.Array, size: Size) -> R
     bias = (above - below) / (2 * nudges) - jq.solve(queue, price).gradient
     variance = variances.reshape(2, -1).sum(axis=0) / (WORK / 2) / (2 * nudges) ** 2
     errors = np.sqrt(bias**2 + variance)
-    return {"route": _INDEPENDENT, "error": errors.min(), "nudge": nudges[errors.argmin()]}
+    best = errors.argmin()
+    return {"route": _INDEPENDENT, "error": errors[best], "bias": bias[best], "nudge": nudges[best]}
 
 
 def run(size: Size) -> Result:
     cases = [(example, 1.0, "best price") for example in size.examples]
-    loads = ((0.75, "heavy load"), (1.5, "light load"))
-    cases += [(example, *load) for example in size.examples[2:3] for load in loads]
+    if size.variants is None:
+        cases += [(EXAMPLES[2], 0.75, "heavy load"), (EXAMPLES[2], 1.5, "light load")]
     rows, labels = [], []
     for example, factor, label in cases:
         price = factor * example.best.price

@@ -14,10 +14,9 @@ from experiments.paper.study import Result, Row, Size
 
 CUSTOMERS = 20_000  # a run lasts as long as these take at the best price
 TARGET = 0.01
-REPLICATIONS = {"adaptive": 64, "model": 4}  # from each end
 
 
-def _trials(case: cases.Case, key: jax.Array) -> Iterator[Row]:
+def _trials(case: cases.Case, key: jax.Array, size: Size) -> Iterator[Row]:
     queue, best = case.queue, jq.solve(case.queue, bounds=case.bounds)
     facts = {
         "case": case.name,
@@ -28,6 +27,7 @@ def _trials(case: cases.Case, key: jax.Array) -> Iterator[Row]:
         "utilization": best.utilization,
         "waiting": best.throughput * best.mean_wait,
     }
+    replications = {"adaptive": 64, "model": max(size.model_replications // 16, 1)}  # from each end
     for method in ("adaptive", "model") if queue.servers == 1 else ("adaptive",):
         for end, start, subkey in zip(("low", "high"), case.bounds, jax.random.split(key), strict=True):
             finals = jq.learn(
@@ -37,7 +37,7 @@ def _trials(case: cases.Case, key: jax.Array) -> Iterator[Row]:
                 start=start,
                 method=method,
                 horizon=CUSTOMERS / best.throughput,
-                replications=REPLICATIONS[method],
+                replications=replications[method],
                 progress=False,
             ).prices[:, -1]
             knots = np.quantile(finals, np.linspace(0, 1, 9), method="nearest")
@@ -72,7 +72,7 @@ def run(size: Size) -> Result:
     rows = [
         {"group": group} | row
         for seed, (group, case) in enumerate(labelled)
-        for row in _trials(case, jax.random.key(seed))
+        for row in _trials(case, jax.random.key(seed), size)
     ]
     figure, ((left, right),) = panels(1, 2, height=4.2, sharey=True)
     _draw(left, [row for row in rows if row["group"] == "random"], "mean_service")

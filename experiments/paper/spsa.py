@@ -132,10 +132,10 @@ def tune(example: Example, size: Size) -> tuple[float, Settings]:
         run = learn(example, window, candidates * replications, seed)
         return run.regrets[:, -1].reshape(replications, -1).mean(axis=0)
 
-    scores = {}
+    grid, scores = GRID[:: size.tuning_stride], {}
     for window in WINDOWS[: size.variants]:
-        screened = regrets(window, GRID, size.tuning_replications, _SCREENING_SEED)
-        finalists = [GRID[i] for i in np.argsort(screened)[:_FINALISTS]]
+        screened = regrets(window, grid, size.tuning_replications, _SCREENING_SEED)
+        finalists = [grid[i] for i in np.argsort(screened)[:_FINALISTS]]
         finals = regrets(window, finalists, _CLOSER_LOOK * size.tuning_replications, _FINALS_SEED)
         scores |= {(window, settings): regret for settings, regret in zip(finalists, finals, strict=True)}
     return min(scores, key=scores.__getitem__)

@@ -23,6 +23,7 @@ class Size:
     replications: int
     model_replications: int  # each costs dozens of exact solves
     tuning_replications: int
+    tuning_stride: int  # through SPSA's grid of settings
     iterations: int  # of the runs to which slopes are fitted
     draws: int  # of each kind of random queue
 
@@ -35,6 +36,7 @@ FULL = Size(
     replications=1024,
     model_replications=64,
     tuning_replications=3,
+    tuning_stride=1,
     iterations=2000,
     draws=3,
 )
@@ -46,6 +48,7 @@ QUICK = Size(
     replications=64,
     model_replications=4,
     tuning_replications=1,
+    tuning_stride=7,
     iterations=300,
     draws=1,
 )
