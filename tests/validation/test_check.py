@@ -36,6 +36,11 @@ def test_right_models_pass_and_every_route_finds_the_reference_gradient(name, pr
     assert result.gradients["likelihood_ratio"].variance > 2 * result.gradients["forward"].variance
 
 
+def test_the_likelihood_ratio_is_unbiased_where_busy_periods_are_long():
+    result = jq.check(PAPER_3, 22.2, KEY, customers=4000, replications=1024)
+    assert_within(result.gradients["likelihood_ratio"], jq.solve(PAPER_3, 22.2).gradient)
+
+
 def test_a_tariff():
     queue, tariff = QUEUES["holding-cost"], jq.Tariff([0, 3], [25, 35])
     result = jq.check(queue, tariff, KEY, customers=2000)

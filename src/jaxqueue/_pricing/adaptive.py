@@ -12,8 +12,8 @@ from jaxqueue._pricing.timeouts import CUT, Pace, WatchfulLearner, no_pace
 from jaxqueue._pricing.window import Window, gradient
 
 # All are pure numbers, chosen once by regret over queues of many kinds; regret is flat near them.
-_PRIOR = 4.0  # the evidence at the start, in customers
-_GAIN = 0.45
+_PRIOR = 6.0  # the evidence at the start, in customers
+_GAIN = 0.6
 _STRIDE = 0.3  # the longest step in log price
 _RARE = 0.03  # a tariff's price is treated as paid by at least this share of customers
 
@@ -50,31 +50,35 @@ class AdaptiveLearner(WatchfulLearner):
         numbers = jnp.maximum(entries(price), 1e-9 * self.bounds[1])  # 0 has no logarithm
         n = jnp.maximum(window.customers, 1)
         weight = n / (memory.evidence + n)
-        pace = memory.pace.after(window, memory.evidence)
-        share = memory.share
+        pace, share = memory.pace.after(window, memory.evidence), memory.share
         if window.payers is not None:
             share += weight * (window.payers - window.customers * share) / n
+        importance = jnp.maximum(share, _RARE)
 
         # Dividing by this window's own time would bias a short window, so the running gap stands in for it.
-        time = n * pace.gap
-        revenue = jnp.sum(share * numbers) / pace.gap
-        elasticity = numbers * gradient(window, self.holding_cost) * (window.time / time) ** 2 / revenue
+        slope = gradient(window, self.holding_cost) * (window.time / (n * pace.gap)) ** 2
+        elasticity = numbers * slope * pace.gap / jnp.sum(share * numbers)
         elasticity = jnp.where(timed_out | ~jnp.isfinite(elasticity), 0, elasticity)
+        stride = _GAIN * weight * elasticity / (importance * self._sharpness(price, pace, memory.evidence))
+        moved = numbers * jnp.where(timed_out, CUT, jnp.exp(jnp.clip(stride, -_STRIDE, _STRIDE)))
 
-        # Profit is the more sharply peaked, the more sensitive customers are to the price.
-        curvature = jnp.maximum(self._sensitivity(price)[1], 1) * jnp.maximum(share, _RARE)
-        stride = jnp.clip(_GAIN * weight * elasticity / curvature, -_STRIDE, _STRIDE)
-        moved = numbers * jnp.where(timed_out, CUT, jnp.exp(stride))
-
-        streak = memory.streak + window.customers
-        turned = jnp.sum(elasticity * memory.direction) < 0
-        evidence = jnp.where(
-            timed_out, jnp.maximum(memory.evidence / 2, _PRIOR), memory.evidence + turned * streak
+        streak, turned = memory.streak + window.customers, jnp.sum(elasticity * memory.direction) < 0
+        halved = jnp.maximum(memory.evidence / 2, _PRIOR)
+        return self._project(moved, importance), Memory(
+            evidence=jnp.where(timed_out, halved, memory.evidence + turned * streak),
+            streak=jnp.where(turned, 0, streak),
+            direction=jnp.where(timed_out, memory.direction, elasticity),
+            share=share,
+            pace=pace,
         )
-        return self._project(moved, jnp.maximum(share, _RARE)), Memory(
-            evidence,
-            jnp.where(turned, 0, streak),
-            jnp.where(timed_out, memory.direction, elasticity),
-            share,
-            pace,
+
+    def _sharpness(self, price: Price, pace: Pace, evidence: Array) -> Array:
+        """How sharply profit is peaked: more where customers mind the price, and where many of them wait.
+
+        The crowd counts only as the evidence grows, since on the way to the optimum it says nothing.
+        """
+        crowd = jnp.where(pace.service > 0, pace.wait * self.servers / pace.service, 0)
+        return (
+            jnp.maximum(self._sensitivity(price)[1], 1)
+            * (1 + jnp.minimum(crowd, evidence / 200) / 10) ** 0.75
         )

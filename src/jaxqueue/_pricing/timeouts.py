@@ -21,22 +21,24 @@ _FIRST = 2.0  # before the first customer, in the customers' own patience
 
 
 class Pace(NamedTuple):
-    """How fast customers have come, and been served, of late."""
+    """Recent means: of the time between customers, of their services, and of their waits."""
 
     gap: Array
     service: Array
+    wait: Array
     customers: Array  # seen in all
 
     def after(self, window: Window, weight: Array) -> "Pace":
         """The running means, where the earlier ones count as `weight` customers."""
         weight = jnp.minimum(weight, self.customers)
         total = jnp.maximum(weight + window.customers, 1)
-        gap, service = weight * self.gap + window.time, weight * self.service + window.service
-        return Pace(gap / total, service / total, self.customers + window.customers)
+        sums = (window.time, window.service, window.sojourn - window.service)
+        gap, service, wait = ((weight * mean + new) / total for mean, new in zip(self, sums, strict=False))
+        return Pace(gap, service, wait, self.customers + window.customers)
 
 
 def no_pace() -> Pace:
-    return Pace(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+    return Pace(*jnp.zeros(4))
 
 
 class WatchfulLearner(Learner):

@@ -47,7 +47,7 @@ def empty_window(price: Price, servers: int) -> Window:
     zero, zeros = jnp.zeros(()), jnp.zeros(jnp.shape(entries(price)))
     workload, d_workload = jnp.zeros(servers), jnp.zeros((*zeros.shape, servers))
     sums = (zero, zeros) * 3 + (zero, zeros if zeros.ndim else None)
-    return Window(workload, d_workload, jnp.zeros((), int), *sums)  # type: ignore[arg-type]
+    return Window(workload, d_workload, jnp.zeros((), int), *sums)
 
 
 def offer_at(joining: Joining, price: Price) -> Offer:

@@ -26,7 +26,7 @@ class Evidence(NamedTuple):
     forward: Any
     reverse: Any
     difference: Any
-    weighted_score: Any  # Σ term·score + the payment's own derivative
+    weighted_score: Any  # Σ term·score + the payment's own derivative, for both kinds of score
     score: Any
     d_interarrival: Any  # each customer's, as all prices rise together
     d_wait: Any
@@ -80,7 +80,7 @@ def _evidence(queue: Queue, price: Price, warmup: int, exponentials: Array, serv
     above, below = jnp.split(sums[2:], 2)
 
     forward = jax.jacfwd(terms)(numbers)
-    scores = _scores(queue, priced, numbers, path, services, lag=max(warmup // 2, 1))[warmup:]
+    scores = _scores(queue, priced, numbers, path, services, lag=max(warmup // 2, 1))[:, warmup:]
     explicit = jax.jacfwd(lambda numbers: terms_of(path, numbers).sum(axis=-1))(numbers)
     return Evidence(
         sums=sums[0],
@@ -88,7 +88,7 @@ def _evidence(queue: Queue, price: Price, warmup: int, exponentials: Array, serv
         reverse=jax.jacrev(lambda numbers: terms(numbers).sum(axis=-1))(numbers),
         difference=(above - below).T / (2 * nudges(price)),
         weighted_score=terms_of(path, numbers) @ scores + explicit,
-        score=scores.sum(axis=0),
+        score=scores.sum(axis=1),
         d_interarrival=forward[0].sum(axis=-1),
         d_wait=forward[1].sum(axis=-1),
         waits=jnp.stack([path.wait, path.workload[:, 0]])[:, :_INVERTED],
@@ -101,7 +101,8 @@ def _scores(
 ) -> Array:
     """For each customer, the summed scores of the arrivals that can have affected them.
 
-    Those are the arrivals since someone last found the system empty, and at most the last `lag`.
+    Those are the arrivals since someone last found the system empty or, where that is rare, the last
+    `lag`. Both are given: cutting at whichever is nearer would be biased.
     """
     before = jnp.pad(path.workload[:-1, :1], ((1, 0), (0, 0)))
 
@@ -116,4 +117,4 @@ def _scores(
     index = jnp.arange(services.size)
     alone = path.workload.sum(axis=-1) <= services
     renewed = lax.cummax(jnp.pad(jnp.where(alone, index + 1, 0)[:-1], (1, 0)))
-    return running[1:] - running[jnp.maximum(renewed, index + 1 - lag)]
+    return running[1:] - running[jnp.stack([renewed, jnp.maximum(index + 1 - lag, 0)])]

@@ -50,9 +50,9 @@ def find_routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivat
         return sums, agrees
 
     miss = mean_of(evidence.difference - forward)
-    centred = (
-        evidence.weighted_score - evidence.sums.mean(axis=0)[:, None] / customers * evidence.score[:, None]
-    )
+    means = evidence.sums.mean(axis=0)[:, None] / customers
+    both = evidence.weighted_score - means * evidence.score[:, :, None]
+    centred = both[:, np.argmin(both[:, :, 0].var(axis=0).sum(axis=-1))]  # the score that varies less here
     routes: dict[str, Route] = {
         "forward": (forward, True),
         "reverse": (evidence.reverse, bool(np.all(np.abs(evidence.reverse - forward) <= ROUNDING * scale))),
