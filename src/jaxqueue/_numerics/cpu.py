@@ -68,6 +68,7 @@ def host_jit(function: Callable[..., Any], *static_argnames: str, brief: bool = 
         options = {
             "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register goes unused
             "xla_cpu_use_fusion_emitters": False,  # the same speed from a third less compiling
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a job of its own
             "xla_backend_optimization_level": 0 if brief else 3,
         }
         known = platform == "cpu" and _IS_TESTED_JAX

@@ -1,4 +1,4 @@
-"""`log`, `arctan` and `tan` that vectorise on a CPU, where XLA calls scalar libm for each element.
+"""Fast `exp`, `log`, `arctan` and `tan` for a CPU, where XLA calls scalar libm for all but the first.
 
 Each is a convergent of the function's continued fraction, good to a few units in the last place. Each
 ends in a division, the one cheap operation that XLA computes once instead of in every consumer.
@@ -34,7 +34,7 @@ def _estrin(coefficients: list, x: Array) -> Array:
     return coefficients[0]
 
 
-def _convergent(terms: Iterable[tuple[int, int]]) -> Rational:
+def _convergent(terms: Iterable[tuple[float, int]]) -> Rational:
     """Numerator and denominator in z of 1 / (1 + a₁z / (b₁ + a₂z / (b₂ + ...))), from the (aᵢ, bᵢ)."""
     before, last = (Polynomial([0]), Polynomial([1])), (Polynomial([1]), Polynomial([1]))
     for a, b in terms:
@@ -46,7 +46,8 @@ def _convergent(terms: Iterable[tuple[int, int]]) -> Rational:
 _LOG = _convergent((((n + 1) // 2) ** 2, n + 1) for n in range(1, 15))  # log(1 + z) / z
 _ARCTAN = _convergent((n**2, 2 * n + 1) for n in range(1, 12))  # arctan(x) / x, z = x²
 _TAN = _convergent((-1, 2 * n + 1) for n in range(1, 11))  # tan(x) / x, z = x²
-_TANH = _convergent((1, 2 * n + 1) for n in range(1, 6))  # tanh(x) / x, z = x²
+_TANH = _convergent((0.25, 2 * n + 1) for n in range(1, 6))  # tanh(x/2) / (x/2), z = x²
+_HALF_TANH = _TANH[0] / 2, _TANH[1]
 _ROUNDER = 1.5 * 2.0**52
 _LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4  # the first times an exponent is exact
 
@@ -69,13 +70,10 @@ def _exp(x: Array) -> Array:
     shifted = x * (1 / math.log(2)) + _ROUNDER  # whose last bits are now the power of two
     power = lax.bitcast_convert_type(shifted, jnp.int64)
     whole = (power & 0xFFFFFFFF).astype(jnp.int32).astype(x.dtype)
-    half = (x - whole * _LOG_2_HIGH - whole * _LOG_2_LOW) * 0.5
-    odd, even = (_estrin(part.tolist(), half * half) for part in _TANH)
-    return (
-        lax.bitcast_convert_type((power + 1023) << 52, jnp.float64)
-        * (even + half * odd)
-        / (even - half * odd)
-    )
+    scale = lax.bitcast_convert_type((power + 1023) << 52, jnp.float64)
+    rest = x - whole * _LOG_2_HIGH - whole * _LOG_2_LOW
+    odd, even = (_estrin(part.tolist(), rest * rest) for part in _HALF_TANH)
+    return (scale * even + scale * rest * odd) / (even - rest * odd)
 
 
 def _arctan(x: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxqueue._simulation.scan import draws
 from jaxqueue._simulation.step import step
 from jaxqueue._simulation.workers import Arrays
 
-_BLOCK = 16  # customers served between looks at whether every window has closed
+_BLOCK = 24  # customers served between looks at whether every window has closed
 _WINDOWS = 128  # closed in one call, at most
 _BUDGET = 2**23  # customers in one call, over all lanes and servers
 
@@ -64,7 +64,7 @@ def window_words(words: Array, window: Array) -> Array:
 
 def _serve(
     note: Callable[..., Any],
-    rate: Array,
+    gap: Array,
     offer: Offer,
     limits: Limits,
     remaining: Array,
@@ -73,12 +73,12 @@ def _serve(
 ) -> tuple:
     """The next event in one replication. In a closed window nothing happens, and no time passes."""
     (window, notes, is_open, joined), (exponential, service) = carry, draw
-    arrival = step(offer.demand, window.workload, exponential * rate, service).interarrival
+    exponential *= gap  # the offer's demand has an arrival rate of 1
+    arrival = step(offer.demand, window.workload, exponential, service).interarrival
     deadline = jnp.minimum(window.workload[0] + limits.patience, remaining - window.time)
     joins = is_open & ~offer.demand.curve.closed & (arrival < deadline)
-    window = observe(
-        offer, window, jnp.where(joins, arrival, jnp.where(is_open, deadline, 0)), service, joins
-    )
+    elapsed = jnp.where(joins, arrival, jnp.where(is_open, deadline, 0))
+    window = observe(offer, window, elapsed, service, joins, exponential)
     return window, note(notes, service, joins), joins & ~limits.reached(window), joins | (joined & ~is_open)
 
 

@@ -54,9 +54,20 @@ def offer_at(joining: Joining, price: Price) -> Offer:
     return Offer(price, *push_forward(lambda price, _: demand_at(joining, price, 1.0), price, None, None))
 
 
-def observe(offer: Offer, window: Window, elapsed: Array, service: Array, joined: Array) -> Window:
-    """The window after `elapsed` more time, at the end of which a customer may have joined."""
-    exponential = exponential_behind(offer.demand, window.workload, elapsed)
+def observe(
+    offer: Offer,
+    window: Window,
+    elapsed: Array,
+    service: Array,
+    joined: Array,
+    exponential: Array | None = None,
+) -> Window:
+    """The window after `elapsed` more time, at the end of which a customer may have joined.
+
+    `exponential` follows from the rest. A simulation that has it at hand can save that work.
+    """
+    if exponential is None:
+        exponential = exponential_behind(offer.demand, window.workload, elapsed)
 
     def pathwise(price: Price, state: tuple[Demand, Array]) -> tuple[Array, ...]:
         customer = step(*state, exponential, service)
