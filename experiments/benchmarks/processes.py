@@ -65,7 +65,7 @@ def whole_processes(rounds: int, customers: int, cores: list[int]) -> Iterator[M
     learn = functools.partial(_command, cores, "learn", "paper-3")
     timings = race({"baseline": functools.partial(_python, cores, _BASELINE), "learn": learn}, rounds)
     require_right(
-        "The final price", timings["learn"].result[0]["final_price"]["mean"], 29.427, 4.5 * 0.221 / 8
+        "The final price", timings["learn"].result[0]["final_price"]["mean"], 29.427, 4.5 * 0.221 / 128**0.5
     )
     ratio = timings["learn"].seconds / timings["baseline"].seconds
     yield Measure("Cold `jaxqueue learn paper-3` against one addition in JAX", ratio, 5, at_least=False)

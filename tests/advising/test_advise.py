@@ -87,6 +87,8 @@ def test_advice_that_is_ignored_leaves_the_whole_log_behind_the_gradient(steady)
     advice = jq.advise(steady, "paper-3")
     assert (advice.price, advice.customers, advice.ready, advice.next_price) == (40, 20_000, False, 40)
     assert_within(advice.gradient, -0.71692036)
+    assert 39 < advice.pending_price < 40  # some 200 windows in, the step is 20 / k**0.75 = 0.4
+    assert jq.advise(steady.drop("price"), "paper-3", price=40) == advice
 
 
 def test_closed_hours_are_not_balking(steady):

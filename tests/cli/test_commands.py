@@ -62,7 +62,7 @@ def test_flags_override_the_scenario_and_seeds_are_jax_keys(capsys):
 
 def test_simulate_sweep_and_solve_agree(capsys, own):
     exact = command_json(capsys, "solve", own, "--price", 40)
-    simulated = command_json(capsys, "simulate", own, "--price", 40)
+    simulated = command_json(capsys, "simulate", own, "--price", 40, "--customers", "2e4")
     swept = command_json(capsys, "sweep", own, "--prices", "29.9:40:2.5")
     assert [row["price"] for row in swept["rows"]] == [29.9, 32.4, 34.9, 37.4, 39.9, 40]
     assert swept["best_price"] == 32.4

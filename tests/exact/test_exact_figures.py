@@ -238,7 +238,7 @@ def test_an_overload_beyond_the_reach_of_the_kernel_is_refused():
         ({}, "either a price, or bounds"),
         ({"price": -1}, "price must be at least 0"),
         ({"price": 0.1}, "unstable"),
-        ({"bounds": (0, 5)}, "lowest stable price is 1.098"),
+        ({"bounds": (0, 5)}, "lowest stable price is just above 1.098"),
         ({"bounds": (5, 2)}, "bounds must be"),
         ({"bounds": (2, 5), "waits": [1, 0]}, "waits must be"),
         ({"price": 2, "tolerance": 0}, "tolerance must be"),

@@ -127,7 +127,7 @@ def test_a_jump_that_moves_with_a_captured_parameter_is_refused():
         ("1 - p/20 - v/10", r"H is -0\.\d+ at price 9 .*max\(0"),
         ("2 * exp(-v)", "H is 2 at price 9 and wait 0"),
         ("sqrt(1 - v)", "H is nan"),
-        ("exp(-p/10)", r"unstable at price 9.*lowest stable price is 10\.986"),
+        ("exp(-p/10)", r"unstable at price 9.*lowest stable price is just above 10\.986"),
         ("0.5 + 0*p", "No higher price is stable"),
         (lambda p, v: math.exp(-p - v), r"jnp\.exp for math\.exp"),
         (lambda p, v: 1.0 if v < 1 else 0.0, r"jnp\.where for if"),

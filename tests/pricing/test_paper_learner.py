@@ -78,7 +78,7 @@ def test_a_horizon_ends_every_replication_on_time_with_no_new_compilation():
         )
     assert not seen
     np.testing.assert_allclose(run.times[:, -1], 1000)
-    np.testing.assert_array_equal(run.prices[:64, :8], longer.prices[:, :8])
+    np.testing.assert_array_equal(run.prices[:, :8], longer.prices[:70, :8])
     assert np.all(run.prices[:, -1] == run.prices[:, -2])
 
 
@@ -96,14 +96,14 @@ def test_the_gradient_with_costs_and_servers_is_unbiased_in_long_windows():
 def test_it_says_so_when_nobody_joins_or_profit_is_flat():
     with pytest.raises(ValueError, match="Nobody joins at the start"):
         jq.learn(PAPER_3, KEY, bounds=(1, 1e5), method="paper")
-    with pytest.warns(jq.QueueWarning, match="64 of 64 replications wait for ever"):
+    with pytest.warns(jq.QueueWarning, match="128 of 128 replications wait for ever"):
         run = jq.learn(PAPER_3, KEY, bounds=(1, 1e5), start=10, step=1e5)
     assert (run.elapsed, run.regret, run.final_price.mean) == (
         None,
         None,
         pytest.approx(run.prices[:, 1].mean()),
     )
-    with pytest.warns(jq.QueueWarning, match="64 of 64 .* flat"):
+    with pytest.warns(jq.QueueWarning, match="128 of 128 .* flat"):
         jq.learn(PAPER_3, KEY, bounds=(1, 300), start=200, method="paper")
 
 
@@ -131,7 +131,7 @@ def test_bad_requests_are_refused_at_once(options, message):
 
 
 def test_a_range_with_an_unstable_part_is_refused():
-    with pytest.raises(ValueError, match=r"lowest stable price is 10\.986"):
+    with pytest.raises(ValueError, match=r"lowest stable price is just above 10\.986"):
         jq.learn(jq.Queue(3, jq.Exponential(1), "exp(-p/10)"), KEY, bounds=(1, 60))
 
 
@@ -140,5 +140,5 @@ def test_float32():
         single = jq.learn(PAPER_3, KEY, bounds=(1, 60), start=10, method="paper")
     truth = LEARNING["paper-3"]
     assert single.final_price.mean == pytest.approx(
-        truth["final_price_mean"], abs=4 * truth["final_price_sd"] / 8
+        truth["final_price_mean"], abs=4 * truth["final_price_sd"] / np.sqrt(128)
     )

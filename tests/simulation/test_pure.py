@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import POINTS, QUEUES
+from scipy import integrate, optimize
 from support import KEY, assert_within, draws
 
 import jaxqueue as jq
@@ -151,4 +152,46 @@ def test_the_precision_can_change_within_a_process():
     assert (float(quantile), float(single[1])) == (
         pytest.approx(4.058315181, abs=1e-7),
         pytest.approx(4.058315, rel=1e-5),
+    )
+
+
+@pytest.mark.parametrize(
+    "joining", [jq.PowerJoining(0.1, 0.2), "sigmoid(2 - p/3 - v)"], ids=["power", "formula"]
+)
+def test_jit_of_grad_with_everything_else_a_constant(joining):
+    """XLA folds constants into calls, which a kernel compiled as one does not survive."""
+
+    def revenue(price):
+        return jq.revenue(jq.Queue(20, jq.Exponential(2), joining), price, KEY, customers=300)
+
+    reverse, forward = jax.jit(jax.grad(revenue))(9.0), jax.jit(jax.jacfwd(revenue))(9.0)
+    assert float(reverse) == pytest.approx(float(forward), rel=1e-9)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(("family", "power"), [(jq.ExponentialJoining, 1), (jq.PowerJoining, 2)])
+def test_a_traced_theta2_may_go_down_to_zero(family, power, x64):
+    """Λ times the integral of H, from the wait up to the workload of 3, is the exponential drawn."""
+
+    def wait(theta2):
+        return jq.replay(
+            jq.Queue(4, jq.Exponential(1), family(0, theta2)), 1.0, [0.5], [1.0], workload=3.0
+        ).wait[0]
+
+    def truth(theta2):
+        chance = (lambda v: np.exp(-theta2 * v)) if power == 1 else (lambda v: 1 / (1 + theta2 * v * v))
+        return optimize.brentq(lambda v: 4 * integrate.quad(chance, v, 3)[0] - np.log(2), 0, 3, xtol=1e-15)
+
+    thetas = np.array([0, 1e-12, 1e-7, 1e-4, 0.005, 0.02, 0.3])
+    with jax.enable_x64(x64):
+        waits, slopes = jax.jit(jax.vmap(jax.value_and_grad(wait)))(thetas)
+    np.testing.assert_allclose(waits, [truth(t) for t in thetas], rtol=1e-12 if x64 else 1e-5)
+    differences = [(truth(t + 1e-6) - truth(t - 1e-6)) / 2e-6 for t in thetas]
+    np.testing.assert_allclose(slopes, differences, rtol=1e-6 if x64 else 2e-3)
+
+
+def test_a_queue_shows_its_numbers():
+    text = repr(jq.Queue(20, jq.Exponential(mean=4), jq.FormulaJoining("exp(-a*v)", {"a": 2})))
+    assert (
+        "Exponential(rate=0.25), joining=FormulaJoining(formula='exp(-a*v)', parameters={'a': 2.0})" in text
     )

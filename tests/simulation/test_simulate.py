@@ -105,6 +105,15 @@ def test_extremes_match_the_exact_solver(queue, price):
         assert_within(getattr(result, figure), getattr(exact, figure))
 
 
+def test_a_queue_that_fills_slowly_is_warmed_up_or_says_so():
+    queue = jq.Queue(2, jq.Exponential(1), jq.ExponentialJoining(0.1, 1e-5))
+    result, exact = jq.simulate(queue, 5, KEY, replications=64), jq.solve(queue, 5)
+    for figure in ("revenue", "gradient", "mean_wait"):
+        assert_within(getattr(result, figure), getattr(exact, figure))
+    with pytest.warns(jq.QueueWarning, match="still filling"):
+        jq.simulate(queue, 5, KEY, replications=64, warmup=1000)
+
+
 def test_erlang_a():
     queue = jq.Queue(10 / 3, jq.Exponential(1 / 3), jq.ExponentialJoining(0, 0.2), servers=14)
     result = jq.simulate(queue, 0, KEY, customers=10_000)

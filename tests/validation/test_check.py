@@ -41,6 +41,11 @@ def test_the_likelihood_ratio_is_unbiased_where_busy_periods_are_long():
     assert_within(result.gradients["likelihood_ratio"], jq.solve(PAPER_3, 22.2).gradient)
 
 
+@pytest.mark.parametrize("price", [0.0, 10.0, 15.0, 300.0])
+def test_a_server_that_is_never_idle_or_never_busy_passes(price):
+    assert jq.check(PAPER_3, price, KEY).passed
+
+
 def test_a_tariff():
     queue, tariff = QUEUES["holding-cost"], jq.Tariff([0, 3], [25, 35])
     result = jq.check(queue, tariff, KEY, customers=2000)

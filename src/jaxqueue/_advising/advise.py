@@ -9,18 +9,18 @@ import numpy as np
 
 from jaxqueue._advising.feeding import Rows, Trace, feed
 from jaxqueue._errors import warn
-from jaxqueue._logs.log import Log, as_log, name_lines
+from jaxqueue._logs.log import Log, as_log, name_lines, priced
 from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._model.curves import negligible
 from jaxqueue._model.parameters import real
-from jaxqueue._model.price import Tariff, entries, with_entries
+from jaxqueue._model.price import entries, for_users, with_entries
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import range_prices, vet_for_simulation
 from jaxqueue._pricing.learn import learner_for
 from jaxqueue._pricing.window import Window, gradient
 from jaxqueue._scenario.scenario import Scenario, bounds_of, learning_settings, load_scenario
-from jaxqueue._simulation.estimators import Estimate, jackknife, plain
+from jaxqueue._simulation.estimators import Estimate, jackknife
 
 _BATCH, _MOST_BATCHES = 15, 30  # customers in a batch at least, and batches behind a standard error
 
@@ -35,6 +35,8 @@ class Advice:
     """What to charge now. While the latest window is unfinished, that is `price`."""
     ready: bool
     """Whether the log's last customer closed a window."""
+    pending_price: Any
+    """While it is unfinished: what the last window at this price advised, if that was not charged."""
     customers: int
     """Behind the gradient."""
     timeout: float | None
@@ -49,6 +51,7 @@ def advise(
     scenario: Scenario | str | PathLike[str],
     *,
     method: str | None = None,
+    price: float | None = None,
     origin: float | None = None,
     closed_after: float | None = None,
 ) -> Advice:
@@ -59,18 +62,17 @@ def advise(
     Args:
         log: A `Log`, a file or a data frame, in the scenario's units of time and money.
         method: Instead of the scenario's.
+        price: What everyone paid, for a log that records no price.
         origin: When the empty queue opened. By default 0, for plain numbers that start near it; for
             others, the first customer opens it.
         closed_after: A longer gap between arrivals means that the queue was closed.
     """
-    log = as_log(log)
+    log = priced(as_log(log), price)
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     with jax.enable_x64():
         bounds, start = bounds_of(scenario), scenario.start
         rows, origin = _rows(log, scenario, origin, closed_after)
-        latest = (
-            with_entries(start, rows.price[-1]) if isinstance(start, Tariff) else np.asarray(rows.price[-1])
-        )
+        latest = with_entries(start, np.asarray(rows.price[-1]))
         queue = vet_for_simulation(scenario.queue, [latest, *range_prices(bounds, start)], gradient=True)
         settings = learning_settings(scenario, method)
         learner = learner_for(
@@ -87,11 +89,14 @@ def advise(
     changed = np.append(True, np.diff(rows.price.reshape(log.rows_used, -1), axis=0).any(axis=1))
     first = np.flatnonzero(changed | trace.as_advised)[-1]
     recent = jax.tree.map(lambda x: x[first:], trace.terms)
+    ready = bool(trace.closes[-1])
+    ignored = [] if ready else first + 1 + np.flatnonzero(trace.closes[first:-1])
     return Advice(
-        price=latest if isinstance(latest, Tariff) else plain(latest),
+        price=for_users(latest),
         gradient=_gradient(recent, float(queue.holding_cost)),
-        next_price=next_price if isinstance(next_price, Tariff) else plain(next_price),
-        ready=bool(trace.closes[-1]),
+        next_price=for_users(next_price),
+        ready=ready,
+        pending_price=for_users(with_entries(start, trace.advised[ignored[-1]])) if len(ignored) else None,
         customers=int(recent.customers.sum()),
         timeout=float(timeout) if np.isfinite(timeout) else None,
         origin=origin,
@@ -111,7 +116,7 @@ def _rows(
     if not scenario.waits and log.tariff is not None:
         raise ValueError("The log has a tariff. Give the scenario its waits, under [price].")
     if prices is None:
-        raise ValueError("The log has no prices. Add a column of them, or name it with --price-column.")
+        raise ValueError("The log has no prices. Name their column with --price-column, or give --price.")
     if np.any(wrong := (prices < 0).reshape(log.rows_used, -1).any(axis=1)):
         raise ValueError(f"The price is negative on {name_lines(log.line[wrong])}. Mend or remove it.")
     opens = np.zeros(log.rows_used, bool)

@@ -30,6 +30,7 @@ class Trace(NamedTuple):
     terms: Window  # what it added to its window's sums
     as_advised: Any  # it was the first of a window, at the price that the learner had set
     closes: Any  # its window
+    advised: Any  # the price that the learner had set when it came
 
 
 class _Place(NamedTuple):
@@ -84,7 +85,7 @@ def _feed_block(
             lambda: (_reopen_doors(state, gap, row.service), jnp.array(False)),
             lambda: report(learner, state, elapsed, row.service, joined),
         )
-        added = Trace(_sums_only(jax.tree.map(jnp.subtract, state.window, before)), as_advised, due)
+        added = Trace(_sums_only(jax.tree.map(jnp.subtract, state.window, before)), as_advised, due, advised)
         trace = jax.tree.map(lambda all, one: all.at[place.row].set(one), trace, added)
         if not learner._consults_host:
             state, due = close_if(learner, state, due, timed_out), jnp.array(False)
@@ -94,7 +95,8 @@ def _feed_block(
 
     no = jnp.array(False)
     trace = jax.tree.map(
-        lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype), Trace(_sums_only(state.window), no, no)
+        lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype),
+        Trace(_sums_only(state.window), no, no, entries(state.price)),
     )
     start = (_Place(state, jnp.int32(0), spent, no, no), trace)
     return lax.while_loop(lambda carry: (carry[0].row < count) & ~carry[0].due, event, start)

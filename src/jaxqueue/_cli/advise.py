@@ -13,6 +13,7 @@ def advise(
         str, typer.Option("--scenario", metavar="FILE", help="Its joining function, prices and learner.")
     ],
     method: options.Method = None,
+    price: Annotated[float | None, typer.Option(help="What everyone paid, if the log has no prices.")] = None,
     origin: Annotated[float | None, typer.Option(metavar="TIME", help="When the empty queue opened.")] = None,
     arrival: reading.Arrival = None,
     start: reading.Start = None,
@@ -43,7 +44,7 @@ def advise(
     }
     forms = {"sheet": sheet, "unit": unit, "date_order": date_order, "decimal": decimal}
     log = reading.read(source, keep=keep, price_column=price_column, **columns, **forms)
-    advice = jq.advise(log, scenario, method=method, origin=origin, closed_after=closed_after)
+    advice = jq.advise(log, scenario, method=method, price=price, origin=origin, closed_after=closed_after)
     slope = f"{show(advice.gradient)}, from the last {advice.customers:,} customers"
     lines = [
         reading.summary(source, log),
@@ -51,13 +52,17 @@ def advise(
         listing({"latest_price": advice.price, "gradient": slope, "next_price": advice.next_price}),
         "The last customer closed a window." if advice.ready else "The window is unfinished: keep the price.",
     ]
+    if advice.pending_price is not None:
+        lines.append(
+            f"But the last finished window advised {show(advice.pending_price)}; you may move to it now."
+        )
     if advice.timeout is not None:
         lines.append(f"If nobody joins within {advice.timeout:.4g} of the last customer, cut it by a fifth.")
     Report(
         "advise",
         vars(advice) | reading.facts(log),
         "\n".join(lines),
-        lambda: [fields(advice, "price", "gradient", "next_price", "ready", "customers")],
+        lambda: [fields(advice, "price", "gradient", "next_price", "ready", "pending_price", "customers")],
         lambda plots: plots.advice(log, advice),
         scenario,
     ).deliver(as_json, out)

@@ -33,6 +33,13 @@ def _usable_file(file: Path | None) -> Path | None:
     return file
 
 
+def _count(text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    if len(numbers := _numbers(str(text), ":")) != 1 or not numbers[0].is_integer():
+        raise typer.BadParameter(f"{text!r} is not a whole number.")
+    return int(numbers[0])
+
+
 def file_option(help: str) -> Any:
     return typer.Option(metavar="FILE", help=help, callback=_usable_file)
 
@@ -47,7 +54,9 @@ Out = Annotated[
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Replications = Annotated[int, typer.Option(help="Independent runs.")]
-Customers = Annotated[int, typer.Option(help="Joining customers counted in each replication.")]
+Customers = Annotated[
+    int, typer.Option(metavar="N", parser=_count, help="Joining customers counted in each replication.")
+]
 Estimator = Annotated[
     str | None,
     typer.Option(metavar="paper|conditional", help="By default conditional, where that is reliable."),

@@ -6,6 +6,7 @@ import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, columns, fields, show
 from jaxqueue._cli.simulate import design, row
+from jaxqueue._errors import warn
 from jaxqueue._simulation.simulate import CUSTOMERS, REPLICATIONS
 
 
@@ -36,6 +37,10 @@ def sweep(
         workload=workload,
         gradient=gradient,
     )
+    if not any(row.throughput.value for row in result.rows):
+        warn("Nobody joins at any of these prices.")
+    elif len(grid) > 1 and any(row.price is result.best_price for row in (result.rows[0], result.rows[-1])):
+        warn("The best price is at an end of the grid: a wider one may earn more.")
     objective = ["revenue", "profit"] if queue.holding_cost or queue.server_cost else ["revenue"]
     names = [
         *objective,

@@ -33,7 +33,9 @@ class ProfitCurve:
             allowed = min(max(1e-3 * shortfall, 1e-7 * landscape.scale), 1e-5 * landscape.scale)
             allowed = max(allowed, 1e-6 * shortfall)  # where holding costs dwarf the revenue
             misfit = max(abs(point.slope * width - (b.profit - a.profit)) for point in (a, b))
-            if misfit <= allowed or width <= 1e-9 * b.price or shortfall == math.inf:
+            # Away from the best price, a corner or an infinite slope is not worth chasing.
+            narrowest = (1e-9 if shortfall < 1e-2 * landscape.scale else 1e-4) * b.price
+            if misfit <= allowed or width <= narrowest or shortfall == math.inf:
                 continue
             middle = landscape.at(a.price + width / 2)
             # Halving a cubic's interval divides its error by 16, if the function is smooth.

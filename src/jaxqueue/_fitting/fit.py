@@ -19,10 +19,11 @@ from jaxqueue._fitting.result import Evidence, Fit, amend
 from jaxqueue._fitting.ridge import pin_arrival_rate
 from jaxqueue._fitting.servers import count_servers, is_in_order
 from jaxqueue._fitting.services import fit_service, summary_of
-from jaxqueue._logs.log import Log, as_log
+from jaxqueue._logs.doubts import too_dear
+from jaxqueue._logs.log import Log, as_log, name_lines, priced
 from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._logs.workload import quoted_after, waits_from
-from jaxqueue._model.parameters import price_bounds, real
+from jaxqueue._model.parameters import price_bounds
 
 _FEWEST_GAPS = 20
 
@@ -79,11 +80,18 @@ def _priced(log: Log, price: float | None) -> Log:
                 "fit needs prices that do not depend on the wait; advise can follow a tariff."
             )
         log = dataclasses.replace(log, price=log.tariff[:, 0])
-    if price is None:
+    log = priced(log, price)
+    if log.price is None:
         return log
-    if log.price is not None:
-        raise ValueError("--price is for a log without prices, and this one has them. Leave it out.")
-    return dataclasses.replace(log, price=np.full(log.rows_used, real("--price", price, least=0)))
+    # A single such row would outweigh all the others, and a real price rules for more than one customer.
+    dear = too_dear(log.price)
+    if not (typos := dear & ~np.roll(dear, 1) & ~np.roll(dear, -1)).any():
+        return log
+    mended = log.price[np.abs(np.arange(log.rows_used) - typos)]
+    note = (
+        f"The price on {name_lines(log.line[typos])} was taken for a typo, and its neighbour's used instead."
+    )
+    return dataclasses.replace(log, price=mended, warnings=(*log.warnings, note))
 
 
 def _describe(log: Log, model: Model, servers: int | None, closed_after: float | None) -> tuple[Fit, Gaps]:

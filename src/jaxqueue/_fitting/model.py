@@ -70,6 +70,10 @@ def model_of(
 
 
 def _form(joining: str) -> Form:
+    if not isinstance(joining, str):
+        raise ValueError(
+            f"joining must be 'exponential', 'power' or a formula in quotes; got {joining!r:.80}."
+        )
     if isinstance(joining, str) and (family := joining.strip().lower()) in FAMILIES:
         return Form(family, ("theta1", "theta2"), None)
     formula = parse(joining, key="--joining")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxqueue._logs.log import Floats, Log, name_lines
 
@@ -24,15 +25,23 @@ def doubts(log: Log) -> Iterator[str]:
     if (instant := log.service == 0).any():
         yield f"The service takes no time on {name_lines(log.line[instant])}; remove any who were not served."
     if log.price is not None:
-        if (dear := log.price >= _outlier_threshold(log.price, 0.0)).any():
-            yield f"The price is far above the others on {name_lines(log.line[dear])}."
+        if (dear := too_dear(log.price)).any():
+            yield f"The price is far above the others on {name_lines(log.line[dear])}; mend it if mistyped."
         if (refund := log.price < 0).any():
             yield f"The price is negative on {name_lines(log.line[refund])}."
     if log.rows_used >= 10:
+        if (stray := _strays(log.arrival)).any():
+            yield f"The arrival is far from all others on {name_lines(log.line[stray])}; check its date."
+        if log.wait is not None and (long := _overlong(log.arrival + log.wait, log.service)).any():
+            yield f"Several services begin during the one on {name_lines(log.line[long])}; check its end."
         if (np.diff(log.arrival) == 0).mean() > 0.5:
             yield "Most arrivals are tied; if their column holds only the hour or the day, change --arrival."
         elif typical > log.arrival[-1] - log.arrival[0]:
             yield "A typical service lasts longer than the whole log; check the units of the columns."
+
+
+def too_dear(price: Floats) -> NDArray[np.bool_]:
+    return price >= _outlier_threshold(price, 0.0)
 
 
 def _outlier_threshold(values: Floats, floor: float) -> float:
@@ -43,3 +52,17 @@ def _outlier_threshold(values: Floats, floor: float) -> float:
     below = np.maximum(top[:-1], floor)
     clear = (below > 0) & (top[1:] > 4 * below) & (top[1:] > 10 * max(float(np.median(values)), floor))
     return float(top[1:][clear].min(initial=np.inf))
+
+
+def _strays(arrival: Floats) -> NDArray[np.bool_]:
+    """The few arrivals that are further from the rest than the rest are long, by far."""
+    few = max(len(arrival) // 200, 1)
+    first, last = arrival[few], arrival[-1 - few]
+    return (last > first) & (np.maximum(first - arrival, arrival - last) > 10 * (last - first))
+
+
+def _overlong(start: Floats, service: Floats) -> NDArray[np.bool_]:
+    """In a log of one server, the services that would have had to share it."""
+    starts = np.sort(start)
+    within = np.searchsorted(starts, start + service) - np.searchsorted(starts, start, side="right")
+    return (within >= 2) & (np.mean(within >= 1) < 0.02) & (service > np.quantile(service, 0.995))

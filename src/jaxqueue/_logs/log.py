@@ -1,11 +1,13 @@
 """The record of the customers whom a queue served."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from jaxqueue._model.parameters import real
 
 Floats = NDArray[np.float64]
 Lines = NDArray[np.int64]
@@ -62,6 +64,15 @@ def as_log(source: Any) -> Log:
     from jaxqueue._logs.read import read_log  # brings in Polars
 
     return read_log(source)
+
+
+def priced(log: Log, price: float | None) -> Log:
+    """The log in which everyone paid `price`, if that is given."""
+    if price is None:
+        return log
+    if log.price is not None:
+        raise ValueError("--price is for a log without prices, and this one has them. Leave it out.")
+    return replace(log, price=np.full(log.rows_used, real("--price", price, least=0)))
 
 
 def name_lines(lines: Lines, most: int = 5) -> str:

@@ -6,6 +6,8 @@ empty queue does in `cumulative(w) - cumulative(v)`.
 """
 
 import abc
+import functools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -15,7 +17,7 @@ from jax import Array, lax
 
 from jaxqueue._model.price import Price, Tariff, quote
 from jaxqueue._numerics.antiderivative import Antiderivative, integrate, overflow_proof
-from jaxqueue._numerics.elementary import arctan, exp, log, tan
+from jaxqueue._numerics.elementary import arctan, exp, log, tan, through_zero
 from jaxqueue._numerics.mesh import Function, Mesh, adapt
 
 
@@ -64,6 +66,35 @@ class PowerCurve(Curve):
 
     def inverse(self, level: Array) -> Array:
         return self.patience * tan(self.decay * level)
+
+
+class GentleCurve(Curve):
+    """Either of those, in a slower form that stays accurate, derivatives and all, as the decay goes to 0."""
+
+    decay: Array  # of the wait's power
+    power: int = eqx.field(static=True)  # 1 for H ∝ exp(-decay·v), 2 for H ∝ 1 / (1 + decay·v²)
+
+    def cumulative(self, wait: Array) -> Array:
+        return wait * _SHRINK[self.power](self.decay * wait**self.power)
+
+    def inverse(self, level: Array) -> Array:
+        return level * _STRETCH[self.power](self.decay * level**self.power)
+
+
+@functools.cache
+def _tan_series(n: int) -> float:
+    """The coefficient of x^(2n+1) in tan x, from tan′ = 1 + tan²."""
+    return sum(_tan_series(k) * _tan_series(n - 1 - k) for k in range(n)) / (2 * n + 1) if n else 1.0
+
+
+_SHRINK = {
+    1: through_zero(lambda z: (1 - exp(-z)) / z, lambda n: (-1) ** n / math.factorial(n + 1)),
+    2: through_zero(lambda z: arctan(jnp.sqrt(z)) / jnp.sqrt(z), lambda n: (-1) ** n / (2 * n + 1)),
+}
+_STRETCH = {
+    1: through_zero(lambda z: -log(jnp.maximum(1 - z, 1e-30)) / z, lambda n: 1 / (n + 1)),
+    2: through_zero(lambda z: tan(jnp.sqrt(z)) / jnp.sqrt(z), _tan_series),
+}
 
 
 class TabulatedCurve(Curve):

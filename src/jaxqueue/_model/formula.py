@@ -53,6 +53,9 @@ class Formula:
     def __call__(self, values: Mapping[str, Any]) -> Array:
         return _evaluate(self.tree, values, jnp)
 
+    def __repr__(self) -> str:
+        return repr(self.text)
+
     def on_host(self, values: Mapping[str, Any]) -> np.ndarray:
         """The same in NumPy, which has nothing to compile."""
         with np.errstate(all="ignore"):

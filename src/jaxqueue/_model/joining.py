@@ -1,25 +1,25 @@
 """Joining functions: H(p, v), the probability that a customer who sees price p and wait v joins."""
 
 import abc
+import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqueue._model.curves import Curve, ExponentialCurve, PowerCurve, tabulate
+from jaxqueue._model.curves import Curve, ExponentialCurve, GentleCurve, PowerCurve, tabulate
 from jaxqueue._model.formula import Formula, parse
-from jaxqueue._model.parameters import Parameter, is_traced, real, whole
+from jaxqueue._model.parameters import Module, Parameter, digest, is_traced, real, whole
 from jaxqueue._model.price import Price, Tariff
 
 CELLS, MOST_CELLS = 256, 4096
 
 
-class Joining(eqx.Module):
+class Joining(Module):
     """A joining function. A subclass gives `__call__`, and may give `closed_form` to skip the table."""
 
     @abc.abstractmethod
@@ -28,6 +28,10 @@ class Joining(eqx.Module):
 
     def closed_form(self, price: Array) -> Curve | None:
         return None
+
+    def tuned(self, service: Parameter) -> Self:
+        """The same function, in its fastest form that is accurate for this mean service time."""
+        return self
 
     @property
     def table_cells(self) -> int:
@@ -45,29 +49,50 @@ class Joining(eqx.Module):
 class _PaperJoining(Joining):
     theta1: Parameter
     theta2: Parameter
+    # The wait is known to matter, so the faster closed form, which divides by theta2, does not cancel.
+    steep: bool = eqx.field(static=True, repr=False)
+
+    _power: ClassVar[int]  # of the wait in H
 
     def __init__(self, theta1: ArrayLike, theta2: ArrayLike) -> None:
         self.theta1, self.theta2 = real("theta1", theta1, least=0), real("theta2", theta2, least=0)
+        self.steep = False
+
+    def tuned(self, service: Parameter) -> Self:
+        if is_traced(self.theta2, service):
+            return self
+        tuned, least = copy.copy(self), float(jnp.finfo(jnp.result_type(float)).eps) ** 0.3
+        object.__setattr__(tuned, "steep", bool(self.theta2 * service**self._power > least))
+        return tuned
 
 
 class ExponentialJoining(_PaperJoining):
     """H = exp(-theta1·p - theta2·v), the paper's example 1."""
 
+    _power: ClassVar[int] = 1
+
     def __call__(self, price: Array, wait: Array) -> Array:
         return jnp.exp(-self.theta1 * price - self.theta2 * wait)
 
     def closed_form(self, price: Array) -> Curve:
-        return ExponentialCurve(jnp.exp(-self.theta1 * price), -1 / self.theta2, -self.theta2)
+        at_zero = jnp.exp(-self.theta1 * price)
+        if not self.steep:
+            return GentleCurve(at_zero, jnp.zeros(()), self.theta2, self._power)
+        return ExponentialCurve(at_zero, -1 / self.theta2, -self.theta2)
 
 
 class PowerJoining(_PaperJoining):
     """H = 1 / (1 + theta1·p² + theta2·v²), the paper's example 2."""
+
+    _power: ClassVar[int] = 2
 
     def __call__(self, price: Array, wait: Array) -> Array:
         return 1 / (1 + self.theta1 * price**2 + self.theta2 * wait**2)
 
     def closed_form(self, price: Array) -> Curve:
         at_zero = 1 / (1 + self.theta1 * price**2)
+        if not self.steep:
+            return GentleCurve(at_zero, jnp.zeros(()), self.theta2 * at_zero, self._power)
         decay = jnp.sqrt(self.theta2 * at_zero)
         return PowerCurve(at_zero, jnp.zeros(()), decay, 1 / decay)
 
@@ -108,7 +133,7 @@ class CustomJoining(Joining):
     cells: int = eqx.field(static=True)
     # What the function computed when it was wrapped. Without this in the key of jit's cache, a function
     # that reads a global variable would keep the value that the variable had the first time.
-    fingerprint: int = eqx.field(static=True, repr=False)
+    fingerprint: str = eqx.field(static=True, repr=False)
 
     def __init__(self, function: Callable[[Array, Array], Array], cells: int = CELLS) -> None:
         self.cells = whole("cells", cells, 128, MOST_CELLS)
@@ -123,9 +148,7 @@ class CustomJoining(Joining):
             return
         arrays, others = eqx.partition(function, eqx.is_array)
         traced = _trace(arrays, others)
-        self.fingerprint = hash(
-            (str(traced), *(np.asarray(c).tobytes() for c in traced.consts if not is_traced(c)))
-        )
+        self.fingerprint = digest((str(traced), [c for c in traced.consts if not is_traced(c)]))
         if is_traced(traced.consts):  # make leaves of the traced values that it closes over
             converted, captured = jax.closure_convert(lambda p, v: function(p, v), jnp.ones(()), jnp.ones(()))
             hoisted = jax.tree_util.Partial(lambda captured, p, v: converted(p, v, *captured), captured)
@@ -155,18 +178,11 @@ def _trace(arrays: Any, others: Any) -> Any:
     return traced
 
 
-def as_joining(joining: Any, mean_service: Parameter = 1.0) -> Joining:
+def as_joining(joining: Any) -> Joining:
     """A `Joining` for whatever a user may pass as one."""
-    if isinstance(joining, str):
-        return FormulaJoining(joining)
-    if not isinstance(joining, Joining):
-        return CustomJoining(joining)
-    if isinstance(joining, _PaperJoining) and not is_traced(joining.theta2, mean_service):
-        # Both closed forms divide by theta2, and the exponential one cancels when the wait hardly matters.
-        cancels = joining.theta2 * mean_service < 1e4 * jnp.finfo(jnp.result_type(float)).eps ** 0.8
-        if joining.theta2 == 0 or (cancels and isinstance(joining, ExponentialJoining)):
-            return CustomJoining(joining)
-    return joining
+    if isinstance(joining, Joining):
+        return joining
+    return FormulaJoining(joining) if isinstance(joining, str) else CustomJoining(joining)
 
 
 FAMILIES: dict[str, type[_PaperJoining]] = {"exponential": ExponentialJoining, "power": PowerJoining}

@@ -1,10 +1,15 @@
 """Checked conversion of what users pass in. Traced values have no value yet and pass unchecked."""
 
+import dataclasses
 import difflib
+import hashlib
 import numbers
+import re
+import reprlib
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,8 +18,37 @@ import numpy as np
 Parameter = Any
 
 
+class Module(eqx.Module):
+    """A pytree that shows its numbers, where equinox would show their shapes."""
+
+    def __repr__(self) -> str:
+        shown = (field.name for field in dataclasses.fields(self) if field.repr)
+        return (
+            f"{type(self).__name__}({', '.join(f'{name}={_shown(getattr(self, name))}' for name in shown)})"
+        )
+
+
+def _shown(value: Any) -> str:
+    return (
+        reprlib.repr(jax.tree.map(_listed, value))
+        if isinstance(value, np.ndarray | jax.Array | dict)
+        else repr(value)
+    )
+
+
+def _listed(array: Any) -> Any:
+    return array if is_traced(array) else np.asarray(array).tolist()
+
+
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def digest(tree: Any) -> str:
+    """A hash of a pytree's structure and values that is the same in every process."""
+    leaves, structure = jax.tree.flatten(tree)
+    parts = [np.asarray(x).tobytes().hex() if hasattr(x, "shape") else repr(x) for x in [structure, *leaves]]
+    return hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", " ".join(parts)).encode()).hexdigest()
 
 
 def real(
@@ -26,7 +60,7 @@ def real(
     wanted = "a list of numbers" if ndim else "a number"
     try:
         array = np.asarray(value)
-    except ValueError:
+    except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or array.ndim != ndim or array.size == 0:
         raise ValueError(f"{name} must be {wanted}; got {value!r:.80}.")

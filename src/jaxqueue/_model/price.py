@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqueue._model.parameters import Parameter, is_traced, real
+from jaxqueue._model.parameters import Module, Parameter, is_traced, real
 
 MOST_WAITS = 64
 
 
-class Tariff(eqx.Module):
+class Tariff(Module):
     """One price at each quoted wait: linear between them, flat beyond, and never falling.
 
     A price that fell with the wait would make customers likelier to join a longer queue, and that gives
@@ -70,6 +70,10 @@ def entries(price: Price) -> Parameter:
 def with_entries(price: Price, numbers: Parameter) -> Price:
     """A price of the same kind as `price`, holding `numbers` unchecked."""
     return jax.tree.map(lambda _: numbers, price)
+
+
+def for_users(price: Price) -> Any:
+    return price if isinstance(price, Tariff) else float(price)
 
 
 def describe(price: Price) -> str:

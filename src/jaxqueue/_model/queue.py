@@ -8,13 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.joining import Joining, as_joining
-from jaxqueue._model.parameters import Parameter, real, whole
+from jaxqueue._model.parameters import Module, Parameter, real, whole
 from jaxqueue._model.service import Service
 
 MOST_SERVERS = 2000
 
 
-class Queue(eqx.Module):
+class Queue(Module):
     """A first-come-first-served queue whose customers see a price and their wait, and may walk away.
 
     It is a pytree, so `jax.grad` and `jax.vmap` reach every parameter but `servers`.
@@ -52,7 +52,7 @@ class Queue(eqx.Module):
         self.service = service
         with np.errstate(over="ignore"):
             real("The mean service time", service.mean, above=0)
-        self.joining = as_joining(joining, service.mean)
+        self.joining = as_joining(joining)
         self.servers = whole("servers", servers, 1, MOST_SERVERS)
         self.holding_cost = real("holding_cost", holding_cost, least=0)
         self.server_cost = real("server_cost", server_cost, least=0)

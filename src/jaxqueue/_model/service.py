@@ -12,14 +12,14 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxqueue._model.parameters import Parameter, is_traced, real
+from jaxqueue._model.parameters import Module, Parameter, is_traced, real
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.quantiles import log_gamma_quantiles, normal_quantiles
 
 Sampler = Callable[[Array], Array]
 
 
-class Service(eqx.Module):
+class Service(Module):
     """The distribution of a service time, the paper's G."""
 
     if TYPE_CHECKING:

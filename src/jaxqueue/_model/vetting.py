@@ -47,8 +47,8 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
         raise ValueError("This is a host function: use replay, revenue or profit under jit, vmap or grad.")
     if np.ndim(queue.arrival_rate):
         raise ValueError("This is a batch of queues: give sweep a list of queues, or vmap revenue over it.")
-    if not any(queue.joining.is_tabulated(price) for price in prices):
-        return  # the closed forms fall to 0
+    if getattr(queue.joining, "theta2", 0) > 0:
+        return  # the paper's families are probabilities, and fall to 0
     waits = _WAITS * float(queue.service.mean)
     charged = np.stack([quoted(price, waits) for price in prices])
     values, _ = probe(queue.joining, charged, waits)
@@ -91,7 +91,7 @@ def _mend_instability(queue: Queue, unstable: float) -> str:
         first = int(np.argmax(stable))
         lowest = candidates[first]
         candidates = np.linspace(candidates[first - 1] if first else unstable, lowest, 256)
-    return f"The lowest stable price is {lowest:.6g}: stay above it, or make joining fall with the wait."
+    return f"The lowest stable price is just above {lowest:.6g}: charge more, or let H fall with the wait."
 
 
 class Faults(NamedTuple):
@@ -134,7 +134,7 @@ find_faults, _find_faults_anywhere = host_jit(_faults, brief=True), jax.jit(_fau
 def vet_for_simulation(queue: Queue, prices: Sequence[Price], *, gradient: bool, mend: str = "") -> Queue:
     """`vet`, then the same queue with a table of H that is fine enough at each of these prices."""
     vet(queue, prices)
-    joining = queue.joining
+    joining = queue.joining.tuned(queue.service.mean)
     for price in filter(joining.is_tabulated, prices):
         while (
             faults := jax.device_get(find_faults(joining, price))
@@ -164,7 +164,7 @@ def guarded(queue: Queue, price: Price) -> tuple[Queue, Price]:
     # Copies, because a trace would reuse an array's conversion to an earlier precision.
     queue, price = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (queue, price))
     if not queue.joining.is_tabulated(price):
-        return queue, price
+        return eqx.tree_at(lambda q: q.joining, queue, queue.joining.tuned(queue.service.mean)), price
     faults = _find_faults_anywhere(*lax.stop_gradient((queue.joining, price)))
     more = f"{_ROUGH} Pass jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
     rate = _refuse(_refuse(queue.arrival_rate, faults.range, _RANGE), faults.rough, more)

@@ -15,29 +15,44 @@ from jax import Array, lax
 _IS_TESTED_JAX = jax.__version_info__[:2] == (0, 10)
 
 
+def computed_once(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Keep XLA from recomputing a cheap function's result in each of its consumers."""
+    call = jax.jit(function)
+    return _on_cpu(lambda *arguments: _tag(call(*arguments), inlineable="false"), function)
+
+
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Have the CPU compile `function` as one kernel, whose result is computed once.
+    """Have the CPU compile a loop as one kernel, instead of dispatching each operation of its body.
 
-    Otherwise XLA dispatches each operation of a loop's body through its runtime, and recomputes
-    cheap operations in every consumer. The function may hold arithmetic, gathers and loops, but no
-    sort, scatter or callback, so never a user's code. It must close over no traced value.
+    XLA aborts the process on a kernel that it cannot emit, so this is for `host_jit` functions alone,
+    where no user's code or transformation reaches it. The function may hold arithmetic, gathers and
+    loops, but no sort, scatter or callback, and must close over no traced value.
     """
-    if not _IS_TESTED_JAX:
-        return function
-    from jax.experimental.xla_metadata import set_xla_metadata
 
+    # One such kernel is any that leaves an argument unread. So this reads them all, and the barriers
+    # keep XLA from dropping that reading or replacing an argument by a constant.
     @jax.jit
     def kernel(*arguments: Any) -> tuple[Array, Any]:
-        # XLA aborts on a kernel that leaves an argument unread, so this reads them all.
         witness = sum(jnp.ravel(leaf)[0].astype(float) for leaf in jax.tree.leaves(arguments))
         return jnp.asarray(witness), function(*arguments)
 
     def tagged(*arguments: Any) -> Any:
-        witness, result = kernel(*arguments)
-        witness = set_xla_metadata(witness, inlineable="false", xla_cpu_small_call="true")
-        return lax.optimization_barrier((witness, result))[1]
+        witness, result = kernel(*jax.tree.map(lax.optimization_barrier, arguments))
+        return lax.optimization_barrier(
+            (_tag(witness, inlineable="false", xla_cpu_small_call="true"), result)
+        )[1]
 
-    return lambda *arguments: lax.platform_dependent(*arguments, cpu=tagged, default=lambda *a: kernel(*a)[1])
+    return _on_cpu(tagged, lambda *arguments: kernel(*arguments)[1])
+
+
+def _on_cpu(tuned: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    return functools.partial(lax.platform_dependent, cpu=tuned, default=plain) if _IS_TESTED_JAX else plain
+
+
+def _tag(result: Array, **attributes: str) -> Array:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(result, **attributes)
 
 
 def scan_flat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Any:

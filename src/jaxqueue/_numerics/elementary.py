@@ -117,3 +117,14 @@ arctan = _vectorised(_arctan, jnp.arctan, lambda dx, y, x: dx / (1 + x * x))
 
 tan = _vectorised(_tan, lambda x: jnp.abs(jnp.tan(x)), lambda dx, y, x: dx * (1 + y * y))
 """The tangent of an angle between 0 and π/2."""
+
+
+def through_zero(ratio: Callable[[Array], Array], series: Callable[[int], float]) -> Callable[[Array], Array]:
+    """A function of z ≥ 0 that is 0/0 at 0, by its Taylor `series` where it or its slope would cancel."""
+    coefficients = [series(n) for n in range(13)]
+
+    def function(z: Array) -> Array:
+        small = z < 0.05
+        return jnp.where(small, horner(coefficients, jnp.where(small, z, 0)), ratio(jnp.where(small, 0.5, z)))
+
+    return function

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._numerics.cpu import as_kernel
+from jaxqueue._numerics.cpu import computed_once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -37,7 +37,7 @@ def threefry(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return x, y
 
 
-@as_kernel
+@computed_once
 def _packed_threefry(words: Array, first: Array, second: Array) -> Array:
     x, y = threefry(words, first, second)
     return x.astype(jnp.uint64) << 32 | y.astype(jnp.uint64)

@@ -26,7 +26,7 @@ from jaxqueue._pricing.summary import join_groups, summarise
 from jaxqueue._simulation.simulate import MOST_REPLICATIONS, check_size, is_closed
 from jaxqueue._simulation.workers import Arrays, replication_groups, spread
 
-REPLICATIONS, MOST_ITERATIONS = 64, 10**7
+REPLICATIONS, MOST_ITERATIONS = 128, 10**7
 _DEFAULT_CUSTOMERS = 20_000  # with no length given, a run lasts as long as these take at the optimum
 
 
@@ -90,18 +90,7 @@ def learn(
         return run_group(queue, learner, price, words, lanes, wanted, *length, report)
 
     groups = replication_groups(replications, queue.servers)
-    request = (
-        queue,
-        learner,
-        price,
-        words,
-        method,
-        str(step),
-        str(window),
-        iterations,
-        horizon,
-        replications,
-    )
+    request = (queue, learner, price, words, iterations, horizon, replications)
     records = join_groups(spread(work, groups, request=request, label="Learning", progress=progress))
     return summarise(method, Source(queue, price, words, records["duration"]), records, best, curve)
 

@@ -81,6 +81,10 @@ def find_optimum(
     bounds = price_bounds(bounds)
     if not is_solvable(queue) and waits is None:
         return _simulated_optimum(queue, key, bounds, progress)
+    if not is_solvable(queue):
+        raise ValueError(
+            "The best tariff is known only for one server or exponential service. Leave out waits."
+        )
     best = solve(queue, bounds=bounds, waits=waits)
     figures = (best.price, best.profit, best.revenue, best.throughput, best.mean_wait, best.utilization)
     flat = functools.cache(lambda: profit_function(queue, bounds))  # not every caller needs it

@@ -86,7 +86,10 @@ class _FormulaSchedule:
 def _on_host(schedule: Schedule, k: np.ndarray) -> np.ndarray:
     if isinstance(schedule, _FormulaSchedule):
         return np.broadcast_to(schedule.formula.on_host({"k": k}), k.shape)
-    return np.asarray(jax.vmap(schedule)(jnp.asarray(k)), float)
+    try:
+        return np.asarray(jax.vmap(schedule)(jnp.asarray(k)), float)
+    except TypeError as error:  # which JAX's tracing errors are
+        raise ValueError("step and window, if functions, must take k and be written in jax.numpy.") from error
 
 
 def as_schedule(name: str, schedule: str | float | Schedule) -> Schedule:

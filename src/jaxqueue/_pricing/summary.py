@@ -88,7 +88,7 @@ def _doubts(
     sample = final[:256] if final.ndim > 1 else final  # each tariff costs a solve
     if poor := int(np.sum(best.profit - curve(sample) > _POOR * best.revenue)):
         return [
-            f"{poor} of {len(sample)} replications end at a price that earns over {_POOR:.0%} too little. "
+            f"{poor} of {len(sample)} replications end more than {_POOR:.0%} below the best profit. "
             "Profit may be flat or have another peak there: start elsewhere, or run for longer."
         ]
     return []

@@ -52,6 +52,8 @@ def load_scenario(source: str | PathLike[str] | dict[str, Any]) -> Scenario:
     """A scenario from a TOML file, a bundled name ("paper-1" to "paper-4"), or a dict like such a file."""
     if isinstance(source, dict):
         return _build(source)
+    if not isinstance(source, str | PathLike):
+        raise ValueError(f"A scenario is a file, a bundled name or a dict; got a {type(source).__name__}.")
     with _prefixed(f"{source}: "):
         try:
             table = tomllib.loads(decode(_read(source)).replace("\N{NO-BREAK SPACE}", " "))

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxqueue._errors import warn
 from jaxqueue._model.curves import negligible
 from jaxqueue._model.parameters import one_of, whole
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries
+from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users
 from jaxqueue._model.probing import at_zero
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import vet_for_simulation
@@ -206,8 +206,8 @@ def _summarise(case: Case, sums: Arrays | None, design: Design, estimator: str |
     else:
         if not all(np.all(np.isfinite(x)) for x in sums.values()):
             raise ValueError(
-                f"At {describe(price)} the simulation overflowed. Check that joining has a finite slope "
-                "in the price there, and use float64 or other units."
+                f"At {describe(price)} the simulation is not finite. If H has no finite slope in p there, "
+                "move the price or leave out the gradient (--no-gradient). Otherwise change the units."
             )
         applies = "idle_chance" in sums and estimators.is_idling_common(sums)
         if estimator == "conditional" and not applies:
@@ -223,10 +223,12 @@ def _summarise(case: Case, sums: Arrays | None, design: Design, estimator: str |
             warnings.append("The run is too short for reliable standard errors. Ask for more replications.")
         estimator = estimator or ("conditional" if applies else "paper")
         found = estimators.figures(queue, price, sums, estimator)
+        if (busy := found["utilization"]).stderr and busy.value > 1 + 1e-3 + 6 * busy.stderr:
+            warnings.append(f"At {describe(price)} the queue was still filling. Give it a longer warmup.")
     if not design.gradient:
         found.pop("gradient", None)
     return Simulation(
-        price=price if isinstance(price, Tariff) else float(price),
+        price=for_users(price),
         **{name: found.get(name) for name in estimators.FIGURES},  # type: ignore[arg-type]
         estimator=estimator,
         customers=design.customers,

@@ -29,4 +29,7 @@ def settling_customers(queue: Queue, price: Price) -> int:
     weights = np.exp(exponent - exponent.max()) * np.gradient(_BACKLOGS)
     centre = np.average(_BACKLOGS, weights=weights)
     spread = np.average((_BACKLOGS - centre) ** 2, weights=weights)
+    peak = min(int(np.argmax(exponent)), widths.size - 1)
+    if peak > 0 and (fall := (load[peak - 1] - load[peak + 1]) / (widths[peak - 1] + widths[peak])) > 0:
+        spread = max(spread, min(noise / 2 / fall, widths[peak] ** 2))  # a peak too narrow for the grid
     return int(np.ceil((10 * centre + 40 * spread / noise + (50 + 10 * queue.servers) * noise) / 100) * 100)

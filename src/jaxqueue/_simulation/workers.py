@@ -6,7 +6,6 @@ the end. A thread a core does on one CPU device what several CPU devices would, 
 and no setting made before JAX starts.
 """
 
-import hashlib
 import io
 import os
 from collections.abc import Callable, Sequence
@@ -17,6 +16,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxqueue._model.parameters import digest
 from jaxqueue._simulation.progress import Progress
 
 Job = TypeVar("Job")
@@ -88,8 +88,7 @@ def spread(
 
 def _together(do_mine: Callable[[], list[Arrays]], count: int, request: Any) -> list[Arrays]:
     """Every process's results. Either all processes return all of them, or all raise."""
-    digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(request)))
-    if len(set(_exchange(digest.digest()))) > 1:
+    if len(set(_exchange(digest(request).encode()))) > 1:
         raise ValueError(
             "The processes were asked different things. Give each the same scenario, seed and flags."
         )

@@ -5,6 +5,7 @@ workload w changes by dw. `log` stands for log(1 - ζ).
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -41,15 +42,19 @@ _DERIVED: dict[type, Callable[..., Branches]] = {ExponentialJoining: _exponentia
 
 
 def is_derived(queue: Queue, price: Price) -> bool:
-    return type(queue.joining) in _DERIVED and queue.servers == 1 and not isinstance(price, Tariff)
+    steep = type(queue.joining) in _DERIVED and getattr(
+        queue.joining, "steep", False
+    )  # both divide by theta2
+    return steep and queue.servers == 1 and not isinstance(price, Tariff)
 
 
 def recursion(
     queue: Queue, price: float, uniforms: Floats, services: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Along the last axis, from an empty queue: each interarrival time, its derivative, and the wait's."""
-    inverse = _DERIVED[type(queue.joining)]
-    constants = [float(x) for x in (queue.arrival_rate, *vars(queue.joining).values(), price)]
+    joining: Any = queue.joining
+    inverse = _DERIVED[type(joining)]
+    constants = [float(x) for x in (queue.arrival_rate, joining.theta1, joining.theta2, price)]
     w = dw = np.zeros(uniforms.shape[:-1])
     rows = []
     for log, service in zip(np.log1p(-uniforms).T, services.T, strict=True):

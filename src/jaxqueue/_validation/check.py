@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries
+from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import range_prices, vet, vet_for_simulation
@@ -96,7 +96,7 @@ def check(
         else _closed_form_error(queue, price, evidence, exponentials)
     )
     passed = all(gradient.agrees for gradient in gradients.values()) and (miss or 0) < ROUNDING
-    shown = price if isinstance(price, Tariff) else float(price)
+    shown = for_users(price)
     return Check(shown, passed, gradients, assumptions, miss, customers, replications, warmup)
 
 

@@ -35,7 +35,9 @@ Route = tuple[np.ndarray, bool | None]  # the sums' derivatives; whether they ag
 
 def find_routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivative: Any) -> dict[str, Route]:
     forward, customers = evidence.forward, evidence.d_wait.shape[1]
-    scale = np.abs(forward).mean(axis=0).max(axis=-1, keepdims=True) + 1e-300
+    # A derivative may be all but 0, as in overload, so its term over the price is the least scale.
+    least = evidence.sums.mean(axis=0) / (np.max(entries(price)) or 1)
+    scale = (np.abs(forward).mean(axis=0).max(axis=-1) + least + 1e-300)[:, None]
 
     def per_customer(*derivatives: np.ndarray) -> Route:
         """From the derivatives of the interarrival times, and perhaps of the waits."""
@@ -45,7 +47,7 @@ def find_routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivat
         ):
             sums[:, term, 0] = theirs[:, -customers:].sum(axis=1)
             agrees &= np.allclose(
-                theirs[:, -customers:], ours, rtol=ROUNDING, atol=ROUNDING * np.abs(ours).max()
+                theirs[:, -customers:], ours, rtol=ROUNDING, atol=ROUNDING * scale[term] / customers
             )
         return sums, agrees
 
