@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -87,9 +88,12 @@ def learning(rounds: int, customers: int) -> Iterator[Measure]:
     simulate, counted = _ours(scenario.queue, PRICES["paper-3"], 512, customers)
     options = {"bounds": scenario.bounds, "start": scenario.start, "progress": False, **scenario.learning}
     replications = 64 * max(round(counted / 11_000 / 64), 1)
-    learn = functools.partial(
-        jq.learn, scenario.queue, jax.random.key(0), replications=replications, **options
-    )
+    rates = itertools.count(20, 1e-9)  # a new queue each time, or the exact profit curve would be remembered
+
+    def learn() -> jq.Learning:
+        queue = dataclasses.replace(scenario.queue, arrival_rate=next(rates))
+        return jq.learn(queue, jax.random.key(0), replications=replications, **options)
+
     timings = race({"simulate": simulate, "learn": learn}, rounds)
     run = timings["learn"].result
     require_right(

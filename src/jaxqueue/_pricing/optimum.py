@@ -12,7 +12,7 @@ from jax import Array
 from jaxqueue._errors import warn
 from jaxqueue._exact.solve import is_solvable, profit_function, solve
 from jaxqueue._exact.steady import Solver
-from jaxqueue._model.parameters import price_bounds, whole
+from jaxqueue._model.parameters import digest, price_bounds, whole
 from jaxqueue._model.price import with_entries
 from jaxqueue._model.queue import MOST_SERVERS, Queue
 from jaxqueue._model.vetting import Unstable
@@ -87,11 +87,10 @@ def find_optimum(
         )
     best = solve(queue, bounds=bounds, waits=waits)
     figures = (best.price, best.profit, best.revenue, best.throughput, best.mean_wait, best.utilization)
-    flat = functools.cache(lambda: profit_function(queue, bounds))  # not every caller needs it
 
     def curve(prices: np.ndarray) -> np.ndarray:
         if waits is None:
-            return flat()(prices)
+            return _exact_curve(_Problem(digest(queue), bounds, queue))(prices)
         solver = Solver(queue, 1e-5)
         return np.array([solver.attempt(with_entries(best.price, p), gradient=False).profit for p in prices])
 
@@ -101,9 +100,22 @@ def find_optimum(
 def profit_curve(queue: Queue, key: Array, bounds: tuple[float, float]) -> tuple[Curve, float]:
     """Profit against the flat price, and how much of a difference in it may be noise."""
     if is_solvable(queue):
-        return profit_function(queue, bounds), 0.0
+        return _exact_curve(_Problem(digest(queue), bounds, queue)), 0.0
     best, curve = _simulated_optimum(queue, key, bounds, progress=False)
     return curve, 5 * (best.stderr or 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Problem:
+    digest: str
+    bounds: tuple[float, float]
+    queue: Queue = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=8)
+def _exact_curve(problem: _Problem) -> Curve:
+    """Kept, since comparing learners asks for the same curve again, and it can take longer than a run."""
+    return profit_function(problem.queue, problem.bounds)
 
 
 def _simulated_optimum(
