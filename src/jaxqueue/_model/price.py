@@ -48,8 +48,10 @@ Price = Any  # a scalar Parameter or a Tariff
 
 def tariff_waits(waits: Any) -> tuple[float, ...]:
     checked = real("waits", waits, least=0, ndim=1)
-    if is_traced(checked) or np.any(np.diff(checked) <= 0) or checked.size > MOST_WAITS:
-        raise ValueError(f"waits must be at most {MOST_WAITS} fixed, rising numbers; got {waits!r:.80}.")
+    if is_traced(checked):
+        raise ValueError("A tariff's waits cannot be traced. Give them as a list or a NumPy array.")
+    if np.any(np.diff(checked) <= 0) or checked.size > MOST_WAITS:
+        raise ValueError(f"waits must be at most {MOST_WAITS} rising numbers; got {waits!r:.80}.")
     return tuple(checked.tolist())
 
 
