@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import math
 
 import pytest
@@ -68,3 +69,8 @@ def test_parameters_must_be_used_and_not_shadow():
 def test_any_text_gives_a_number_or_a_value_error(text):
     with contextlib.suppress(ValueError):
         assert parse(text, key="formula", variables=["x"]).on_host({"x": 2.0}).shape == ()
+
+
+@pytest.mark.parametrize("family", [jq.ExponentialJoining, jq.PowerJoining])
+def test_a_familys_parameter_can_be_replaced(family):
+    assert dataclasses.replace(family(0.1, 0.2), theta1=0.3) == family(0.3, 0.2)

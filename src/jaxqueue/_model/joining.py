@@ -50,7 +50,7 @@ class _PaperJoining(Joining):
     theta1: Parameter
     theta2: Parameter
     # The wait is known to matter, so the faster closed form, which divides by theta2, does not cancel.
-    steep: bool = eqx.field(static=True, repr=False)
+    steep: bool = eqx.field(static=True, init=False, repr=False)
 
     _power: ClassVar[int]  # of the wait in H
 
