@@ -1,16 +1,32 @@
-"""The `jaxqueue` command."""
+"""The `jaxqueue` command.
 
+Help and the version must not wait for JAX. So the files here import it, NumPy and the library's private
+packages inside functions, and name the library's types only in annotations that are not evaluated.
+"""
+
+import atexit
+import contextlib
+import gc
 import os
 import sys
 import warnings
-from importlib.metadata import version
+from collections.abc import Iterator
 from typing import Annotated, Any
 
-import jax
 import typer
+from typer.core import TyperCommand
 
 from jaxqueue._cli import advise, check, fit, learn, simulate, solve, staff, sweep
-from jaxqueue._cli.cluster import join_cluster
+from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster
+
+
+class _Command(TyperCommand):
+    """Applies the global options once its own arguments have been read, and so not for `--help`."""
+
+    def invoke(self, ctx: Any) -> Any:
+        with ctx.obj:
+            return super().invoke(ctx)
+
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -28,19 +44,22 @@ for command in (
     fit.fit,
     advise.advise,
 ):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 _MACHINES = "Several machines"
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from importlib.metadata import version
+
         print(f"jaxqueue {version('jaxqueue')}")
         raise typer.Exit
 
 
 @app.callback()
-def _setup(
+def _global_options(
+    context: typer.Context,
     distributed: Annotated[
         bool,
         typer.Option(
@@ -65,17 +84,28 @@ def _setup(
 
     Try: jaxqueue learn paper-1
     """
-    jax.config.update("jax_enable_x64", True)
-    join_cluster(distributed, coordinator, processes, process_id)
+
+    @contextlib.contextmanager
+    def applied() -> Iterator[None]:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        join_cluster(distributed, coordinator, processes, process_id)
+        yield
+
+    context.obj = applied()
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not jax.distributed.is_initialized() or jax.process_index() == 0:
+    if is_first_process():
         print(f"Warning: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0, or 1 if `check` fails, 2 for bad input, 3 if the run broke, 130 if interrupted."""
+    if arguments is None:  # the process is this command's own
+        gc.set_threshold(200_000)  # imports and tracing make many objects and little garbage
+        atexit.register(gc.freeze)  # there is no need to search them all again on the way out
     status: Any = 0
     try:
         with warnings.catch_warnings():
@@ -86,7 +116,7 @@ def main(arguments: list[str] | None = None) -> None:
     except (ValueError, OSError, RuntimeError) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 3 if isinstance(error, RuntimeError) else 2
-    if status and jax.distributed.is_initialized():
+    if status and has_joined():
         # A normal exit would wait for the other processes, which may be dead or waiting for this one.
         sys.stdout.flush()
         sys.stderr.flush()

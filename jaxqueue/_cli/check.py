@@ -1,19 +1,20 @@
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, columns
 from jaxqueue._cli.simulate import design
-from jaxqueue._exact.solve import best_price, is_solvable
-from jaxqueue._model.price import Price, describe
-from jaxqueue._model.vetting import range_prices, vet
-from jaxqueue._validation.assumptions import Assumption
-from jaxqueue._validation.check import CUSTOMERS, REPLICATIONS
+from jaxqueue._defaults import CHECK_CUSTOMERS, CHECK_REPLICATIONS
+
+if TYPE_CHECKING:
+    from jaxqueue._model.price import Price
+    from jaxqueue._validation.assumptions import Assumption
 
 _VERDICTS = {True: "holds", False: "FAILS", None: "untested"}
 
@@ -24,13 +25,15 @@ def check(
         str | None,
         typer.Option(metavar="P", help=f"{options.PRICE_HELP} By default the best, or else the start."),
     ] = None,
-    customers: options.Customers = CUSTOMERS,
-    replications: options.Replications = REPLICATIONS,
+    customers: options.Customers = CHECK_CUSTOMERS,
+    replications: options.Replications = CHECK_REPLICATIONS,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
     """Compare routes to the gradient, and test the paper's assumptions. Exits with 1 if routes disagree."""
+    from jaxqueue._model.price import describe
+
     scenario = jq.load_scenario(source)
     result = jq.check(
         scenario.queue,
@@ -65,6 +68,9 @@ def check(
 
 def _default_price(scenario: jq.Scenario) -> Price:
     """The best price is the most telling: there the server is both busy and idle."""
+    from jaxqueue._exact.solve import best_price, is_solvable
+    from jaxqueue._model.vetting import range_prices, vet
+
     if scenario.bounds is None:
         raise ValueError("Give --price, or add a [price] section with min and max to the scenario.")
     if not is_solvable(scenario.queue):
@@ -75,6 +81,8 @@ def _default_price(scenario: jq.Scenario) -> Price:
 
 def _routes(result: jq.Check) -> Iterator[list[Any]]:
     """A row for each route, and under a tariff for each wait."""
+    import numpy as np
+
     for i, wait in enumerate(getattr(result.price, "waits", [None])):
         for name, route in result.gradients.items():
             value, stderr, error, variance = (

@@ -4,9 +4,16 @@ import os
 import re
 import sys
 
-import jax
-
 _HEARTBEAT_SECONDS = 20  # a process that is silent for this long is taken for dead, and ends the others
+
+
+def has_joined() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
+def is_first_process() -> bool:
+    """Whether this is the process that prints and saves."""
+    return not has_joined() or sys.modules["jax"].process_index() == 0
 
 
 def join_cluster(
@@ -23,6 +30,8 @@ def join_cluster(
         raise ValueError(f"--coordinator must be HOST:PORT, the address of process 0; got {coordinator!r}.")
     if processes is not None and not 0 <= (process_id or 0) < processes:
         raise ValueError(f"--process-id must be from 0 to one less than --processes, which is {processes}.")
+    import jax
+
     # The library behind the CPU's collectives reports on file descriptor 1, which must hold only the result.
     sys.stdout.flush()
     sys.stdout = open(os.dup(1), "w", encoding=sys.stdout.encoding)  # noqa: SIM115

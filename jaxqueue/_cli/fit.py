@@ -1,3 +1,5 @@
+from __future__ import annotations
+
 import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +10,6 @@ import jaxqueue as jq
 from jaxqueue._cli import options, reading
 from jaxqueue._cli.report import Report, columns, fields, show
 
-_FIELDS = [field.name for field in dataclasses.fields(jq.Fit) if field.repr]
 _FIGURES = ("mean", "sd", "median", "p90", "p99", "max")
 
 
@@ -84,7 +85,8 @@ def fit(
     row = fields(result, "rows_used", "servers", "mean_service", "mean_wait", "arrival_rate", "parameters")
     Report(
         "fit",
-        reading.facts(log) | fields(result, *_FIELDS),
+        reading.facts(log)
+        | fields(result, *(field.name for field in dataclasses.fields(result) if field.repr)),
         "\n".join(
             [reading.summary(source, log), _observed(result), _demand(result, joining, estimates, known)]
         ),

@@ -1,16 +1,16 @@
+from __future__ import annotations
+
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
-import numpy as np
 import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
+from jaxqueue._cli.cluster import is_first_process
 from jaxqueue._cli.report import Report, fields, listing, show
-from jaxqueue._pricing.learn import REPLICATIONS
-from jaxqueue._scenario.scenario import bounds_of, learning_settings
+from jaxqueue._defaults import REPLICATIONS
 
 
 def learn(
@@ -27,6 +27,8 @@ def learn(
     out: options.Out = None,
 ) -> None:
     """Learn the best price online, seeing only the customers who join."""
+    from jaxqueue._scenario.scenario import bounds_of, learning_settings
+
     scenario = jq.load_scenario(source)
     settings = learning_settings(scenario, method)
     if iterations is not None or horizon is not None:
@@ -55,11 +57,13 @@ def learn(
         "learn", data, text, lambda: _by_window(run), lambda plots: plots.learning(run), scenario, seed
     )
     report.deliver(as_json, out)
-    if save_log is not None and jax.process_index() == 0:
+    if save_log is not None and is_first_process():
         run.save_log(save_log)
 
 
 def _by_window(run: jq.Learning) -> Iterator[dict[str, Any]]:
+    import numpy as np
+
     for k in range(run.prices.shape[1]):
         prices = run.prices[:, k]
         low, high = np.quantile(prices, [0.1, 0.9], axis=0)

@@ -1,19 +1,20 @@
 """Arguments and options that several commands share, and how their text is read."""
 
+from __future__ import annotations
+
 import math
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import jax
-import numpy as np
 import typer
-from jax import Array
 
-from jaxqueue._model.parameters import whole
-from jaxqueue._model.price import Price, Tariff
-from jaxqueue._scenario.scenario import Scenario
-from jaxqueue._simulation.simulate import MOST_CASES
+import jaxqueue as jq
+
+if TYPE_CHECKING:
+    from jax import Array
+
+    from jaxqueue._model.price import Price
 
 
 def _usable_folder(folder: Path | None) -> Path | None:
@@ -74,11 +75,16 @@ PRICE_HELP = "The price. For a tariff, one for all waits or one for each, with c
 
 def key_from(seed: int) -> Array:
     """`jax.random.key(seed)`, without the compilation."""
+    import jax
+    import numpy as np
+
+    from jaxqueue._model.parameters import whole
+
     seed = whole("--seed", seed, 0, 2**63 - 1)
     return jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
 
 
-def price_from(text: str, scenario: Scenario) -> Price:
+def price_from(text: str, scenario: jq.Scenario) -> Price:
     numbers = _numbers(text, ",")
     if not numbers or len(numbers) not in (1, len(scenario.waits or [0])):
         several = (
@@ -86,19 +92,21 @@ def price_from(text: str, scenario: Scenario) -> Price:
         )
         raise ValueError(f"--price must be one number{several}; got {text!r}.")
     return (
-        Tariff(scenario.waits, numbers)
+        jq.Tariff(scenario.waits, numbers)
         if len(numbers) > 1 and scenario.waits
         else charged(numbers[0], scenario)
     )
 
 
-def charged(price: float, scenario: Scenario) -> Price:
+def charged(price: float, scenario: jq.Scenario) -> Price:
     """This price at every wait, in the scenario's own form."""
-    return Tariff(scenario.waits, [price] * len(scenario.waits)) if scenario.waits else price
+    return jq.Tariff(scenario.waits, [price] * len(scenario.waits)) if scenario.waits else price
 
 
 def grid_from(text: str, flag: str, default_step: float | None = None) -> list[float]:
     """LOW:HIGH:STEP, with HIGH included."""
+    from jaxqueue._simulation.simulate import MOST_CASES
+
     numbers = _numbers(text, ":")
     if len(numbers) == 2 and default_step:
         numbers.append(default_step)

@@ -1,5 +1,7 @@
 """The options with which `fit` and `advise` read a log, and what they say about the reading."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,7 +9,6 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli.report import columns
-from jaxqueue._logs.log import Log, name_lines
 
 
 def _option(metavar: str, help: str) -> Any:
@@ -37,7 +38,7 @@ ClosedAfter = Annotated[
 ]
 
 
-def read(source: Path, *, keep: list[str] | None, **options: str | None) -> Log:
+def read(source: Path, *, keep: list[str] | None, **options: str | None) -> jq.Log:
     """`read_log` with the flags' values, each under its keyword."""
     kept: dict[str, list[str]] = {}
     for pair in keep or []:
@@ -61,8 +62,10 @@ def spare_from_out(source: Path, out: Path | None, command: str) -> None:
         spare(source, "--out", *(out / f"{command}.{suffix}" for suffix in ("csv", "png", "json")))
 
 
-def summary(source: Path, log: Log) -> str:
+def summary(source: Path, log: jq.Log) -> str:
     """The rows and columns that were taken, the unit, and the rows that were skipped."""
+    from jaxqueue._logs.log import name_lines
+
     unit = log.unit or "the log's own unit"
     rows = [*log.columns.items()]
     rows += [("skipped", f"{len(at):,} {reason}: {name_lines(at)}") for reason, at in log.skipped.items()]
@@ -70,6 +73,6 @@ def summary(source: Path, log: Log) -> str:
     return f"{heading}\n{columns(rows)}"
 
 
-def facts(log: Log) -> dict[str, Any]:
+def facts(log: jq.Log) -> dict[str, Any]:
     """The same for JSON, with the line of every skipped row."""
     return {name: getattr(log, name) for name in ("rows_used", "rows_skipped", "skipped", "columns", "unit")}

@@ -1,5 +1,7 @@
 """A command's result as text or JSON on standard output, and as files."""
 
+from __future__ import annotations
+
 import csv
 import dataclasses
 import io
@@ -8,16 +10,11 @@ import math
 import platform
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxqueue._model.price import Tariff
-from jaxqueue._scenario.scenario import Scenario
-from jaxqueue._simulation.estimators import Estimate
+import jaxqueue as jq
+from jaxqueue._cli.cluster import is_first_process
 from jaxqueue._text import write_atomically
 
 FORMAT = 1  # of the saved JSON
@@ -30,11 +27,11 @@ class Report:
     text: str
     table: Callable[[], Iterable[Mapping[str, Any]]]
     figure: Callable[[Any], Any]  # takes the package `_plots`, which is slow to import
-    scenario: Scenario | None
+    scenario: jq.Scenario | None
     seed: int | None = None
 
     def deliver(self, as_json: bool, out: Path | None) -> None:
-        if jax.process_index() != 0:
+        if not is_first_process():
             return
         data = plain(self.data)
         text = json.dumps(data, allow_nan=False) if as_json else self.text
@@ -46,6 +43,8 @@ class Report:
             self._save(data, out)
 
     def _save(self, data: dict[str, Any], out: Path) -> None:
+        from importlib.metadata import version
+
         from jaxqueue import _plots
 
         record = data | {
@@ -73,7 +72,7 @@ def fields(result: Any, *names: str) -> dict[str, Any]:
 
 def plain(value: Any) -> Any:
     """What JSON can hold. A number that is not finite is undefined, and so None."""
-    if isinstance(value, Tariff):
+    if isinstance(value, jq.Tariff):
         return plain(value.prices)
     if dataclasses.is_dataclass(value):
         return plain(vars(value))
@@ -81,7 +80,7 @@ def plain(value: Any) -> Any:
         return plain(value._asdict())
     if isinstance(value, Mapping):
         return {str(key): plain(x) for key, x in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):  # NumPy's arrays and numbers
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return [plain(x) for x in value]
@@ -90,7 +89,7 @@ def plain(value: Any) -> Any:
 
 def show(value: Any) -> str:
     """A value as text."""
-    if isinstance(value, Estimate | str):
+    if isinstance(value, jq.Estimate | str):
         return str(value)
     value = plain(value)
     if isinstance(value, list):

@@ -1,3 +1,5 @@
+from __future__ import annotations
+
 from typing import Annotated, Any
 
 import typer
@@ -5,9 +7,7 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, fields, listing
-from jaxqueue._model.price import describe
-from jaxqueue._simulation.estimators import FIGURES
-from jaxqueue._simulation.simulate import CUSTOMERS, REPLICATIONS
+from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 
 
 def simulate(
@@ -24,6 +24,9 @@ def simulate(
     out: options.Out = None,
 ) -> None:
     """Estimate the long-run figures and the gradient at one price."""
+    from jaxqueue._model.price import describe
+    from jaxqueue._simulation.estimators import FIGURES
+
     scenario = jq.load_scenario(source)
     result = jq.simulate(
         scenario.queue,
@@ -54,4 +57,6 @@ def design(result: jq.Simulation | jq.Check) -> str:
 
 
 def row(result: jq.Simulation) -> dict[str, Any]:
+    from jaxqueue._simulation.estimators import FIGURES
+
     return fields(result, "price", *FIGURES, "estimator")

@@ -5,9 +5,6 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, fields, listing, show
-from jaxqueue._model.price import describe
-from jaxqueue._scenario.scenario import bounds_of
-from jaxqueue._simulation.estimators import FIGURES
 
 _LEVELS = (0.5, 0.9, 0.95, 0.99)
 
@@ -21,6 +18,10 @@ def solve(
     out: options.Out = None,
 ) -> None:
     """Compute the best price, or the figures at a given one, exactly."""
+    from jaxqueue._model.price import describe
+    from jaxqueue._scenario.scenario import bounds_of
+    from jaxqueue._simulation.estimators import FIGURES
+
     scenario = jq.load_scenario(source)
     if price is None:
         result = jq.solve(scenario.queue, bounds=bounds_of(scenario), waits=scenario.waits)

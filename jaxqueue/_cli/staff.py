@@ -5,7 +5,6 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, columns, fields, show
-from jaxqueue._scenario.scenario import bounds_of
 
 _SHOWN = ("servers", "price", "profit", "revenue", "mean_wait", "utilization")
 
@@ -18,6 +17,8 @@ def staff(
     out: options.Out = None,
 ) -> None:
     """Compare numbers of servers, each at its own best price."""
+    from jaxqueue._scenario.scenario import bounds_of
+
     scenario = jq.load_scenario(source)
     result = jq.staff(
         scenario.queue,

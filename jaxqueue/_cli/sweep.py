@@ -6,8 +6,8 @@ import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, columns, fields, show
 from jaxqueue._cli.simulate import design, row
+from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._errors import warn
-from jaxqueue._simulation.simulate import CUSTOMERS, REPLICATIONS
 
 
 def sweep(

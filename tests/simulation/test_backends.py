@@ -52,6 +52,7 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
 import sys, jax
 before = dict(jax.config.values)
 import jaxqueue
+[getattr(jaxqueue, name) for name in jaxqueue.__all__ if name != "read_log"]
 from jax._src.xla_bridge import backends_are_initialized
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not backends_are_initialized()
