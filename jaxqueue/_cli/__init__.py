@@ -18,6 +18,8 @@ from typer.core import TyperCommand
 
 from jaxqueue._cli import advise, check, fit, learn, simulate, solve, staff, sweep
 from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster
+from jaxqueue._cli.threads import limited_threads
+from jaxqueue._simulation.threads import MOST_THREADS, VARIABLE
 
 
 class _Command(TyperCommand):
@@ -60,6 +62,15 @@ def _print_version(wanted: bool) -> None:
 @app.callback()
 def _global_options(
     context: typer.Context,
+    threads: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=MOST_THREADS,
+            help=f"Threads to compute on. By default {VARIABLE}, or one a core.",
+        ),
+    ] = None,
     distributed: Annotated[
         bool,
         typer.Option(
@@ -87,11 +98,12 @@ def _global_options(
 
     @contextlib.contextmanager
     def applied() -> Iterator[None]:
-        import jax
+        with limited_threads(threads):
+            import jax
 
-        jax.config.update("jax_enable_x64", True)
-        join_cluster(distributed, coordinator, processes, process_id)
-        yield
+            jax.config.update("jax_enable_x64", True)
+            join_cluster(distributed, coordinator, processes, process_id)
+            yield
 
     context.obj = applied()
 

@@ -7,7 +7,6 @@ and no setting made before JAX starts.
 """
 
 import io
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
@@ -18,6 +17,7 @@ import numpy as np
 
 from jaxqueue._model.parameters import digest
 from jaxqueue._simulation.progress import Progress
+from jaxqueue._simulation.threads import thread_count
 
 Job = TypeVar("Job")
 Arrays = dict[str, np.ndarray]
@@ -25,14 +25,10 @@ Arrays = dict[str, np.ndarray]
 _CPU_LANES, _ACCELERATOR_LANES = 64, 65_536
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _workers() -> list[Any]:
     """The device of each worker thread in this process."""
     devices = jax.local_devices()
-    count = max(len(devices), cores()) if jax.default_backend() == "cpu" else len(devices)
+    count = thread_count() if jax.default_backend() == "cpu" else len(devices)
     return [devices[i % len(devices)] for i in range(count)]
 
 
