@@ -3,14 +3,15 @@
 import abc
 import math
 
-import jax
 import numpy as np
 
 from jaxqueue._exact.polynomials import NODES, POINTS, TO_MODES, TO_POWERS, gauss, horner, roughness
-from jaxqueue._model.service import Service
+from jaxqueue._model.law import Atoms, Service
+from jaxqueue._model.parameters import digest
 
 FARTHEST = 2.0**200  # no service time or workload beyond this is looked at
 _NODES, _WEIGHTS = gauss(12)
+_INWARDS = 1 + 2e-15 * (1 - 2 * NODES)  # so that a jump at a panel's edge stays outside it
 _RISES, _FALLS = 2.0 ** np.arange(-12, 50, 2.0), np.geomspace(40, 0.01, 16)
 
 
@@ -60,7 +61,8 @@ class _Continuous(Kernel):
         mean = float(service.mean)
 
         def sample(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values = service.survival(mean * (left[:, None] + np.outer(right - left, NODES)))
+            times = left[:, None] + np.outer(right - left, NODES)
+            values = service.survival(mean * times * _INWARDS)
             rough = roughness(values)
             return values, (rough * (right - left) > 1e-13) & (rough > 1e-10 * values[:, 0])
 
@@ -109,9 +111,10 @@ class _Continuous(Kernel):
 class _Discrete(Kernel):
     """Ḡ as a staircase, integrated exactly."""
 
-    def __init__(self, service: Service, atoms: np.ndarray, bins: int) -> None:
-        times, counts = np.unique(atoms / float(service.mean), return_counts=True)
-        masses = counts / atoms.size
+    def __init__(self, service: Service, atoms: Atoms, bins: int) -> None:
+        likely = atoms[1] > 1e-30
+        times, labels = np.unique(atoms[0][likely] / float(service.mean), return_inverse=True)
+        masses = np.bincount(labels, atoms[1][likely])
         if times.size > 2 * bins:
             times, masses, moved = _condense(times, masses, bins)
             self.error = max(self.error, moved)
@@ -154,15 +157,14 @@ def _condense(times: np.ndarray, masses: np.ndarray, bins: int) -> tuple[np.ndar
     return np.maximum.accumulate(pairs.clip(0)), shares.ravel(), float(np.max(mass * np.sqrt(variance))) / 4
 
 
-_recent: dict[tuple[object, ...], Kernel] = {}
+_recent: dict[tuple[str, int], Kernel] = {}
 
 
 def kernel_of(service: Service, tolerance: float) -> Kernel:
     """The kernel of this law. The last few are kept, as a learner asks for the same one again and again."""
     atoms = service.atoms()
-    bins = 0 if atoms is None else min(math.ceil(3 / math.sqrt(tolerance)), atoms.size)
-    leaves, structure = jax.tree.flatten(service)
-    key = (structure, bins, *(np.asarray(leaf).tobytes() for leaf in leaves))
+    bins = 0 if atoms is None else min(math.ceil(3 / math.sqrt(tolerance)), atoms[0].size)
+    key = (digest(service), bins)
     if (kernel := _recent.get(key)) is None:
         if len(_recent) >= 8:
             _recent.clear()

@@ -1,6 +1,7 @@
 """The queue: who comes, who joins, how they are served, and what that costs."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -8,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.joining import Joining, as_joining
+from jaxqueue._model.law import Service
 from jaxqueue._model.parameters import Module, Parameter, real, whole
-from jaxqueue._model.service import Service
+from jaxqueue._model.scipy_law import as_service
 
 MOST_SERVERS = 2000
 
@@ -21,7 +23,8 @@ class Queue(Module):
 
     Args:
         arrival_rate: Potential customers per unit time, the paper's Λ.
-        service: The law of a service time, such as `Gamma(shape=0.5, rate=1 / 3)`.
+        service: The law of a service time, such as `Gamma(shape=0.5, rate=1 / 3)`: any `Service`, or a
+            frozen SciPy distribution.
         joining: The probability of joining: `ExponentialJoining`, `PowerJoining`, a formula in p and v,
             or any function of price and wait in `jax.numpy`.
         servers: How many customers can be served at once.
@@ -39,19 +42,17 @@ class Queue(Module):
     def __init__(
         self,
         arrival_rate: ArrayLike,
-        service: Service,
+        service: Service | Any,
         joining: Joining | str | Callable[[Array, Array], Array],
         *,
         servers: int = 1,
         holding_cost: ArrayLike = 0.0,
         server_cost: ArrayLike = 0.0,
     ) -> None:
-        if not isinstance(service, Service):
-            raise ValueError(f"service must be a law such as Exponential(mean=2); got {service!r:.80}.")
         self.arrival_rate = real("arrival_rate", arrival_rate, above=0)
-        self.service = service
+        self.service = as_service(service)
         with np.errstate(over="ignore"):
-            real("The mean service time", service.mean, above=0)
+            real("The mean service time", self.service.mean, above=0)
         self.joining = as_joining(joining)
         self.servers = whole("servers", servers, 1, MOST_SERVERS)
         self.holding_cost = real("holding_cost", holding_cost, least=0)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxqueue._numerics.distribution import Distribution, fit_panels, lobatto, padding
 from jaxqueue._numerics.elementary import horner, log
 
 _REACH, _CELLS = 23.0, 512  # a 32-bit uniform has |z| < 22.9
@@ -30,10 +31,56 @@ class QuantileTable(eqx.Module):
     coefficients: tuple[Array, ...]
 
     def __call__(self, survival: Array) -> Array:
-        position = (log((1 - survival) / survival) + _REACH) * (1 / _WIDTH)
-        cell = jnp.clip(position.astype(jnp.int32), 0, _CELLS - 1)
-        coefficients = [c.at[cell].get(mode="promise_in_bounds") for c in self.coefficients]
-        return horner(coefficients, position - cell)
+        position, cell = _locate(survival)
+        return horner([_take(c, cell) for c in self.coefficients], position - cell)
+
+
+class SplitQuantileTable(eqx.Module):
+    """The same with cells cut into pieces at kinks and jumps, among which a draw searches by bisection."""
+
+    first: np.ndarray  # each cell's first piece; floats, since `jax.grad` takes no integers
+    starts: np.ndarray  # of the pieces, in cells
+    coefficients: tuple[np.ndarray, ...]  # in the distance from the start
+    bisections: int = eqx.field(static=True)
+
+    def __call__(self, survival: Array) -> Array:
+        position, piece = _locate(survival)
+        start = piece
+        if self.bisections:
+            piece = _take(self.first, piece).astype(jnp.int32)
+            for power in reversed(range(self.bisections)):
+                further = jnp.minimum(piece + 2**power, self.starts.size - 1)
+                piece = jnp.where(_take(self.starts, further) <= position, further, piece)
+            start = _take(self.starts, piece)
+        return jnp.maximum(horner([_take(c, piece) for c in self.coefficients], position - start), 0)
+
+
+def _locate(survival: Array) -> tuple[Array, Array]:
+    """The position in a table, measured in cells, and its cell."""
+    position = (log((1 - survival) / survival) + _REACH) * (1 / _WIDTH)
+    return position, jnp.clip(position.astype(jnp.int32), 0, _CELLS - 1)
+
+
+def _take(column: Array | np.ndarray, rows: Array) -> Array:
+    return jnp.asarray(column, float).at[rows].get(mode="promise_in_bounds")
+
+
+def quantiles_of(distribution: Distribution) -> SplitQuantileTable:
+    """Of a distribution that was tabulated on the host."""
+    if distribution.series.shape[0] == 1:  # a staircase
+        edges = np.union1d(_LOGITS, distribution.logits.clip(-_REACH, _REACH))
+        powers = distribution.quantile((edges[:-1] + edges[1:]) / 2)[None]
+    else:
+        edges, values = fit_panels(distribution.quantile, _LOGITS, 4, 1e-9)
+        powers = np.linalg.solve(np.vander(lobatto(4), increasing=True), values.T)
+        powers /= (np.diff(edges) / _WIDTH) ** np.arange(4)[:, None]
+    first, extra = np.searchsorted(edges, _LOGITS), padding(edges.size - 1)
+    return SplitQuantileTable(
+        first[:-1].astype(float),
+        np.pad((edges[:-1] + _REACH) / _WIDTH, (0, extra), constant_values=2 * _CELLS),
+        tuple(np.pad(row, (0, extra)) for row in powers),
+        int(np.diff(first).max() - 1).bit_length(),
+    )
 
 
 def normal_quantiles() -> QuantileTable:
