@@ -17,6 +17,7 @@ import typer
 from typer.core import TyperCommand
 
 from jaxqueue._cli import advise, check, fit, learn, simulate, solve, staff, sweep
+from jaxqueue._cli.cache import compilation_cache
 from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster
 from jaxqueue._cli.threads import limited_threads
 from jaxqueue._simulation.threads import MOST_THREADS, VARIABLE
@@ -71,6 +72,9 @@ def _global_options(
             help=f"Threads to compute on. By default {VARIABLE}, or one a core.",
         ),
     ] = None,
+    no_cache: Annotated[
+        bool, typer.Option("--no-cache", envvar="JAXQUEUE_NO_CACHE", help="Keep no compiled code on disk.")
+    ] = False,
     distributed: Annotated[
         bool,
         typer.Option(
@@ -103,7 +107,8 @@ def _global_options(
 
             jax.config.update("jax_enable_x64", True)
             join_cluster(distributed, coordinator, processes, process_id)
-            yield
+            with compilation_cache(not no_cache):
+                yield
 
     context.obj = applied()
 

@@ -1,0 +1,128 @@
+"""The commands' compilation cache on disk."""
+
+import errno
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from support import command_json
+
+from jaxqueue._cli import cache
+
+SIMULATE = ["simulate", "paper-3", "--price", "29", "--customers", "500", "--json"]
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(autouse=True)
+def root(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXQUEUE_NO_CACHE")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return tmp_path / "jaxqueue"
+
+
+def entries(root):
+    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in root.rglob("*-cache")}
+
+
+def compile_something(wanted=True):
+    with cache.compilation_cache(wanted):
+        assert float(jax.jit(lambda x: 3 * x + 1)(np.float64(2))) == 7
+
+
+def test_a_second_command_compiles_nothing_and_prints_the_same(root):
+    def run():
+        command = [sys.executable, "-m", "jaxqueue", *SIMULATE]
+        return subprocess.run(command, capture_output=True, text=True, check=True)
+
+    first, kept = run(), entries(root)
+    second = run()  # whatever it compiled would be a new entry
+    assert kept
+    assert (second.stdout, first.stderr, second.stderr, entries(root)) == (first.stdout, "", "", kept)
+
+
+def test_a_damaged_entry_is_replaced(root):
+    compile_something()
+    ((path, (_, whole)),) = entries(root).items()
+    path.write_bytes(whole[:50])
+    compile_something()
+    assert path.stat().st_size > len(whole) / 2
+
+
+def test_a_cache_that_cannot_be_written_is_silent(root, monkeypatch):
+    def refuse(path, data):
+        refused.append(path)
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    refused = []
+    monkeypatch.setattr(Path, "write_bytes", refuse)  # permissions would not stop root
+    compile_something()
+    assert refused
+    assert not entries(root)
+
+
+@pytest.mark.parametrize("home", ["missing", "file"])
+def test_without_a_usable_home_nothing_is_kept(home, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setenv("HOME", str(tmp_path / home))
+    compile_something()
+    assert list(tmp_path.iterdir()) == [tmp_path / "file"]
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(root):
+    root.mkdir()
+    root.chmod(0o777)
+    compile_something()
+    assert not entries(root)
+
+
+def test_another_processor_has_entries_of_its_own(root, monkeypatch):
+    compile_something()
+    monkeypatch.setattr(cache, "_processor", lambda: "another")
+    compile_something()
+    assert len({path.parent for path in entries(root)}) == 2
+
+
+def test_the_oldest_entries_go_when_the_cache_is_full(root, monkeypatch):
+    root.mkdir(mode=0o700)
+    (root / "another").mkdir()
+    for day in range(1, 4):
+        (old := root / "another" / f"{day}-cache").write_bytes(bytes(10**6))
+        os.utime(old, (86_400 * day,) * 2)
+    monkeypatch.setattr(cache, "MOST_BYTES", 2 * 10**6)
+    compile_something()
+    assert [path.name[:3] for path in sorted(entries(root), key=lambda path: path.name)] == ["3-c", "jit"]
+
+
+def test_the_users_own_settings_stand(root, tmp_path):
+    own = {
+        "jax_compilation_cache_dir": str(tmp_path / "own"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    with cache._jax_settings(**own):
+        compile_something(wanted=False)
+        assert not entries(tmp_path)
+        compile_something()
+    assert len(entries(tmp_path / "own")) == 1
+    with cache._jax_settings(jax_enable_compilation_cache=False):
+        compile_something()
+    assert not root.exists()
+
+
+def test_the_flag_and_the_variable_turn_it_off_and_no_setting_outlives_a_command(root, capsys, monkeypatch):
+    def settings():
+        return {name: value for name, value in jax.config.values.items() if "cache" in name}
+
+    before, command = settings(), ["solve", "paper-3", "--price", 29]
+    command_json(capsys, "--no-cache", *command)
+    with monkeypatch.context() as patch:
+        patch.setenv("JAXQUEUE_NO_CACHE", "1")
+        command_json(capsys, *command)
+    assert (root.exists(), settings()) == (False, before)
+    command_json(capsys, *command)
+    assert (root.exists(), settings()) == (True, before)
