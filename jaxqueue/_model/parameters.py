@@ -2,9 +2,7 @@
 
 import dataclasses
 import difflib
-import hashlib
 import numbers
-import re
 import reprlib
 from collections.abc import Iterable
 from typing import Any
@@ -12,6 +10,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+
+from jaxqueue._model.contents import content_hash
 
 # A NumPy array, or a tracer that stands for one. Never a Python float, which equinox would make static,
 # nor a JAX array, which would fix the precision when the model is built instead of when it is run.
@@ -45,10 +45,8 @@ def is_traced(*values: Any) -> bool:
 
 
 def digest(tree: Any) -> str:
-    """A hash of a pytree's structure and values that is the same in every process."""
-    leaves, structure = jax.tree.flatten(tree)
-    parts = [np.asarray(x).tobytes().hex() if hasattr(x, "shape") else repr(x) for x in [structure, *leaves]]
-    return hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", " ".join(parts)).encode()).hexdigest()
+    """A hash of a pytree's structure, values and functions that is the same in every process."""
+    return content_hash(tree)
 
 
 def real(

@@ -1,0 +1,137 @@
+"""A hash of what an object holds, functions included, that does not depend on the process.
+
+A function counts by its code, defaults and closure, and by the globals that it names. The standard library
+and installed packages are taken to be the same everywhere, so the search stops at their names.
+"""
+
+import dataclasses
+import dis
+import functools
+import hashlib
+import re
+import sys
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+_LIBRARIES = {"equinox", "jax", "jaxqueue", "optax", *sys.stdlib_module_names}  # wherever they are installed
+
+
+def content_hash(root: Any) -> str:
+    seen: dict[int, tuple[Any, str]] = {}  # holds each object, so that its id is not used again
+
+    def visit(value: Any) -> str:
+        if id(value) not in seen:
+            seen[id(value)] = value, "itself"  # for whatever refers back to it
+            if isinstance(value, set | frozenset):  # whose order differs between processes
+                data = " ".join(sorted(map(content_hash, value))).encode()
+            elif isinstance(contents := _contents(value), list):
+                data = " ".join(map(visit, contents)).encode()
+            else:
+                data = contents
+            seen[id(value)] = value, hashlib.sha256(type(value).__name__.encode() + data).hexdigest()
+        return seen[id(value)][1]
+
+    return visit(root)
+
+
+def _contents(value: Any) -> list[Any] | bytes:
+    """The objects that make up a value, or its bytes if there are none."""
+    if isinstance(value, jax.core.Tracer):
+        return _text(value.aval)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return [str(value.dtype), jax.random.key_data(value)]
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        array = np.asarray(value)
+        return [array.shape, str(array.dtype), array.tolist() if array.dtype.hasobject else array.tobytes()]
+    if isinstance(value, bytes):
+        return value
+    if isinstance(value, list | tuple):
+        return [type(value), *value]
+    if isinstance(value, Mapping):
+        return sorted(value.items(), key=lambda item: _text(item[0]))
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return [value.node_data(), value.children()]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, types.FunctionType):
+        return _function_contents(value)
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, types.ModuleType):
+        return [value.__name__]
+    if isinstance(value, type):
+        return _class_contents(value)
+    return _instance_contents(value)
+
+
+def _function_contents(function: types.FunctionType) -> list[Any]:
+    closure = [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
+    bound = [function.__defaults__, function.__kwdefaults__, closure]
+    if _is_library(function.__globals__.get("__name__")):
+        return [function.__module__, function.__qualname__, *bound]
+    read = _names(function.__code__, ("LOAD_GLOBAL",))
+    attributes = _names(function.__code__, ("LOAD_ATTR", "LOAD_METHOD"))
+    return [function.__code__, *bound, _named(function.__globals__, read, attributes, ())]
+
+
+def _names(code: types.CodeType, operations: tuple[str, ...]) -> set[str]:
+    """The names that these operations read, in the code and in the functions within it."""
+    own = {step.argval for step in dis.get_instructions(code) if step.opname in operations}
+    return own.union(*(_names(x, operations) for x in code.co_consts if isinstance(x, types.CodeType)))
+
+
+def _named(namespace: dict[str, Any], names: set[str], attributes: set[str], within: tuple) -> dict[str, Any]:
+    """The values of these names, looking into the user's own modules for such as `settings.RATE`."""
+    found = {name: namespace[name] for name in names if name in namespace}
+    for name, value in found.items():
+        if isinstance(value, types.ModuleType) and not (_is_library(value.__name__) or value in within):
+            found[name] = _named(vars(value), attributes, attributes, (*within, value))
+    return found
+
+
+def _class_contents(cls: type) -> list[Any]:
+    if _is_library(cls.__module__):
+        return [cls.__module__, cls.__qualname__]
+    own = {
+        name: x for name, x in vars(cls).items() if name == "__call__" or not name.startswith(("__", "_abc"))
+    }
+    return [cls.__qualname__, cls.__bases__, own]
+
+
+def _instance_contents(value: Any) -> list[Any] | bytes:
+    cls = type(value)
+    if dataclasses.is_dataclass(value):
+        return [cls, {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}]
+    if not _is_library(cls.__module__):
+        return [
+            cls,
+            value.__getnewargs__() if hasattr(value, "__getnewargs__") else (),
+            object.__getstate__(value),
+        ]
+    if hasattr(value, "__wrapped__"):  # as by `jax.jit`
+        return [cls, value.__wrapped__]
+    if cls is types.SimpleNamespace or cls.__module__.partition(".")[0] not in sys.stdlib_module_names:
+        public = {name: x for name, x in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
+        if public:
+            return [cls, public]
+    return _text(value)
+
+
+def _is_library(module: str | None) -> bool:
+    package = (module or "").partition(".")[0]
+    if package in _LIBRARIES:
+        return True
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    return package != "__main__" and re.search(r"\b(site|dist)-packages\b", file) is not None
+
+
+def _text(value: Any) -> bytes:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)).encode()
