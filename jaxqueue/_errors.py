@@ -4,6 +4,8 @@ import inspect
 import warnings
 from pathlib import Path
 
+LOST_PROCESS = "Another process was lost, so there is no result."
+
 
 class QueueWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it or to read it narrowly."""

@@ -7,7 +7,6 @@ packages inside functions, and name the library's types only in annotations that
 import atexit
 import contextlib
 import gc
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -16,9 +15,9 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from jaxqueue._cli import advise, check, fit, learn, simulate, solve, staff, sweep
+from jaxqueue._cli import advise, check, fit, learn, simulate, solve, staff, supervisor, sweep
 from jaxqueue._cli.cache import compilation_cache
-from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster
+from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster, leave_cluster
 from jaxqueue._cli.threads import limited_threads
 from jaxqueue._simulation.threads import MOST_THREADS, VARIABLE
 
@@ -103,10 +102,10 @@ def _global_options(
     @contextlib.contextmanager
     def applied() -> Iterator[None]:
         with limited_threads(threads):
+            join_cluster(distributed, coordinator, processes, process_id)  # before JAX is imported
             import jax
 
             jax.config.update("jax_enable_x64", True)
-            join_cluster(distributed, coordinator, processes, process_id)
             with compilation_cache(not no_cache):
                 yield
 
@@ -133,9 +132,7 @@ def main(arguments: list[str] | None = None) -> None:
     except (ValueError, OSError, RuntimeError) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 3 if isinstance(error, RuntimeError) else 2
-    if status and has_joined():
-        # A normal exit would wait for the other processes, which may be dead or waiting for this one.
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(status)
+    supervisor.report(status or 0)
+    if has_joined():
+        leave_cluster(status or 0)
     sys.exit(status)

@@ -6,7 +6,6 @@ the end. A thread a core does on one CPU device what several CPU devices would, 
 and no setting made before JAX starts.
 """
 
-import io
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
@@ -15,12 +14,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxqueue._model.parameters import digest
+from jaxqueue._simulation.processes import Arrays, together
 from jaxqueue._simulation.progress import Progress
 from jaxqueue._simulation.threads import thread_count
 
 Job = TypeVar("Job")
-Arrays = dict[str, np.ndarray]
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 65_536
 
@@ -79,39 +77,4 @@ def spread(
         finally:
             pool.shutdown(cancel_futures=True)
 
-    return do_mine() if jax.process_count() == 1 else _together(do_mine, len(jobs), (request, x64))
-
-
-def _together(do_mine: Callable[[], list[Arrays]], count: int, request: Any) -> list[Arrays]:
-    """Every process's results. Either all processes return all of them, or all raise."""
-    if len(set(_exchange(digest(request).encode()))) > 1:
-        raise ValueError(
-            "The processes were asked different things. Give each the same scenario, seed and flags."
-        )
-    buffer = io.BytesIO()
-    try:
-        flat: dict[str, Any] = {
-            f"{i} {name}": x for i, result in enumerate(do_mine()) for name, x in result.items()
-        }
-        np.savez(buffer, **flat)
-    finally:  # a process that fails sends nothing, so that the others do not wait for it
-        shares = _exchange(buffer.getvalue())
-    if b"" in shares:
-        raise RuntimeError(f"Process {shares.index(b'')} failed, so there is no result.")
-    results: list[Arrays] = [{} for _ in range(count)]
-    for process, share in enumerate(shares):
-        for key, array in np.load(io.BytesIO(share)).items():
-            index, name = key.split()
-            results[process + int(index) * len(shares)][name] = array
-    return results
-
-
-def _exchange(message: bytes) -> list[bytes]:
-    from jax.experimental.multihost_utils import process_allgather
-
-    try:
-        sizes = process_allgather(np.int32(len(message)))
-        padded = process_allgather(np.frombuffer(message.ljust(int(sizes.max()) + 1), np.uint8))
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise RuntimeError(f"Another process was lost, so there is no result: {error}") from error
-    return [row[:size].tobytes() for row, size in zip(padded, sizes, strict=True)]
+    return do_mine() if jax.process_count() == 1 else together(do_mine, len(jobs), (request, x64))

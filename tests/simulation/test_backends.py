@@ -1,16 +1,10 @@
-"""Other back ends, several devices and several processes."""
-
-import json
-import os
-import socket
-import subprocess
-import sys
+"""Other back ends, and what importing the package does."""
 
 import jax
 import numpy as np
 import pytest
 from reference import QUEUES
-from support import KEY, command_json, run_python
+from support import KEY, run_python
 
 import jaxqueue as jq
 from jaxqueue._pricing import online
@@ -59,67 +53,3 @@ assert not backends_are_initialized()
 print(*sorted({"matplotlib", "polars", "typer", "rich", "scipy.optimize", "pandas"} & set(sys.modules)))
 """
     assert run_python(code).strip() == ""
-
-
-COMMANDS = [
-    ["sweep", "paper-3", "--prices", "28:30:1", "--customers", "500", "--replications", "150"],
-    ["learn", "paper-3", "--horizon", "900", "--replications", "150"],
-]
-
-
-def launch(*arguments, **environment):
-    command = [sys.executable, "-m", "jaxqueue", *map(str, arguments)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, text=True, env=os.environ | environment, **pipes)
-
-
-@pytest.fixture
-def cluster():
-    """Starts two real processes on loopback, each with its own arguments."""
-    processes = []
-
-    def start(*commands):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
-        for i, command in enumerate(commands):
-            flags = ["--coordinator", address, "--processes", 2, "--process-id", i]
-            processes.append(launch(*flags, *command, "--json", JAX_NUM_CPU_DEVICES="2"))
-        return processes
-
-    yield start
-    for process in processes:
-        process.kill()
-        process.communicate()
-
-
-def numbers(result):
-    return [leaf for leaf in jax.tree.leaves(result) if not isinstance(leaf, str)]
-
-
-@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[0])
-def test_two_processes_of_two_devices_give_the_result_of_one(command, cluster, capsys):
-    first, second = cluster(command, command)
-    (out, err), (silence, _) = first.communicate(timeout=200), second.communicate(timeout=200)
-    assert (first.returncode, second.returncode, silence) == (0, 0, ""), err
-    assert numbers(json.loads(out)) == pytest.approx(numbers(command_json(capsys, *command)), rel=1e-9)
-
-
-def test_processes_that_were_asked_different_things_refuse(cluster):
-    for process in cluster(COMMANDS[0], [*COMMANDS[0], "--seed", 1]):
-        out, err = process.communicate(timeout=200)
-        assert (process.returncode, out) == (2, "")
-        assert "asked different things" in err
-
-
-def test_when_a_process_dies_the_other_ends_with_an_error(cluster):
-    command = ["simulate", "paper-3", "--price", 29, "--customers", 10**9]
-    survivor, victim = cluster(command, command)
-    for line in survivor.stderr:  # its first report of progress: both are at work
-        if line.startswith("Simulating"):
-            break
-    assert victim.poll() is None
-    victim.kill()
-    out, _ = survivor.communicate(timeout=120)
-    assert survivor.returncode != 0
-    assert out == ""
