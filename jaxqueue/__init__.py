@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxqueue._logs.log import Log
     from jaxqueue._logs.read import read_log
     from jaxqueue._model.joining import CustomJoining, ExponentialJoining, FormulaJoining, PowerJoining
+    from jaxqueue._model.law import Service
     from jaxqueue._model.price import Tariff
     from jaxqueue._model.queue import Queue
     from jaxqueue._model.service import (
@@ -21,8 +22,11 @@ if TYPE_CHECKING:
         Empirical,
         Exponential,
         Gamma,
+        Hyperexponential,
         Lognormal,
+        Normal,
         Pareto,
+        Triangular,
         Uniform,
         Weibull,
     )
@@ -73,11 +77,13 @@ __all__ = [
     "Fit",
     "FormulaJoining",
     "Gamma",
+    "Hyperexponential",
     "Learner",
     "LearnerState",
     "Learning",
     "Log",
     "Lognormal",
+    "Normal",
     "Optimum",
     "Pareto",
     "Path",
@@ -85,11 +91,13 @@ __all__ = [
     "Queue",
     "QueueWarning",
     "Scenario",
+    "Service",
     "Simulation",
     "Solution",
     "Staffing",
     "Sweep",
     "Tariff",
+    "Triangular",
     "Uniform",
     "Weibull",
     "advise",
