@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
+from jax import lax
 
 from jaxqueue._model.law import Atoms, Sampler, Service, require_moments, require_valid
-from jaxqueue._model.parameters import Parameter
+from jaxqueue._model.parameters import Parameter, is_traced
 from jaxqueue._model.service import BuiltInService, Exponential
 from jaxqueue._numerics.distribution import TAIL_STEP, Distribution, discrete, sigmoid, tabulate
 from jaxqueue._numerics.quantiles import SplitQuantileTable, quantiles_of
@@ -19,15 +19,28 @@ _MOST_VALUES = 2**20  # of a discrete law
 
 
 class SciPyLaw(BuiltInService):
-    """A distribution as tables, which are leaves so that laws of one shape share a compilation."""
+    """A distribution as tables, which are leaves so that laws of one shape share a compilation.
 
-    mean: Parameter
-    variance: Parameter
-    table: Distribution = eqx.field(repr=False)
-    draws: SplitQuantileTable = eqx.field(repr=False)
+    They are no parameters: their gradient is 0, so that an optimizer of the whole queue leaves them alone.
+    """
+
+    moments: np.ndarray  # the mean and the variance
+    table: Distribution
+    draws: SplitQuantileTable
+
+    def __repr__(self) -> str:
+        return f"SciPyLaw(mean={self.moments[..., 0]}, variance={self.moments[..., 1]})"
+
+    @property
+    def mean(self) -> Parameter:
+        return (lax.stop_gradient(self.moments) if is_traced(self.moments) else self.moments)[..., 0]
+
+    @property
+    def variance(self) -> float:
+        return float(self.moments[1])
 
     def sampler(self) -> Sampler:
-        return self.draws
+        return lax.stop_gradient(self.draws) if is_traced(self.draws) else self.draws
 
     def survival(self, times: np.ndarray) -> np.ndarray:
         return self.table.survival(times)
@@ -61,7 +74,7 @@ def as_service(service: Any) -> Service:
     mean, logits = table.moment(1), np.linspace(-10, 20, 61)
     if mean > 0 and np.allclose(table.quantile(logits), mean * np.logaddexp(0, logits), 1e-9, 1e-9 * mean):
         return Exponential(mean=mean)  # which alone has exact answers with several servers
-    return SciPyLaw(np.array(mean), np.array(table.moment(2, mean)), table.padded(), quantiles_of(table))
+    return SciPyLaw(np.array([mean, table.moment(2, mean)]), table.padded(), quantiles_of(table))
 
 
 def _is_unfrozen(law: Any) -> bool:

@@ -344,7 +344,7 @@ class Hyperexponential(BuiltInService):
         return float(2 * (self._shares / self.rates**2).sum() - self.mean**2)
 
     def sampler(self) -> Sampler:
-        """The whole mixture is inverted, as choosing a phase first would hide the probabilities' gradient."""
+        # The whole mixture is inverted, as choosing a phase first would hide the probabilities' gradient.
         phases = list(zip(jnp.asarray(self._shares, float), jnp.asarray(self.rates, float), strict=True))
         fixed = lax.stop_gradient(phases)
         return lambda survival: _invert_mixture(phases, fixed, log(jnp.asarray(survival, float)))

@@ -54,7 +54,7 @@ def _integrand(quantile: Function, left: Array, width: Array) -> tuple[Array, Ar
 
 
 def _panels(quantile: Function) -> tuple[Array, Array]:
-    """Left edges and widths, in logits. The last `_PANELS` are the narrowest, and hold the largest jumps."""
+    """Left edges and widths, in logits. Kinks and jumps end up in narrow panels."""
 
     def halve(panels: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         values, masses = _integrand(quantile, *panels)
@@ -84,7 +84,7 @@ def mean_of(quantile: Callable[[Any, Array], Array], parameters: Any) -> Array:
 def moves_a_jump(quantile: Callable[[Any, Array], Array], parameters: Any) -> Any:
     """For each entry of the parameters, 1 if the q at which the quantile jumps depends on it, and else 0."""
     flat, unflatten = ravel_pytree(lax.stop_gradient(parameters))
-    left, width = (x[-_PANELS:] for x in _panels(lambda q: quantile(unflatten(flat), q)))
+    left, width = _panels(lambda q: quantile(unflatten(flat), q))
     centre, eps = jax.nn.sigmoid(left + width / 2), jnp.finfo(left.dtype).eps
     reach = centre * ((1 - centre) * width + 4 * eps * (1 + (1 - centre) * jnp.abs(left)))
 
@@ -94,7 +94,7 @@ def moves_a_jump(quantile: Callable[[Any, Array], Array], parameters: Any) -> An
         return jnp.where(high - low > 64 * eps * high, high - low, 0)
 
     jumps = rise(flat, reach)
-    jumps = jnp.where(jumps > rise(flat, 16 * reach) / 2, jumps, 0)  # or else it is only steep
+    jumps *= (width < 1e-3) & (jumps > rise(flat, 16 * reach) / 2)  # or else it is only steep
 
     def moves(index: Array) -> Array:
         nudge = 0.01 * jnp.where(flat[index] == 0, 1, flat[index]) * jnp.array([-1, 1])
