@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jaxqueue._errors import QueueWarning
     from jaxqueue._exact.solve import Solution, solve
     from jaxqueue._fitting.fit import fit
-    from jaxqueue._fitting.result import Fit
+    from jaxqueue._fitting.fit_result import Fit
     from jaxqueue._logs.log import Log
     from jaxqueue._logs.read import read_log
     from jaxqueue._model.joining import CustomJoining, ExponentialJoining, FormulaJoining, PowerJoining

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxqueue._advising.feeding import Rows, Trace, feed
 from jaxqueue._errors import warn
-from jaxqueue._logs.log import Log, as_log, name_lines, priced
+from jaxqueue._logs.as_log import as_log
+from jaxqueue._logs.log import Log, name_lines, priced
 from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._model.curves import negligible
 from jaxqueue._model.parameters import real

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqueue._fitting.gaps import Gaps
-from jaxqueue._fitting.servers import is_in_order, overtaking, resolution
+from jaxqueue._fitting.server_count import is_in_order, overtaking, resolution
+from jaxqueue._logs.column_names import SECONDS
 from jaxqueue._logs.log import DAY, Floats, Log, name_lines
-from jaxqueue._logs.names import SECONDS
 
 _LEVEL = 1e-3
 _LEAST_GROUP = 15
@@ -22,8 +22,8 @@ _RUSH = (
 )
 
 
-def queue_doubts(log: Log, rebuilt: Floats, servers: int) -> Iterator[str]:
-    """What the recorded waits say against first come first served with this many servers."""
+def queue_warnings(log: Log, rebuilt: Floats, servers: int) -> Iterator[str]:
+    """Warnings if the recorded waits do not fit first come first served with this many servers."""
     if log.wait is None:
         return
     if not is_in_order(log):
@@ -44,8 +44,8 @@ def queue_doubts(log: Log, rebuilt: Floats, servers: int) -> Iterator[str]:
         )
 
 
-def demand_doubts(log: Log, gaps: Gaps, lengths: Floats) -> Iterator[str]:
-    """What the rescaled `lengths` of the plain gaps say against a steady stream that joins as fitted."""
+def demand_warnings(log: Log, gaps: Gaps, lengths: Floats) -> Iterator[str]:
+    """Warnings if the rescaled `lengths` of the plain gaps are not those of the fitted Poisson stream."""
     plain = gaps.is_plain
     # A spell's unfinished last gap is left out, and would have added 1 on average.
     counted = np.append(plain[1:], True)[plain]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._fitting.model import Form
+from jaxqueue._fitting.demand_model import Form
 from jaxqueue._logs.log import Floats
 
 _BATCH = 2048  # always the same shape, so that each form compiles once

@@ -9,18 +9,19 @@ import jax
 import numpy as np
 
 from jaxqueue._errors import warn
-from jaxqueue._fitting.demand import Demand, fit_demand
-from jaxqueue._fitting.diagnostics import demand_doubts, queue_doubts
+from jaxqueue._fitting.demand_estimate import DemandEstimate, fit_demand
+from jaxqueue._fitting.demand_model import RATE, Model, model_of
+from jaxqueue._fitting.diagnostics import demand_warnings, queue_warnings
+from jaxqueue._fitting.fit_result import Fit, FitData, amend
 from jaxqueue._fitting.gaps import Gaps, gaps_of
 from jaxqueue._fitting.likelihood import rescaled
-from jaxqueue._fitting.model import RATE, Model, model_of
-from jaxqueue._fitting.recommendation import with_pinned_price, with_price
-from jaxqueue._fitting.result import Evidence, Fit, amend
-from jaxqueue._fitting.ridge import pin_arrival_rate
-from jaxqueue._fitting.servers import count_servers, is_in_order
-from jaxqueue._fitting.services import fit_service, summary_of
-from jaxqueue._logs.doubts import too_dear
-from jaxqueue._logs.log import Log, as_log, name_lines, priced
+from jaxqueue._fitting.profile_likelihood import profile_arrival_rate
+from jaxqueue._fitting.recommendation import with_price, with_profiled_price
+from jaxqueue._fitting.server_count import count_servers, is_in_order
+from jaxqueue._fitting.service_family import fit_service, summary_of
+from jaxqueue._logs.anomalies import price_outliers
+from jaxqueue._logs.as_log import as_log
+from jaxqueue._logs.log import Log, name_lines, priced
 from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._logs.workload import quoted_after, waits_from
 from jaxqueue._model.parameters import price_bounds
@@ -58,15 +59,15 @@ def fit(
     model = model_of(joining, fix, guess, log.price is not None)
     with jax.enable_x64(), np.errstate(all="ignore"):
         result, gaps = _describe(log, model, servers, closed_after)
-        if obstacle := _obstacle(log, gaps, result):
-            result = amend(result, f"Demand was not estimated: {obstacle}")
+        if reason := _why_not_estimable(log, gaps, result):
+            result = amend(result, f"Demand was not estimated: {reason}")
         else:
-            demand = fit_demand(model, gaps, result.mean_service, find_lulls=closed_after is None)
+            demand = fit_demand(model, gaps, result.mean_service, drop_long_gaps=closed_after is None)
             result = _with_demand(result, demand)
             if not demand.unknown:
                 result = with_price(result, demand, limits)
-            elif pinned := pin_arrival_rate(demand):
-                result = with_pinned_price(result, pinned, limits)
+            elif profiled := profile_arrival_rate(demand):
+                result = with_profiled_price(result, profiled, limits)
     for message in result.warnings:
         warn(message)
     return result
@@ -84,8 +85,8 @@ def _priced(log: Log, price: float | None) -> Log:
     if log.price is None:
         return log
     # A single such row would outweigh all the others, and a real price rules for more than one customer.
-    dear = too_dear(log.price)
-    if not (typos := dear & ~np.roll(dear, 1) & ~np.roll(dear, -1)).any():
+    outliers = price_outliers(log.price)
+    if not (typos := outliers & ~np.roll(outliers, 1) & ~np.roll(outliers, -1)).any():
         return log
     mended = log.price[np.abs(np.arange(log.rows_used) - typos)]
     note = (
@@ -95,7 +96,7 @@ def _priced(log: Log, price: float | None) -> Log:
 
 
 def _describe(log: Log, model: Model, servers: int | None, closed_after: float | None) -> tuple[Fit, Gaps]:
-    """All that needs no model of demand."""
+    """A `Fit` with the figures that need no model of demand, and the log's gaps."""
     servers, source = count_servers(log, servers)
     sittings = sitting_starts(log, servers, closed_after)
     # Out of order, a recorded wait depends on who came later, and cannot be what the customer expected.
@@ -114,14 +115,14 @@ def _describe(log: Log, model: Model, servers: int | None, closed_after: float |
         service={"family": service and service["family"], **summary_of(log.service)},
         wait={"recorded": log.wait is not None, **waits},
         parameters=dict.fromkeys(model.form.names),
-        warnings=(*log.warnings, *queue_doubts(log, rebuilt, servers)),
-        _evidence=Evidence(log, service),
+        warnings=(*log.warnings, *queue_warnings(log, rebuilt, servers)),
+        _evidence=FitData(log, service),
     )
     prices = np.zeros(log.rows_used) if log.price is None else log.price
     return result, gaps_of(log.arrival, quoted, prices, sittings)
 
 
-def _obstacle(log: Log, gaps: Gaps, result: Fit) -> str | None:
+def _why_not_estimable(log: Log, gaps: Gaps, result: Fit) -> str | None:
     if (usable := np.sum(~gaps.closed & (gaps.length > 0))) < _FEWEST_GAPS:
         return f"that takes {_FEWEST_GAPS} gaps between arrivals while open, and the log has {usable}."
     if result.mean_service == 0:
@@ -135,13 +136,13 @@ def _obstacle(log: Log, gaps: Gaps, result: Fit) -> str | None:
     return None
 
 
-def _with_demand(result: Fit, demand: Demand) -> Fit:
+def _with_demand(result: Fit, demand: DemandEstimate) -> Fit:
     form, gaps, log = demand.model.form, demand.gaps, result._evidence.log
     estimates = demand.estimates()
     return amend(
         result,
-        *demand.doubts(log.line),
-        *demand_doubts(log, gaps, rescaled(form, demand.point, gaps.take(gaps.is_plain))),
+        *demand.warnings(log.line),
+        *demand_warnings(log, gaps, rescaled(form, demand.point, gaps.take(gaps.is_plain))),
         arrival_rate=estimates.pop(RATE),
         parameters=estimates,
         joining_rate=demand.joining_rate(),

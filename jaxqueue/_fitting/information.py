@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqueue._fitting.demand_model import Model
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.likelihood import likelihood
-from jaxqueue._fitting.model import Model
 from jaxqueue._logs.log import Floats
 
 _ROUNDING = 1e-14  # in an eigenvalue

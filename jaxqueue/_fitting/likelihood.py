@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqueue._fitting.demand_model import Form
 from jaxqueue._fitting.exposure import exposure
 from jaxqueue._fitting.gaps import Gaps
-from jaxqueue._fitting.model import Form
 from jaxqueue._logs.log import Floats
 
 _CHUNK = 32_768  # stretches of time held at once
@@ -23,7 +23,7 @@ _EDGES = np.concatenate([[0], _SHARES, [1]])
 
 
 class Likelihood(NamedTuple):
-    """At one point. The first entries of `observed` and `expected` are numbers of customers."""
+    """The log-likelihood's terms at a point. `observed` and `expected` start with numbers of customers."""
 
     value: float
     observed: Floats
@@ -47,7 +47,7 @@ class Likelihood(NamedTuple):
 
 
 def likelihood(form: Form, point: Floats, gaps: Gaps) -> Likelihood:
-    """The value is -inf or NaN at a point that is impossible."""
+    """The log-likelihood and its derivatives. The value is -inf or NaN at a point that is impossible."""
     plain = gaps.is_plain
     parts = [_plain(form, point, part) for part in chunks(gaps, plain)]
     parts += [_changing(form, point, part) for part in chunks(gaps, ~plain, len(_SHARES) + 1)]

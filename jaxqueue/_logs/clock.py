@@ -123,7 +123,7 @@ def _offsets(zone: pl.Series) -> Floats | None:
 
 
 def _without_dates(table: Table, time: Floats) -> tuple[Floats, list[str]]:
-    """Arrivals are on one day, unless the order of the rows shows that midnight passed."""
+    """Times of day on one axis, and warnings. A day is added where the rows show that midnight passed."""
     known = ~np.isnan(time)
     seen, line = time[known], table.line[known]
     if len(seen) < 2:

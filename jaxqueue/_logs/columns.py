@@ -6,8 +6,8 @@ from itertools import permutations
 import numpy as np
 
 from jaxqueue._logs.clock import HOUR, STAMP, are_serial_times, dates_in, stamps
+from jaxqueue._logs.column_names import is_named, mentions, role_of, words
 from jaxqueue._logs.dates import is_date
-from jaxqueue._logs.names import is_named, mentions, role_of, words
 from jaxqueue._logs.quantities import LENGTH, NUMBER, floats
 from jaxqueue._logs.table import Table, listing, matches
 
@@ -109,7 +109,7 @@ def _layout(table: Table) -> dict[str, str]:
 
 
 def _is_wanted(role: str, columns: Mapping[str, str], given: Mapping[str, str]) -> bool:
-    """A column that was only found never overrules those that the user named."""
+    """Whether to look for this role. A column that is found never overrules those that were named."""
     if role in columns:
         return False
     if role == "start":

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Iterable
 
-from jaxqueue._logs.names import words
+from jaxqueue._logs.column_names import words
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 SERIAL_DAYS = range(30_000, 70_000)  # a spreadsheet's numbers for the days from 1982 to 2091
@@ -47,9 +47,9 @@ def read_dates(texts: Iterable[str], order: str | None) -> tuple[dict[str, int],
         dotted = all(re.search(r"\d\. ?\d+\. ?\d", text) for text in readings[best[0]])
         best = best[:1] if dotted else [candidate for candidate in best if candidate != "ymd"]
     first = readings[best[0]]
-    for rival in best[1:]:
-        if _spacing(readings[rival]) != _spacing(first):
-            example = next(text for text in texts if readings[rival].get(text) != first.get(text))
+    for alternative in best[1:]:
+        if _spacing(readings[alternative]) != _spacing(first):
+            example = next(text for text in texts if readings[alternative].get(text) != first.get(text))
             raise ValueError(
                 f"dates such as {example!r} can be read {' or '.join(ORDERS[o] for o in best)}; "
                 f"say which with {' or '.join(f'--date-order {o}' for o in best)}"

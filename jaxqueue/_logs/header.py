@@ -4,8 +4,8 @@ import re
 
 import polars as pl
 
+from jaxqueue._logs.column_names import role_of, unit_of
 from jaxqueue._logs.log import Lines
-from jaxqueue._logs.names import role_of, unit_of
 from jaxqueue._logs.table import MISSING, SAMPLE, Table, distinct_names
 
 # A number, a date or a time, perhaps after a currency or a month; not "t1" or "tariff_0".

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,15 +54,6 @@ class Log:
     @property
     def rows_skipped(self) -> int:
         return sum(len(lines) for lines in self.skipped.values())
-
-
-def as_log(source: Any) -> Log:
-    """A `Log` as it is, or whatever `read_log` reads without options."""
-    if isinstance(source, Log):
-        return source
-    from jaxqueue._logs.read import read_log  # brings in Polars
-
-    return read_log(source)
 
 
 def priced(log: Log, price: float | None) -> Log:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from jaxqueue._logs.column_names import SECONDS, UNIT_WORDS, unit_of
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.names import SECONDS, UNIT_WORDS, unit_of
 from jaxqueue._logs.table import Table, matches
 
 _CURRENCY = (

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxqueue._logs.anomalies import anomalies
+from jaxqueue._logs.column_names import SECONDS, unit_of
 from jaxqueue._logs.columns import FLAGS, find_columns, tariff_columns
 from jaxqueue._logs.dates import ORDERS
-from jaxqueue._logs.doubts import doubts
 from jaxqueue._logs.log import DAY, Floats, Log, name_lines
-from jaxqueue._logs.names import SECONDS, unit_of
 from jaxqueue._logs.quantities import numbers
-from jaxqueue._logs.rows import Ledger, select_served
+from jaxqueue._logs.rows import RowFilter, select_served
 from jaxqueue._logs.sources import load_table
 from jaxqueue._logs.table import Table
 from jaxqueue._logs.times import read_times, service_and_wait
@@ -61,22 +61,22 @@ def read_log(
     named = zip(FLAGS, (arrival, start, end, duration, wait, date, price_column), strict=True)
     given = {role: table.find(name, FLAGS[role]) for role, name in named if name is not None}
 
-    ledger = Ledger(table)
-    warnings = select_served(ledger, keep or {})
-    columns, remarks = find_columns(ledger.narrow(), given)
+    row_filter = RowFilter(table)
+    warnings = select_served(row_filter, keep or {})
+    columns, remarks = find_columns(row_filter.narrow(), given)
     warnings += remarks
     if "date" in columns:
-        warnings += _fill_dates(ledger, table, columns["date"])
-    table = ledger.table
+        warnings += _fill_dates(row_filter, table, columns["date"])
+    table = row_filter.table
 
-    times = read_times(ledger, columns, unit and unit_of(unit), date_order)
-    service, waits = service_and_wait(ledger, times, columns, given)
-    price = _prices(ledger, columns["price"]) if "price" in columns else None
+    times = read_times(row_filter, columns, unit and unit_of(unit), date_order)
+    service, waits = service_and_wait(row_filter, times, columns, given)
+    price = _prices(row_filter, columns["price"]) if "price" in columns else None
     entries = tariff_columns(table)
-    tariff = [_prices(ledger, name) for name in entries]
+    tariff = [_prices(row_filter, name) for name in entries]
 
     arrivals = times.values["arrival"]
-    rows = np.flatnonzero(ledger.used)
+    rows = np.flatnonzero(row_filter.used)
     rows = rows[np.lexsort([key[rows] for key in (waits, arrivals) if key is not None])]
     midnight = arrivals[rows[0]] // DAY * DAY if times.clock else 0.0
     taken = {role: f"{columns[role]} ({form})" for role, form in times.formats.items()}
@@ -92,9 +92,9 @@ def read_log(
         clock=times.clock,
         unit=times.unit,
         columns=taken | ({"tariff": ", ".join(entries)} if entries else {}),
-        skipped=ledger.skipped,
+        skipped=row_filter.skipped,
     )
-    return replace(log, warnings=(*warnings, *times.warnings, *doubts(log)))
+    return replace(log, warnings=(*warnings, *times.warnings, *anomalies(log)))
 
 
 def _check_options(keep: object, unit: str | None, date_order: str | None, decimal: str | None) -> None:
@@ -108,20 +108,20 @@ def _check_options(keep: object, unit: str | None, date_order: str | None, decim
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}")
 
 
-def _fill_dates(ledger: Ledger, whole: Table, name: str) -> list[str]:
+def _fill_dates(row_filter: RowFilter, whole: Table, name: str) -> list[str]:
     """A date that is written once, or in a merged cell, holds for the rows below, kept or not."""
-    table = ledger.table
+    table = row_filter.table
     blank = table.text(name).is_null().to_numpy()
     if not blank.any():
         return []
     dates = whole.text(name).forward_fill().gather(np.searchsorted(whole.line, table.line))
-    ledger.table = replace(table, cells=table.cells.with_columns(dates))
+    row_filter.table = replace(table, cells=table.cells.with_columns(dates))
     return [f"There is no date on {name_lines(table.line[blank])}; the date above was taken."]
 
 
-def _prices(ledger: Ledger, name: str) -> Floats:
-    values = numbers(ledger.table, name)
-    ledger.skip_unread(name, values, "name another column with --price-column")
+def _prices(row_filter: RowFilter, name: str) -> Floats:
+    values = numbers(row_filter.table, name)
+    row_filter.skip_unread(name, values, "name another column with --price-column")
     return values
 
 

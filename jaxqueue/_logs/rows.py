@@ -1,12 +1,12 @@
-"""Which rows are customers who were served, and an account of all the others."""
+"""Which rows are customers who were served, and why each of the others was skipped."""
 
 from collections.abc import Collection, Mapping
 
 import numpy as np
 import polars as pl
 
+from jaxqueue._logs.column_names import is_named
 from jaxqueue._logs.log import Floats, Lines, name_lines
-from jaxqueue._logs.names import is_named
 from jaxqueue._logs.quantities import floats
 from jaxqueue._logs.table import Mask, Table, listing, matches
 
@@ -26,7 +26,7 @@ _MARKS = {
 _SEPARATE_QUEUES = "node|resource|replication"
 
 
-class Ledger:
+class RowFilter:
     """The rows still in use, and the first reason for which each of the others was skipped."""
 
     def __init__(self, table: Table) -> None:
@@ -60,37 +60,37 @@ class Ledger:
         self.skip(f"missing {name}", lacking)
 
     def narrow(self) -> Table:
-        """Forget the skipped rows, so that they have no say in how the others are read."""
+        """The table without the skipped rows, so that they do not affect how the others are read."""
         self.table = self.table.take(np.flatnonzero(self.used))
         self.used = np.ones(len(self.table.line), bool)
         return self.table
 
 
-def select_served(ledger: Ledger, keep: Mapping[str, object]) -> list[str]:
+def select_served(row_filter: RowFilter, keep: Mapping[str, object]) -> list[str]:
     """Skip the rows that are not customers of one queue who were served. Returns warnings."""
-    table, warnings = ledger.table, []
+    table, warnings = row_filter.table, []
     if table.overflowing is not None:
         if table.overflowing.mean() > 0.2 and table.overflowing.sum() > 1:
             raise ValueError(
                 f"there are more cells than column names on {name_lines(table.line[table.overflowing])}; "
                 f"name every column, and put quotes around cells that contain {table.separator!r}"
             )
-        ledger.skip("more cells than column names", table.overflowing)
+        row_filter.skip("more cells than column names", table.overflowing)
     for column in table.cells[:, :2]:
         if column.dtype == pl.String:
-            ledger.skip("a row of totals", matches(column, _SUMMARY))
+            row_filter.skip("a row of totals", matches(column, _SUMMARY))
 
     kept = {table.find(name, "--keep"): wanted for name, wanted in keep.items()}
     for name, wanted in kept.items():
-        ledger.skip(f"left out by --keep {name}", ~_holds(table, name, wanted))
+        row_filter.skip(f"left out by --keep {name}", ~_holds(table, name, wanted))
     for name in table.names:
         for pattern, unserved in _MARKS.items():
             if name not in kept and is_named(name, pattern):
-                ledger.skip("not served", matches(table.text(name), unserved))
+                row_filter.skip("not served", matches(table.text(name), unserved))
     for name in table.names:
         if name in kept or not is_named(name, f"{_SEPARATE_QUEUES}|{_OUTCOME}"):
             continue
-        values = table.text(name).filter(ledger.used).drop_nulls().unique(maintain_order=True)
+        values = table.text(name).filter(row_filter.used).drop_nulls().unique(maintain_order=True)
         if len(values) < 2:
             continue
         found = f"{name!r} has the values {listing(values, 8)}"

@@ -54,7 +54,7 @@ def _usual_gaps(gaps: Floats, price: Floats) -> Floats:
 def _overnight(arrival: Floats) -> NDArray[np.bool_]:
     """The gaps that span the hours in which nobody ever comes, unless chance could have left those empty."""
     hours = np.sort(arrival % DAY)
-    lulls = np.diff(hours, append=hours[0] + DAY)
-    night = np.argmax(lulls)
-    spans = np.diff((arrival - hours[night] - lulls[night] / 2) // DAY) > 0
-    return spans & (spans.sum() >= 2) & (lulls[night] > max(DAY / 8, 25 * DAY / len(arrival)))
+    long_gaps = np.diff(hours, append=hours[0] + DAY)
+    night = np.argmax(long_gaps)
+    spans = np.diff((arrival - hours[night] - long_gaps[night] / 2) // DAY) > 0
+    return spans & (spans.sum() >= 2) & (long_gaps[night] > max(DAY / 8, 25 * DAY / len(arrival)))

@@ -48,7 +48,7 @@ def load_table(source: Any, sheet: str | int | None) -> Table:
 
 
 def _from_file(path: Path, sheet: str | int | None) -> Table:
-    """The format is told by the contents, since extensions are often wrong."""
+    """The file's table. Its format is told by the contents, since extensions are often wrong."""
     try:
         path = Path(os.path.expanduser(path))
         _limit(path.stat().st_size, MOST_BYTES, "bytes")
@@ -111,7 +111,7 @@ def _columns(source: Any) -> list[tuple[object, pl.Series]]:
 
 
 def _from_pandas(column: Any) -> pl.Series:
-    """Polars' own conversion needs pyarrow for text."""
+    """The column as a Polars series, without the pyarrow that Polars' own conversion needs for text."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM":
         values = column.to_numpy()
         return pl.Series(values.astype(f"{values.dtype.kind}8[ns]") if values.dtype.kind in "mM" else values)
@@ -132,7 +132,7 @@ def _from_columns(columns: list[tuple[object, pl.Series]]) -> Table:
 
 
 def _plain(column: pl.Series) -> pl.Series:
-    """Numbers stay as they are. All else becomes text, to be read as it would be in a file."""
+    """The column as it is if it holds numbers, and otherwise as text, to be read as in a file."""
     if column.dtype.is_numeric():
         return column if column.dtype.is_integer() else column.cast(pl.Float64).fill_nan(None)
     if column.dtype == pl.Duration:

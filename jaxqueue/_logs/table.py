@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from jaxqueue._logs.column_names import words
 from jaxqueue._logs.log import Lines
-from jaxqueue._logs.names import words
 
 Mask = NDArray[np.bool_]
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxqueue._logs.clock import Stamps, dates_in, lack_colons, stamps, timeline
+from jaxqueue._logs.column_names import SECONDS
 from jaxqueue._logs.columns import FLAGS, MOMENTS, kind_of
 from jaxqueue._logs.log import DAY, Floats, name_lines
-from jaxqueue._logs.names import SECONDS
 from jaxqueue._logs.quantities import Lengths, lengths
-from jaxqueue._logs.rows import Ledger
+from jaxqueue._logs.rows import RowFilter
 from jaxqueue._logs.table import Table
 
 
@@ -32,8 +32,10 @@ class Times:
         return v["end"] - v["arrival"] - v["wait"] if "end" in v and "wait" in v else None
 
 
-def read_times(ledger: Ledger, columns: Mapping[str, str], unit: str | None, date_order: str | None) -> Times:
-    table = ledger.table
+def read_times(
+    row_filter: RowFilter, columns: Mapping[str, str], unit: str | None, date_order: str | None
+) -> Times:
+    table = row_filter.table
     moments = {role: columns[role] for role in MOMENTS if role in columns}
     spans = {role: lengths(table, columns[role]) for role in ("wait", "duration") if role in columns}
     sample = table.sample()
@@ -51,11 +53,11 @@ def read_times(ledger: Ledger, columns: Mapping[str, str], unit: str | None, dat
         )
     if kinds[columns["arrival"]] == "clock":
         parts = {role: stamps(table, name) for role, name in moments.items()}
-        ledger.skip("not served", _never_began(parts, spans))
+        row_filter.skip("not served", _never_began(parts, spans))
         times = _on_the_clock(table, parts, columns, date_order)
         if "date" in times.formats:
             day = np.where(np.isnan(parts["arrival"].time), 0, times.values["arrival"])
-            ledger.skip_unread(columns["date"], day, "check --date and --date-order")
+            row_filter.skip_unread(columns["date"], day, "check --date and --date-order")
     else:
         plain = {role: lengths(table, name) for role, name in moments.items()}
         times = _as_numbers(table, plain, spans, columns, unit, date_order)
@@ -68,13 +70,13 @@ def read_times(ledger: Ledger, columns: Mapping[str, str], unit: str | None, dat
 
 
 def service_and_wait(
-    ledger: Ledger, times: Times, columns: Mapping[str, str], given: Collection[str]
+    row_filter: RowFilter, times: Times, columns: Mapping[str, str], given: Collection[str]
 ) -> tuple[Floats, Floats | None]:
     """Derive what the log leaves implicit, and skip the rows that lack what that takes."""
     v, span = times.values, times.span()
     service = v.get("duration")
     sources = ["duration"]
-    if span is not None and (service is None or not _trust_duration(ledger, times, span, columns, given)):
+    if span is not None and (service is None or not _trust_duration(row_filter, times, span, columns, given)):
         service, sources = span, ["end"]
         times.formats.pop("duration", None)
     assert service is not None
@@ -92,13 +94,13 @@ def service_and_wait(
                 "either nobody waited, or it includes the wait and overstates the service."
             )
     for role in ("arrival", *sources):
-        ledger.skip_unread(columns[role], v[role], f"name another column with {FLAGS[role]}")
-    ledger.skip("the service ends before it starts", service < 0)
+        row_filter.skip_unread(columns[role], v[role], f"name another column with {FLAGS[role]}")
+    row_filter.skip("the service ends before it starts", service < 0)
     return service, wait
 
 
 def _never_began(moments: Mapping[str, Stamps], spans: Mapping[str, Lengths]) -> np.ndarray:
-    """Call centres write 0:00:00 for the start and end of a service that never took place."""
+    """The rows whose service starts and ends at 0:00:00, as call centres write for no service."""
     zeros = [moments[r].time == 0 for r in ("start", "end") if r in moments and moments[r].date is None]
     if zeros and "duration" in spans:
         zeros.append(~(spans["duration"].values > 0))
@@ -204,18 +206,20 @@ def _converted(values: Floats, unit: str | None, target: str | None) -> Floats:
 
 
 def _trust_duration(
-    ledger: Ledger, times: Times, span: Floats, columns: Mapping[str, str], given: Collection[str]
+    row_filter: RowFilter, times: Times, span: Floats, columns: Mapping[str, str], given: Collection[str]
 ) -> bool:
     """Compare the duration with the end minus the start, and prefer it unless it is coarser."""
     duration, name = times.values["duration"], columns["duration"]
-    both = ledger.used & ~np.isnan(duration) & ~np.isnan(span)
+    both = row_filter.used & ~np.isnan(duration) & ~np.isnan(span)
     if not both.any():
         return "duration" in given or bool(np.isnan(span).all())
     rounding, tick = _resolution(duration[both], times), _resolution(span[both], times)
     slack = 1.01 * max(rounding, tick) + 1e-3 * np.abs(span) + 1e-12 * np.abs(times.values["end"])
     differ = both & (np.abs(duration - span) > slack)
     if differ.any():
-        where = f"{name!r} disagrees with the end minus the start on {name_lines(ledger.table.line[differ])}"
+        where = (
+            f"{name!r} disagrees with the end minus the start on {name_lines(row_filter.table.line[differ])}"
+        )
         if 2 * differ.sum() > both.sum() and "duration" not in given:
             raise ValueError(f"column {where}; say which is the service time with --duration or with --end")
     trusted = "duration" in given or rounding <= tick

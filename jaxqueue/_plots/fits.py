@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxqueue._exact.solve import is_solvable, profit_function
-from jaxqueue._fitting import rates
-from jaxqueue._fitting.result import Fit
-from jaxqueue._fitting.services import law_of
+from jaxqueue._fitting.fit_result import Fit
+from jaxqueue._fitting.joining_rates import Rate, by_price, by_wait
+from jaxqueue._fitting.service_family import law_of
 from jaxqueue._plots.style import TRUTH, panels
 
 
@@ -23,9 +23,9 @@ def fitted(result: Fit) -> Figure:
     }
     if form and point is not None and gaps and gaps.is_plain.any():
         plain, joining = gaps.take(gaps.is_plain), f"customers joining {per}"
-        drawings[f"wait on offer{unit}", joining] = lambda x: _rates(x, rates.by_wait(form, point, plain))
+        drawings[f"wait on offer{unit}", joining] = lambda x: _rates(x, by_wait(form, point, plain))
         if np.ptp(plain.price):
-            drawings["price", joining] = lambda x: _rates(x, rates.by_price(form, point, plain))
+            drawings["price", joining] = lambda x: _rates(x, by_price(form, point, plain))
     if result.recommended_price and result.scenario and is_solvable(result.scenario.queue):
         drawings["price", f"revenue {per}"] = lambda panel: _revenue(panel, result)
 
@@ -49,7 +49,7 @@ def _services(panel: Any, result: Fit) -> None:
         panel.plot(times, 1 - law_of(table).survival(times), label=f"fitted, {table['family']}", **TRUTH)
 
 
-def _rates(panel: Any, found: list[rates.Rate]) -> None:
+def _rates(panel: Any, found: list[Rate]) -> None:
     at, seen, stderr, model = np.reshape(found, (-1, 4)).T
     panel.errorbar(at, seen, 1.96 * stderr, fmt="o", markersize=4, label="log, with 95% intervals")
     panel.plot(at, model, marker="_", label="fitted, over the same times", **TRUTH)

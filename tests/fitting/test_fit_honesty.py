@@ -8,7 +8,7 @@ import pytest
 from fitting.thinning import by_clock, errors, power, quiet_fit, thinned
 
 import jaxqueue as jq
-from jaxqueue._fitting.services import fit_service, law_of
+from jaxqueue._fitting.service_family import fit_service, law_of
 from jaxqueue._logs.sittings import sitting_starts
 
 GOOD, ONE_PRICE = thinned(0, 1500), thinned(0, 1500, price=by_clock(5))

@@ -1,9 +1,9 @@
-"""Points from which to climb the likelihood, found in the log's own units."""
+"""Starting points for maximising the likelihood, found in the log's own units."""
 
 import numpy as np
 
+from jaxqueue._fitting.demand_model import Model
 from jaxqueue._fitting.gaps import Gaps
-from jaxqueue._fitting.model import Model
 from jaxqueue._logs.log import Floats
 from jaxqueue._model.formula import Formula
 
@@ -27,7 +27,7 @@ def sample_of(gaps: Gaps, size: int) -> Gaps:
 
 
 def starting_points(model: Model, gaps: Gaps, service: float) -> list[Floats]:
-    """The most promising first. Each has a rough arrival rate, unless that is fixed."""
+    """Starting points, the likeliest first. Each has a rough arrival rate, unless that is fixed."""
     gaps = gaps.take(~gaps.closed)
     price = float(np.abs(gaps.price).mean()) or 1.0
     wait = float(gaps.wait.mean()) + 0.1 * service
@@ -35,7 +35,9 @@ def starting_points(model: Model, gaps: Gaps, service: float) -> list[Floats]:
     if model.form.formula is None:
         points = [np.array([0, 0.5 / price**power, 0.5 / wait**power, 1]) for power in (1, 2)]
     else:
-        points = _search(model.form.formula, model, sample_of(gaps, _ROWS), _pool(price, wait, gaps))
+        points = _search(
+            model.form.formula, model, sample_of(gaps, _ROWS), _candidate_values(price, wait, gaps)
+        )
     if not np.isnan(model.guess).all():
         points.insert(0, np.where(np.isnan(base), points[0], base))
     for point in points:
@@ -43,20 +45,20 @@ def starting_points(model: Model, gaps: Gaps, service: float) -> list[Floats]:
     return [np.where(model.free, point, model.fixed) for point in points]
 
 
-def _pool(price: float, wait: float, gaps: Gaps) -> Floats:
+def _candidate_values(price: float, wait: float, gaps: Gaps) -> Floats:
     """Sizes that a parameter may have, whatever its dimension."""
     units = np.array([1, price, wait, price**2, wait**2, price * wait, price / wait, gaps.price.std() or 1])
     sizes = np.unique(np.outer(np.append(units, 1 / units), _MULTIPLES))
     return np.append(sizes, -sizes)
 
 
-def _search(formula: Formula, model: Model, gaps: Gaps, pool: Floats) -> list[Floats]:
-    """From random points, try the whole pool for one parameter after another."""
+def _search(formula: Formula, model: Model, gaps: Gaps, candidates: Floats) -> list[Floats]:
+    """The best points of a coordinate search over the candidate values, from random starts."""
     waits = np.stack([gaps.wait, (gaps.wait + gaps.quoted) / 2, gaps.quoted])
     busy = gaps.quoted - gaps.wait
     weights = np.stack([gaps.length - 5 / 6 * busy, 4 / 6 * busy, busy / 6])  # Simpson's rule
 
-    def merit(points: Floats) -> Floats:
+    def score(points: Floats) -> Floats:
         """The likelihood at the best Λ, less penalties that keep H a probability that can still move."""
         columns = points.T[..., None, None]
         values = dict(zip(model.form.names, columns[1:-1], strict=True))
@@ -69,15 +71,15 @@ def _search(formula: Formula, model: Model, gaps: Gaps, pool: Floats) -> list[Fl
         return np.where(np.isfinite(found), found - np.any(chances[:, 0] <= 0, axis=1), -np.inf)
 
     random = np.random.default_rng(0)
-    points = np.where(model.free, random.choice(pool, (2048, len(model.fixed))), model.fixed)
+    points = np.where(model.free, random.choice(candidates, (2048, len(model.fixed))), model.fixed)
     points[:, -1] = model.free[-1]
     points[::2] = np.where(np.isnan(model.guess) | ~model.free, points[::2], model.guess)
-    points = points[np.argsort(-merit(points))[:_CHAINS]]
+    points = points[np.argsort(-score(points))[:_CHAINS]]
     for point in points:
         for index in np.tile(1 + np.flatnonzero(model.free[1:-1]), _SWEEPS):
-            values = np.append(point[index] * np.array([1, 0.5, 0.7, 1.4, 2]), pool)
+            values = np.append(point[index] * np.array([1, 0.5, 0.7, 1.4, 2]), candidates)
             trials = np.tile(point, (len(values), 1))
             trials[:, index] = values
-            point[index] = values[np.argmax(merit(trials))]
-    _, distinct = np.unique(-merit(points).round(4), return_index=True)
+            point[index] = values[np.argmax(score(trials))]
+    _, distinct = np.unique(-score(points).round(4), return_index=True)
     return list(points[distinct[:_KEPT]])

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from jaxqueue._fitting.demand_model import Form
 from jaxqueue._fitting.gaps import Gaps
-from jaxqueue._fitting.model import Form
 from jaxqueue._logs.log import Floats, Log
 from jaxqueue._scenario.scenario import Scenario
 from jaxqueue._simulation.estimators import Estimate
@@ -19,8 +19,8 @@ class Interval(NamedTuple):
     high: float
 
 
-class Evidence(NamedTuple):
-    """What a figure needs to set the fit against the log."""
+class FitData(NamedTuple):
+    """The log and the fitted model, kept for plotting one against the other."""
 
     log: Log
     service: dict[str, Any] | None = None
@@ -31,7 +31,7 @@ class Evidence(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """What a log tells, in its own unit of time. Whatever it cannot identify is None.
+    """Estimates from a log, in its own unit of time. Whatever it cannot identify is None.
 
     Attributes:
         rows_used: Customers in the log.
@@ -70,7 +70,7 @@ class Fit:
     exact: bool | None = None
     warnings: tuple[str, ...] = ()
     scenario: Scenario | None = dataclasses.field(default=None, repr=False)
-    _evidence: Evidence = dataclasses.field(repr=False)
+    _evidence: FitData = dataclasses.field(repr=False)
 
 
 def amend(result: Fit, *warnings: str, **fields: Any) -> Fit:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._fitting.servers import step_of
+from jaxqueue._fitting.server_count import step_of
 from jaxqueue._logs.log import Floats
 from jaxqueue._model.service import FAMILIES, Service
 
@@ -28,7 +28,7 @@ def fit_service(times: Floats) -> dict[str, Any]:
     blur = step_of(times) / 2
 
     def misfit(table: dict[str, Any]) -> float:
-        """Above 1 if the test rejects. A rounded time stands for any within half a step of it."""
+        """The Kolmogorov–Smirnov distance, allowing for rounded times, over its critical value."""
         law = law_of(table)
         above = after - (1 - law.survival(values + blur))
         below = 1 - law.survival(np.maximum(values - blur, 0)) - (after - counts / len(times))
@@ -45,7 +45,7 @@ def fit_service(times: Floats) -> dict[str, Any]:
 
 
 def _two_parameter_laws(times: Floats, mean: float) -> list[dict[str, Any]]:
-    """Each with the shape of greatest likelihood; the gamma's by Minka's approximation."""
+    """A gamma and a lognormal, each with its likeliest shape; the gamma's by Minka's approximation."""
     if times.min() <= 0:
         return []
     logs = np.log(times)

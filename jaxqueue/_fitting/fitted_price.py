@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from jaxqueue._exact.solve import best_price, is_solvable
-from jaxqueue._fitting.demand import Demand
-from jaxqueue._fitting.model import Model
-from jaxqueue._fitting.services import law_of
+from jaxqueue._fitting.demand_estimate import DemandEstimate
+from jaxqueue._fitting.demand_model import Model
+from jaxqueue._fitting.service_family import law_of
 from jaxqueue._logs.log import Floats
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
@@ -88,13 +88,15 @@ def _edge(queue: Queue, inside: float, outside: float) -> float:
     return float(inside)
 
 
-def recommend(pricing: Pricing, demand: Demand, times: Floats) -> tuple[float, float]:
+def recommend(pricing: Pricing, demand: DemandEstimate, times: Floats) -> tuple[float, float]:
     """The best price, and the standard error of its log."""
     queue, uncertainty = pricing.queue(), demand.uncertainty
     price = pricing.best(queue)
     errors = [_demand_error(pricing, price, axis, uncertainty.leverage) for axis in uncertainty.axes]
     errors.append(_service_error(pricing, price, times))
-    shifts = (math.log(pricing.best(pricing.queue(x - pricing.point)) / price) / z for x, z in demand.rivals)
+    shifts = (
+        math.log(pricing.best(pricing.queue(x - pricing.point)) / price) / z for x, z in demand.alternatives
+    )
     errors.append(max(map(abs, shifts), default=0.0))
     if not is_solvable(queue):
         price, error = _simulated(queue, price, pricing.usable(queue))
@@ -103,7 +105,7 @@ def recommend(pricing: Pricing, demand: Demand, times: Floats) -> tuple[float, f
 
 
 def _slope(price_at: Callable[[float], float], step: float) -> float:
-    """Of the log of the price, by a central difference, or a one-sided one beside an impossible model."""
+    """The slope of log price, by a central difference, or a one-sided one beside an impossible model."""
     logs: dict[float, float] = {}
     for at in (-step, step, 0.0):
         if len(logs) < 2:
@@ -121,7 +123,7 @@ def _demand_error(pricing: Pricing, price: float, axis: Floats, leverage: Floats
 
 
 def _service_error(pricing: Pricing, price: float, times: Floats) -> float:
-    """From each service time's influence on the mean and on the coefficient of variation."""
+    """The standard error of log price that is due to the service times' mean and their spread."""
     ratios = times / times.mean()
     by_mean = _slope(lambda at: pricing.best(pricing.queue(slower=math.exp(at)), price), _NUDGE)
     influence = (ratios - 1) * by_mean
@@ -129,7 +131,7 @@ def _service_error(pricing: Pricing, price: float, times: Floats) -> float:
         queue, mean = pricing.queue(), times.mean() / pricing.servers
 
         def spread_out(at: float) -> float:
-            """One fast server with gamma service stands in, as it has an exact answer at every spread."""
+            """The best price at this spread for one fast gamma server, which has an exact answer."""
             law = Gamma(mean=mean, sd=mean * min(spread, 5) * math.exp(at))
             return pricing.best(dataclasses.replace(queue, service=law, servers=1), price)
 

@@ -1,4 +1,4 @@
-"""What looks wrong in a log that was read. Such rows are kept, and the user is told."""
+"""Warnings about outliers and impossible values in a log. Such rows are kept, and the user is told."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jaxqueue._logs.log import Floats, Log, name_lines
 
 
-def doubts(log: Log) -> Iterator[str]:
+def anomalies(log: Log) -> Iterator[str]:
     unit = f" {log.unit}" if log.unit else ""
     typical = float(np.median(log.service))
     for what, values in (("service", log.service), ("wait", log.wait)):
@@ -25,13 +25,13 @@ def doubts(log: Log) -> Iterator[str]:
     if (instant := log.service == 0).any():
         yield f"The service takes no time on {name_lines(log.line[instant])}; remove any who were not served."
     if log.price is not None:
-        if (dear := too_dear(log.price)).any():
-            yield f"The price is far above the others on {name_lines(log.line[dear])}; mend it if mistyped."
+        if (high := price_outliers(log.price)).any():
+            yield f"The price is far above the others on {name_lines(log.line[high])}; mend it if mistyped."
         if (refund := log.price < 0).any():
             yield f"The price is negative on {name_lines(log.line[refund])}."
     if log.rows_used >= 10:
-        if (stray := _strays(log.arrival)).any():
-            yield f"The arrival is far from all others on {name_lines(log.line[stray])}; check its date."
+        if (far := _arrival_outliers(log.arrival)).any():
+            yield f"The arrival is far from all others on {name_lines(log.line[far])}; check its date."
         if log.wait is not None and (long := _overlong(log.arrival + log.wait, log.service)).any():
             yield f"Several services begin during the one on {name_lines(log.line[long])}; check its end."
         if (np.diff(log.arrival) == 0).mean() > 0.5:
@@ -40,7 +40,7 @@ def doubts(log: Log) -> Iterator[str]:
             yield "A typical service lasts longer than the whole log; check the units of the columns."
 
 
-def too_dear(price: Floats) -> NDArray[np.bool_]:
+def price_outliers(price: Floats) -> NDArray[np.bool_]:
     return price >= _outlier_threshold(price, 0.0)
 
 
@@ -54,7 +54,7 @@ def _outlier_threshold(values: Floats, floor: float) -> float:
     return float(top[1:][clear].min(initial=np.inf))
 
 
-def _strays(arrival: Floats) -> NDArray[np.bool_]:
+def _arrival_outliers(arrival: Floats) -> NDArray[np.bool_]:
     """The few arrivals that are further from the rest than the rest are long, by far."""
     few = max(len(arrival) // 200, 1)
     first, last = arrival[few], arrival[-1 - few]

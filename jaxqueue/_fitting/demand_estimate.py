@@ -1,16 +1,16 @@
-"""The demand that a log shows: estimates where it identifies them, and plain words where it does not."""
+"""The estimated arrival rate and joining parameters, with warnings about those that are not identified."""
 
 import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxqueue._fitting.ascent import climb, maximise
+from jaxqueue._fitting.demand_model import RATE, Model
 from jaxqueue._fitting.exposure import exposure
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.information import Uncertainty, uncertainty_at
 from jaxqueue._fitting.likelihood import rescaled
-from jaxqueue._fitting.model import RATE, Model
+from jaxqueue._fitting.maximum_likelihood import local_maximum, maximise
 from jaxqueue._logs.log import Floats, Lines, name_lines
 from jaxqueue._simulation.estimators import Estimate
 
@@ -18,15 +18,15 @@ _MOST_REFITS = 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Demand:
+class DemandEstimate:
     model: Model
     gaps: Gaps
     point: Floats
     converged: bool
     uncertainty: Uncertainty
-    lulls: np.ndarray
+    long_gaps: np.ndarray
     """Which gaps were taken for closed only because the fit could not explain their length."""
-    rivals: tuple[tuple[Floats, float], ...] = ()
+    alternatives: tuple[tuple[Floats, float], ...] = ()
     """Points that `uncertainty` does not reach, each with how many standard errors away to count it."""
 
     @property
@@ -57,7 +57,7 @@ class Demand:
         unseen = self.model.free & (self.uncertainty.leverage == 0) & (rate != 0)
         return Estimate(float(rate[0]), float(error)) if error < rate[0] and not unseen.any() else None
 
-    def doubts(self, lines: Lines) -> Iterator[str]:
+    def warnings(self, lines: Lines) -> Iterator[str]:
         if not self.converged:
             yield "The search for the best fit did not settle. Simplify --joining, or give --guess."
         if self.unknown:
@@ -71,12 +71,13 @@ class Demand:
             if (name := self.model.names[index]) not in self.unknown:
                 cause = "price" if name == "theta1" else "wait"
                 yield f"{name} is 0, its least value: the log shows nobody put off by the {cause}."
-        if self.lulls.any():
+        if self.long_gaps.any():
+            named = name_lines(lines[1:][self.long_gaps])
             yield (
-                f"The gap before {name_lines(lines[1:][self.lulls])} is far too long for the fit, and was "
+                f"The gap before {named} is far too long for the fit, and was "
                 "left out as closed, or as spent at a higher price. To count it, give --closed-after."
             )
-        yield from _price_doubts(self.gaps)
+        yield from _price_warnings(self.gaps)
 
     def _unidentified(self) -> str:
         lacking = f"The log cannot identify {', '.join(self.unknown)}"
@@ -87,11 +88,11 @@ class Demand:
         prices = np.unique(self.gaps.price[~self.gaps.closed])
         if not self.is_priced:
             return (
-                f"{lacking}, because it records no price. {trial(prices)} If you know one of them, give "
-                f"{fix} and the price that was charged, as --price."
+                f"{lacking}, because it records no price. {suggest_trial(prices)} If you know one of them, "
+                f"give {fix} and the price that was charged, as --price."
             )
         if len(prices) == 1:
-            return f"{lacking} from one price. {trial(prices)} If you know one of them, give {fix}."
+            return f"{lacking} from one price. {suggest_trial(prices)} If you know one of them, give {fix}."
         if nobody_waited:
             return f"{lacking}. If you know one of them, give {fix}."
         return (
@@ -100,8 +101,8 @@ class Demand:
         )
 
 
-def _price_doubts(gaps: Gaps) -> Iterator[str]:
-    """A log shows a price only when somebody pays it."""
+def _price_warnings(gaps: Gaps) -> Iterator[str]:
+    """Warnings about prices that change too often, since a log shows only those that somebody paid."""
     changed = (gaps.price != gaps.earlier_price) & ~gaps.closed
     lone = np.sum(gaps.repriced[1:] & gaps.repriced[:-1])
     if changed.mean() > 0.5:
@@ -116,25 +117,28 @@ def _price_doubts(gaps: Gaps) -> Iterator[str]:
         )
 
 
-def trial(seen: Floats) -> str:
-    """Prices 50% apart, with 1,000 customers each, give the elasticity of demand to about ±0.1."""
+def suggest_trial(seen: Floats) -> str:
+    """A sentence that proposes two prices 50% apart, which give the elasticity of demand to about ±0.1."""
     prices = f"{0.8 * seen.min():.3g} and {1.25 * seen.max():.3g}" if seen.min() > 0 else "prices 50% apart"
     return f"A price trial would settle it: alternate {prices} until about 1,000 customers have paid each."
 
 
-def fit_demand(model: Model, gaps: Gaps, service: float, *, find_lulls: bool) -> Demand:
-    """With `find_lulls`, a gap far longer than the fit allows is taken for closed, and the fit repeated.
+def fit_demand(model: Model, gaps: Gaps, service: float, *, drop_long_gaps: bool) -> DemandEstimate:
+    """The maximum likelihood estimate of demand, with its uncertainty.
 
+    With `drop_long_gaps`, a gap far longer than the fit allows is taken for closed, and the fit repeated.
     Such a gap is a short closing, or hides a price at which nobody joined. A few would outweigh the rest.
     """
-    peak, gaps = maximise(model, gaps, service)
-    lulls = np.zeros(len(gaps.length), bool)
-    for _ in range(_MOST_REFITS * find_lulls):
-        lengths = rescaled(model.form, peak.point, gaps)
-        found = gaps.is_plain & (lengths > np.log(len(lengths)) + (3 if lulls.any() else 6))
-        if not found.any() or (lulls | found).mean() > 0.1:
+    maximum, gaps = maximise(model, gaps, service)
+    long_gaps = np.zeros(len(gaps.length), bool)
+    for _ in range(_MOST_REFITS * drop_long_gaps):
+        lengths = rescaled(model.form, maximum.point, gaps)
+        found = gaps.is_plain & (lengths > np.log(len(lengths)) + (3 if long_gaps.any() else 6))
+        if not found.any() or (long_gaps | found).mean() > 0.1:
             break
-        lulls |= found
+        long_gaps |= found
         gaps = gaps._replace(closed=gaps.closed | found)
-        peak = climb(model, gaps, peak.point)
-    return Demand(model, gaps, peak.point, peak.converged, uncertainty_at(model, peak.point, gaps), lulls)
+        maximum = local_maximum(model, gaps, maximum.point)
+    return DemandEstimate(
+        model, gaps, maximum.point, maximum.converged, uncertainty_at(model, maximum.point, gaps), long_gaps
+    )

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxqueue._fitting.demand_model import Form
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.likelihood import rescaled
-from jaxqueue._fitting.model import Form
 from jaxqueue._logs.log import Floats
 
 _BINS = 12
@@ -22,7 +22,7 @@ class Rate(NamedTuple):
 
 
 def _rate(form: Form, point: Floats, stretches: Gaps, joined: Floats) -> Rate:
-    """From stretches of time, and the price or the wait of those who joined during them."""
+    """The seen and fitted rate over these stretches, given the price or wait of those who joined."""
     with jax.enable_x64():
         expected = rescaled(form, point, stretches).sum()
     time = stretches.length.sum()
@@ -30,7 +30,7 @@ def _rate(form: Form, point: Floats, stretches: Gaps, joined: Floats) -> Rate:
 
 
 def _edges(values: Floats) -> Floats:
-    """Of bins that hold their upper edge, and about as many values each."""
+    """The edges of bins that hold their upper edge, and about as many values each."""
     bins = min(_BINS, len(values) // 20 + 1)
     return np.unique([-np.inf, *np.sort(values)[np.arange(1, bins) * len(values) // bins], np.inf])
 
@@ -42,7 +42,7 @@ def by_price(form: Form, point: Floats, gaps: Gaps) -> list[Rate]:
 
 
 def by_wait(form: Form, point: Floats, gaps: Gaps) -> list[Rate]:
-    """A gap passes through several bins as the wait drains. Idle time counts as waits below 0."""
+    """The rate in each bin of waits. A gap drains through several, and idle time counts as below 0."""
     rates, wait, last = [], gaps.wait, gaps.quoted - gaps.length
     edges = np.union1d(_edges(wait[wait > 0]), 0)
     for low, high in itertools.pairwise(edges):

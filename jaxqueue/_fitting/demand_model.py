@@ -1,4 +1,4 @@
-"""What is to be estimated: the arrival rate and the parameters of a joining function."""
+"""The model that is fitted: an arrival rate and a joining function, each parameter free or fixed."""
 
 import dataclasses
 from collections.abc import Mapping
