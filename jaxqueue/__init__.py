@@ -8,9 +8,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxqueue._advising.advise import Advice, advise
     from jaxqueue._errors import QueueWarning
-    from jaxqueue._exact.solve import Solution, solve
+    from jaxqueue._estimate import Estimate
+    from jaxqueue._exact.solution import Solution
+    from jaxqueue._exact.solve import solve
     from jaxqueue._fitting.fit import fit
     from jaxqueue._fitting.fit_result import Fit
+    from jaxqueue._learners.contract import Learner, LearnerState, Limits
+    from jaxqueue._learners.methods import make_learner
+    from jaxqueue._learners.window import Window
     from jaxqueue._logs.log import Log
     from jaxqueue._logs.read import read_log
     from jaxqueue._model.joining import CustomJoining, ExponentialJoining, FormulaJoining, PowerJoining
@@ -30,15 +35,14 @@ if TYPE_CHECKING:
         Uniform,
         Weibull,
     )
-    from jaxqueue._pricing.learn import learn
-    from jaxqueue._pricing.learner import Learner, LearnerState
-    from jaxqueue._pricing.learning import Learning
-    from jaxqueue._pricing.methods import make_learner
-    from jaxqueue._pricing.optimum import Optimum, Staffing, staff
+    from jaxqueue._online.learn import learn, study
+    from jaxqueue._online.outcome import Learning, Study
+    from jaxqueue._optimum.search import Optimum
+    from jaxqueue._optimum.staff import Staffing, staff
     from jaxqueue._scenario.scenario import Scenario, load_scenario
-    from jaxqueue._simulation.estimators import Estimate
-    from jaxqueue._simulation.pure import profit, replay, revenue
-    from jaxqueue._simulation.simulate import Simulation, Sweep, simulate, sweep
+    from jaxqueue._simulation.pure import figures, profit, replay, revenue
+    from jaxqueue._simulation.simulate import simulate, sweep
+    from jaxqueue._simulation.simulation import Simulation, Sweep
     from jaxqueue._simulation.step import Path
     from jaxqueue._validation.check import Check, check
 else:
@@ -81,6 +85,7 @@ __all__ = [
     "Learner",
     "LearnerState",
     "Learning",
+    "Limits",
     "Log",
     "Lognormal",
     "Normal",
@@ -95,13 +100,16 @@ __all__ = [
     "Simulation",
     "Solution",
     "Staffing",
+    "Study",
     "Sweep",
     "Tariff",
     "Triangular",
     "Uniform",
     "Weibull",
+    "Window",
     "advise",
     "check",
+    "figures",
     "fit",
     "learn",
     "load_scenario",
@@ -113,5 +121,6 @@ __all__ = [
     "simulate",
     "solve",
     "staff",
+    "study",
     "sweep",
 ]

@@ -1,33 +1,46 @@
 """`advise`: the online algorithm on real data. The log is its only state."""
 
 import dataclasses
+from collections.abc import Iterator
 from os import PathLike
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from jaxqueue._advising.feeding import Rows, Trace, feed
 from jaxqueue._errors import warn
+from jaxqueue._estimate import Estimate, jackknife
+from jaxqueue._learners.paper import require_sensible_schedules
+from jaxqueue._learners.window import Sums, gradient
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.log import Log, name_lines, priced
 from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._model.curves import negligible
+from jaxqueue._model.joining import CustomJoining
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import entries, for_users, with_entries
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.vetting import range_prices, vet_for_simulation
-from jaxqueue._pricing.learn import learner_for
-from jaxqueue._pricing.window import Window, gradient
-from jaxqueue._scenario.scenario import Scenario, bounds_of, learning_settings, load_scenario
-from jaxqueue._simulation.estimators import Estimate, jackknife
+from jaxqueue._model.variable import PRICE
+from jaxqueue._model.vetting import range_prices, tuned, vet, vetted_case
+from jaxqueue._online.trials import learner_for, table_cells
+from jaxqueue._result import Result, Row, fields
+from jaxqueue._scenario.scenario import (
+    Scenario,
+    bounds_of,
+    learning_settings,
+    load_scenario,
+    warn_of_unused_target,
+)
 
 _BATCH, _MOST_BATCHES = 15, 30  # customers in a batch at least, and batches behind a standard error
 
 
-@dataclasses.dataclass(frozen=True)
-class Advice:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Advice(Result):
+    """What to charge next, by a learner replayed over a log."""
+
     price: Any
     """The latest in the log."""
     gradient: Estimate | None
@@ -45,6 +58,16 @@ class Advice:
     origin: float
     """When the queue was taken to be empty."""
     warnings: tuple[str, ...]
+
+    _headline: ClassVar = ("price", "gradient", "next_price", "ready", "pending_price")
+
+    def _rows(self) -> Iterator[Row]:
+        yield fields(self, *self._headline, "customers")
+
+    def _draw(self) -> Any:
+        from jaxqueue._plots.runs import advice
+
+        return advice(self._context, self.next_price)
 
 
 def advise(
@@ -74,12 +97,19 @@ def advise(
         bounds, start = bounds_of(scenario), scenario.start
         rows, origin = _rows(log, scenario, origin, closed_after)
         latest = with_entries(start, np.asarray(rows.price[-1]))
-        queue = vet_for_simulation(scenario.queue, [latest, *range_prices(bounds, start)], gradient=True)
+        vet(scenario.queue, [latest, *range_prices(bounds, start)])
+        queue = tuned(scenario.queue)
+        cells = table_cells(queue.joining, start, bounds, gradient=True)
+        vetted_case(queue, latest, PRICE)
+        if cells > queue.joining.table_cells:
+            queue = dataclasses.replace(
+                queue, joining=CustomJoining(queue.joining, 2 ** (cells - 1).bit_length())
+            )
         settings = learning_settings(scenario, method)
         learner = learner_for(
             queue, bounds, **{key: settings.get(key) for key in ("method", "step", "window")}
         )
-        learner._check_windows(np.arange(1.0, 3))
+        require_sensible_schedules(learner, np.arange(1.0, 3))
         state, trace = feed(learner, learner.init(start), rows)
         next_price, timeout = jax.device_get((state.price, state.timeout))
         warnings = [*log.warnings, *_doubts(log, queue, rows, trace)]
@@ -101,8 +131,8 @@ def advise(
         customers=int(recent.customers.sum()),
         timeout=float(timeout) if np.isfinite(timeout) else None,
         origin=origin,
-        warnings=tuple(map(warn, warnings)),
-    )
+        warnings=(*map(warn, warnings), *warn_of_unused_target(scenario, "advise")),
+    )._with_context(log)
 
 
 def _rows(
@@ -139,10 +169,10 @@ def _rows(
 def _doubts(log: Log, queue: Queue, rows: Rows, trace: Trace) -> list[str]:
     """Refuse a log that the scenario says cannot happen, and point out one that it hardly describes."""
     counted, doubts = ~rows.opens, []
-    waits = np.maximum(trace.terms.sojourn - trace.terms.service, 0)
+    waits = np.maximum(trace.terms.wait, 0)
     paid, with_no_wait = trace.terms.payment, rows.price.reshape(log.rows_used, -1)[:, 0]
     chance = np.minimum(
-        probe(queue.joining, np.asarray(paid), waits)[0], probe(queue.joining, with_no_wait, 0.0)[0]
+        probe(queue.joining, np.asarray(paid), waits).values, probe(queue.joining, with_no_wait, 0.0).values
     )
     if np.any(impossible := counted & ~(chance >= negligible())):
         raise ValueError(
@@ -166,20 +196,16 @@ def _doubts(log: Log, queue: Queue, rows: Rows, trace: Trace) -> list[str]:
     return doubts
 
 
-def _gradient(terms: Window, holding_cost: float) -> Estimate | None:
+def _gradient(terms: Sums, holding_cost: float) -> Estimate | None:
     """With a standard error by batch means."""
     count = len(terms.time)
     if not terms.time.sum() > 0:
         return None
     starts = np.linspace(0, count, int(np.clip(count // _BATCH, 1, _MOST_BATCHES)) + 1)[:-1].astype(int)
-    sums = {
-        name: np.add.reduceat(x, starts).reshape(len(starts), -1)
-        for name, x in terms._asdict().items()
-        if x is not None
-    }
+    sums = jax.tree.map(lambda x: np.add.reduceat(x, starts).reshape(len(starts), -1), terms)
 
     def statistics(sums: Any) -> dict[str, np.ndarray]:
-        slope = gradient(terms._replace(**sums), holding_cost)
+        slope = gradient(sums, holding_cost)
         return {"gradient": slope.reshape(len(slope), *terms.d_time.shape[1:])}
 
     return jackknife(statistics, sums)["gradient"]

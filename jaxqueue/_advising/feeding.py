@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqueue._learners.contract import Learner, LearnerState, charge, close_if, defines, report
+from jaxqueue._learners.window import Backlog, Sums
 from jaxqueue._model.price import entries, with_entries
 from jaxqueue._numerics.cpu import host_jit
-from jaxqueue._pricing.learner import Learner, LearnerState, charge, close_if, report
-from jaxqueue._pricing.window import Window
 from jaxqueue._simulation.step import admit, drain
 
 _BLOCK = 1024
@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 class Trace(NamedTuple):
     """What each row did."""
 
-    terms: Window  # what it added to its window's sums
+    terms: Sums  # what it added to its window's sums
     as_advised: Any  # it was the first of a window, at the price that the learner had set
     closes: Any  # its window
     advised: Any  # the price that the learner had set when it came
@@ -38,7 +38,7 @@ class _Place(NamedTuple):
     row: Array
     spent: Array  # of that row's gap, in time-outs
     due: Array
-    timed_out: Array
+    joined: Array
 
 
 def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerState, Trace]:
@@ -51,8 +51,8 @@ def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerStat
         )
         place, trace = _feed_block(learner, state, block, np.int32(min(count - row, _BLOCK)), spent)
         state = (
-            close_if(learner, place.state, place.due, place.timed_out)
-            if learner._consults_host
+            close_if(learner, place.state, place.due, place.joined)
+            if defines(learner, "on_host")
             else place.state
         )
         done, spent = int(place.row), np.asarray(place.spent)
@@ -65,7 +65,7 @@ def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerStat
 def _feed_block(
     learner: Learner, state: LearnerState, rows: Rows, count: Array, spent: Array
 ) -> tuple[_Place, Trace]:
-    """Up to `count` rows; a learner that consults the host stops where a window is due."""
+    """Up to `count` rows; a learner that works on the host stops where a window is due."""
 
     def event(carry: tuple[_Place, Trace]) -> tuple[_Place, Trace]:
         place, trace = carry
@@ -76,38 +76,36 @@ def _feed_block(
             ~row.opens & (gap >= state.timeout) & (jnp.sum(row.price) < jnp.sum(advised) * (1 - _SAME))
         )
         elapsed, joined = jnp.where(timed_out, state.timeout, gap), ~timed_out
-        as_advised = (state.window.customers == 0) & jnp.allclose(row.price, advised, rtol=_SAME, atol=0)
+        as_advised = (state.sums.customers == 0) & jnp.allclose(row.price, advised, rtol=_SAME, atol=0)
 
         state = charge(learner, state, with_entries(state.price, jnp.where(timed_out, advised, row.price)))
-        before = state.window
+        before = state.sums
         state, due = lax.cond(
             row.opens,
-            lambda: (_reopen_doors(state, gap, row.service), jnp.array(False)),
+            lambda: (_start_sitting(state, gap, row.service), jnp.array(False)),
             lambda: report(learner, state, elapsed, row.service, joined),
         )
-        added = Trace(_sums_only(jax.tree.map(jnp.subtract, state.window, before)), as_advised, due, advised)
+        added = Trace(
+            jax.tree.map(jnp.subtract, state.sums, before)._replace(tally=None), as_advised, due, advised
+        )
         trace = jax.tree.map(lambda all, one: all.at[place.row].set(one), trace, added)
-        if not learner._consults_host:
-            state, due = close_if(learner, state, due, timed_out), jnp.array(False)
+        if not defines(learner, "on_host"):
+            state, due = close_if(learner, state, due, joined), jnp.array(False)
         return _Place(
-            state, place.row + joined, jnp.where(joined, 0, place.spent + elapsed), due, timed_out
+            state, place.row + joined, jnp.where(joined, 0, place.spent + elapsed), due, joined
         ), trace
 
     no = jnp.array(False)
     trace = jax.tree.map(
         lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype),
-        Trace(_sums_only(state.window), no, no, entries(state.price)),
+        Trace(state.sums._replace(tally=None), no, no, entries(state.price)),
     )
     start = (_Place(state, jnp.int32(0), spent, no, no), trace)
     return lax.while_loop(lambda carry: (carry[0].row < count) & ~carry[0].due, event, start)
 
 
-def _sums_only(window: Window) -> Window:
-    return window._replace(workload=None, d_workload=None)  # type: ignore[arg-type]
-
-
-def _reopen_doors(state: LearnerState, gap: Array, service: Array) -> LearnerState:
+def _start_sitting(state: LearnerState, gap: Array, service: Array) -> LearnerState:
     """The first customer of a sitting brings work, and no information."""
-    left = drain(state.window.workload, gap)
-    workload, d_workload = admit(left, left[0] + service), jnp.zeros_like(state.window.d_workload)
-    return state._replace(window=state.window._replace(workload=workload, d_workload=d_workload))
+    left = drain(state.backlog.workload, gap)
+    d_workload = jax.tree.map(jnp.zeros_like, state.backlog.d_workload)
+    return state._replace(backlog=Backlog(admit(left, left[0] + service), d_workload))

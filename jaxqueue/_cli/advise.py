@@ -4,7 +4,8 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options, reading
-from jaxqueue._cli.report import Report, fields, listing, show
+from jaxqueue._cli.report import Report, listing
+from jaxqueue._result import fields, show
 
 
 def advise(
@@ -60,9 +61,8 @@ def advise(
         lines.append(f"If nobody joins within {advice.timeout:.4g} of the last customer, cut it by a fifth.")
     Report(
         "advise",
-        vars(advice) | reading.facts(log),
+        fields(advice) | reading.facts(log),
         "\n".join(lines),
-        lambda: [fields(advice, "price", "gradient", "next_price", "ready", "pending_price", "customers")],
-        lambda plots: plots.advice(log, advice),
+        advice,
         scenario,
     ).deliver(as_json, out)

@@ -11,6 +11,7 @@ from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, columns
 from jaxqueue._cli.simulate import design
 from jaxqueue._defaults import CHECK_CUSTOMERS, CHECK_REPLICATIONS
+from jaxqueue._result import fields
 
 if TYPE_CHECKING:
     from jaxqueue._model.price import Price
@@ -27,6 +28,7 @@ def check(
     ] = None,
     customers: options.Customers = CHECK_CUSTOMERS,
     replications: options.Replications = CHECK_REPLICATIONS,
+    wrt: options.Wrt = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
@@ -42,10 +44,11 @@ def check(
         bounds=scenario.bounds,
         customers=customers,
         replications=replications,
+        wrt=wrt,
     )
     miss = result.closed_form_error
     lines = [
-        f"{source} at {describe(result.price)}: the gradient of profit, ± one standard error",
+        f"{source} at {describe(result.price)}: the gradient of profit in {result.wrt}, ± one standard error",
         columns([["route", "gradient", "less exact", "variance per customer", "agrees"], *_routes(result)]),
         design(result),
         *([] if miss is None else [f"The closed-form inverse misses the integral of H by {miss:.1g}."]),
@@ -53,22 +56,15 @@ def check(
         *(_verdict(name, assumption) for name, assumption in result.assumptions.items()),
         "Passed: the gradients agree." if result.passed else "FAILED: the gradients disagree.",
     ]
-    Report(
-        "check",
-        vars(result),
-        "\n".join(lines),
-        lambda: [{"route": name, **vars(gradient)} for name, gradient in result.gradients.items()],
-        lambda plots: plots.gradients(result),
-        scenario,
-        seed,
-    ).deliver(as_json, out)
+    Report("check", fields(result), "\n".join(lines), result, scenario, seed).deliver(as_json, out)
     if not result.passed:
         raise typer.Exit(1)
 
 
 def _default_price(scenario: jq.Scenario) -> Price:
     """The best price is the most telling: there the server is both busy and idle."""
-    from jaxqueue._exact.solve import best_price, is_solvable
+    from jaxqueue._exact.solve import best_price
+    from jaxqueue._exact.steady import is_solvable
     from jaxqueue._model.vetting import range_prices, vet
 
     if scenario.bounds is None:
@@ -83,7 +79,7 @@ def _routes(result: jq.Check) -> Iterator[list[Any]]:
     """A row for each route, and under a tariff for each wait."""
     import numpy as np
 
-    for i, wait in enumerate(getattr(result.price, "waits", [None])):
+    for i, wait in enumerate(getattr(result.price, "waits", [None]) if result.wrt == "price" else [None]):
         for name, route in result.gradients.items():
             value, stderr, error, variance = (
                 None if x is None else float(np.atleast_1d(x)[i])

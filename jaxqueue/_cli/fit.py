@@ -8,7 +8,8 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options, reading
-from jaxqueue._cli.report import Report, columns, fields, show
+from jaxqueue._cli.report import Report, columns
+from jaxqueue._result import fields, show
 
 _FIGURES = ("mean", "sd", "median", "p90", "p99", "max")
 
@@ -82,7 +83,6 @@ def fit(
         closed_after=closed_after,
     )
     estimates = {"arrival_rate": result.arrival_rate, **result.parameters}
-    row = fields(result, "rows_used", "servers", "mean_service", "mean_wait", "arrival_rate", "parameters")
     Report(
         "fit",
         reading.facts(log)
@@ -90,8 +90,7 @@ def fit(
         "\n".join(
             [reading.summary(source, log), _observed(result), _demand(result, joining, estimates, known)]
         ),
-        lambda: [row | fields(result, "joining_rate", "recommended_price")],
-        lambda plots: plots.fitted(result),
+        result,
         result.scenario,
     ).deliver(as_json, out)
     if save is not None:

@@ -1,16 +1,16 @@
 from __future__ import annotations
 
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.cluster import is_first_process
-from jaxqueue._cli.report import Report, fields, listing, show
+from jaxqueue._cli.report import Report, listing
 from jaxqueue._defaults import REPLICATIONS
+from jaxqueue._result import fields, show
 
 
 def learn(
@@ -27,9 +27,10 @@ def learn(
     out: options.Out = None,
 ) -> None:
     """Learn the best price online, seeing only the customers who join."""
-    from jaxqueue._scenario.scenario import bounds_of, learning_settings
+    from jaxqueue._scenario.scenario import bounds_of, learning_settings, warn_of_unused_target
 
     scenario = jq.load_scenario(source)
+    unused = warn_of_unused_target(scenario, "learn")
     settings = learning_settings(scenario, method)
     if iterations is not None or horizon is not None:
         settings |= {"iterations": iterations, "horizon": horizon}
@@ -43,7 +44,7 @@ def learn(
     )
     windows = run.prices.shape[1] - 1
     results = fields(run, "optimal_price", "regret", "realized_regret")
-    data = fields(run, "final_price", "elapsed", "method", "reference", "optimal_profit", "warnings")
+    data = fields(run, "final_price", "elapsed", "method", "reference", "optimal_profit")
     spread = "" if run.final_price.sd is None else f" (sd {show(run.final_price.sd)} over replications)"
     shown = {"final_price": show(run.final_price.mean) + spread, **results}
     if run.reference == "simulated":
@@ -52,23 +53,11 @@ def learn(
         f"{source}, method {run.method}: {windows:,} windows in {show(run.elapsed)} units of time, "
         f"replications: {replications:,}\n{listing(shown)}"
     )
-    data |= results | {"iterations": windows, "replications": replications}
-    report = Report(
-        "learn", data, text, lambda: _by_window(run), lambda plots: plots.learning(run), scenario, seed
-    )
-    report.deliver(as_json, out)
+    data |= results | {
+        "iterations": windows,
+        "replications": replications,
+        "warnings": [*unused, *run.warnings],
+    }
+    Report("learn", data, text, run, scenario, seed).deliver(as_json, out)
     if save_log is not None and is_first_process():
         run.save_log(save_log)
-
-
-def _by_window(run: jq.Learning) -> Iterator[dict[str, Any]]:
-    import numpy as np
-
-    for k in range(run.prices.shape[1]):
-        prices = run.prices[:, k]
-        low, high = np.quantile(prices, [0.1, 0.9], axis=0)
-        price = {"mean": prices.mean(axis=0), "q10": low, "q90": high}
-        paths = {"time": run.times, "regret": run.regrets, "realized_regret": run.realized_regrets}
-        yield {"iteration": k, "price": price} | {
-            n: None if x is None else x[:, k].mean() for n, x in paths.items()
-        }

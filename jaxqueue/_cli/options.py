@@ -70,6 +70,13 @@ Gradient = Annotated[bool, typer.Option(help="Whether to estimate the gradient."
 Method = Annotated[
     str | None, typer.Option(metavar="paper|adaptive|model", help="Instead of the scenario's.")
 ]
+Wrt = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="Take the gradient in arrival_rate, service.KEY, joining.KEY or costs.KEY."
+    ),
+]
+Within = Annotated[float | None, typer.Option(metavar="T", help="The wait that the service level is about.")]
 PRICE_HELP = "The price. For a tariff, one for all waits or one for each, with commas between."
 
 
@@ -82,6 +89,11 @@ def key_from(seed: int) -> Array:
 
     seed = whole("--seed", seed, 0, 2**63 - 1)
     return jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
+
+
+def target_from(within: float | None, scenario: jq.Scenario) -> dict[str, Any]:
+    """The scenario's [target], with `--within` in place of its own."""
+    return scenario.target | ({} if within is None else {"within": within})
 
 
 def price_from(text: str, scenario: jq.Scenario) -> Price:

@@ -1,13 +1,14 @@
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, fields, listing
+from jaxqueue._cli.report import Report, labelled, listing
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
+from jaxqueue._result import FIGURES, fields
 
 
 def simulate(
@@ -19,13 +20,14 @@ def simulate(
     warmup: options.Warmup = None,
     workload: options.Workload = 0.0,
     gradient: options.Gradient = True,
+    wrt: options.Wrt = None,
+    within: options.Within = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
     """Estimate the long-run figures and the gradient at one price."""
     from jaxqueue._model.price import describe
-    from jaxqueue._simulation.estimators import FIGURES
 
     scenario = jq.load_scenario(source)
     result = jq.simulate(
@@ -38,25 +40,15 @@ def simulate(
         warmup=warmup,
         workload=workload,
         gradient=gradient,
+        wrt=wrt,
+        within=options.target_from(within, scenario).get("within"),
     )
     heading = f"{source} at {describe(result.price)}, {result.estimator} estimator, ± one standard error"
-    Report(
-        "simulate",
-        vars(result),
-        f"{heading}\n{listing(fields(result, *FIGURES))}\n{design(result)}",
-        lambda: [row(result)],
-        lambda plots: plots.sample_path(scenario.queue, result, seed),
-        scenario,
-        seed,
-    ).deliver(as_json, out)
+    figures = listing(labelled(fields(result, *FIGURES), result.within, result.wrt))
+    text = f"{heading}\n{figures}\n{design(result)}"
+    Report("simulate", fields(result), text, result, scenario, seed).deliver(as_json, out)
 
 
 def design(result: jq.Simulation | jq.Check) -> str:
     size = f"{result.replications:,} × {result.customers:,} customers"
     return f"{size}, each replication after a warm-up of {result.warmup:,}"
-
-
-def row(result: jq.Simulation) -> dict[str, Any]:
-    from jaxqueue._simulation.estimators import FIGURES
-
-    return fields(result, "price", *FIGURES, "estimator")

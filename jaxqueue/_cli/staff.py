@@ -4,40 +4,44 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, columns, fields, show
+from jaxqueue._cli.report import Report, columns, labelled
+from jaxqueue._result import fields, show
 
-_SHOWN = ("servers", "price", "profit", "revenue", "mean_wait", "utilization")
+_SHOWN = ("servers", "price", "profit", "revenue", "mean_wait", "utilization", "abandonment", "service_level")
 
 
 def staff(
     source: options.ScenarioName,
     servers: Annotated[str, typer.Option(metavar="LOW:HIGH", help="The numbers of servers, HIGH included.")],
+    price: Annotated[
+        str | None, typer.Option(metavar="P", help=f"{options.PRICE_HELP} By default each number's best.")
+    ] = None,
+    within: options.Within = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
-    """Compare numbers of servers, each at its own best price."""
+    """Compare numbers of servers, each at its own best price or all at one."""
     from jaxqueue._scenario.scenario import bounds_of
 
     scenario = jq.load_scenario(source)
+    target = options.target_from(within, scenario)
     result = jq.staff(
         scenario.queue,
         options.key_from(seed),
         servers=options.grid_from(servers, "--servers", default_step=1),  # type: ignore[arg-type]
-        bounds=bounds_of(scenario),
+        bounds=bounds_of(scenario) if price is None else None,
         waits=scenario.waits,
+        price=None if price is None else options.price_from(price, scenario),
+        **target,
     )
     rows = [
-        [*fields(r, *_SHOWN).values(), "exact" if r.exact else f"simulated, ± {r.stderr:.2g}"]
-        for r in result.rows
+        labelled(fields(row, *_SHOWN), target.get("within"))
+        | ({"target": "met" if row.meets_target else "missed"} if "service_level" in target else {})
+        | {"figures are": "exact" if row.exact else f"simulated, profit ± {row.stderr:.2g}"}
+        for row in result.rows
     ]
-    table = columns([[*(name.replace("_", " ") for name in _SHOWN), "profit is"], *rows])
-    Report(
-        "staff",
-        {"rows": result.rows, "best_servers": result.best.servers, "best_price": result.best.price},
-        f"{source}\n{table}\nBest: servers = {result.best.servers}, price {show(result.best.price)}",
-        lambda: map(vars, result.rows),
-        lambda plots: plots.staffing(result),
-        scenario,
-        seed,
-    ).deliver(as_json, out)
+    table = columns([[name.replace("_", " ") for name in rows[0]], *(list(row.values()) for row in rows)])
+    text = f"{source}\n{table}\nBest: servers = {result.best.servers}, price {show(result.best.price)}"
+    data = {"rows": result.rows, "best_servers": result.best.servers, "best_price": result.best.price}
+    Report("staff", data, text, result, scenario, seed).deliver(as_json, out)

@@ -4,10 +4,11 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, columns, fields, show
-from jaxqueue._cli.simulate import design, row
+from jaxqueue._cli.report import Report, columns
+from jaxqueue._cli.simulate import design
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._errors import warn
+from jaxqueue._result import fields, show
 
 
 def sweep(
@@ -19,12 +20,17 @@ def sweep(
     warmup: options.Warmup = None,
     workload: options.Workload = 0.0,
     gradient: options.Gradient = True,
+    within: options.Within = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
     """Simulate a grid of prices on common random numbers."""
+    from jaxqueue._scenario.scenario import warn_of_unused_target
+
     scenario = jq.load_scenario(source)
+    warn_of_unused_target(scenario, "sweep")
+    within = options.target_from(within, scenario).get("within")
     queue, grid = scenario.queue, options.grid_from(prices, "--prices")
     result = jq.sweep(
         queue,
@@ -36,6 +42,7 @@ def sweep(
         warmup=warmup,
         workload=workload,
         gradient=gradient,
+        within=within,
     )
     if not any(row.throughput.value for row in result.rows):
         warn("Nobody joins at any of these prices.")
@@ -47,16 +54,16 @@ def sweep(
         *(["gradient"] if gradient and not scenario.waits else []),
         "mean_wait",
         "utilization",
+        *([] if within is None else ["abandonment", "service_level"]),
     ]
     rows = [[price, *fields(r, *names).values()] for price, r in zip(grid, result.rows, strict=True)]
     table = columns([["price", *(name.replace("_", " ") for name in names)], *rows])
     Report(
         "sweep",
-        vars(result),
+        fields(result),
         f"{source}, ± one standard error\n{table}\n{design(result.rows[0])}\n"
         f"Best price: {show(result.best_price)}",
-        lambda: map(row, result.rows),
-        lambda plots: plots.sweep(queue, result),
+        result,
         scenario,
         seed,
     ).deliver(as_json, out)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqueue._exact.demand import FOREVER, Demand, Loads, UnsolvableError
+from jaxqueue._exact.cells import Mesh, potential
 from jaxqueue._exact.equation import Equation
-from jaxqueue._exact.mesh import Mesh, potential
+from jaxqueue._exact.jumps import jump_gradient
+from jaxqueue._exact.load import FOREVER, Load, Loads, UnsolvableError
 from jaxqueue._exact.polynomials import roughness
 from jaxqueue._model.price import describe
 from jaxqueue._model.queue import profit_rate
@@ -46,6 +47,7 @@ class State(NamedTuple):
     joiners: np.ndarray  # the share of them that each of the mesh's nodes stands for
     unhindered: float  # the share that join at the floor
     errors: Errors
+    no_slope: float = math.nan  # a wait at which H has none in the price, so that the gradient is unknown
 
     @property
     def error(self) -> float:
@@ -54,7 +56,7 @@ class State(NamedTuple):
 
 class _LongRun(NamedTuple):
     throughput: float
-    wait: float  # in `Demand`'s units
+    wait: float  # in `Load`'s units
     payment: float
     unhindered: float  # the share of joiners who join at the floor
     starters: float  # the share who start a busy period
@@ -64,7 +66,7 @@ class _LongRun(NamedTuple):
 
 
 def _long_run(
-    demand: Demand, floor: float, sums: np.ndarray, first: float, final: float, residual: float
+    load_at: Load, floor: float, sums: np.ndarray, first: float, final: float, residual: float
 ) -> _LongRun:
     """Averages over time, from the `sums` over a busy period of its joiners, waits and discounts.
 
@@ -77,48 +79,48 @@ def _long_run(
     d_waited = (d_waits + final * residual * d_served + (residual * served + waited) * d_final) / (1 - final)
 
     # Flows of joiners, for each unit of time with a free server: a busy period starts when the last is taken.
-    odds, elasticity = demand.idle_odds(first) if floor == 0 else (0.0, 0.0)
+    odds, elasticity = load_at.idle_odds(first) if floor == 0 else (0.0, 0.0)
     starts, d_starts = first * math.exp(-odds), math.exp(-odds) * (1 + elasticity) * d_first
     busy, d_busy = starts * served, d_starts * served + starts * d_served
     spare, d_spare = first - starts, d_first - d_starts
     flow, d_flow = spare + busy, d_spare + d_busy
 
-    throughput = flow / (1 + busy) / demand.unit
+    throughput = flow / (1 + busy) / load_at.unit
     d_log_throughput = (d_flow + busy * d_spare - spare * d_busy) / flow / (1 + busy)
     wait = starts * waited / flow
     d_wait = (d_starts * waited + starts * d_waited - wait * d_flow) / flow
-    at_floor = demand.discount(floor)
+    at_floor = load_at.discount(floor)
     discount = (first * at_floor + starts * sums[2]) / flow
     d_discount = (d_first * at_floor + d_starts * sums[2] + starts * d_discounts - discount * d_flow) / flow
 
-    payment, holding = demand.prices[-1] + discount, float(demand.queue.holding_cost) * demand.unit
-    margin = payment - holding * (wait + demand.queue.servers)
+    payment, holding = load_at.prices[-1] + discount, float(load_at.queue.holding_cost) * load_at.unit
+    margin = payment - holding * (wait + load_at.queue.servers)
     d_profit = throughput * (margin * d_log_throughput + d_discount - holding * d_wait)
     slopes = d_log_throughput, d_wait / (wait or 1), d_discount / (payment or 1), d_profit, d_served / served
     return _LongRun(throughput, wait, payment, first / flow, starts / flow, np.array(slopes).T)
 
 
-def _final_load(demand: Demand, loads: Loads) -> tuple[float, float]:
+def _final_load(load_at: Load, loads: Loads) -> tuple[float, float]:
     """The load that no wait deters, and its slope."""
     before, final = loads.values[-2:]
     if final >= 1:
-        raise UnsolvableError(f"The queue is unstable at {describe(demand.price)}.")
+        raise UnsolvableError(f"The queue is unstable at {describe(load_at.price)}.")
     return (final, loads.slopes[-1]) if abs(final - before) < 1e-6 * final else (0.0, 0.0)
 
 
-def _is_wait_finite(mesh: Mesh, demand: Demand, loads: Loads) -> bool:
+def _is_wait_finite(mesh: Mesh, load_at: Load, loads: Loads) -> bool:
     """Whether x·λ(x)·Ḡ(x) has an integral: joiners may find one very long service under way."""
     if math.isfinite(mesh.kernel.second_moment) or loads.values[-1] == 0:
         return True
-    service = demand.queue.service
+    service = load_at.queue.service
     before, after = loads.values[-2:] * service.survival(FOREVER * service.mean * np.array([0.5, 1]))
     return bool(4 * after < before * (1 - 1e-9))
 
 
-def _missed(mesh: Mesh, demand: Demand, loads: Loads, final: float, last_mass: float) -> float:
+def _missed(mesh: Mesh, load_at: Load, loads: Loads, final: float, last_mass: float) -> float:
     """Generously, the joiners beyond the mesh that the final load does not account for."""
     load = mesh.split(loads.values)[1]
-    excess = np.where(mesh.beyond < demand.knots[-1], load, np.abs(load - final))
+    excess = np.where(mesh.beyond < load_at.knots[-1], load, np.abs(load - final))
     regrowth = np.exp(np.clip(potential(mesh.kernel, mesh.beyond, load, np.maximum), 0, 500))
     return 30 * last_mass * (mesh.edges[-1] - mesh.edges[0]) / mesh.widths[-1] * np.max(excess * regrowth)
 
@@ -136,17 +138,21 @@ def _leaked(mesh: Mesh, load: np.ndarray, mass: np.ndarray, each: np.ndarray) ->
     return float(effects[overloaded_again] @ slack @ joiners)
 
 
-def steady_state(mesh: Mesh, demand: Demand, loads: Loads) -> State:
+def steady_state(mesh: Mesh, load_at: Load, loads: Loads, with_gradient: bool) -> State:
     """Solve on this mesh, given the loads at its points, the first of which is above 0."""
+    unknown = mesh.points[~np.isfinite(loads.slopes)]
+    no_slope = float(unknown[0] * load_at.unit) if unknown.size else math.nan
+    if not (with_gradient := with_gradient and not unknown.size):
+        loads = loads._replace(slopes=np.zeros(mesh.points.size), branches=np.zeros(mesh.points.size))
     load, slope = mesh.split(loads.values)[0], mesh.split(loads.slopes)[0]
-    (final, final_slope), finite = _final_load(demand, loads), _is_wait_finite(mesh, demand, loads)
+    (final, final_slope), finite = _final_load(load_at, loads), _is_wait_finite(mesh, load_at, loads)
     equation = Equation(mesh, load)
     mass = equation.density * mesh.weights
-    counted = np.stack([np.ones_like(load), mesh.nodes * finite, demand.discount(mesh.nodes)], axis=-1)
+    counted = np.stack([np.ones_like(load), mesh.nodes * finite, load_at.discount(mesh.nodes)], axis=-1)
     integrands = counted * (load[..., None] - np.array([final, final, 0]))
     residual = mesh.kernel.second_moment / 2 if final and finite else 0.0
     sums = mass.ravel() @ integrands.reshape(-1, 3)
-    run = _long_run(demand, mesh.edges[0], sums, loads.values[0], final, residual)
+    run = _long_run(load_at, mesh.edges[0], sums, loads.values[0], final, residual)
     joiners = mass * load * run.starters
 
     # What more load at each node is worth: its own joiners, and those who come because they did.
@@ -155,27 +161,33 @@ def steady_state(mesh: Mesh, demand: Demand, loads: Loads) -> State:
     each = counted @ in_sums + later
     worth = each * mass[..., None]
     in_final -= (mass.ravel() @ counted.reshape(-1, 3))[:2] @ in_sums[:2, _PROFIT]
-    shares = demand.by_knot(mesh.points, run.unhindered, joiners, 1 - run.unhindered - joiners.sum())
-    gradient = run.throughput * shares + demand.by_knot(
-        mesh.points, in_first * loads.slopes[0], worth[..., _PROFIT] * slope, in_final * final_slope
+    shares = load_at.by_knot(mesh.points, run.unhindered, joiners, 1 - run.unhindered - joiners.sum())
+    jumps, jump_errors = jump_gradient(mesh, load_at, loads, each[..., _PROFIT] * equation.density)
+    gradient = run.throughput * shares + load_at.by_knot(
+        mesh.points, in_first * loads.slopes[0], worth[..., _PROFIT] * slope + jumps, in_final * final_slope
     )
+    slope_scale = run.throughput + np.abs(gradient).sum()
 
     stakes = np.abs(worth).sum(axis=1)
-    furthest = np.array([1, mesh.edges[-1] * finite, np.ptp(demand.prices)])
-    missed = _missed(mesh, demand, loads, final, np.abs(mass[-1]).sum()) * furthest
+    furthest = np.array([1, mesh.edges[-1] * finite, np.ptp(load_at.prices)])
+    missed = _missed(mesh, load_at, loads, final, np.abs(mass[-1]).sum()) * furthest
     fragility = stakes[:, _FIGURES].max(axis=1) @ load.max(axis=1) + 1 / (1 - final)
     at_floor = 100 * run.unhindered if mesh.edges[0] > 0 else 0.0
     errors = Errors(
-        density=_worst(_SAFETY * highest),
+        density=_worst(_SAFETY * highest) + jump_errors / slope_scale,
         load=_worst(_SAFETY * roughness(load)[:, None] * stakes),
-        slope=roughness(slope) * stakes[:, _PROFIT] / (run.throughput + np.abs(gradient).sum()),
+        slope=roughness(slope) * stakes[:, _PROFIT] / slope_scale,
         tail=float(np.max(missed @ np.abs(in_sums[:, _FIGURES]))),
         rest=float(mesh.kernel.error + 1e-13 * fragility + at_floor + _leaked(mesh, load, mass, each)),
     )
-    wait = float(run.wait * demand.unit) if finite else math.inf
-    profit = profit_rate(demand.queue, run.throughput, run.payment, wait if demand.queue.holding_cost else 0)
+    wait = float(run.wait * load_at.unit) if finite else math.inf
+    profit = profit_rate(
+        load_at.queue, run.throughput, run.payment, wait if load_at.queue.holding_cost else 0
+    )
     throughput, payment = float(run.throughput), float(run.payment)
-    return State(throughput, payment, wait, float(profit), gradient, shares, joiners, run.unhindered, errors)
+    gradient = gradient if with_gradient else np.full(gradient.size, np.nan)
+    details = (shares, joiners, run.unhindered, errors, no_slope)
+    return State(throughput, payment, wait, float(profit), gradient, *details)
 
 
 def _worst(errors: np.ndarray) -> np.ndarray:

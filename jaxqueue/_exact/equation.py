@@ -1,6 +1,6 @@
 """The level-crossing equation on one mesh, by Galerkin's method.
 
-With the load λ and the workload in `Demand`'s units, the density f over a busy period that one joiner
+With the load λ and the workload in `Load`'s units, the density f over a busy period that one joiner
 starts at the floor obeys
 
     f(x) = Ḡ(x - floor) + ∫ λ(y)·f(y)·Ḡ(x - y) dy.
@@ -8,7 +8,7 @@ starts at the floor obeys
 
 import numpy as np
 
-from jaxqueue._exact.mesh import Mesh
+from jaxqueue._exact.cells import Mesh
 from jaxqueue._exact.polynomials import AT_NODES, MODES, POINTS, PROJECT, TOP
 
 _PRODUCTS = (AT_NODES.T[:, :, None] * PROJECT[:, None, :]).reshape(POINTS, -1)

@@ -2,27 +2,31 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxqueue._errors import warn
-from jaxqueue._exact.waits import Waits
+from jaxqueue._exact.profit_curve import profit_line
+from jaxqueue._exact.waits import TOLERANCE, Waits
 from jaxqueue._model.price import Tariff
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.queue import Queue, objective_name
+from jaxqueue._result import FIGURES, Result, Row, fields
 
-_WAITS_TOLERANCE = 1e-6
+_SHARES = (0.5, 0.9, 0.95, 0.99)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Solution:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution(Result):
     """A queue's long-run figures at one price.
 
     Attributes:
         price: The price or tariff that was given, or else the most profitable one.
         revenue: Payments per unit time.
         profit: Revenue less holding and server costs.
-        gradient: Of profit in the price, with one entry a wait under a tariff.
+        gradient: Of profit in `wrt`; in a tariff, with one entry a wait.
         throughput: Customers who join per unit time.
         joining_fraction: The share of potential customers who join.
         mean_wait: Of those who join. None if nobody does, or if it is infinite.
@@ -33,6 +37,8 @@ class Solution:
         flat: For a best tariff, the solution at the best flat price.
         gain: For a best tariff, its profit less that of `flat`.
         warnings: The messages of the warnings that were raised.
+        abandonment: Of those who would join at this price with no wait, the share whom the wait puts off.
+        service_level: Of the same customers, the share who join and wait at most `within`.
     """
 
     price: float | Tariff
@@ -49,6 +55,12 @@ class Solution:
     gain: float | None
     warnings: tuple[str, ...]
     _queue: Queue = dataclasses.field(repr=False)
+    abandonment: float | None = None
+    service_level: float | None = None
+    within: float | None = None
+    wrt: str = "price"
+
+    _headline: ClassVar = ("price", "profit", "gradient", "mean_wait", "service_level")
 
     def wait_cdf(self, wait: ArrayLike) -> np.ndarray:
         """The share of those who join that wait at most this long, to 1e-5 or with a warning."""
@@ -66,9 +78,23 @@ class Solution:
 
     @functools.cached_property
     def _waits(self) -> Waits:
-        if self.throughput == 0:
-            raise ValueError("Nobody joins at this price, so the wait has no distribution.")
-        waits = Waits(self._queue, self.price, _WAITS_TOLERANCE)
-        if waits.error > 10 * _WAITS_TOLERANCE:
+        waits = Waits(self._queue, self.price)
+        if waits.error > 10 * TOLERANCE:
             warn(f"The distribution of the wait is only good to about {waits.error:.1g}.")
         return waits
+
+    def _rows(self) -> Iterator[Row]:
+        gain = self.flat and {
+            "flat_price": self.flat.price,
+            "flat_profit": self.flat.profit,
+            "gain": self.gain,
+        }
+        waits = {f"{q:g}": float(self.wait_quantile(q)) for q in _SHARES} if self.throughput else None
+        first = fields(self, "price", *FIGURES[:-2], "error")
+        yield first | (gain or {}) | {"wait_quantiles": waits} | fields(self, *FIGURES[-2:])
+
+    def _draw(self) -> Any:
+        from jaxqueue._plots.figures import solution
+
+        line = self._context and not self.flat and profit_line(self._queue, self._context)
+        return solution(self, objective_name(self._queue), line, float(self._queue.service.mean))

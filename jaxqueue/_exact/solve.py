@@ -1,5 +1,6 @@
 """The solver's entry points: `solve` for users, and quick unchecked ones for learners and their regret."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -8,20 +9,20 @@ from numpy.typing import ArrayLike
 
 from jaxqueue._errors import warn
 from jaxqueue._exact.crossing import State
-from jaxqueue._exact.curve import ProfitCurve
-from jaxqueue._exact.landscape import Landscape, peak_near
+from jaxqueue._exact.differences import Differences, DifferenceSolver, agrees_with_differences
+from jaxqueue._exact.price_search import PriceSearch, peak_near
 from jaxqueue._exact.solution import Solution
-from jaxqueue._exact.steady import Solver
-from jaxqueue._exact.tariffs import best_tariff
+from jaxqueue._exact.steady import TOLERANCE, Solver, is_solvable
+from jaxqueue._exact.target import Target, best_price_meeting, target_of
+from jaxqueue._exact.tariff_search import best_tariff
+from jaxqueue._exact.waits import exact_service_level
+from jaxqueue._model.faults import NAMES, NO_SLOPE
 from jaxqueue._model.parameters import price_bounds, real
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, tariff_waits
+from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, knots, tariff_waits
+from jaxqueue._model.probing import at_zero
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.service import Exponential, Gamma, Weibull
-from jaxqueue._model.vetting import range_prices, vet
-
-__all__ = ["ProfitCurve", "Solution", "best_price", "is_solvable", "profit_at", "profit_function", "solve"]
-
-TOLERANCE = 1e-7
+from jaxqueue._model.variable import PRICE, Variable, variable_of
+from jaxqueue._model.vetting import range_prices, refuse, vet
 
 
 def solve(
@@ -31,10 +32,13 @@ def solve(
     bounds: Sequence[float] | None = None,
     waits: ArrayLike | Sequence[float] | None = None,
     tolerance: float = TOLERANCE,
+    wrt: str | None = None,
+    within: float | None = None,
+    service_level: float | None = None,
 ) -> Solution:
     """The exact long-run figures at a price, or at the most profitable one.
 
-    One server may have any service law; several need exponential service.
+    One server may have any service law. Several need exponential service, or no waiting room.
 
     Args:
         queue: The queue.
@@ -42,45 +46,69 @@ def solve(
         bounds: The lowest and the highest price to consider. Not used if `price` is given.
         waits: Find the best never-falling tariff with a price at each of these waits, not a flat price.
         tolerance: The relative error to aim for, from 1e-11 to 1e-3. A warning says if it is missed.
+        wrt: Take the gradient in this and not in the price, as for `simulate`.
+        within: The wait that the service level is about.
+        service_level: Consider only prices at which it is at least this. Refused if there is none.
 
-    >>> import jaxqueue as jq
-    >>> queue = jq.Queue(20, jq.Exponential(2), jq.PowerJoining(0.1, 0.2))
-    >>> best = solve(queue, bounds=(1, 60))
-    >>> print(f"{best.price:.4f} {best.revenue:.4f}")
-    9.4948 16.9018
+    Examples:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(20, jq.Exponential(2), jq.PowerJoining(0.1, 0.2))
+        >>> best = solve(queue, bounds=(1, 60))
+        >>> print(f"{best.price:.4f} {best.revenue:.4f}")
+        9.4948 16.9018
+    """
+    target = target_of(within, service_level)
+    found = solution_for(queue, price, bounds, waits, target, tolerance, wrt or PRICE.name)
+    if not target.is_met(found.service_level):
+        level = "nobody joins" if found.service_level is None else f"it is {found.service_level:.6g}"
+        if price is None:
+            raise ValueError(
+                f"No price in the range gives {target}. The best is {describe(found.price)}, where {level}. "
+                "Add servers, widen the range, or lower the target."
+            )
+        missed = f"The target of {target} is missed at {describe(found.price)}: {level}."
+        found = dataclasses.replace(found, warnings=(*found.warnings, missed))._with_context(None)
+    for message in found.warnings:
+        warn(message)
+    return found
+
+
+def solution_for(
+    queue: Queue,
+    price: ArrayLike | Tariff | None,
+    bounds: Sequence[float] | None,
+    waits: ArrayLike | Sequence[float] | None,
+    target: Target,
+    tolerance: float = TOLERANCE,
+    wrt: str | None = None,
+) -> Solution:
+    """`solve` without its warnings. With no `wrt` it needs no gradient, and the one it gives may be NaN.
+
+    If no price meets the target, it gives the one that comes nearest.
     """
     tolerance = float(real("tolerance", tolerance))
     if not 1e-11 <= tolerance <= 1e-3:
         raise ValueError(f"tolerance must be from 1e-11 to 0.001; got {tolerance:g}.")
-    if price is not None:
-        price = as_price(price)
-        solver = _vetted_solver(queue, [price], tolerance)
-        return _announce(_solution(solver, price, solver(price)))
-    if bounds is None:
+    if price is None and bounds is None:
         raise ValueError("solve needs either a price, or bounds=(min, max) within which to find the best.")
-    limits, knots = price_bounds(bounds), None if waits is None else tariff_waits(waits)
-    solver = _vetted_solver(queue, range_prices(limits), tolerance)
-    landscape = Landscape(solver, limits)
-    best = landscape.summit(tolerance)
-    flat = _solution(solver, best, landscape.states[best], limits)
-    if knots is None:
-        return _announce(flat)
-    tariff = best_tariff(solver, limits, Tariff(knots, np.full(len(knots), best)))
-    return _announce(_solution(solver, tariff, solver(tariff), limits, flat))
-
-
-def is_solvable(queue: Queue) -> bool:
-    """Whether the queue has an exact answer: it has one server, or exponential service."""
-    service = queue.service
-    memoryless = isinstance(service, Exponential) or (
-        isinstance(service, Gamma | Weibull) and service.shape == 1
-    )
-    return bool(queue.servers == 1 or memoryless)
-
-
-def profit_function(queue: Queue, bounds: tuple[float, float]) -> ProfitCurve:
-    """Profit as a vectorised function of the flat price, with `best_price` and `best_profit`. Unchecked."""
-    return ProfitCurve(Landscape(Solver(queue, TOLERANCE, lenient=True), bounds))
+    given, limits = (None, price_bounds(bounds)) if price is None else (as_price(price), None)
+    vet(queue, [given] if limits is None else range_prices(limits))
+    variable = variable_of(wrt, queue) if wrt else None
+    if not is_solvable(queue):
+        raise ValueError(
+            f"There is no exact answer for {queue.servers} servers with {type(queue.service).__name__} "
+            "service, only with exponential service or no waiting room. Use sweep to find the best price "
+            "by simulation."
+        )
+    for solver in (Solver(queue, tolerance), DifferenceSolver(queue, tolerance)):
+        best, flat = (given, None) if limits is None else _search(solver, limits, waits, target)
+        state = solver(best)
+        if isinstance(solver, DifferenceSolver) or agrees_with_differences(solver, best, state):
+            break
+    if variable:
+        state = state._replace(gradient=_gradient(solver, best, state, variable))
+    base = None if flat is None else _solution(solver, flat, solver(flat), target, limits)
+    return _solution(solver, best, state, target, limits, base, variable or PRICE)
 
 
 def profit_at(queue: Queue, price: Price, tolerance: float = TOLERANCE) -> float:
@@ -96,36 +124,56 @@ def best_price(
     Given `near`, an earlier answer for a similar queue, it looks further only if it finds no peak close by.
     """
     solver = Solver(queue, 1e-4, lenient=True)
-    if waits is not None and isinstance(near, Tariff):
+    if waits is not None and knots(near):
         state = solver(near)
         if state.throughput > 0 and math.isfinite(state.profit):
             return best_tariff(solver, bounds, near)
-    price = None if near is None or isinstance(near, Tariff) else peak_near(solver, bounds, float(near))
+    price = None if near is None or knots(near) else peak_near(solver, bounds, float(near))
     if price is None:
         solver = Solver(queue, 1e-6, lenient=True)
-        landscape = Landscape(solver, bounds)
-        price = landscape.summit(1e-5)
-        if landscape.points[price].profit == -math.inf:
+        search = PriceSearch(solver, bounds)
+        price = search.global_maximum(1e-5)
+        if search.points[price].profit == -math.inf:
             price = bounds[1]
     return float(price) if waits is None else best_tariff(solver, bounds, Tariff(waits, [price] * len(waits)))
 
 
-def _vetted_solver(queue: Queue, prices: Sequence[Price], tolerance: float) -> Solver:
-    vet(queue, prices)
-    if not is_solvable(queue):
-        raise ValueError(
-            f"There is no exact answer for {queue.servers} servers with {type(queue.service).__name__} "
-            "service, only with exponential service. Use sweep to find the best price by simulation."
-        )
-    return Solver(queue, tolerance)
+def _search(
+    solver: Solver, bounds: tuple[float, float], waits: ArrayLike | Sequence[float] | None, target: Target
+) -> tuple[Price, float | None]:
+    """The best price; or the best tariff, and the flat price that it improves on."""
+    waits = None if waits is None else tariff_waits(waits)
+    search = PriceSearch(solver, bounds)
+    flat = search.global_maximum(solver.tolerance)
+    if target.service_level is not None:
+        flat = best_price_meeting(solver, search, flat, target)
+    if waits is None:
+        return flat, None
+    return best_tariff(solver, bounds, Tariff(waits, np.full(len(waits), flat)), target), flat
+
+
+def _gradient(solver: Solver, price: Price, state: State, variable: Variable) -> np.ndarray:
+    """Refuses one that cannot be had."""
+    if variable == PRICE:
+        refuse(price, [(state.no_slope, NO_SLOPE.format(NAMES[0]))])
+        if np.all(np.isfinite(state.gradient)):
+            return state.gradient
+    else:
+        (slope,) = Differences(solver, price, variable).gradient()
+        size = abs(float(variable.value(solver.queue, price))) or math.inf
+        if slope.doubt <= 1e-3 * (abs(slope.value) + state.throughput * state.payment / size) + 1e-300:
+            return np.array([slope.value])
+    raise ValueError(f"At {describe(price)}, profit has no slope in {variable.name} that can be computed.")
 
 
 def _solution(
     solver: Solver,
     price: Price,
     state: State,
-    bounds: tuple[float, float] | None = None,
+    target: Target,
+    bounds: tuple[float, float] | None,
     flat: Solution | None = None,
+    variable: Variable = PRICE,
 ) -> Solution:
     queue, prices, doubts = solver.queue, np.atleast_1d(entries(price)), []
     if state.wait == math.inf:
@@ -140,6 +188,11 @@ def _solution(
         doubts.append(
             f"The solver's error estimate is {state.error:.1e}, above the tolerance of {solver.tolerance:g}."
         )
+    if isinstance(solver, DifferenceSolver):
+        doubts.append(
+            "The slopes of joining disagree with differences of profit, so the gradient is from differences. "
+            "Look for a wrong custom derivative, or a jump that no comparison shows."
+        )
     on_bound = None
     if bounds is not None:
         on_bound = "min" if prices[0] == bounds[0] else "max" if prices[-1] == bounds[1] else None
@@ -149,12 +202,12 @@ def _solution(
             doubts.append(
                 f"The best {describe(price)} lies on the {on_bound} of the range: a wider one may earn more."
             )
-    is_tariff = isinstance(price, Tariff)
+    willing = float(queue.arrival_rate) * at_zero(queue.joining, price)
     return Solution(
-        price=price if is_tariff else float(price),
+        price=for_users(price),
         revenue=state.throughput * state.payment,
         profit=state.profit,
-        gradient=state.gradient if is_tariff else float(state.gradient[0]),
+        gradient=state.gradient if np.ndim(variable.value(queue, price)) else float(state.gradient[0]),
         throughput=state.throughput,
         joining_fraction=min(state.throughput / float(queue.arrival_rate), 1.0),
         mean_wait=state.wait if state.throughput > 0 and state.wait < math.inf else None,
@@ -165,10 +218,8 @@ def _solution(
         gain=None if flat is None else max(state.profit - flat.profit, 0.0),
         warnings=tuple(doubts),
         _queue=queue,
-    )
-
-
-def _announce(solution: Solution) -> Solution:
-    for message in solution.warnings:
-        warn(message)
-    return solution
+        abandonment=1 - state.throughput / willing if state.throughput > 0 else None,
+        service_level=None if target.within is None else exact_service_level(queue, price, target.within),
+        within=target.within,
+        wrt=variable.name,
+    )._with_context(bounds)

@@ -1,14 +1,18 @@
 """The distribution of the wait of those who join."""
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxqueue._exact.demand import Demand
+from jaxqueue._exact.load import NOBODY, Load, UnsolvableError
 from jaxqueue._exact.polynomials import POINTS, TO_MODES, TO_POWERS, WEIGHTS, horner
 from jaxqueue._exact.steady import Solver
 from jaxqueue._model.price import Price
+from jaxqueue._model.probing import at_zero
 from jaxqueue._model.queue import Queue
 
+TOLERANCE = 1e-6
 _NORMS = np.sqrt(2 * np.arange(POINTS) + 1)
 # From the modes of a function to those of its integral from the cell's left edge, less the very highest.
 _INTEGRATE = legendre.legint(np.diag(_NORMS), lbnd=-1, scl=0.5, axis=1)[:, :POINTS] / _NORMS
@@ -17,12 +21,13 @@ _INTEGRATE = legendre.legint(np.diag(_NORMS), lbnd=-1, scl=0.5, axis=1)[:, :POIN
 class Waits:
     """An atom at no wait, then a polynomial on each cell of a mesh that resolves the density itself."""
 
-    def __init__(self, queue: Queue, price: Price, tolerance: float) -> None:
-        solver = Solver(queue, tolerance, distribution=True)
+    def __init__(self, queue: Queue, price: Price) -> None:
+        solver = Solver(queue, TOLERANCE, distribution=True)
         state = solver(price, gradient=False)
-        self.error = state.error
-        assert solver.mesh is not None
-        self._edges = solver.mesh.edges * Demand(queue, price).unit
+        self.error, self.throughput = state.error, state.throughput
+        if solver.mesh is None:
+            raise UnsolvableError("Nobody joins at this price, so the wait has no distribution.")
+        self._edges = solver.mesh.edges * Load(queue, price).unit
         modes = state.joiners / WEIGHTS @ TO_MODES
         self._below = np.maximum.accumulate(state.unhindered + np.append(0, np.cumsum(modes[:, 0])))
         self._powers = (modes @ _INTEGRATE @ TO_POWERS).T
@@ -45,3 +50,13 @@ class Waits:
 
     def _within(self, cell: np.ndarray, centred: np.ndarray) -> np.ndarray:
         return self._below[cell] + horner(self._powers[:, cell], centred)
+
+
+def exact_service_level(queue: Queue, price: Price, within: Any) -> float | None:
+    """Of those who would join with no wait, the share who join and wait at most `within`. None if none would."""
+    if (
+        willing := float(queue.arrival_rate) * at_zero(queue.joining, price)
+    ) * queue.service.mean <= NOBODY * queue.servers:
+        return None
+    waits = Waits(queue, price)
+    return float(waits.cdf(np.asarray(within))) * waits.throughput / willing

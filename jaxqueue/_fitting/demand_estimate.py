@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxqueue._estimate import Estimate
 from jaxqueue._fitting.demand_model import RATE, Model
 from jaxqueue._fitting.exposure import exposure
 from jaxqueue._fitting.gaps import Gaps
@@ -12,7 +13,6 @@ from jaxqueue._fitting.information import Uncertainty, uncertainty_at
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.maximum_likelihood import local_maximum, maximise
 from jaxqueue._logs.log import Floats, Lines, name_lines
-from jaxqueue._simulation.estimators import Estimate
 
 _MOST_REFITS = 6
 

@@ -66,6 +66,14 @@ def model_of(
     form = _form(joining)
     fixed = _point(form, fix, "--fix")
     fixed[-1] = 0 if priced else np.nan
+    # Autodiff does not see these numbers, and the usual standard errors do not hold for where H jumps.
+    free = [name for name, x in zip((*form.names, "p"), fixed[1:], strict=True) if np.isnan(x)]
+    if compared := [name for name in free if form.formula and name in form.formula.compared]:
+        mend = "Give --price" if compared[0] == "p" else f"Give --fix {compared[0]}=VALUE"
+        raise ValueError(
+            f"--joining has {compared[0]} in a comparison, where it cannot be estimated. {mend}, or write the "
+            "jump as a sigmoid."
+        )
     return Model(form, fixed, _point(form, guess, "--guess"))
 
 

@@ -14,11 +14,12 @@ from jax import Array
 
 from jaxqueue._fitting.demand_model import Form
 from jaxqueue._logs.log import Floats
+from jaxqueue._model.evaluation import chance
+from jaxqueue._numerics.forward import push_forward
 
 _BATCH = 2048  # always the same shape, so that each form compiles once
 _TOLERANCE = 1e-6  # for the coarser rule; the finer one is far better where H is smooth
 _MOST_HALVINGS, _MOST_PIECES = 24, 32  # pieces for each gap, on average
-_TINY = 1e-280  # stands for a price or a wait of 0, at which the slope of (v/a)**0.5 in a would be NaN
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 
@@ -34,20 +35,15 @@ _FINE, _COARSE = _weights(_NODES), _weights(_NODES[::2])
 def _rule(form: Form, point: Array, pieces: Array) -> tuple[Array, Array, Array]:
     """H's mean over each piece and its value at the lower end, both above their gradients; and the error."""
     price, low, high = pieces
-    waits = low + (high - low) * _NODES[:, None] + _TINY
-    entries = list(point)
+    waits = low + (high - low) * _NODES[:, None]
 
-    def chance(index: int, entry: Array) -> Array:
-        _, *values, addition = [entry if i == index else x for i, x in enumerate(entries)]
-        return jnp.broadcast_to(
-            jnp.maximum(form.joining(values)(price + addition + _TINY, waits), 0), waits.shape
-        )
+    def chances(entries: Array) -> Array:
+        *values, addition = entries
+        at_price = functools.partial(chance, form.joining(values))
+        return jnp.maximum(jax.vmap(at_price, in_axes=(0, 1), out_axes=1)(price + addition, waits), 0)
 
-    # One entry at a time, so that an infinite slope in one term cannot spoil the others' parameters.
-    values = chance(0, point[0])
-    slopes = [jax.jvp(functools.partial(chance, i), (entries[i],), (1.0,))[1] for i in range(1, point.size)]
-    slopes = [jnp.where(jnp.isfinite(x) & (jnp.abs(x) > _TINY**0.2 * values), x, 0) for x in slopes]
-    rows = jnp.stack([values, *slopes])
+    values, slopes = push_forward(lambda entries, _: chances(entries), point[1:], None, None)
+    rows = jnp.concatenate([values[None], slopes])
     means = jnp.sum(rows * _FINE[:, None], axis=1)
     return means, rows[:, 0], jnp.abs(means[0] - jnp.sum(values[::2] * _COARSE[:, None], axis=0))
 

@@ -1,14 +1,15 @@
 """What `fit` returns."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
 
+from jaxqueue._estimate import Estimate
 from jaxqueue._fitting.demand_model import Form
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._logs.log import Floats, Log
+from jaxqueue._result import Result, Row, fields
 from jaxqueue._scenario.scenario import Scenario
-from jaxqueue._simulation.estimators import Estimate
 
 
 class Interval(NamedTuple):
@@ -29,8 +30,8 @@ class FitData(NamedTuple):
     gaps: Gaps | None = None
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Fit:
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Fit(Result):
     """Estimates from a log, in its own unit of time. Whatever it cannot identify is None.
 
     Attributes:
@@ -72,6 +73,17 @@ class Fit:
     scenario: Scenario | None = dataclasses.field(default=None, repr=False)
     _evidence: FitData = dataclasses.field(repr=False)
 
+    _headline: ClassVar = ("rows_used", "servers", "arrival_rate", "recommended_price")
 
-def amend(result: Fit, *warnings: str, **fields: Any) -> Fit:
-    return dataclasses.replace(result, warnings=(*result.warnings, *warnings), **fields)
+    def _rows(self) -> Iterator[Row]:
+        observed = fields(self, "rows_used", "servers", "mean_service", "mean_wait")
+        yield observed | fields(self, "arrival_rate", "parameters", "joining_rate", "recommended_price")
+
+    def _draw(self) -> Any:
+        from jaxqueue._fitting.fit_figure import fitted
+
+        return fitted(self)
+
+
+def amend(result: Fit, *warnings: str, **changes: Any) -> Fit:
+    return dataclasses.replace(result, warnings=(*result.warnings, *warnings), **changes)

@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqueue._exact.solve import best_price, is_solvable
+from jaxqueue._exact.solve import best_price
+from jaxqueue._exact.steady import is_solvable
 from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.demand_model import Model
 from jaxqueue._fitting.service_family import law_of
@@ -22,7 +23,7 @@ from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service import Exponential, Gamma
 from jaxqueue._model.vetting import vet
-from jaxqueue._pricing.optimum import find_optimum
+from jaxqueue._optimum.search import find_optimum
 from jaxqueue._simulation.simulate import simulate
 
 _REACH = 100  # the search goes to this many times the highest price seen
@@ -161,7 +162,7 @@ def price_range(pricing: Pricing, seen: Floats, best: float | None) -> tuple[flo
     least, most = pricing.usable(queue)
     middle = best or pricing.highest
     above = np.linspace(middle, max(pricing.highest, 2 * middle), 65)
-    chances = probe(queue.joining, above, 0.0)[0]
+    chances = probe(queue.joining, above, 0.0).values
     high = above[chances >= 1e-3 * chances[0]].max()
     low = min(float(seen.min()), middle / 2)
     return max(float(f"{low:.3g}"), least), min(max(float(f"{high:.3g}"), middle), most)

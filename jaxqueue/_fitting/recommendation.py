@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxqueue._exact.solve import is_solvable
+from jaxqueue._exact.steady import is_solvable
 from jaxqueue._fitting.demand_estimate import DemandEstimate, suggest_trial
 from jaxqueue._fitting.demand_model import RATE
 from jaxqueue._fitting.fit_result import Fit, Interval, amend

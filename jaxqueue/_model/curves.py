@@ -8,17 +8,19 @@ empty queue does in `cumulative(w) - cumulative(v)`.
 import abc
 import functools
 import math
-from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqueue._model.price import Price, Tariff, quote
-from jaxqueue._numerics.antiderivative import Antiderivative, integrate, overflow_proof
+from jaxqueue._model.evaluation import Function, at_waits, branch, chance, jump_terms
+from jaxqueue._model.price import Price, knots
+from jaxqueue._numerics.antiderivative import Antiderivative, integrate
 from jaxqueue._numerics.elementary import arctan, exp, log, tan, through_zero
-from jaxqueue._numerics.mesh import Function, Mesh, adapt
+from jaxqueue._numerics.lookup import Lookup, resample
+from jaxqueue._numerics.mesh import Mesh, adapt
+
+AIM = 1e-10  # the error of a table, if its cells allow
 
 
 class Curve(eqx.Module):
@@ -109,24 +111,62 @@ class TabulatedCurve(Curve):
         return self.table.inverse(level)
 
 
-def along_waits(joining: Callable[[Array, Array], Array], price: Price) -> Function:
-    """H at this price as an elementwise function of the wait. `joining` need only take scalars."""
+class LookupCurve(Curve):
+    """A tabulated curve, resampled in both directions: slower to build, and much faster to read.
 
-    def at(wait: Array) -> Array:
-        return jnp.asarray(joining(quote(price, wait), wait), float)
+    The inverse is read at the level's odds against the total, so its cells gather where H dies out.
+    """
 
-    return lambda waits: jax.vmap(at)(waits.ravel()).reshape(waits.shape)
+    rate: Array  # 1 / the mesh's scale
+    total: Array
+    forward: Lookup
+    backward: Lookup
+
+    def cumulative(self, wait: Array) -> Array:
+        return self.forward(wait * self.rate)
+
+    def inverse(self, level: Array) -> Array:
+        return self.backward(_odds(level, self.total, self.rate))
 
 
-def mesh_for(joining: Callable[[Array, Array], Array], price: Price, cells: int) -> Mesh:
-    function = along_waits(joining, price)
-    breaks = price.waits if isinstance(price, Tariff) else ()
-    return lax.stop_gradient(adapt(lambda waits: lax.stop_gradient(function(waits)), cells, breaks))
+def _odds(level: Array, total: Array, rate: Array) -> Array:
+    rest = total - level
+    return level * (total * rate) / jnp.where(rest > 0, rest, negligible() / rate)
 
 
-def tabulate(joining: Callable[[Array, Array], Array], price: Price, cells: int) -> TabulatedCurve:
-    function = overflow_proof(along_waits(joining, price))
-    at_zero = function(jnp.zeros(()))
-    unit = jnp.where(at_zero < negligible(), 1, at_zero)
-    nodes = mesh_for(joining, price, cells).nodes
-    return TabulatedCurve(at_zero, jnp.zeros(()), integrate(lambda waits: function(waits) / unit, nodes))
+def resampled(curve: TabulatedCurve, scale: Array, breaks: Array) -> tuple[LookupCurve, Array, Array]:
+    """The faster form of a curve that is smooth between these waits; with levels, and its errors at them."""
+    rate, total = 1 / scale, curve.table.total
+
+    def level(odds: Array) -> Array:
+        return total * (odds * scale / (total + odds * scale))
+
+    forward = resample(lambda x: curve.cumulative(x * scale), breaks * rate)
+    backward = resample(lambda odds: curve.inverse(level(odds)), _odds(curve.cumulative(breaks), total, rate))
+    levels, waits = lax.stop_gradient((level(backward.points), backward.values))
+    heights = jnp.where(waits[3] > waits[0], (levels[3] - levels[0]) / (waits[3] - waits[0]), 0)
+    fast = LookupCurve(curve.at_zero, curve.origin, rate, total, forward.lookup, backward.lookup)
+    return (
+        fast,
+        jnp.append(forward.values[4], levels[4]),
+        jnp.append(forward.misses, backward.misses * heights),
+    )
+
+
+def mesh_for(joining: Function, price: Price, start: Mesh, aim: float | Array = AIM) -> Mesh:
+    """The mesh on which to tabulate H at this price, with as many cells as `start`."""
+    joining, price = lax.stop_gradient((joining, price))
+
+    def sample(waits: Array) -> tuple[Array, Array | None]:
+        found = at_waits(joining, price, waits)
+        return found.value, branch(found)
+
+    return adapt(sample, lax.stop_gradient(start), aim, knots(price))
+
+
+def tabulate(joining: Function, price: Price, mesh: Mesh) -> TabulatedCurve:
+    at_zero = chance(joining, price, 0.0)
+    scale = 1 / jnp.where(at_zero < negligible(), 1, at_zero)
+    steps = jump_terms(joining, price, *mesh.seams())[0] * scale
+    table = integrate(lambda waits: chance(joining, price, waits) * scale, mesh, steps)
+    return TabulatedCurve(at_zero, jnp.zeros(()), table)

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import functools
+import itertools
 import math
 import operator
 import warnings
@@ -21,7 +22,13 @@ MOST_CHARACTERS, MOST_DEPTH = 2000, 100
 
 Tree = float | str | tuple  # a number, a name, or an operation followed by its operands
 
+
+def _where(numpy: Any, condition: Any, if_so: Any, if_not: Any) -> Any:
+    return numpy.where(numpy.isnan(condition), math.nan, numpy.where(condition != 0, if_so, if_not))
+
+
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _VARIADIC = ("min", "max")
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {  # in JAX, and in NumPy
     "exp": (jnp.exp, np.exp),
@@ -33,6 +40,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {  # in J
     "min": (jnp.minimum, np.minimum),
     "max": (jnp.maximum, np.maximum),
     "abs": (jnp.abs, np.abs),
+    "where": (functools.partial(_where, jnp), functools.partial(_where, np)),
 }
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -41,6 +49,10 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "/": operator.truediv,
     "**": operator.pow,
     "negate": operator.neg,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
 }
 
 
@@ -55,6 +67,24 @@ class Formula:
 
     def __repr__(self) -> str:
         return repr(self.text)
+
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """The names that appear in a comparison."""
+        return tuple(dict.fromkeys(_names(self.tree, compared_only=True)))
+
+    def without_numbers(self) -> tuple["Formula", dict[str, float]]:
+        """The same with a name in place of each number, and those numbers. Formulas of one shape are then equal."""
+        numbers: dict[str, float] = {}
+
+        def named(tree: Tree) -> Tree:
+            if isinstance(tree, float):
+                numbers[name := f"#{len(numbers)}"] = tree
+                return name
+            return (tree[0], *map(named, tree[1:])) if isinstance(tree, tuple) else tree
+
+        tree = named(self.tree)
+        return Formula(str(tree), tree, (*self.names, *numbers)), numbers
 
     def on_host(self, values: Mapping[str, Any]) -> np.ndarray:
         """The same in NumPy, which has nothing to compile."""
@@ -107,7 +137,7 @@ def _convert(node: ast.expr, key: str, depth: int) -> Tree:
             if number > 1e308 or not math.isfinite(number):
                 raise ValueError(f"{key} holds a number that is too large; keep it below 1e308.")
             return float(number)
-        case ast.Name(id=name) if name not in _FUNCTIONS:
+        case ast.Name(id=name) if name not in _FUNCTIONS or name == "where":  # a parameter may be so named
             return name
         case ast.UnaryOp(op=ast.UAdd(), operand=operand):
             return convert(operand)
@@ -115,22 +145,28 @@ def _convert(node: ast.expr, key: str, depth: int) -> Tree:
             return ("negate", convert(operand))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return (_OPERATORS[type(op)], convert(left), convert(right))
+        case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _COMPARISONS for op in ops):
+            sides = itertools.pairwise(map(convert, [left, *rest]))  # a < v < b is (a < v) * (v < b)
+            links = [(_COMPARISONS[type(op)], *pair) for op, pair in zip(ops, sides, strict=True)]
+            return ("*", *links) if len(links) > 1 else links[0]
         case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]) if name in _FUNCTIONS:
-            if len(operands) < 2 if name in _VARIADIC else len(operands) != 1:
+            if len(operands) < 2 if name in _VARIADIC else len(operands) != (3 if name == "where" else 1):
                 wanted = "two or more arguments" if name in _VARIADIC else "one argument"
+                wanted = "a condition and two values" if name == "where" else wanted
                 raise ValueError(f"In {key}, {name} takes {wanted}; got {len(operands)}.")
             return (name, *map(convert, operands))
     piece = ast.unparse(node) if sum(1 for _ in ast.walk(node)) < 50 else type(node).__name__
     raise ValueError(
         f"{key} holds {piece!r:.60}, which is not arithmetic. A formula may have numbers, names, "
-        f"+ - * / ** and calls of {', '.join(_FUNCTIONS)}."
+        f"+ - * / **, < <= > >= and calls of {', '.join(_FUNCTIONS)}."
     )
 
 
-def _names(tree: Tree) -> list[str]:
+def _names(tree: Tree, compared_only: bool = False) -> list[str]:
     if isinstance(tree, tuple):
-        return [name for operand in tree[1:] for name in _names(operand)]
-    return [tree] if isinstance(tree, str) else []
+        compared_only &= tree[0] not in _COMPARISONS.values()
+        return [name for operand in tree[1:] for name in _names(operand, compared_only)]
+    return [tree] if isinstance(tree, str) and not compared_only else []
 
 
 def _evaluate(tree: Tree, values: Mapping[str, Any], numpy: Any) -> Any:
@@ -141,4 +177,9 @@ def _evaluate(tree: Tree, values: Mapping[str, Any], numpy: Any) -> Any:
     if operation == "**" and operands[1] in range(65):
         return arguments[0] ** int(operands[1])  # by multiplication, which is far faster
     function = _ARITHMETIC.get(operation) or _FUNCTIONS[operation][numpy is np]
-    return functools.reduce(function, arguments) if len(arguments) > 1 else function(*arguments)
+    if len(arguments) == 1 or operation == "where":
+        return function(*arguments)
+    if operation in _COMPARISONS.values():  # which must not make a 0 of a NaN
+        unknown = numpy.isnan(arguments[0]) | numpy.isnan(arguments[1])
+        return numpy.where(unknown, math.nan, numpy.asarray(function(*arguments), float))
+    return functools.reduce(function, arguments)

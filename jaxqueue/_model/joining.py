@@ -6,15 +6,17 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.curves import Curve, ExponentialCurve, GentleCurve, PowerCurve, tabulate
 from jaxqueue._model.formula import Formula, parse
-from jaxqueue._model.parameters import Module, Parameter, digest, is_traced, real, whole
-from jaxqueue._model.price import Price, Tariff
+from jaxqueue._model.frozen import Frozen
+from jaxqueue._model.parameters import Module, Parameter, is_traced, real, whole
+from jaxqueue._model.price import Price, knots
+from jaxqueue._numerics.mesh import Mesh
 
 CELLS, MOST_CELLS = 256, 4096
 
@@ -26,8 +28,8 @@ class Joining(Module):
     def __call__(self, price: Array, wait: Array) -> Array:
         """H(price, wait)."""
 
-    def closed_form(self, price: Array) -> Curve | None:
-        return None
+    def closed_form(self, price: Array) -> Curve:
+        raise NotImplementedError
 
     def tuned(self, service: Parameter) -> Self:
         """The same function, in its fastest form that is accurate for this mean service time."""
@@ -38,12 +40,11 @@ class Joining(Module):
         return CELLS
 
     def is_tabulated(self, price: Price) -> bool:
-        return isinstance(price, Tariff) or type(self).closed_form is Joining.closed_form
+        return bool(knots(price)) or type(self).closed_form is Joining.closed_form
 
-    def curve(self, price: Price) -> Curve:
-        """All that the simulator needs to know at this price. Call this outside the scan."""
-        closed_form = None if self.is_tabulated(price) else self.closed_form(price)
-        return closed_form or tabulate(self, price, self.table_cells)
+    def curve(self, price: Price, mesh: Mesh | None) -> Curve:
+        """All that the simulator needs to know at this price: a table on the mesh, or else the closed form."""
+        return self.closed_form(price) if mesh is None else tabulate(self, price, mesh)
 
 
 class _PaperJoining(Joining):
@@ -123,59 +124,50 @@ class FormulaJoining(Joining):
 class CustomJoining(Joining):
     """H as any function of price and wait in `jax.numpy`. A `Queue` wraps a plain function in this.
 
+    The function is traced once, here, so later changes to variables that it reads have no effect.
     Its integral is tabulated in `cells` cells, a power of two. Host functions add cells as needed; the
     pure functions cannot, and ask for more by name. If the function is a pytree, such as an
     `equinox.Module`, its arrays are parameters of the queue.
     """
 
-    arrays: Any
-    others: Any = eqx.field(static=True)
+    function: Frozen | Joining
     cells: int = eqx.field(static=True)
-    # What the function computed when it was wrapped. Without this in the key of jit's cache, a function
-    # that reads a global variable would keep the value that the variable had the first time.
-    fingerprint: str = eqx.field(static=True, repr=False)
 
     def __init__(self, function: Callable[[Array, Array], Array], cells: int = CELLS) -> None:
         self.cells = whole("cells", cells, 128, MOST_CELLS)
         if self.cells.bit_count() != 1:
             raise ValueError(f"cells must be a power of two; got {cells}.")
         if isinstance(function, CustomJoining):
-            self.arrays, self.others, self.fingerprint = (
-                function.arrays,
-                function.others,
-                function.fingerprint,
-            )
-            return
-        arrays, others = eqx.partition(function, eqx.is_array)
-        traced = _trace(arrays, others)
-        self.fingerprint = digest((str(traced), [c for c in traced.consts if not is_traced(c)]))
-        if is_traced(traced.consts):  # make leaves of the traced values that it closes over
-            converted, captured = jax.closure_convert(lambda p, v: function(p, v), jnp.ones(()), jnp.ones(()))
-            hoisted = jax.tree_util.Partial(lambda captured, p, v: converted(p, v, *captured), captured)
-            arrays, others = eqx.partition(hoisted, eqx.is_array)
-        leaves, structure = jax.tree.flatten(others)
-        self.arrays, self.others = arrays, (tuple(leaves), structure)
+            self.function = function.function
+        else:
+            self.function = function if isinstance(function, Joining | Frozen) else _frozen(function)
+
+    @property
+    def arrays(self) -> Any:
+        """The function's own arrays, in a pytree like itself. In a gradient, their derivatives."""
+        return self.function.arrays if isinstance(self.function, Frozen) else self.function
 
     @property
     def table_cells(self) -> int:
         return self.cells
 
     def __call__(self, price: Array, wait: Array) -> Array:
-        leaves, structure = self.others
-        return eqx.combine(self.arrays, jax.tree.unflatten(structure, leaves))(price, wait)
+        if np.ndim(price) or np.ndim(wait):
+            return jnp.vectorize(self.function)(jnp.asarray(price), jnp.asarray(wait))
+        return self.function(price, wait)
 
 
-def _trace(arrays: Any, others: Any) -> Any:
+def _frozen(function: Callable[[Array, Array], Array]) -> Frozen:
     try:
-        traced = jax.make_jaxpr(lambda arrays, p, v: eqx.combine(arrays, others)(p, v))(arrays, 1.0, 1.0)
+        frozen = Frozen(function, arity=2)
     except TypeError as error:  # which JAX's tracing errors are
         raise ValueError(
             "joining must be a function of price and wait written in jax.numpy: jnp.exp for math.exp, "
             f"jnp.maximum for max, jnp.where for if. Calling it failed with: {str(error).splitlines()[0]}"
         ) from error
-    if [result.shape for result in traced.out_avals] != [()]:
+    if frozen.shapes != [()]:
         raise ValueError("joining must return one probability for one price and one wait.")
-    return traced
+    return frozen
 
 
 def as_joining(joining: Any) -> Joining:

@@ -43,7 +43,8 @@ class Tariff(Module):
         return price
 
 
-Price = Any  # a scalar Parameter or a Tariff
+# A scalar Parameter or a Tariff. Other modules ask the functions below, and not which of them it is.
+Price = Any
 
 
 def tariff_waits(waits: Any) -> tuple[float, ...]:
@@ -59,9 +60,33 @@ def as_price(price: Any) -> Price:
     return price if isinstance(price, Tariff) else real("price", price, least=0)
 
 
+def starting_price(start: Any, waits: Sequence[float] | None, bounds: tuple[float, float]) -> Price:
+    start = sum(bounds) / 2 if start is None else start
+    if waits is None:
+        return start if isinstance(start, Tariff) else real("start", start, least=0)
+    waits = tariff_waits(waits)
+    if isinstance(start, Tariff) and start.waits != waits:
+        raise ValueError("start is a tariff on other waits than those given. Leave out waits.")
+    return as_price(
+        start
+        if isinstance(start, Tariff)
+        else Tariff(waits, start if np.ndim(start) else [start] * len(waits))
+    )
+
+
 def quote(price: Price, wait: Array) -> Array:
     """What a customer who is quoted this wait pays."""
     return price(wait) if isinstance(price, Tariff) else price
+
+
+def quoted(price: Price, waits: np.ndarray) -> np.ndarray:
+    """`quote` in NumPy, for many waits."""
+    return np.interp(waits, knots(price) or [0.0], np.atleast_1d(entries(price)))
+
+
+def knots(price: Price) -> tuple[float, ...]:
+    """The waits at which the price can be chosen; none if it does not follow the wait."""
+    return price.waits if isinstance(price, Tariff) else ()
 
 
 def entries(price: Price) -> Parameter:

@@ -1,51 +1,64 @@
-"""The joining function's values on the host, for code that works in NumPy."""
+"""The joining function on the host, for code that works in NumPy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqueue._model.evaluation import branch, jump_terms, with_price_slope
 from jaxqueue._model.joining import Joining
-from jaxqueue._model.price import Price, Tariff
+from jaxqueue._model.price import Price, entries, quoted, with_entries
 from jaxqueue._numerics.cpu import host_jit
 
-_BATCH = 4096  # always the same shape, so that it compiles once for each kind of joining function
+
+class Probe(NamedTuple):
+    values: np.ndarray
+    slopes: np.ndarray  # ∂H/∂p; NaN where it cannot be had
+    branches: np.ndarray  # differ between two points if H may jump or kink between them
+
+
+def probe(joining: Joining, prices: np.ndarray | float, waits: np.ndarray | float) -> Probe:
+    """H in float64, at `prices` and `waits` broadcast together."""
+    return Probe(*_in_batches(lambda points: _probe(joining, points), 1024, prices, waits))
+
+
+def at_zero(joining: Joining, price: Price) -> float:
+    """H for a customer who would not wait."""
+    return float(probe(joining, quoted(price, np.zeros(())), 0.0).values)
+
+
+def jump_slopes(joining: Joining, price: Price, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """What H's jump between each pair of close waits adds to the slope of its integral in the price there."""
+    return _in_batches(lambda points: _jump_slopes(joining, price, points), 32, before, after)[0]
+
+
+def _in_batches(function: Callable[[np.ndarray], Array], size: int, *columns: Any) -> np.ndarray:
+    """Always of the same size, so that `function` compiles once for each kind of joining function."""
+    columns = np.broadcast_arrays(*(np.asarray(x, float) for x in columns))
+    count = columns[0].size
+    points = np.ones((len(columns), max(-(-count // size), 1) * size))
+    points[:, :count] = [x.ravel() for x in columns]
+    with jax.enable_x64():
+        batches = [function(points[:, i : i + size]) for i in range(0, points.shape[1], size)]
+    results = np.concatenate(batches, axis=1)
+    return results[:, :count].reshape(len(results), *columns[0].shape)
 
 
 @host_jit
 def _probe(joining: Joining, points: Array) -> Array:
-    def at(price: Array, wait: Array) -> Array:
-        value, slope = jax.jvp(
-            lambda p: jnp.asarray(joining(p, wait), float), (price,), (jnp.ones_like(price),)
-        )
-        return jnp.stack([value, slope])
-
-    return jax.vmap(at, out_axes=1)(*points)
+    found, slopes = jax.vmap(with_price_slope, in_axes=(None, 0, 0))(joining, *points)
+    branches = branch(found)
+    return jnp.stack([found.value, slopes, jnp.zeros_like(slopes) if branches is None else branches])
 
 
-def probe(
-    joining: Joining, prices: np.ndarray | float, waits: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """H and ∂H/∂p in float64, at `prices` and `waits` broadcast together.
+def _jumps(joining: Joining, price: Price, points: Array) -> Array:
+    def terms(markup: Array) -> Array:
+        return jump_terms(joining, with_entries(price, entries(price) + markup), *points)[0]
 
-    A slope that overflow has made NaN, as in 1 / (1 + exp(1000)), is given as 0.
-    """
-    prices, waits = np.broadcast_arrays(np.asarray(prices, float), np.asarray(waits, float))
-    points = np.ones((2, -(-prices.size // _BATCH) * _BATCH))
-    points[:, : prices.size] = prices.ravel(), waits.ravel()
-    with jax.enable_x64():
-        batches = [_probe(joining, points[:, i : i + _BATCH]) for i in range(0, prices.size, _BATCH)]
-    values, slopes = np.concatenate(batches, axis=1)[:, : prices.size].reshape(2, *prices.shape)
-    return values, np.where(np.isfinite(slopes), slopes, 0)
+    return jax.jvp(terms, (jnp.zeros(()),), (jnp.ones(()),))[1][None]
 
 
-def at_zero(joining: Joining, price: Price) -> tuple[np.ndarray, np.ndarray]:
-    """H and ∂H/∂p for a customer who would not wait."""
-    return probe(joining, quoted(price, np.zeros(())), 0.0)
-
-
-def quoted(price: Price, waits: np.ndarray) -> np.ndarray:
-    """What customers who are quoted these waits pay."""
-    if isinstance(price, Tariff):
-        return np.interp(waits, price.waits, price.prices)
-    return np.full(np.shape(waits), float(price))
+_jump_slopes = host_jit(_jumps, brief=True)

@@ -1,9 +1,10 @@
 """The queue: who comes, who joins, how they are served, and what that costs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -63,3 +64,27 @@ def profit_rate(queue: Queue, throughput: Parameter, payment: Parameter, wait: P
     """Profit per unit time, from the mean payment and the mean wait of those who join."""
     margin = payment - queue.holding_cost * (wait + queue.service.mean)
     return throughput * margin - queue.server_cost * queue.servers
+
+
+def objective_name(queue: Queue) -> str:
+    return f"{'profit' if queue.holding_cost or queue.server_cost else 'revenue'} per unit time"
+
+
+def differences(queues: Sequence[Queue]) -> list[dict[str, Any]]:
+    """For each queue, the parameters in which these queues are not all alike, under their names in Python."""
+
+    def parameters(queue: Queue) -> dict[str, Any]:
+        found: dict[str, Any] = {"servers": queue.servers, "service": type(queue.service).__name__}
+        found["joining"] = getattr(
+            getattr(queue.joining, "formula", None), "text", type(queue.joining).__name__
+        )
+        for path, leaf in jax.tree.leaves_with_path(queue):
+            if np.ndim(leaf) == 0:
+                name = jax.tree_util.keystr(path, simple=True, separator=".")
+                found[name.replace(".parameters.", ".")] = float(leaf)
+        return found
+
+    rows = [parameters(queue) for queue in queues]
+    names = dict.fromkeys(name for row in rows for name in row)
+    varied = [name for name in names if len({row.get(name) for row in rows}) > 1]
+    return [{name: row.get(name) for name in varied} for row in rows]

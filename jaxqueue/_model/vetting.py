@@ -1,6 +1,6 @@
 """Refusals: models that have no long run, or that the simulator would get wrong.
 
-`vet` is for every host function. `vet_for_simulation` adds what tabulating and differentiating need.
+`vet` is for every host function. `inspected` adds what tabulating and differentiating need.
 """
 
 from collections.abc import Sequence
@@ -8,54 +8,59 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxqueue._model.curves import along_waits, mesh_for, negligible
-from jaxqueue._model.joining import MOST_CELLS, CustomJoining, Joining
+from jaxqueue._model.curves import AIM
+from jaxqueue._model.faults import RANGE, ROUGH, SLACK, Inspection, inspect
+from jaxqueue._model.joining import MOST_CELLS, Joining
 from jaxqueue._model.parameters import is_traced
-from jaxqueue._model.price import Price, describe, entries, with_entries
-from jaxqueue._model.probing import probe, quoted
+from jaxqueue._model.price import Price, describe, entries, knots, quoted, with_entries
+from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.service_keys import require_pathwise
+from jaxqueue._model.variable import Variable
 from jaxqueue._numerics.cpu import host_jit
-from jaxqueue._numerics.mesh import cell_points
+from jaxqueue._numerics.mesh import Mesh
 
-_WAITS = np.append(0, 2.0 ** np.arange(-40, 40.1, 0.25))  # in mean service times
-_SLACK = 1e-12  # rounding may put a probability this far outside [0, 1]
+WAITS = np.append(0, 2.0 ** np.arange(-40, 40.1, 0.25))  # at which H is vetted, in mean service times
 
-_RANGE = "joining must give a probability from 0 to 1. Clip it, as in max(0, ...), or use sigmoid."
-_ROUGH = "joining has too many kinks or wiggles to tabulate accurately."
-_JUMP = (
-    "joining jumps at a wait that depends on what is being differentiated, and the pathwise gradient "
-    "would miss that. Smooth the jump, with a steep sigmoid for instance."
-)
-_GAP = (
-    "joining falls to 0 and rises again at longer waits, so paths jump and have no pathwise gradient. "
-    "Keep it above 0 there, or at 0 from there on."
-)
+
+class Case(NamedTuple):
+    """A queue at a price, fit to be simulated."""
+
+    queue: Queue
+    price: Price
+    mesh: Mesh | None  # on which to tabulate H, unless it has a closed form
+    breaks: Any = None  # on the host, the waits at which H then changes branch
 
 
 class Unstable(ValueError):
     """Work comes in faster than it can be done, however long the wait."""
 
 
+class NoGradient(ValueError):
+    """The other figures can be simulated, but not the gradient."""
+
+
 def vet(queue: Queue, prices: Sequence[Price]) -> None:
     """Refuse unless H is a probability and the queue is stable at each of these prices."""
-    _require_queue(queue)
+    require_queue(queue)
     if is_traced(queue, prices):
         raise ValueError("This is a host function: use replay, revenue or profit under jit, vmap or grad.")
     if np.ndim(queue.arrival_rate):
         raise ValueError("This is a batch of queues: give sweep a list of queues, or vmap revenue over it.")
     if getattr(queue.joining, "theta2", 0) > 0:
         return  # the paper's families are probabilities, and fall to 0
-    waits = _WAITS * float(queue.service.mean)
+    waits = WAITS * float(queue.service.mean)
     charged = np.stack([quoted(price, waits) for price in prices])
-    values, _ = probe(queue.joining, charged, waits)
-    if (wrong := np.argwhere(~((values >= -_SLACK) & (values <= 1 + _SLACK)))).size:
+    values = probe(queue.joining, charged, waits).values
+    if (wrong := np.argwhere(~((values >= -SLACK) & (values <= 1 + SLACK)))).size:
         i, j = wrong[0]
+        limit = " If it is 0/0 there, give its limit: where(v > 0, ..., limit)." * bool(
+            j == 0 and np.isnan(values[i, j])
+        )
         raise ValueError(
-            f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, but {_RANGE}"
+            f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, but {RANGE}{limit}"
         )
     loads = _final_load(queue, charged[:, -1])
     if (unstable := np.flatnonzero((loads >= 1) & (values[:, 0] > 0))).size:
@@ -67,7 +72,7 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
         )
 
 
-def _require_queue(queue: Any) -> None:
+def require_queue(queue: Any) -> None:
     if not isinstance(queue, Queue):
         raise ValueError(f"queue must be a jaxqueue.Queue, such as a scenario's .queue; got {queue!r:.80}.")
 
@@ -78,7 +83,7 @@ def range_prices(bounds: tuple[float, float], like: Price = 0.0, count: int = 33
 
 
 def _final_load(queue: Queue, prices: Any) -> np.ndarray:
-    values, _ = probe(queue.joining, prices, _WAITS[-1] * float(queue.service.mean))
+    values = probe(queue.joining, prices, WAITS[-1] * float(queue.service.mean)).values
     return values * float(queue.arrival_rate * queue.service.mean / queue.servers)
 
 
@@ -94,109 +99,59 @@ def _mend_instability(queue: Queue, unstable: float) -> str:
     return f"The lowest stable price is just above {lowest:.6g}: charge more, or let H fall with the wait."
 
 
-class Faults(NamedTuple):
-    """What tabulating H at one price has found."""
-
-    range: Array
-    rough: Array
-    jumps: Array
-    moving_jump: Array
-    gap: Array
+_inspect = host_jit(inspect, "cells", brief=True)
 
 
-def _faults(joining: Joining, price: Price) -> Faults:
-    mesh = mesh_for(joining, price, joining.table_cells)
-    points = cell_points(mesh.nodes)
-    values = along_waits(joining, price)(points)
-    eps = jnp.finfo(values.dtype).eps
-    tolerance, height = max(1e-5, 1e5 * eps), jnp.max(values)
-    anyone = values[0, 0] >= negligible()
-
-    def steps(nudge: float) -> Array:
-        nudged = jax.tree.map(lambda p: p + nudge * (p + 1e-3), price)
-        return jnp.ptp(along_waits(joining, nudged)(points), axis=0)
-
-    jump = mesh.irreducible & (steps(0) > tolerance * height)
-    moved = jnp.minimum(steps(eps**0.3), steps(-(eps**0.3))) < steps(0) / 2
-    ordered = values.T.ravel()
-    return Faults(
-        range=~jnp.all((values >= -64 * eps - _SLACK) & (values <= 1 + 64 * eps + _SLACK)),
-        rough=anyone & (mesh.error > tolerance),
-        jumps=anyone & jnp.any(jump & (mesh.nodes[:-1] > 0)),
-        moving_jump=anyone & jnp.any(jump & moved),
-        gap=anyone & jnp.any((ordered > tolerance * height) & (ordered > 1e6 * lax.cummin(ordered))),
-    )
+def inspected(joining: Joining, price: Price, aim: float = AIM) -> Inspection:
+    """H at this price, on a mesh with as many cells as it needs. Refuses an H that has no accurate table."""
+    cells = joining.table_cells
+    while True:
+        found = jax.device_get(_inspect(joining, price, cells, aim))
+        if np.isnan(found.faults.rough) or cells == MOST_CELLS:
+            break
+        cells = min(4 * cells, MOST_CELLS)
+    refuse(price, [(found.faults.range, RANGE)])
+    if not np.isnan(found.faults.rough):
+        raise ValueError(f"At {describe(price)}, {ROUGH} Smooth it.")
+    return found
 
 
-find_faults, _find_faults_anywhere = host_jit(_faults, brief=True), jax.jit(_faults)
+def mesh_like(other: Mesh, joining: Joining, price: Price) -> Mesh:
+    """A mesh with as many cells as another, unchecked."""
+    return _inspect(joining, price, other.nodes.size - 1, AIM).mesh
 
 
-def vet_for_simulation(queue: Queue, prices: Sequence[Price], *, gradient: bool, mend: str = "") -> Queue:
-    """`vet`, then the same queue with a table of H that is fine enough at each of these prices."""
-    vet(queue, prices)
-    joining = queue.joining.tuned(queue.service.mean)
-    for price in filter(joining.is_tabulated, prices):
-        while (
-            faults := jax.device_get(find_faults(joining, price))
-        ).rough and joining.table_cells < MOST_CELLS:
-            joining = CustomJoining(joining, min(4 * joining.table_cells, MOST_CELLS))
-        for found, message in (
-            (faults.range, _RANGE),
-            (faults.rough, f"{_ROUGH} Smooth it."),
-            (
-                gradient and faults.moving_jump,
-                _JUMP.replace("what is being differentiated", "the price") + mend,
-            ),
-            (gradient and faults.gap, _GAP + mend),
-        ):
-            if found:
-                raise ValueError(f"At {describe(price)}, {message}")
-    return eqx.tree_at(lambda q: q.joining, queue, joining)
+def refuse(price: Price, faults: Sequence[tuple[Any, str]]) -> None:
+    """Raise the message of the first fault that has a wait at which it was found."""
+    for wait, message in faults:
+        if not np.isnan(wait):
+            raise ValueError(f"At {describe(price)} and wait {wait:.6g}, {message}")
 
 
-def guarded(queue: Queue, price: Price) -> tuple[Queue, Price]:
-    """The same queue and price for a pure function, refusing what it would get wrong.
-
-    Values are refused at once and derivatives when they are taken. Under `jit` the refusal can only come
-    at run time, as JAX's runtime error on a CPU and as NaN on an accelerator, which it would stall.
-    """
-    _require_queue(queue)
-    # Copies, because a trace would reuse an array's conversion to an earlier precision.
-    queue, price = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (queue, price))
+def vetted_case(queue: Queue, price: Price, variable: Variable | None) -> Case:
+    """The case of a queue that has passed `vet`. Refuses one with no pathwise gradient in the variable."""
+    if variable and variable.section == "service":
+        require_pathwise(queue.service, variable.key)
     if not queue.joining.is_tabulated(price):
-        return eqx.tree_at(lambda q: q.joining, queue, queue.joining.tuned(queue.service.mean)), price
-    faults = _find_faults_anywhere(*lax.stop_gradient((queue.joining, price)))
-    more = f"{_ROUGH} Pass jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
-    rate = _refuse(_refuse(queue.arrival_rate, faults.range, _RANGE), faults.rough, more)
-    queue = eqx.tree_at(lambda q: q.arrival_rate, queue, rate)
-    queue, price = _without_derivative((queue, price), faults.gap, _GAP)
-    joining = _without_derivative(queue.joining, faults.jumps, _JUMP)
-    return eqx.tree_at(lambda q: q.joining, queue, joining), _without_derivative(
-        price, faults.moving_jump, _JUMP
+        return Case(tuned(queue), price, None)
+    found = inspected(queue.joining, price)
+    if variable:
+        require_gradient(price, found.faults.against_gradient(variable.in_joining))
+    return Case(
+        queue,
+        price,
+        found.mesh,
+        np.union1d(found.mesh.nodes[1:-1][found.breaks], [w for w in knots(price) if w]),
     )
 
 
-def _refuse(value: Any, fault: Array, message: str) -> Array:
-    if not is_traced(fault):
-        if fault:
-            raise ValueError(message)
-        return value
-    return value * lax.platform_dependent(
-        fault,
-        cpu=lambda fault: eqx.error_if(jnp.ones(()), fault, message),
-        default=lambda fault: jnp.where(fault, jnp.nan, jnp.ones(())),
-    )
+def require_gradient(price: Price, faults: Sequence[tuple[Any, str]]) -> None:
+    try:
+        refuse(price, faults)
+    except ValueError as error:
+        raise NoGradient(error) from None
 
 
-def _without_derivative(tree: Any, fault: Array, message: str) -> Any:
-    @jax.custom_jvp
-    def identity(leaf: Array, fault: Array) -> Array:
-        return leaf
-
-    @identity.defjvp
-    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        return primals[0], _refuse(tangents[0], primals[1], message)
-
-    return jax.tree.map(
-        lambda leaf: identity(leaf, fault) if is_traced(leaf) and eqx.is_inexact_array(leaf) else leaf, tree
-    )
+def tuned(queue: Queue) -> Queue:
+    """The same queue, with H in its fastest accurate form."""
+    return eqx.tree_at(lambda q: q.joining, queue, queue.joining.tuned(queue.service.mean))

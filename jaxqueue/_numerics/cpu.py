@@ -1,7 +1,8 @@
 """Tuning for XLA's CPU back end. Nothing here changes a result or reaches another back end.
 
-The hints are XLA internals, so they are given only to a version that is known to take them. To admit
-another, extend `_IS_TESTED_JAX` and run the tests and the benchmark.
+Compiler options are tried on the installed XLA, and those that it rejects are left out. `as_kernel` cannot
+be tried, because XLA answers a kernel that it cannot emit by aborting the process. So that alone is off
+for a JAX newer than `_NEWEST_TESTED`: to admit one, raise it and run the tests and the benchmark.
 """
 
 import functools
@@ -11,8 +12,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
 
-_IS_TESTED_JAX = jax.__version_info__[:2] == (0, 10)
+_NEWEST_TESTED = (0, 12)
+_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register goes unused
+    "xla_cpu_use_fusion_emitters": False,  # the same speed from a third less compiling
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a job of its own
+    "xla_backend_optimization_level": 3,
+}
+_KERNEL_OPERATIONS = {
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "min", "max", "clamp", "floor", "ceil"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "pow", "integer_pow", "square", "tanh", "logistic"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "xor", "select_n", "is_finite", "iota"),
+    *("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack"),
+    *("jit", "custom_jvp_call", "stop_gradient"),
+}
 
 
 def computed_once(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -24,29 +39,49 @@ def computed_once(function: Callable[..., Array]) -> Callable[..., Array]:
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Have the CPU compile a loop as one kernel, instead of dispatching each operation of its body.
 
-    XLA aborts the process on a kernel that it cannot emit, so this is for `host_jit` functions alone,
-    where no user's code or transformation reaches it. The function may hold arithmetic, gathers and
-    loops, but no sort, scatter or callback, and must close over no traced value.
+    This is for `host_jit` functions alone, where no user's transformation reaches it, and for a user's
+    code only if it `fits_a_kernel`. The function may hold arithmetic, gathers and loops, but no sort,
+    scatter or callback, and must close over no traced value.
     """
 
-    # One such kernel is any that leaves an argument unread. So this reads them all, and the barriers
+    # XLA cannot emit a kernel that leaves an argument unread. So this reads them all, and the barriers
     # keep XLA from dropping that reading or replacing an argument by a constant.
     @jax.jit
     def kernel(*arguments: Any) -> tuple[Array, Any]:
-        witness = sum(jnp.ravel(leaf)[0].astype(float) for leaf in jax.tree.leaves(arguments))
-        return jnp.asarray(witness), function(*arguments)
+        read = sum(jnp.ravel(x)[0].astype(float) for x in jax.tree.leaves(arguments) if x.size)
+        return jnp.asarray(read), function(*arguments)
 
     def tagged(*arguments: Any) -> Any:
-        witness, result = kernel(*jax.tree.map(lax.optimization_barrier, arguments))
-        return lax.optimization_barrier(
-            (_tag(witness, inlineable="false", xla_cpu_small_call="true"), result)
-        )[1]
+        read, result = kernel(
+            *jax.tree.map(lambda x: lax.optimization_barrier(x) if x.size else x, arguments)
+        )
+        return lax.optimization_barrier((_tag(read, inlineable="false", xla_cpu_small_call="true"), result))[
+            1
+        ]
 
     return _on_cpu(tagged, lambda *arguments: kernel(*arguments)[1])
 
 
+def fits_a_kernel(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether the function is plain arithmetic, which `as_kernel` is known to take."""
+
+    def is_plain(jaxpr: Any) -> bool:
+        return all(
+            equation.primitive.name in _KERNEL_OPERATIONS
+            and all(map(is_plain, jaxprs_in_params(equation.params)))
+            for equation in jaxpr.eqns
+        )
+
+    return is_plain(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+
 def _on_cpu(tuned: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
-    return functools.partial(lax.platform_dependent, cpu=tuned, default=plain) if _IS_TESTED_JAX else plain
+    def chosen(*arguments: Any) -> Any:
+        if jax.__version_info__[:2] > _NEWEST_TESTED:
+            return plain(*arguments)
+        return lax.platform_dependent(*arguments, cpu=tuned, default=plain)
+
+    return chosen
 
 
 def _tag(result: Array, **attributes: str) -> Array:
@@ -80,13 +115,21 @@ def host_jit(function: Callable[..., Any], *static_argnames: str, brief: bool = 
 
     @functools.cache
     def on(platform: str) -> Callable[..., Any]:
-        options = {
-            "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register goes unused
-            "xla_cpu_use_fusion_emitters": False,  # the same speed from a third less compiling
-            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a job of its own
-            "xla_backend_optimization_level": 0 if brief else 3,
-        }
-        known = platform == "cpu" and _IS_TESTED_JAX
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=options if known else None)
+        options = dict(_accepted_options()) if platform == "cpu" else {}
+        if brief and "xla_backend_optimization_level" in options:
+            options["xla_backend_optimization_level"] = 0
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=options or None)
 
     return lambda *arguments, **keywords: on(jax.default_backend())(*arguments, **keywords)
+
+
+@functools.cache
+def _accepted_options() -> dict[str, Any]:
+    def accepts(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+            return False
+        return True
+
+    return _OPTIONS if accepts(_OPTIONS) else {name: x for name, x in _OPTIONS.items() if accepts({name: x})}

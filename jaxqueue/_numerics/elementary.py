@@ -18,6 +18,11 @@ from numpy.polynomial import Polynomial
 Rational = tuple[np.ndarray, np.ndarray]
 
 
+def at(column: Array, index: Array) -> Array:
+    """`column[index]`, without the work of handling an index that is out of range."""
+    return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def horner(coefficients: Iterable, x: Array) -> Array:
     """The polynomial with these coefficients, the constant first."""
     *lower, total = coefficients

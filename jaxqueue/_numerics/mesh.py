@@ -1,78 +1,94 @@
-"""An adaptive mesh on [0, ∞) on which a black-box function is a quartic in each cell.
+"""An adaptive mesh on [0, ∞) on which a function is a quartic in each cell.
 
-The mesh has a fixed number of cells, so that it can be built under `jit` and `vmap`. It starts
-geometric about the function's own scale, which makes it the same in any units, and the worst cell is
-halved until the cells are used up. Kinks and cliffs so end up in cells too small to matter.
+The mesh has room for a fixed number of cells, so that it can be built under `jit` and `vmap`; those that
+are not needed lie empty at its far end. It starts geometric about the function's own scale, which makes
+it the same in any units. Then cells are cut: where the function changes branch, or else in half.
+
+A cell is sampled a little inside its ends, so a jump at a node lies in the *seam* between two cells.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Function = Callable[[Array], Array]  # elementwise
+# Elementwise: values that are not negative, and integers that name their branches, or None if there is one.
+Sampler = Callable[[Array], tuple[Array, Array | None]]
 
 LOBATTO = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 _CHECKS = np.array([1 / 3, 0.93])
 _TO_CHECKS = np.vander(_CHECKS, LOBATTO.size) @ np.linalg.inv(np.vander(LOBATTO))
 _BEND = [-0.5, 0, 1, 0, -0.5, 0, 0]
 _MISSES = np.vstack([np.hstack([_TO_CHECKS, -np.eye(2)]), _BEND])
-_PILES = 4
 _PROBES = 2.0 ** np.arange(-60, 61)
 _FIRST_NODES = np.concatenate([[0], 2.0 ** np.arange(-3, 12), 2.0 ** np.arange(12, 49, 3)])
 
 
 class Mesh(NamedTuple):
     nodes: Array  # (cells + 1,), rising from 0
-    error: Array  # the worst relative error of a cell that could still be halved
-    irreducible: Array  # (cells,): whether a cell is too small to halve; a jump ends up in one
+    scale: Array  # where the function has made half of its change
+    error: Array  # the worst relative error of a cell that could still be cut
+    aim: Array  # the error that is good enough, or else that the cells allow
 
+    def _seam(self, x: Array) -> Array:
+        return float(jnp.finfo(self.nodes.dtype).eps) ** 0.75 * (x + self.scale / 64)
 
-def adapt(function: Function, cells: int, breaks: tuple[float, ...] = ()) -> Mesh:
-    """The mesh for a function that is not negative, with a node at each of the known `breaks`."""
-    scale, height = _scales(function)
-    first = scale * jnp.asarray(_FIRST_NODES, float)
-    if breaks:  # repeating the last evens the piles with empty cells, which do no harm
-        first = jnp.sort(jnp.append(first, np.pad(breaks, (0, -len(breaks) % _PILES), "edge")))
-    resolution = float(jnp.finfo(first.dtype).eps) ** 0.75
-
-    def irreducible(left: Array, right: Array) -> Array:
-        return right - left <= resolution * jnp.maximum(right, scale)
-
-    def described(left: Array, right: Array) -> tuple[Array, Array, Array]:
-        return left, right, jnp.where(irreducible(left, right), 0, _error(function, left, right, height))
-
-    # Cells are kept in a few piles, and each round halves the worst of each pile. The right halves go
-    # on top of the next pile along, which spreads the difficult cells over the piles.
-    piles, depth = jnp.arange(_PILES), cells // _PILES
-
-    def halve(top: Array, table: tuple[Array, ...]) -> tuple[Array, ...]:
-        worst = jnp.argmax(table[2], axis=1)
-        left, right = (x.at[piles, worst].get(mode="promise_in_bounds") for x in table[:2])
+    def points(self, shares: np.ndarray) -> Array:
+        """The points at these shares of each cell's width, less its seams: (shares, cells)."""
+        left, right = self.nodes[:-1], self.nodes[1:]
         middle = (left + right) / 2
-        halves = described(jnp.stack([left, middle]), jnp.stack([middle, right]))
-        places = (
-            jnp.stack([piles, jnp.roll(piles, 1)]),
-            jnp.stack([worst, jnp.full(_PILES, top, worst.dtype)]),
+        first, last = (
+            jnp.minimum(left + self._seam(left), middle),
+            jnp.maximum(right - self._seam(right), middle),
         )
-        return tuple(
-            old.at[places].set(new, mode="promise_in_bounds") for old, new in zip(table, halves, strict=True)
-        )
+        return first * (1 - shares[:, None]) + last * shares[:, None]
 
-    used = (first.size - 1) // _PILES
-    start = described(first[:-1].reshape(used, -1).T, first[1:].reshape(used, -1).T)
-    table = tuple(jnp.pad(x, ((0, 0), (0, depth - used)), constant_values=-1) for x in start)
-    left, _, error = lax.fori_loop(used, depth, halve, table)
-    nodes = jnp.append(jnp.sort(left.ravel()), first[-1])
-    return Mesh(nodes, jnp.max(error), irreducible(nodes[:-1], nodes[1:]))
+    def seams(self) -> tuple[Array, Array]:
+        """The points just before and just after each node between two cells."""
+        first, last = self.points(np.array([0.0, 1.0]))
+        return last[:-1], first[1:]
+
+    @property
+    def irreducible(self) -> Array:
+        """Whether each cell is too small to halve. A jump that no branch explains ends up in one."""
+        return jnp.diff(self.nodes) <= 8 * self._seam(self.nodes[1:])
 
 
-def cell_points(nodes: Array, shares: np.ndarray = LOBATTO) -> Array:
-    """The points at these shares of each cell's width: (shares, cells)."""
-    return nodes[:-1] * (1 - shares[:, None]) + nodes[1:] * shares[:, None]
+def blank_mesh(cells: int) -> Mesh:
+    """A mesh that `adapt` must build afresh."""
+    return Mesh(jnp.zeros(cells + 1), jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+
+
+def adapt(sample: Sampler, start: Mesh, aim: float | Array, breaks: tuple[float, ...] = ()) -> Mesh:
+    """A mesh whose error is at most `aim` if the cells allow, with a node at each of the known `breaks`.
+
+    `start` is refined as far as it needs, which costs little if it was made for a similar function. If
+    it is blank or runs out of cells, the work starts afresh.
+    """
+    aim = jnp.maximum(aim, 16 * float(jnp.finfo(start.nodes.dtype).eps))
+
+    def afresh(mesh: Mesh) -> Mesh:
+        scale = _scale(sample)
+        nodes = scale * jnp.asarray(_FIRST_NODES, float)
+        nodes = jnp.sort(jnp.append(nodes, jnp.array(breaks))) if breaks else nodes
+        padded = jnp.full_like(mesh.nodes, nodes[-1]).at[: nodes.size].set(nodes)
+        return Mesh(padded, scale, mesh.error, jnp.full_like(mesh.aim, aim))
+
+    def improve(state: tuple[Mesh, Array, Array]) -> tuple[Mesh, Array, Array]:
+        mesh, is_fresh, _ = state
+        is_fresh |= mesh.scale == 0
+        mesh = _when(mesh.scale == 0, afresh, mesh)
+        error, urgency, broken = _survey(sample, mesh)
+        wanting, full = jnp.max(urgency) > mesh.aim, mesh.nodes[-2] < mesh.nodes[-1]
+        nodes = _when(wanting & ~full, lambda _: _cut(sample, mesh, urgency, broken), mesh.nodes)
+        scale = jnp.where(wanting & full & ~is_fresh, 0, mesh.scale)
+        allowed = jnp.where(wanting & full, 2 * jnp.max(urgency), mesh.aim)
+        return Mesh(nodes, scale, error, allowed), is_fresh, wanting & ~(full & is_fresh)
+
+    return lax.while_loop(lambda state: state[2], improve, (start, jnp.array(False), jnp.array(True)))[0]
 
 
 def combine(matrix: np.ndarray, values: Array) -> list[Array]:
@@ -80,22 +96,75 @@ def combine(matrix: np.ndarray, values: Array) -> list[Array]:
     return [functools.reduce(jnp.add, map(jnp.multiply, row.tolist(), values)) for row in matrix]
 
 
-def _scales(function: Function) -> tuple[Array, Array]:
-    """Where the function has made half of its change (1 if it makes none), and its largest value."""
+def _when(condition: Array, update: Callable[[Any], Any], state: Any) -> Any:
+    """Like `lax.cond`, which under `vmap` would run its branch even if no lane took it."""
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), (condition, state))[
+        1
+    ]
+
+
+def _scale(sample: Sampler) -> Array:
+    """Where the function has made half of its change, or 1 if it makes none."""
     probes = jnp.asarray(_PROBES, float)
-    values = function(probes)
-    change = jnp.abs(values - values[0])
-    scale = probes[jnp.argmax(change > jnp.max(change) / 2)]
-    height = jnp.max(values)
-    return jnp.where(jnp.max(change) > 0, scale, 1.0), jnp.where(height > 0, height, 1.0)
+    values, _ = sample(probes)
+    change = jnp.abs(values - values[jnp.max(jnp.where(jnp.isnan(values), 0, jnp.arange(values.size)))])
+    largest = jnp.nanmax(change)
+    return jnp.where(largest > 0, 2 * jnp.max(jnp.where(change > largest / 2, probes, 0)), 1.0)
 
 
-def _error(function: Function, left: Array, right: Array, height: Array) -> Array:
-    """How badly the quartic misses in each cell, plus how hard its integral is to invert.
+def _survey(sample: Sampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
+    """The worst error; how much each cell needs cutting; and whether it holds a change of branch.
 
-    It is measured between absolutely and relatively, since an overloaded queue lives in the tail.
+    A cell's error is how badly the quartic misses, plus how hard its integral is to invert. It is measured
+    between absolutely and relatively, since an overloaded queue lives in the tail.
     """
-    values = function(left + (right - left) * np.append(LOBATTO, _CHECKS)[:, None, None]) / height
+    values, branches = sample(mesh.points(np.append(LOBATTO, _CHECKS)))
+    level = functools.reduce(jnp.maximum, values)
+    height = jnp.where(jnp.max(level) > 0, jnp.max(level), 1)
     *misses, bend = combine(_MISSES, values)
-    level = functools.reduce(jnp.maximum, values) + 1e-8
-    return (jnp.maximum(*map(jnp.abs, misses)) + 1e-3 * bend**2 / level) / jnp.sqrt(level)
+    level, floor = level / height, level / height + 1e-8
+    errors = (jnp.maximum(*map(jnp.abs, misses)) / height + 1e-3 * (bend / height) ** 2 / floor) / jnp.sqrt(
+        floor
+    )
+    weight = jnp.minimum(1e3 * mesh.nodes[1:] / mesh.scale, 1)  # the very first cells hold next to nothing
+    errors = jnp.where(mesh.irreducible, 0, errors * weight)
+    if branches is None:
+        return jnp.max(errors), errors, None
+    broken = branches[0] != branches[LOBATTO.size - 1]
+    unseen = jnp.where(broken, level - functools.reduce(jnp.minimum, values) / height, 0)
+    urgency = jnp.where(broken, 1e3 * (errors + unseen) + 1e-4 * level, errors)
+    return jnp.max(jnp.maximum(errors, unseen)), urgency, broken
+
+
+def _cut(sample: Sampler, mesh: Mesh, urgency: Array, broken: Array | None) -> Array:
+    """The nodes with more: in every cell that needs one if there is ample room, and else in the worst."""
+    nodes, cells = mesh.nodes, jnp.arange(urgency.size)
+    room, cuts = jnp.sum(nodes[:-1] == nodes[-1]), (nodes[:-1] + nodes[1:]) / 2
+    ample = 4 * jnp.sum(urgency > mesh.aim) <= room
+    chosen = (urgency > mesh.aim) & (ample | (urgency >= jnp.max(urgency) / 16))
+    if broken is not None:  # a few at a time, since each takes some forty samples
+        rank, most = jnp.cumsum(chosen & broken), max(cells.size // 32, 2)
+        which = jnp.minimum(jnp.searchsorted(rank, jnp.arange(1, most + 1)), cells.size - 1)
+        first, last = mesh.points(np.array([0.0, 1.0]))[:, which]
+        located = _bisect(sample, mesh, jnp.where(jnp.arange(most) < rank[-1], first, last), last)
+        chosen &= ~broken | (rank <= most)
+        cuts = jnp.where(broken, located[jnp.clip(rank - 1, 0, most - 1)], cuts)
+    chosen &= jnp.cumsum(chosen) <= room
+    ends = jnp.cumsum(1 + chosen)  # how many nodes there will be, up to each cell's right end
+    source = jnp.searchsorted(ends, cells, side="right")
+    is_cut = chosen[source] & (ends[source] == cells + 1)
+    return jnp.append(jnp.where(is_cut, cuts[source], nodes[source]), nodes[-1])
+
+
+def _bisect(sample: Sampler, mesh: Mesh, low: Array, high: Array) -> Array:
+    """A point at which the branch changes, between each pair of points, to well within a seam."""
+    branch = sample(low)[1]
+
+    def halve(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (pair[0] + pair[1]) / 2
+        same = sample(middle)[1] == branch
+        return jnp.where(same, middle, pair[0]), jnp.where(same, pair[1], middle)
+
+    return lax.while_loop(
+        lambda pair: jnp.any(pair[1] - pair[0] > mesh._seam(pair[0]) / 8), halve, (low, high)
+    )[1]

@@ -22,7 +22,11 @@ def key_words(key: Array) -> Array:
     if not (typed or (shape == (2,) and dtype == np.uint32)):
         raise ValueError(f"key must be one JAX key, such as jax.random.key(0); got {key!r:.80}.")
     words = jax.random.key_data(key) if typed else key
-    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    # Other kinds are hashed here, since under `vmap` JAX draws an rbg batch's bits from its first key alone.
+    words = jnp.pad(words.ravel(), (0, words.size % 2)) if words.shape != (2,) else words
+    for first in range(2, words.size, 2):
+        words = words.at[:2].set(jnp.stack(threefry(words, words[first], words[first + 1])))
+    return words if words.shape == (2,) else words[:2]
 
 
 def threefry(words: Array, first: Array, second: Array) -> tuple[Array, Array]:

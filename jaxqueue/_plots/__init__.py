@@ -1,9 +1,1 @@
-"""Figures from results. Only `--out` imports this, and with it Matplotlib."""
-
-from jaxqueue._plots.curves import sample_path, solution, staffing, sweep
-from jaxqueue._plots.fits import fitted
-from jaxqueue._plots.gradients import gradients
-from jaxqueue._plots.runs import advice, learning
-from jaxqueue._plots.style import png
-
-__all__ = ["advice", "fitted", "gradients", "learning", "png", "sample_path", "solution", "staffing", "sweep"]
+"""Figures of results, which they know only by their fields. Matplotlib is imported when one is drawn."""

@@ -1,19 +1,21 @@
 """The routes of a gradient check."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from jaxqueue._plots.style import TRUTH, panels
-from jaxqueue._validation.check import Check
 
 
-def gradients(result: Check) -> Figure:
-    figure, (panel,) = panels(("gradient of profit, with 95% interval", "route"))
+def gradients(result: Any, knots: Sequence[float]) -> Figure:
+    figure, (panel,) = panels((f"gradient of profit in {result.wrt}, with 95% interval", "route"))
     routes = {name: g for name, g in result.gradients.items() if name != "exact"}
     values, errors = (
         np.array([np.atleast_1d(getattr(g, x)) for g in routes.values()]) for x in ("value", "stderr")
     )
-    waits = getattr(result.price, "waits", [None])
+    waits = knots or [None]
     for i, wait in enumerate(waits):
         rows = np.arange(len(routes)) + 0.6 * ((i + 0.5) / len(waits) - 0.5)
         label = "simulated" if wait is None else f"at wait {wait:g}"

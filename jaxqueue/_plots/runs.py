@@ -1,52 +1,94 @@
 """A learner's prices and regret over time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxqueue._advising.advise import Advice
-from jaxqueue._logs.log import Log
-from jaxqueue._model.price import Tariff, entries
+from jaxqueue._model.price import entries
 from jaxqueue._plots.style import TRUTH, panels
-from jaxqueue._pricing.learning import Learning
 
-_MOST_PATHS = 2000
+_MOST_PATHS, _MOST_LINES = 2000, 10
 
 
-def learning(run: Learning) -> Figure:
+def learning(run: Any, waits: Sequence[float]) -> Figure:
+    """Against the logarithm of time, since most of the learning is early."""
     regrets = {"regret": run.regrets, "realized regret": run.realized_regrets} if run.regret else {}
-    figure, axes = panels(("time", "price"), *([("time", "profit lost so far, mean")] if regrets else []))
-    times = run.times[:_MOST_PATHS]
-    end = np.median(np.max(np.where(np.isfinite(times), times, 0), axis=1))
-    grid = np.linspace(0, 1, 600) ** 2 * (end or 1)
-    prices = np.array(
-        [p[np.searchsorted(t, grid, "right") - 1] for t, p in zip(times, run.prices, strict=False)]
-    )
-    start = run._source.start
-    waits = start.waits if isinstance(start, Tariff) else [None]
-    for wait, paths in zip(waits, np.moveaxis(np.atleast_3d(prices), 2, 0), strict=True):
+    figure, axes = panels(("time", "price"), *([("time", "profit lost so far")] if regrets else []))
+    grid = _times([run])
+    for wait, paths in zip(waits or [None], np.moveaxis(_prices(run, grid), 2, 0), strict=True):
         low, median, high = np.quantile(paths, [0.1, 0.5, 0.9], axis=0)
         (line,) = axes[0].plot(grid, median, label="median" if wait is None else f"at wait {wait:g}")
-        band = "10% to 90% of replications" if wait == waits[-1] else None
+        band = "10% to 90% of replications" if wait is None or wait == waits[-1] else None
         axes[0].fill_between(grid, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=band)
-    if run.optimal_price is not None:
-        for i, best in enumerate(np.atleast_1d(entries(run.optimal_price))):
-            axes[0].axhline(best, label=None if i else f"optimum, {run.reference}", **TRUTH)
-    for label, paths in regrets.items():
-        mean = np.mean([np.interp(grid, t, r) for t, r in zip(times, paths, strict=False)], axis=0)  # type: ignore[arg-type]
-        axes[1].plot(grid, mean, label=label)
+    _mark_optimum(axes[0], run)
+    for name, paths in regrets.items():
+        _mean_with_band(axes[1], grid, run, paths, f"{name}: mean, 95% interval")
     if len(waits) > 1:
         axes[0].legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3)
+    for panel in axes:
+        panel.set_xscale("log")
     figure.suptitle(f"Method {run.method}, replications: {len(run.prices):,}")
     return figure
 
 
-def advice(log: Log, result: Advice) -> Figure:
+def study(runs: Sequence[Any], labels: Sequence[str]) -> Figure:
+    """The rows of least regret, side by side."""
+    shown = sorted(range(len(runs)), key=lambda i: runs[i].regret.value if runs[i].regret else np.inf)[
+        :_MOST_LINES
+    ]
+    figure, axes = panels(("time", "median price"), ("time", "regret: mean, 95% interval"))
+    grid = _times(runs)
+    for number, i in enumerate(sorted(shown)):
+        axes[0].plot(grid, np.median(_prices(runs[i], grid)[..., 0], axis=0), color=f"C{number}")
+        if runs[i].regret:
+            _mean_with_band(axes[1], grid, runs[i], runs[i].regrets, labels[i], color=f"C{number}")
+    _mark_optimum(axes[0], runs[0])
+    axes[0].set_xscale("log")
+    axes[1].set(
+        xscale="log", yscale="log" if any(run.regret and run.regret.value > 0 for run in runs) else "linear"
+    )
+    if len(runs) > len(shown):
+        figure.suptitle(f"The {len(shown)} of least regret among {len(runs):,}")
+    return figure
+
+
+def _times(runs: Sequence[Any]) -> np.ndarray:
+    """From before the first decision to the end of the typical replication."""
+    finite = [np.where(np.isfinite(run.times), run.times, 0)[:_MOST_PATHS] for run in runs]
+    end = max(np.median(times.max(axis=1)) for times in finite) or 1
+    first = min(np.median(np.where(times > 0, times, end).min(axis=1)) for times in finite)
+    return np.geomspace(max(first / 2, 1e-6 * end), end, 400)
+
+
+def _prices(run: Any, grid: np.ndarray) -> np.ndarray:
+    """(replications, times, entries)."""
+    paths = zip(run.times[:_MOST_PATHS], run.prices, strict=False)
+    return np.atleast_3d([prices[np.searchsorted(times, grid, "right") - 1] for times, prices in paths])
+
+
+def _mark_optimum(panel: Any, run: Any) -> None:
+    if run.optimal_price is not None:
+        for i, best in enumerate(np.atleast_1d(entries(run.optimal_price))):
+            panel.axhline(best, label=None if i else f"optimum, {run.reference}", **TRUTH)
+
+
+def _mean_with_band(
+    panel: Any, grid: np.ndarray, run: Any, paths: np.ndarray, label: str, **style: Any
+) -> None:
+    values = np.array([np.interp(grid, *path) for path in zip(run.times[:_MOST_PATHS], paths, strict=False)])
+    mean = values.mean(axis=0)
+    (line,) = panel.plot(grid, mean, label=label, **style)
+    if len(values) > 1:
+        error = 1.96 * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+        panel.fill_between(grid, mean - error, mean + error, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def advice(log: Any, next_price: Any) -> Figure:
     figure, (panel,) = panels((f"time of arrival{f' ({log.unit})' if log.unit else ''}", "price"))
-    charged: Any = log.price if log.tariff is None else log.tariff
-    lines = panel.step(log.arrival, charged, where="pre", linewidth=1)
+    lines = panel.step(log.arrival, log.price if log.tariff is None else log.tariff, where="pre", linewidth=1)
     lines[0].set_label("charged" if log.tariff is None else "charged with no wait")
-    following = np.atleast_1d(entries(result.next_price))
+    following = np.atleast_1d(entries(next_price))
     panel.plot(np.full(following.size, log.arrival[-1]), following, "k>", label="next")
     return figure

@@ -1,6 +1,5 @@
 """The look that all figures share."""
 
-import io
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -10,7 +9,7 @@ TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 def panels(*labels: tuple[str, str]) -> tuple[Figure, list[Any]]:
     """A row of panels, from each one's labels for x and y."""
-    figure = Figure(figsize=(max(6.4, 4.6 * len(labels)), 3.8), layout="constrained")
+    figure = Figure(figsize=(max(6.4, 4.6 * len(labels)), 3.8), dpi=130, layout="constrained")
     axes = list(figure.subplots(1, len(labels), squeeze=False)[0])
     for panel, (x, y) in zip(axes, labels, strict=True):
         panel.set(xlabel=x, ylabel=y)
@@ -20,11 +19,9 @@ def panels(*labels: tuple[str, str]) -> tuple[Figure, list[Any]]:
     return figure, axes
 
 
-def png(figure: Figure) -> bytes:
-    """The finished figure, with a legend on each panel that has something to name."""
+def finished(figure: Figure) -> Figure:
+    """The figure, with a legend on each panel that has something to name."""
     for panel in figure.axes:
         if panel.get_legend_handles_labels()[0] and panel.get_legend() is None:
             panel.legend(fontsize="small")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return buffer.getvalue()
+    return figure

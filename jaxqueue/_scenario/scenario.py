@@ -13,14 +13,16 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from jaxqueue._errors import warn
+from jaxqueue._exact.target import target_of
+from jaxqueue._learners.methods import METHODS, method_for
+from jaxqueue._learners.schedules import as_schedule
 from jaxqueue._model import joining, service
 from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whole
-from jaxqueue._model.price import entries, tariff_waits
+from jaxqueue._model.price import entries, starting_price, tariff_waits
 from jaxqueue._model.queue import Queue
-from jaxqueue._pricing.learn import MOST_ITERATIONS, starting_price
-from jaxqueue._pricing.methods import METHODS, method_for
-from jaxqueue._pricing.paper import as_schedule
-from jaxqueue._scenario.schema import JoiningTable, LearningTable, PriceTable, typed, unknown_key
+from jaxqueue._online.trials import MOST_ITERATIONS
+from jaxqueue._scenario.schema import JoiningTable, LearningTable, PriceTable, TargetTable, typed, unknown_key
 from jaxqueue._text import decode, write_atomically
 
 EXAMPLES = ("paper-1", "paper-2", "paper-3", "paper-4")
@@ -40,6 +42,8 @@ class Scenario:
     """The keys given under [learning], which are keywords of `learn`."""
     table: dict[str, Any] = dataclasses.field(repr=False)
     """The file's contents."""
+    target: dict[str, float] = dataclasses.field(default_factory=dict)
+    """The keys given under [target], which are keywords of `solve` and `staff`."""
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the scenario as a TOML file."""
@@ -72,6 +76,13 @@ def bounds_of(scenario: Scenario) -> tuple[float, float]:
             "This needs a range of prices. Add a [price] section with min and max to the scenario."
         )
     return scenario.bounds
+
+
+def warn_of_unused_target(scenario: Scenario, command: str) -> list[str]:
+    """For a command that chooses a price by profit alone."""
+    if "service_level" not in scenario.target:
+        return []
+    return [warn(f"{command} goes by profit alone, and does not honour [target]. solve and staff do.")]
 
 
 def learning_settings(scenario: Scenario, method: str | None) -> dict[str, Any]:
@@ -118,7 +129,7 @@ def _build(table: dict[str, Any]) -> Scenario:
         file.arrival_rate, law, demand, servers=file.servers, holding_cost=holding, server_cost=server
     )
     bounds, start, waits = _price(file.price) if file.price else (None, None, None)
-    return Scenario(queue, bounds, start, waits, _learning(file.learning), table)
+    return Scenario(queue, bounds, start, waits, _learning(file.learning), table, _target(file.target))
 
 
 def _service(table: dict[str, Any]) -> service.Service:
@@ -158,6 +169,12 @@ def _price(table: PriceTable) -> tuple[tuple[float, float], Any, tuple[float, ..
     if np.min(entries(start)) < low or np.max(entries(start)) > high:
         raise ValueError(f"start must lie between the min {low:g} and the max {high:g}; got {table.start}.")
     return (low, high), start if waits else float(start), waits
+
+
+@_prefixed("[target] ")
+def _target(table: TargetTable | None) -> dict[str, float]:
+    given = target_of(table.within, table.service_level)._asdict() if table else {}
+    return {key: value for key, value in given.items() if value is not None}
 
 
 @_prefixed("[learning] ")

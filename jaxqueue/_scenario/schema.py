@@ -34,6 +34,11 @@ class CostsTable(_Table):
     server: float = 0.0
 
 
+class TargetTable(_Table):
+    within: float
+    service_level: float | None = None
+
+
 class LearningTable(_Table):
     method: str | None = None
     iterations: int | float | None = None
@@ -50,6 +55,7 @@ class ScenarioTable(_Table):
     price: PriceTable | None = None
     costs: CostsTable = msgspec.field(default_factory=CostsTable)
     learning: LearningTable = msgspec.field(default_factory=LearningTable)
+    target: TargetTable | None = None
     format: int = FORMAT
 
 
@@ -58,6 +64,7 @@ _TABLES = {
     "joining": JoiningTable,
     "price": PriceTable,
     "costs": CostsTable,
+    "target": TargetTable,
     "learning": LearningTable,
 }
 _TYPES = {

@@ -1,31 +1,37 @@
-"""Many replications of many cases, cut into jobs and chunks that all run on one compiled kernel."""
+"""Many replications of many cases, cut into jobs and calls that all run on one compiled kernel."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.price import Price, entries, with_entries
+from jaxqueue._model.curves import Curve
+from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.variable import Variable
+from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.cpu import host_jit
+from jaxqueue._numerics.forward import push_forward
+from jaxqueue._simulation.lanes import layout, pack, replication_groups
+from jaxqueue._simulation.long_run import Constants, constants_of
 from jaxqueue._simulation.pure import starting_workload
 from jaxqueue._simulation.scan import BLOCK, Span, Totals, run
-from jaxqueue._simulation.workers import Arrays, replication_groups, spread
+from jaxqueue._simulation.step import demand_at
+from jaxqueue._simulation.tables import Table, stack, table_for
+from jaxqueue._simulation.workers import Arrays, spread
 
-Case = tuple[Queue, Price]
-
-_CHUNK = 2**23  # customers a call, over all lanes and servers: a tenth of a second or so
 _MOST_BLOCKS = 1024  # a call, so that float32 sums stay accurate; the host adds them in float64
 
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """How long and how often each case is run."""
+    """How long and how often each case is run, and what is measured."""
 
     customers: int
     replications: int
@@ -33,7 +39,8 @@ class Design:
     batches: int  # of each replication, whose sums are kept apart for the standard errors
     workload: Any
     conditional: bool
-    gradient: bool
+    variable: Variable | None  # of the gradient
+    within: Any
 
     def batch_sizes(self) -> np.ndarray:
         return np.diff(np.linspace(0, self.customers, self.batches + 1).round().astype(int))
@@ -52,78 +59,144 @@ class Design:
             first = start
 
 
-def push_forward(function: Callable[..., Any], price: Price, state: Any, d_state: Any) -> tuple[Any, Any]:
-    """`function(price, state)` and its derivative in the price, given that of `state`, by forward mode.
+class Sums(NamedTuple):
+    """What one case's run gave. Derivatives are None without a gradient, and end in an axis under a tariff."""
 
-    Under a tariff, derivatives have a leading axis with an entry for each of its prices.
-    """
+    customers: np.ndarray  # (replications × batches,), like each of the totals
+    totals: Totals
+    d_totals: Totals | None
+    constants: Constants
+    d_constants: Constants | None
 
-    def along(direction: Array, d_state: Any) -> tuple[Any, Any]:
-        return jax.jvp(function, (price, state), (with_entries(price, direction), d_state))
 
-    numbers = jnp.asarray(entries(price))
-    if numbers.ndim == 0:
-        return along(jnp.ones_like(numbers), d_state)
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(numbers.size, dtype=numbers.dtype), d_state)
+class Model(NamedTuple):
+    """What the kernel knows of a case. With a table it is not told H, so one compilation serves every H."""
+
+    queue: Queue
+    price: Price
+    value: Array | None  # of the variable
+    table: Table | None
 
 
 def advance(
-    queue: Queue,
-    price: Price,
+    model: Model,
+    state: tuple[Array, Array | None],
     words: Array,
     replications: Array,
-    state: tuple[Array, Array | None],
     span: Span,
+    within: Array | None,
+    variable: Variable | None,
     conditional: bool,
-) -> tuple[tuple[Array, Array | None], tuple[Totals, Totals | None]]:
-    """The kernel: `run`, carrying the workload and, unless that is None, its derivative in the price."""
+) -> tuple[tuple[Array, Array | None], Any]:
+    """The kernel: `run`, carrying the workload and its derivative. Gives totals and constants, and theirs."""
 
-    def function(price: Price, workload: Array) -> tuple[Array, Totals]:
-        return run(queue, price, words, replications, workload, span, conditional=conditional)
+    def function(value: Any, given: tuple[Curve | None, Array]) -> tuple[Array, tuple[Totals, Constants]]:
+        (curve, workload), queue, price = given, model.queue, model.price
+        if variable and not (curve and variable.section == "joining"):
+            queue, price = variable.put(queue, price, value)
+        demand = demand_at(curve or queue.joining.closed_form(price), queue.arrival_rate)
+        options = {"conditional": conditional, "within": within}
+        workload, totals = run(demand, queue.service, price, words, replications, workload, span, **options)
+        return workload, (totals, constants_of(queue, price, demand))
 
-    if state[1] is None:
-        workload, totals = function(price, state[0])
-        return (workload, None), (totals, None)
-    (workload, totals), (d_workload, d_totals) = push_forward(function, price, *state)
-    return (workload, d_workload), (totals, d_totals)
+    curve, d_curve = model.table or (None, None)
+    if variable is None:
+        workload, results = function(None, (curve, state[0]))
+        return (workload, None), (results, (None, None))
+    found, derivatives = push_forward(function, model.value, (curve, state[0]), (d_curve, state[1]))
+    return (found[0], derivatives[0]), (found[1], derivatives[1])
 
 
-_advance = host_jit(advance, "conditional")
+def advance_several(
+    model: Model, state: Any, *common: Any, variable: Variable | None, conditional: bool
+) -> Any:
+    """`advance` for cases along a leading axis, which so share the lanes."""
+    return jax.vmap(lambda *own: advance(*own, *common, variable, conditional))(model, state)
 
 
-def batch_sums(cases: Sequence[Case], words: Array, design: Design, progress: bool) -> list[Arrays]:
+_advance = host_jit(advance, "variable", "conditional")
+_advance_several = host_jit(advance_several, "variable", "conditional")
+
+
+def batch_sums(cases: Sequence[Case], words: Array, design: Design, progress: bool) -> list[Sums]:
     """For each case, the sums of every batch of every replication. All cases share their draws."""
-    groups = replication_groups(design.replications, max(queue.servers for queue, _ in cases))
-    words = np.asarray(words)  # type: ignore[assignment]
+    servers, words, variable = max(case.queue.servers for case in cases), np.asarray(words), design.variable
+    groups = replication_groups(design.replications, servers)
+    shapes = [case._replace(breaks=None) for case in cases]
+    bundles = pack(shapes, layout().cases(len(cases), groups[0].size, servers))
 
-    def work(job: tuple[Case, np.ndarray], report: Callable[[float], None]) -> Arrays:
-        (queue, price), lanes = job
+    @functools.lru_cache(maxsize=8)  # a bundle's jobs follow one another
+    def model_of(bundle: tuple[int, ...]) -> Model:
+        members = [cases[i] for i in bundle]
+        table, models = table_for(members, variable), []
+        for queue, price, *_ in members:
+            value = variable and np.asarray(variable.value(queue, price), float)
+            models.append(Model(_without_joining(queue) if table else queue, price, value, None))
+        return stack(models)._replace(table=table)
+
+    def work(job: tuple[tuple[int, ...], np.ndarray], report: Callable[[float], None]) -> Arrays:
+        bundle, lanes = job
+        model, (queue, price, *_), several = model_of(bundle), cases[bundle[0]], len(bundle) > 1
+        entries = np.shape(variable.value(queue, price)) if variable else ()
         workload = np.repeat(starting_workload(queue, design.workload)[:, None], lanes.size, axis=1)
-        state = (workload, np.zeros(np.shape(entries(price)) + workload.shape) if design.gradient else None)
-        cost = lanes.size * (1 + queue.servers // 16) * np.size(entries(price))
-        conditional = design.conditional and queue.servers == 1
-        sums = {"customers": np.tile(design.batch_sizes().astype(float), (lanes.size, 1))}
-        for batch, span in design.spans(int(np.clip(_CHUNK // (cost * BLOCK), 1, _MOST_BLOCKS))):
-            state, totals = _advance(queue, price, words, lanes, state, span, conditional)
-            for name, x in _by_name(*totals).items():
-                sums.setdefault(name, np.zeros((lanes.size, design.batches, *x.shape[1:])))[:, batch] += x
+        state = stack([(workload, variable and np.zeros(entries + workload.shape))] * len(bundle))
+        cost = len(bundle) * lanes.size * (1 + queue.servers // 16) * max(entries, default=1)
+        kernel = _advance_several if several else _advance
+        static = {"variable": variable, "conditional": design.conditional and queue.servers == 1}
+        sums: Arrays = {}
+        for batch, span in design.spans(int(np.clip(layout().customers // (cost * BLOCK), 1, _MOST_BLOCKS))):
+            state, results = kernel(model, state, words, lanes, span, design.within, **static)
+            (totals, constants), (d_totals, d_constants) = jax.device_get(results)
+            for name, x in _by_name(several, totals=totals, d_totals=d_totals).items():
+                sums.setdefault(name, np.zeros((*x.shape, design.batches)))[..., batch] += x
             report(int(span.blocks) * BLOCK / (design.warmup + design.customers))
-        return sums
+        return sums | _by_name(several, constants=constants, d_constants=d_constants)
 
-    jobs = list(itertools.product(cases, groups))
+    jobs = list(itertools.product(bundles, groups))
     request = (cases, words, dataclasses.astuple(design))
     results = spread(work, jobs, request=request, label="Simulating", progress=progress)
-    return [_stack(results[i : i + len(groups)], design) for i in range(0, len(jobs), len(groups))]
+    found = {
+        case: _gathered(results[number * len(groups) : (number + 1) * len(groups)], place, design)
+        for number, bundle in enumerate(bundles)
+        for place, case in enumerate(bundle)
+    }
+    return [found[case] for case in range(len(cases))]
 
 
-def _by_name(totals: Totals, derivatives: Totals | None) -> Arrays:
-    """With the replications' axis first."""
-    named = totals._asdict() | (
-        {f"d_{k}": x for k, x in derivatives._asdict().items()} if derivatives else {}
+def _without_joining(queue: Queue) -> Queue:
+    return eqx.tree_at(lambda q: q.joining, queue, None)
+
+
+def _by_name(several: bool, **parts: Any) -> Arrays:
+    """Each array under a name of its own, with the cases' axis first."""
+    return {
+        f"{part}.{name}": np.asarray(x if several else x[None], float)
+        for part, fields in parts.items()
+        for name, x in (fields._asdict() if fields else {}).items()
+        if x is not None
+    }
+
+
+def _gathered(groups: list[Arrays], place: int, design: Design) -> Sums:
+    """One case's sums from its groups of replications, with the replications' batches along the first axis."""
+
+    def totals(name: str) -> np.ndarray:
+        x = np.concatenate([group[name][place] for group in groups], axis=-2)[..., : design.replications, :]
+        return x.reshape(*x.shape[:-2], -1).T
+
+    def part(kind: Any, prefix: str, read: Callable[[str], np.ndarray]) -> Any:
+        names = [f"{prefix}.{field}" for field in kind._fields]
+        return (
+            kind(*(read(name) if name in groups[0] else None for name in names))
+            if names[0] in groups[0]
+            else None
+        )
+
+    return Sums(
+        np.tile(design.batch_sizes().astype(float), design.replications),
+        *(part(Totals, prefix, totals) for prefix in ("totals", "d_totals")),
+        *(
+            part(Constants, prefix, lambda name: groups[0][name][place])
+            for prefix in ("constants", "d_constants")
+        ),
     )
-    return {name: np.asarray(x).T for name, x in named.items() if x is not None}
-
-
-def _stack(results: list[Arrays], design: Design) -> Arrays:
-    stacked = {name: np.concatenate([r[name] for r in results])[: design.replications] for name in results[0]}
-    return {name: x.reshape(-1, *x.shape[2:]) for name, x in stacked.items()}

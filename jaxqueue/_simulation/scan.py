@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqueue._model.price import Price, Tariff
-from jaxqueue._model.queue import Queue
-from jaxqueue._model.service import Sampler
+from jaxqueue._model.law import Sampler, Service
+from jaxqueue._model.price import Price, knots, quote
 from jaxqueue._numerics.cpu import as_kernel, scan_flat
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.uniforms import uniform_pair
-from jaxqueue._simulation.step import Demand, demand_at, idle_chance, step
+from jaxqueue._simulation.step import Demand, step, wait_chance
 
 BLOCK = 256  # a run covers whole blocks of customers, and counts those that it is asked to
 MOST_CUSTOMERS = 4 * 10**9  # in one replication, since a customer's number has 32 bits
@@ -23,8 +22,10 @@ class Totals(NamedTuple):
 
     time: Array
     wait: Array
-    payment: Array | None  # under a tariff
-    idle_chance: Array | None  # for the conditional estimator
+    payment: Array | None = None  # under a tariff
+    idle_chance: Array | None = None  # for the conditional estimator
+    prompt_chance: Array | None = None  # of waiting at most `within`
+    trend: Array | None = None  # each wait, times its customer's distance from the middle of those counted
 
 
 class Span(NamedTuple):
@@ -43,7 +44,8 @@ def draws(words: Array, sampler: Sampler, replications: Array, customers: Array)
 
 
 def run(
-    queue: Queue,
+    demand: Demand,
+    service: Service,
     price: Price,
     words: Array,
     replications: Array,
@@ -51,16 +53,17 @@ def run(
     span: Span,
     *,
     conditional: bool = False,
+    within: Array | None = None,
 ) -> tuple[Array, Totals]:
     """Advance each replication from its `workload`, (servers, replications), and sum what happens.
 
     If `span.blocks` is a Python integer the run can be differentiated in reverse, in memory that grows
     by a few numbers a block. If it is traced, one compilation serves any length, on the tuned kernel.
     """
-    demand, sampler = demand_at(queue.joining, price, queue.arrival_rate), queue.service.sampler()
-    tariff = price if isinstance(price, Tariff) else None
-    zero = jnp.zeros(replications.shape)
-    nothing = Totals(zero, zero, zero if tariff else None, zero if conditional else None)
+    sampler, tariff, zero = service.sampler(), price if knots(price) else None, jnp.zeros_like(workload[0])
+    idle, prompt = demand.curve.origin, None if within is None else demand.curve.cumulative(within)
+    levels = (idle if conditional else None, prompt)
+    nothing = Totals(zero, zero, *(None if x is None else zero for x in (tariff, *levels)))
     fixed = isinstance(span.blocks, int)
     scan = _scan if fixed else _tuned_scan
     parts = 1 if replications.size < 16 else 4  # keeps a block's draws in the cache
@@ -70,7 +73,8 @@ def run(
         customers = _unsigned(span.start) + _unsigned(index) * size + jnp.arange(size, dtype=jnp.uint32)
         counted = (customers >= _unsigned(span.first)) & (customers < _unsigned(span.stop))
         inputs = (*draws(words, sampler, replications, customers), counted.astype(float))
-        return scan(demand, tariff, (workload, nothing), inputs)
+        workload, totals = scan(demand, tariff, levels, (workload, nothing), inputs)
+        return workload, totals if fixed else totals._replace(trend=totals.wait * _distance(customers, span))
 
     # Summing each block apart keeps float32 accurate.
     if fixed:
@@ -81,23 +85,26 @@ def run(
         workload, totals = block(carry[0], index)
         return workload, jax.tree.map(jnp.add, carry[1], totals)
 
-    return lax.fori_loop(0, span.blocks * parts, add_block, (workload, nothing))
+    return lax.fori_loop(0, span.blocks * parts, add_block, (workload, nothing._replace(trend=zero)))
 
 
 def _unsigned(number: Array | int) -> Array:
     return jnp.asarray(number, jnp.uint32)
 
 
-def _scan(
-    demand: Demand, tariff: Tariff | None, carry: tuple[Array, Totals], inputs: tuple[Array, Array, Array]
-) -> tuple[Array, Totals]:
+def _distance(customers: Array, span: Span) -> Array:
+    """From the middle of all the counted customers to the middle of those among these."""
+    first, last = _unsigned(span.first), _unsigned(span.stop) - 1
+    low, high = jnp.clip(customers[0], first, last), jnp.clip(customers[-1], first, last)
+    return ((low - first).astype(float) - (last - high).astype(float)) / 2
+
+
+def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> tuple[Array, Totals]:
     def serve(workload: Array, totals: Totals, exponential: Array, service: Array, weight: Array) -> tuple:
         customer = step(demand, workload, exponential, service)
+        chances = jax.tree.map(lambda level: wait_chance(demand, workload, level), levels)
         terms = Totals(
-            customer.interarrival,
-            customer.wait,
-            tariff(customer.wait) if tariff else None,
-            None if totals.idle_chance is None else idle_chance(demand, workload),
+            customer.interarrival, customer.wait, tariff and quote(tariff, customer.wait), *chances
         )
         return customer.workload, jax.tree.map(lambda total, term: total + weight * term, totals, terms)
 

@@ -11,8 +11,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqueue._model.curves import Curve
-from jaxqueue._model.joining import Joining
-from jaxqueue._model.price import Price
 from jaxqueue._numerics.elementary import exp
 
 
@@ -34,9 +32,8 @@ class Path(NamedTuple):
     """Each server's work just after the customer joined, the least first."""
 
 
-def demand_at(joining: Joining, price: Price, arrival_rate: ArrayLike) -> Demand:
+def demand_at(curve: Curve, arrival_rate: ArrayLike) -> Demand:
     """If nobody joins, `curve.closed` says so and the rest is finite but means nothing."""
-    curve = joining.curve(price)
     return Demand(curve, 1 / (arrival_rate * jnp.where(curve.closed, 1, curve.at_zero)))
 
 
@@ -78,14 +75,17 @@ def admit(workload: Array, work: Array) -> Array:
     return jnp.where(work < workload, workload, jnp.where(above < work, above, work))
 
 
-def exponential_behind(demand: Demand, workload: Array, interarrival: Array) -> Array:
-    """The exponential from which `step` gives this interarrival time, the paper's Λ·J."""
+def implied_exponential(demand: Demand, workload: Array, interarrival: Array) -> Array:
+    """The inverse of `step`: the unit exponential that gives this interarrival time, the paper's Λ·J."""
     curve, quoted = demand.curve, workload[0]
     drained = curve.cumulative(quoted) - curve.cumulative(drain(quoted, interarrival))
     return (drained + drain(interarrival, quoted)) * (1 / demand.empty_gap)
 
 
-def idle_chance(demand: Demand, workload: Array) -> Array:
-    """The probability that the next customer to join does not wait."""
-    curve = demand.curve
-    return exp((curve.origin - curve.cumulative(workload[0])) * (1 / demand.empty_gap))
+def wait_chance(demand: Demand, workload: Array, level: Array) -> Array:
+    """The probability that the next customer to join waits at most t, where `level` is `cumulative(t)`.
+
+    Unlike the indicator of that event it is continuous in the workload, so it has a pathwise gradient.
+    """
+    excess = level - demand.curve.cumulative(workload[0])
+    return exp(jnp.where(excess < 0, excess, 0) * (1 / demand.empty_gap))

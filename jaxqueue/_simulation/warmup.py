@@ -2,28 +2,24 @@
 
 import numpy as np
 
-from jaxqueue._model.price import Price
-from jaxqueue._model.probing import probe, quoted
+from jaxqueue._model.price import Price, quoted
+from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 
 _BACKLOGS = np.append(0, 2.0 ** np.arange(-4, 40, 0.125))  # the wait, in customers
 
 
-def settling_customers(queue: Queue, price: Price) -> int:
-    """About ten relaxation times of the diffusion that approximates the wait.
+def settling_customers(queue: Queue, price: Price, workload: float = 0.0) -> int:
+    """About ten relaxation times of the diffusion that approximates the wait, once `workload` has drained.
 
     Its density is ∝ exp(2·∫(load - 1) / noise), where the load is the joining rate over the capacity.
     The mean is how far an empty queue has to fill, and the variance how slowly it then wanders.
     """
     mean = float(queue.service.mean)
     noise = 1 + min(queue.service.variance / mean**2, 100)
-    waits = _BACKLOGS * mean / queue.servers
-    load = (
-        probe(queue.joining, quoted(price, waits), waits)[0]
-        * float(queue.arrival_rate)
-        * mean
-        / queue.servers
-    )
+    unit = mean / queue.servers
+    waits = _BACKLOGS * unit
+    load = probe(queue.joining, quoted(price, waits), waits).values * float(queue.arrival_rate) * unit
     widths = np.diff(_BACKLOGS)
     exponent = np.cumsum(np.append(0, (load[1:] + load[:-1] - 2) * widths)) / noise
     weights = np.exp(exponent - exponent.max()) * np.gradient(_BACKLOGS)
@@ -32,4 +28,11 @@ def settling_customers(queue: Queue, price: Price) -> int:
     peak = min(int(np.argmax(exponent)), widths.size - 1)
     if peak > 0 and (fall := (load[peak - 1] - load[peak + 1]) / (widths[peak - 1] + widths[peak])) > 0:
         spread = max(spread, min(noise / 2 / fall, widths[peak] ** 2))  # a peak too narrow for the grid
-    return int(np.ceil((10 * centre + 40 * spread / noise + (50 + 10 * queue.servers) * noise) / 100) * 100)
+    relaxing = 10 * centre + 40 * spread / noise + (50 + 10 * queue.servers) * noise
+
+    # From far above, the backlog falls at the rate 1 - load. Allow for the mean time and six deviations.
+    backlog = workload * queue.servers / mean
+    crossed = np.diff(np.clip(_BACKLOGS, min(centre + 2 * np.sqrt(spread), backlog), backlog))
+    speed = np.maximum(1 - np.maximum(load[1:], load[:-1]), 1e-4)
+    draining = np.sum(crossed / speed) + 6 * np.sqrt(noise * np.sum(crossed / speed**3))
+    return int(np.ceil(relaxing / 100) * 100 + max(draining, 10 * backlog))

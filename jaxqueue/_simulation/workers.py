@@ -12,7 +12,6 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from jaxqueue._simulation.processes import Arrays, together
 from jaxqueue._simulation.progress import Progress
@@ -20,26 +19,12 @@ from jaxqueue._simulation.threads import thread_count
 
 Job = TypeVar("Job")
 
-_CPU_LANES, _ACCELERATOR_LANES = 64, 65_536
-
 
 def _workers() -> list[Any]:
     """The device of each worker thread in this process."""
     devices = jax.local_devices()
     count = thread_count() if jax.default_backend() == "cpu" else len(devices)
     return [devices[i % len(devices)] for i in range(count)]
-
-
-def replication_groups(replications: int, servers: int) -> list[np.ndarray]:
-    """The replications' numbers in groups of one size; the last may run past the end, to be dropped.
-
-    Every process must cut alike, so this goes by what they all know and not by their own cores.
-    """
-    if jax.default_backend() != "cpu":
-        lanes = min(-(-replications // jax.device_count()), _ACCELERATOR_LANES, 2**24 // servers)
-    else:  # LLVM does not vectorise narrower groups, and a few scalar loops beat a mostly empty wide one
-        lanes = _CPU_LANES if replications > 8 else 1
-    return [np.arange(first, first + lanes, dtype=np.uint32) for first in range(0, replications, lanes)]
 
 
 def spread(

@@ -2,15 +2,14 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxqueue._model.faults import Faults
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.vetting import find_faults
-from jaxqueue._pricing.optimum import profit_curve
+from jaxqueue._optimum.search import profit_curve
 from jaxqueue._validation.paths import Evidence
 
 
@@ -23,21 +22,29 @@ class Assumption:
 
 
 def assess(
-    queue: Queue, price: Price, key: Array, bounds: tuple[float, float] | None, evidence: Evidence
+    queue: Queue,
+    price: Price,
+    key: Array,
+    bounds: tuple[float, float] | None,
+    evidence: Evidence,
+    faults: Faults | None,
+    in_price: bool,
 ) -> dict[str, Assumption]:
     low, high = bounds or (np.min(entries(price)) / 2, 2 * np.max(entries(price)) or 1.0)
     prices = np.linspace(low, high, 65)
     waits = np.append(0, 2.0 ** np.arange(-12, 30, 0.125)) * float(queue.service.mean)
-    values, _ = probe(queue.joining, prices[:, None], waits)
+    values = probe(queue.joining, prices[:, None], waits).values
     in_wait = _falls_in_wait(values, prices, waits)
     return {
         "falls_in_price": _falls_in_price(values, prices, waits),
         "falls_in_wait": in_wait,
-        "continuous_paths": _continuous(queue, price),
+        "continuous_paths": _continuous(faults),
         "coupling_contracts": _contracts(evidence.distance, queue.servers),
         "workload_derivative_bounded": _bounded(
             evidence.d_wait, queue.servers, bool(np.ptp(values, axis=1).any())
-        ),
+        )
+        if in_price
+        else Assumption(None, "Not tested: it is about the derivative in the price."),
         "single_peak": _single_peak(queue, key, bounds),
     }
 
@@ -78,17 +85,17 @@ def _falls_in_wait(values: np.ndarray, prices: np.ndarray, waits: np.ndarray) ->
     return Assumption(True, "H never rises with the wait, and falls towards 0.")
 
 
-def _continuous(queue: Queue, price: Price) -> Assumption:
-    if queue.joining.is_tabulated(price):
-        faults = jax.device_get(find_faults(queue.joining, price))
-        if faults.moving_jump or faults.gap:
-            cause = (
-                "falls to 0 and rises again" if faults.gap else "jumps at a wait that depends on the price"
-            )
-            return Assumption(
-                False, f"H {cause}. Pathwise gradients are wrong, and learn refuses: use solve, or smooth H."
-            )
-    return Assumption(True, "H has no gap, and no jump that moves with the price.")
+def _continuous(faults: Faults | None) -> Assumption:
+    if faults and not np.isnan([faults.gap, *faults.hidden_jump]).all():
+        cause = (
+            "has a moving jump that no comparison shows"
+            if np.isnan(faults.gap)
+            else "falls to 0 and rises again"
+        )
+        return Assumption(
+            False, f"H {cause}. Pathwise gradients miss that, and simulate refuses them: use solve."
+        )
+    return Assumption(True, "H has no gap, so paths are continuous even where H jumps.")
 
 
 def _contracts(distance: np.ndarray, servers: int) -> Assumption:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxqueue._model.joining import ExponentialJoining, PowerJoining
-from jaxqueue._model.price import Price, Tariff
+from jaxqueue._model.price import Price, knots
 from jaxqueue._model.queue import Queue
 
 Floats = np.ndarray
@@ -45,7 +45,7 @@ def is_derived(queue: Queue, price: Price) -> bool:
     steep = type(queue.joining) in _DERIVED and getattr(
         queue.joining, "steep", False
     )  # both divide by theta2
-    return steep and queue.servers == 1 and not isinstance(price, Tariff)
+    return steep and queue.servers == 1 and not knots(price)
 
 
 def recursion(

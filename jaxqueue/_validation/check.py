@@ -1,35 +1,42 @@
 """`check`: every route to the gradient side by side, and a verdict."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqueue._defaults import CHECK_CUSTOMERS, CHECK_REPLICATIONS
+from jaxqueue._model.faults import NAMES, NO_SLOPE, Inspection
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users
+from jaxqueue._model.price import Price, Tariff, as_price, describe, for_users, knots
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.vetting import range_prices, vet, vet_for_simulation
+from jaxqueue._model.service_keys import require_pathwise
+from jaxqueue._model.variable import PRICE, Variable, variable_of
+from jaxqueue._model.vetting import inspected, mesh_like, range_prices, refuse, tuned, vet
 from jaxqueue._numerics.uniforms import key_words
+from jaxqueue._result import Result, Row, fields
 from jaxqueue._simulation.simulate import is_closed
+from jaxqueue._simulation.tables import stack
 from jaxqueue._simulation.warmup import settling_customers
 from jaxqueue._validation.assumptions import Assumption, assess
-from jaxqueue._validation.paths import Evidence, gather
+from jaxqueue._validation.paths import Evidence, Plan, gather, trial_values
 from jaxqueue._validation.routes import ROUNDING, Gradient, compare, find_routes
 
-CUSTOMERS, REPLICATIONS = 5000, 64
 _MOST_CUSTOMERS = 3 * 10**7  # over all replications, since their paths are kept
 _MOST_CELLS = 2 * 10**7  # customers × servers × prices that reverse mode holds at once
 
 Derivative = Callable[[Any, np.ndarray, np.ndarray], ArrayLike]
 
 
-@dataclasses.dataclass(frozen=True)
-class Check:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Check(Result):
+    """Routes to a gradient side by side, and the paper's assumptions."""
+
     price: Any
     passed: bool
     """Whether all gradients agree, and any closed form is right. Assumptions do not count against this."""
@@ -40,6 +47,17 @@ class Check:
     customers: int
     replications: int
     warmup: int
+    wrt: str = "price"
+
+    _headline: ClassVar = ("price", "wrt", "passed")
+
+    def _rows(self) -> Iterator[Row]:
+        return ({"route": name, **fields(gradient)} for name, gradient in self.gradients.items())
+
+    def _draw(self) -> Any:
+        from jaxqueue._plots.gradients import gradients
+
+        return gradients(self, knots(self.price) if self.wrt == PRICE.name else ())
 
 
 def check(
@@ -49,28 +67,33 @@ def check(
     *,
     bounds: tuple[float, float] | None = None,
     derivative: Derivative | ArrayLike | None = None,
-    customers: int = CUSTOMERS,
-    replications: int = REPLICATIONS,
+    customers: int = CHECK_CUSTOMERS,
+    replications: int = CHECK_REPLICATIONS,
+    wrt: str | None = None,
 ) -> Check:
     """Compare routes to the gradient of profit, in float64, and test the paper's assumptions.
 
     Args:
         bounds: The prices over which to test the assumptions.
         derivative: Your own, to be checked: the gradient that you claim, or a function
-            `(price, uniforms, services)` that gives the derivative in the price of each interarrival
-            time on that path from an empty queue.
+            `(price, uniforms, services)` that gives the derivative of each interarrival time on that path
+            from an empty queue.
+        wrt: Check the gradient in this and not in the price, as for `simulate`.
     """
     with jax.enable_x64():
         price, words = as_price(price), key_words(key)
         customers = whole("customers", customers, 100, _MOST_CUSTOMERS)
         replications = whole("replications", replications, 16, 10**5)
-        queue = vet_for_simulation(queue, [price], gradient=False)
+        vet(queue, [price])
+        queue, variable = tuned(queue), variable_of(wrt, queue)
+        if variable.section == "service":
+            require_pathwise(queue.service, variable.key)
         if bounds is not None:
             vet(queue, range_prices(bounds := price_bounds(bounds)))
         if is_closed(queue, price):
             raise ValueError(f"Nobody joins at {describe(price)}, so there is no path to check. Lower it.")
         warmup = -(-settling_customers(queue, price) // 500) * 500  # rounded, so that it seldom recompiles
-        cells = (warmup + customers) * queue.servers * np.size(entries(price))
+        cells = (warmup + customers) * queue.servers * np.size(variable.value(queue, price))
         if replications * (warmup + customers) > _MOST_CUSTOMERS or cells > _MOST_CELLS:
             raise ValueError(
                 f"Paths are kept whole, and {replications:,} of {customers:,} customers after a warm-up of "
@@ -79,17 +102,23 @@ def check(
         lanes = max(
             n for n in range(1, 65) if replications % n == 0 and (n == 1 or 16 * n * cells <= _MOST_CELLS)
         )
-        numbers = np.arange(replications, dtype=np.uint32)
-        evidence, (exponentials, services) = jax.device_get(
-            gather(queue, price, words, numbers, customers, warmup, lanes)
+        trials = trial_values(variable.value(queue, price))
+        found, meshes = _inspect(queue, price, variable, trials)
+        # A score misses what a moving jump does, and the density of a service time is not known.
+        moves = found and variable.in_joining is not None and found.moving_jump[variable.in_joining]
+        plan = Plan(
+            variable, customers, warmup, lanes, not moves and variable.section not in ("service", "costs")
         )
-        if not all(np.isfinite(x).all() for x in evidence):
-            raise ValueError(
-                f"At {describe(price)} a derivative is not finite. Check the slope of joining in p."
-            )
-        routes = find_routes(queue, price, evidence, (-np.expm1(-exponentials), services), derivative)
-        gradients = compare(queue, price, evidence, routes, derivative)
-        assumptions = assess(queue, price, key, bounds, evidence)
+        numbers = np.arange(replications, dtype=np.uint32)
+        gathered = gather(queue, price, trials, meshes, words, numbers, plan)
+        evidence, (exponentials, services), constants = jax.device_get(gathered)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(evidence)):
+            raise ValueError(f"At {describe(price)} a derivative in {variable.name} is not finite.")
+        routes = find_routes(
+            queue, price, variable, evidence, (-np.expm1(-exponentials), services), derivative
+        )
+        gradients = compare(queue, price, variable, evidence, constants, routes, derivative)
+        assumptions = assess(queue, price, key, bounds, evidence, found and found.faults, variable == PRICE)
     miss = (
         None
         if queue.joining.is_tabulated(price)
@@ -97,7 +126,21 @@ def check(
     )
     passed = all(gradient.agrees for gradient in gradients.values()) and (miss or 0) < ROUNDING
     shown = for_users(price)
-    return Check(shown, passed, gradients, assumptions, miss, customers, replications, warmup)
+    return Check(shown, passed, gradients, assumptions, miss, customers, replications, warmup, variable.name)
+
+
+def _inspect(
+    queue: Queue, price: Price, variable: Variable, trials: np.ndarray
+) -> tuple[Inspection | None, Any]:
+    """H at the variable's value, and a mesh for each of its trial values; neither if H has a closed form."""
+    if not queue.joining.is_tabulated(price):
+        return None, None
+    found, which = inspected(queue.joining, price), variable.in_joining
+    if which is None:
+        return found, stack([found.mesh] * len(trials))
+    refuse(price, [(found.faults.no_slope[which], NO_SLOPE.format(NAMES[which]))])
+    moved = [variable.put(queue, price, x.reshape(np.shape(variable.value(queue, price)))) for x in trials]
+    return found, stack([mesh_like(found.mesh, queue.joining, price) for queue, price in moved])
 
 
 def _closed_form_error(queue: Queue, price: Price, evidence: Evidence, exponentials: np.ndarray) -> float:
@@ -106,7 +149,7 @@ def _closed_form_error(queue: Queue, price: Price, evidence: Evidence, exponenti
     points, weights = np.polynomial.legendre.leggauss(12)
     edges = np.append(0, 2.0 ** np.arange(-24, 1))  # finest where H is highest
     shares = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + points) / 2).ravel()
-    values, _ = probe(queue.joining, price, waits[..., None] + (before - waits)[..., None] * shares)
+    values = probe(queue.joining, price, waits[..., None] + (before - waits)[..., None] * shares).values
     used = queue.arrival_rate * (before - waits) * (values @ np.outer(np.diff(edges), weights / 2).ravel())
     excess = used - exponentials[:16, 1 : evidence.waits.shape[-1]]
     return float(np.max(np.where(waits > 0, np.abs(excess), np.maximum(excess, 0))))

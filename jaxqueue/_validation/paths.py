@@ -6,21 +6,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxqueue._model.curves import along_waits
-from jaxqueue._model.price import Price, entries, quote, with_entries
+from jaxqueue._model.evaluation import chance
+from jaxqueue._model.price import Price, quote
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.variable import Variable
 from jaxqueue._numerics.cpu import host_jit
-from jaxqueue._simulation.scan import draws
-from jaxqueue._simulation.step import Path, demand_at, exponential_behind, scan_path
+from jaxqueue._numerics.elementary import log
+from jaxqueue._numerics.mesh import Mesh
+from jaxqueue._numerics.uniforms import uniform_pair
+from jaxqueue._simulation.long_run import Constants, constants_of
+from jaxqueue._simulation.step import Demand, Path, demand_at, implied_exponential, scan_path
 
-NUDGE = 1e-4  # of the price, in a central difference
+_NUDGE = 1e-4  # of the variable, in a central difference
 _INVERTED = 100  # customers on whom a closed form is checked
 
 
 class Evidence(NamedTuple):
-    """Of one replication. Sums are of (interarrival, wait, payment); derivatives add an axis of prices."""
+    """Of one replication. Sums are of (interarrival, wait, payment); derivatives add the variable's axis."""
 
     sums: Any
     forward: Any
@@ -28,77 +33,133 @@ class Evidence(NamedTuple):
     difference: Any
     weighted_score: Any  # Σ term·score + the payment's own derivative, for both kinds of score
     score: Any
-    d_interarrival: Any  # each customer's, as all prices rise together
+    d_interarrival: Any  # each customer's, as all of the variable's numbers rise together
     d_wait: Any
     waits: Any  # the first customers', and the wait on offer just after they joined
     distance: Any  # from a coupled queue that starts full, after each customer of the warm-up
 
 
-def nudges(price: Price) -> Array:
-    numbers = jnp.atleast_1d(entries(price))
-    return NUDGE * jnp.where(numbers > 0, numbers, 1e-2)
+class Plan(NamedTuple):
+    """What a check is compiled for."""
+
+    variable: Variable
+    customers: int
+    warmup: int
+    lanes: int
+    has_scores: bool  # whether the likelihood ratio applies
+
+
+class _Model(NamedTuple):
+    demand: Demand
+    price: Price
+    queue: Queue
+
+
+def trial_values(value: np.ndarray) -> np.ndarray:
+    """The variable for the path and its coupled twin, and then for each side of each difference."""
+    numbers = np.atleast_1d(value).astype(float)
+    shifts = np.diag(_NUDGE * np.where(numbers == 0, 1e-2, np.abs(numbers)))
+    return numbers + np.concatenate([np.zeros((2, numbers.size)), shifts, -shifts])
 
 
 def _gather(
-    queue: Queue, price: Price, words: Array, replications: Array, customers: int, warmup: int, lanes: int
-) -> tuple[Evidence, tuple[Array, ...]]:
-    """The evidence of each replication, and the draws behind it."""
-    numbers = jnp.arange(warmup + customers, dtype=jnp.uint32)
-    drawn = tuple(x.T for x in draws(words, queue.service.sampler(), replications, numbers))
-    one = functools.partial(_evidence, queue, price, warmup)
-    return lax.map(lambda pair: one(*pair), drawn, batch_size=lanes), drawn
+    queue: Queue,
+    price: Price,
+    trials: Array,
+    meshes: Mesh | None,
+    words: Array,
+    replications: Array,
+    plan: Plan,
+) -> tuple[Evidence, tuple[Array, Array], tuple[Constants, Constants]]:
+    """The evidence of each replication, the draws behind it, and the model's constants with their derivatives.
+
+    `meshes` has one for each of `trials`, since H's jumps move.
+    """
+    shape = jnp.shape(plan.variable.value(queue, price))
+
+    def model_at(numbers: Array, mesh: Mesh | None) -> _Model:
+        moved, charged = plan.variable.put(queue, price, numbers.reshape(shape))
+        return _Model(demand_at(moved.joining.curve(charged, mesh), moved.arrival_rate), charged, moved)
+
+    def tables(numbers: Array, mesh: Mesh | None) -> tuple[Any, Any]:
+        return model_at(numbers, mesh)[:2], jax.jacfwd(lambda numbers: model_at(numbers, mesh)[:2])(numbers)
+
+    built, slopes = jax.vmap(tables)(trials, meshes)
+
+    def linear(change: Array) -> _Model:
+        """The model to first order about the variable's value, so that H is tabulated once for all routes."""
+        varied = jax.tree.map(lambda x, slope: x[0] + slope[0] @ change, built, slopes)
+        return _Model(*varied, plan.variable.put(queue, price, (trials[0] + change).reshape(shape))[0])
+
+    models = _Model(
+        *built, jax.vmap(lambda numbers: plan.variable.put(queue, price, numbers.reshape(shape))[0])(trials)
+    )
+
+    def constants(change: Array) -> Constants:
+        demand, charged, moved = linear(change.reshape(-1))
+        return constants_of(moved, charged, demand)
+
+    numbers = jnp.arange(plan.warmup + plan.customers, dtype=jnp.uint32)
+    arrivals, survivals = uniform_pair(words, replications[:, None], numbers)
+    drawn = (-log(arrivals), queue.service.sampler()(survivals))
+    one = functools.partial(_evidence, plan, models, linear, trials)
+    evidence = lax.map(lambda own: one(*own), (*drawn, survivals), batch_size=plan.lanes)
+    return evidence, drawn, (constants(jnp.zeros(shape)), jax.jacfwd(constants)(jnp.zeros(shape)))
 
 
-gather = host_jit(_gather, "customers", "warmup", "lanes")
+gather = host_jit(_gather, "plan")
 
 
-def _evidence(queue: Queue, price: Price, warmup: int, exponentials: Array, services: Array) -> Evidence:
-    numbers, empty = jnp.atleast_1d(entries(price)), jnp.zeros(queue.servers)
+def _evidence(
+    plan: Plan,
+    models: _Model,
+    linear: Callable[[Array], _Model],
+    trials: Array,
+    exponentials: Array,
+    services: Array,
+    survivals: Array,
+) -> Evidence:
+    warmup, none, queue = plan.warmup, jnp.zeros(trials.shape[1]), linear(jnp.zeros(trials.shape[1])).queue
 
-    def priced(numbers: Array) -> Price:
-        return with_entries(price, numbers.reshape(jnp.shape(entries(price))))
+    def simulate(model: _Model, workload: Array) -> Path:
+        own = model.queue.service.sampler()(survivals) if plan.variable.section == "service" else services
+        return scan_path(model.demand, workload, exponentials, own)
 
-    def simulate(numbers: Array, workload: Array = empty) -> Path:
-        return scan_path(
-            demand_at(queue.joining, priced(numbers), queue.arrival_rate), workload, exponentials, services
-        )
-
-    def terms_of(path: Path, numbers: Array) -> Array:
-        payments = jnp.broadcast_to(quote(priced(numbers), path.wait), path.wait.shape)
+    def terms_of(path: Path, price: Price) -> Array:
+        payments = jnp.broadcast_to(quote(price, path.wait), path.wait.shape)
         return jnp.stack([path.interarrival, path.wait, payments])[:, warmup:]
 
-    def terms(numbers: Array) -> Array:
-        return terms_of(simulate(numbers), numbers)
+    def terms(change: Array) -> Array:
+        model = linear(change)
+        return terms_of(simulate(model, jnp.zeros(queue.servers)), model.price)
 
     # One compilation of the scan serves the path, its coupled twin and both sides of each difference.
-    shifts = jnp.diag(nudges(price))
-    trials = numbers + jnp.concatenate([jnp.zeros((2, numbers.size)), shifts, -shifts])
-    starts = jnp.zeros((len(trials), queue.servers)).at[1].set(5 * queue.service.mean)
-    paths = jax.vmap(simulate)(trials, starts)
+    full = 5 * queue.service.mean
+    paths = jax.vmap(simulate)(models, jnp.zeros((len(trials), queue.servers)).at[1].set(full))
     path = jax.tree.map(lambda x: x[0], paths)
-    sums = jax.vmap(terms_of)(paths, trials).sum(axis=-1)
-    above, below = jnp.split(sums[2:], 2)
+    sums = jax.vmap(terms_of)(paths, models.price).sum(axis=-1)
+    (above, below), (higher, lower) = jnp.split(sums[2:], 2), jnp.split(trials[2:], 2)
 
-    forward = jax.jacfwd(terms)(numbers)
-    scores = _scores(queue, priced, numbers, path, services, lag=max(warmup // 2, 1))[:, warmup:]
-    explicit = jax.jacfwd(lambda numbers: terms_of(path, numbers).sum(axis=-1))(numbers)
+    forward, weighted, score = jax.jacfwd(terms)(none), None, None
+    if plan.has_scores:
+        scores = _scores(linear, none, path, services, lag=max(warmup // 2, 1))[:, warmup:]
+        explicit = jax.jacfwd(lambda change: terms_of(path, linear(change).price).sum(axis=-1))(none)
+        weighted, score = terms_of(path, linear(none).price) @ scores + explicit, scores.sum(axis=1)
     return Evidence(
         sums=sums[0],
         forward=forward.sum(axis=1),
-        reverse=jax.jacrev(lambda numbers: terms(numbers).sum(axis=-1))(numbers),
-        difference=(above - below).T / (2 * nudges(price)),
-        weighted_score=terms_of(path, numbers) @ scores + explicit,
-        score=scores.sum(axis=1),
+        reverse=jax.jacrev(lambda change: terms(change).sum(axis=-1))(none),
+        difference=(above - below).T / jnp.diagonal(higher - lower),
+        weighted_score=weighted,
+        score=score,
         d_interarrival=forward[0].sum(axis=-1),
         d_wait=forward[1].sum(axis=-1),
         waits=jnp.stack([path.wait, path.workload[:, 0]])[:, :_INVERTED],
-        distance=jnp.abs(paths.workload[1] - path.workload)[:warmup].mean(axis=-1) / (5 * queue.service.mean),
+        distance=jnp.abs(paths.workload[1] - path.workload)[:warmup].mean(axis=-1) / full,
     )
 
 
-def _scores(
-    queue: Queue, priced: Callable[[Array], Price], numbers: Array, path: Path, services: Array, lag: int
-) -> Array:
+def _scores(linear: Callable[[Array], _Model], none: Array, path: Path, services: Array, lag: int) -> Array:
     """For each customer, the summed scores of the arrivals that can have affected them.
 
     Those are the arrivals since someone last found the system empty or, where that is rare, the last
@@ -106,14 +167,13 @@ def _scores(
     """
     before = jnp.pad(path.workload[:-1, :1], ((1, 0), (0, 0)))
 
-    def log_likelihoods(numbers: Array) -> Array:
-        price = priced(numbers)
-        demand = demand_at(queue.joining, price, queue.arrival_rate)
-        exposure = jax.vmap(exponential_behind, in_axes=(None, 0, 0))(demand, before, path.interarrival)
-        chance = along_waits(queue.joining, price)(path.wait)
-        return jnp.log(jnp.where(chance > 0, chance, 1)) - exposure
+    def log_likelihoods(change: Array) -> Array:
+        demand, price, queue = linear(change)
+        exposure = jax.vmap(implied_exponential, in_axes=(None, 0, 0))(demand, before, path.interarrival)
+        rate = queue.arrival_rate * chance(queue.joining, price, path.wait)
+        return jnp.log(jnp.where(rate > 0, rate, 1)) - exposure
 
-    running = jnp.cumsum(jnp.pad(jax.jacfwd(log_likelihoods)(numbers), ((1, 0), (0, 0))), axis=0)
+    running = jnp.cumsum(jnp.pad(jax.jacfwd(log_likelihoods)(none), ((1, 0), (0, 0))), axis=0)
     index = jnp.arange(services.size)
     alone = path.workload.sum(axis=-1) <= services
     renewed = lax.cummax(jnp.pad(jnp.where(alone, index + 1, 0)[:-1], (1, 0)))

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._exact.solve import is_solvable, profit_at
+from jaxqueue._estimate import Estimate, mean_of, plain
+from jaxqueue._exact.differences import Differences
+from jaxqueue._exact.steady import TOLERANCE, Solver, is_solvable
 from jaxqueue._model.parameters import real
-from jaxqueue._model.price import Price, Tariff, describe, entries, with_entries
+from jaxqueue._model.price import Price, describe, for_users
 from jaxqueue._model.queue import Queue
-from jaxqueue._simulation.estimators import Estimate, figures, mean_of, plain
+from jaxqueue._model.variable import PRICE, Variable
+from jaxqueue._simulation.batches import Sums
+from jaxqueue._simulation.estimators import estimates
+from jaxqueue._simulation.scan import Totals
 from jaxqueue._validation import by_hand
-from jaxqueue._validation.paths import Evidence, nudges
+from jaxqueue._validation.paths import Evidence
 
 _SIGMAS = 4.5  # right routes are further apart than this less than once in 10,000 checks
 ROUNDING, _BIAS = 1e-6, 1e-3  # relative slack between routes on the same path, and between others
-_TERMS = ("time", "wait", "payment")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +37,12 @@ class Gradient(Estimate):
 Route = tuple[np.ndarray, bool | None]  # the sums' derivatives; whether they agree, if paths can tell
 
 
-def find_routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivative: Any) -> dict[str, Route]:
+def find_routes(
+    queue: Queue, price: Price, variable: Variable, evidence: Any, drawn: tuple, derivative: Any
+) -> dict[str, Route]:
     forward, customers = evidence.forward, evidence.d_wait.shape[1]
-    # A derivative may be all but 0, as in overload, so its term over the price is the least scale.
-    least = evidence.sums.mean(axis=0) / (np.max(entries(price)) or 1)
+    # A derivative may be all but 0, as in overload, so its term over the variable is the least scale.
+    least = evidence.sums.mean(axis=0) / (np.max(np.abs(value := variable.value(queue, price))) or 1)
     scale = (np.abs(forward).mean(axis=0).max(axis=-1) + least + 1e-300)[:, None]
 
     def per_customer(*derivatives: np.ndarray) -> Route:
@@ -52,9 +58,6 @@ def find_routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivat
         return sums, agrees
 
     miss = mean_of(evidence.difference - forward)
-    means = evidence.sums.mean(axis=0)[:, None] / customers
-    both = evidence.weighted_score - means * evidence.score[:, :, None]
-    centred = both[:, np.argmin(both[:, :, 0].var(axis=0).sum(axis=-1))]  # the score that varies less here
     routes: dict[str, Route] = {
         "forward": (forward, True),
         "reverse": (evidence.reverse, bool(np.all(np.abs(evidence.reverse - forward) <= ROUNDING * scale))),
@@ -62,17 +65,20 @@ def find_routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivat
             evidence.difference,
             bool(np.all(np.abs(miss.value) <= _SIGMAS * miss.stderr + _BIAS * scale)),
         ),
-        "likelihood_ratio": (centred, None),
     }
-    if by_hand.is_derived(queue, price):
+    if evidence.score is not None:
+        means = evidence.sums.mean(axis=0)[:, None] / customers
+        both = evidence.weighted_score - means * evidence.score[:, :, None]
+        routes["likelihood_ratio"] = (both[:, np.argmin(both[:, :, 0].var(axis=0).sum(axis=-1))], None)
+    if variable == PRICE and by_hand.is_derived(queue, price):
         routes["hand_derived"] = per_customer(*by_hand.recursion(queue, price, *drawn)[1:])
     if callable(derivative):
-        if isinstance(price, Tariff):
+        if np.ndim(value):
             raise ValueError(
                 "Under a tariff, derivative must be the gradient that you claim, not a function."
             )
         theirs = [
-            real("derivative's result", derivative(float(price), *path), ndim=1)
+            real("derivative's result", derivative(for_users(price), *path), ndim=1)
             for path in zip(*drawn, strict=True)
         ]
         if any(result.shape != drawn[0].shape[1:] for result in theirs):
@@ -82,36 +88,44 @@ def find_routes(queue: Queue, price: Price, evidence: Any, drawn: tuple, derivat
 
 
 def compare(
-    queue: Queue, price: Price, evidence: Evidence, routes: dict[str, Route], claim: Any
+    queue: Queue,
+    price: Price,
+    variable: Variable,
+    evidence: Evidence,
+    constants: Any,
+    routes: dict[str, Route],
+    claim: Any,
 ) -> dict[str, Gradient]:
-    replications, customers = evidence.d_wait.shape
+    (replications, customers), value = evidence.d_wait.shape, variable.value(queue, price)
 
-    def estimates(derivatives: np.ndarray) -> dict[str, Estimate]:
-        sums: Any = {name: evidence.sums[:, i] for i, name in enumerate(_TERMS)}
-        sums |= {f"d_{name}": derivatives[:, i] for i, name in enumerate(_TERMS)}
-        return figures(queue, price, sums | {"customers": np.full(replications, float(customers))}, "paper")
+    def estimates_from(derivatives: np.ndarray) -> dict[str, Estimate]:
+        d_totals = Totals(*derivatives.reshape(replications, 3, *np.shape(value)).swapaxes(0, 1))
+        sums = Sums(np.full(replications, float(customers)), Totals(*evidence.sums.T), d_totals, *constants)
+        return estimates(sums, queue.servers, "paper")
 
-    ours = estimates(routes["forward"][0])
+    ours = estimates_from(routes["forward"][0])
+    # What counts as a small gradient: revenue over the variable, which for the price is the throughput.
+    least = ours["throughput"].value
+    if variable != PRICE:
+        least = abs(ours["gradient"].value) + (ours["revenue"].value / abs(value) if value else 0)
 
-    def close(theirs: Estimate, figure: str = "gradient", unit: str = "throughput") -> bool:
-        allowed = _SIGMAS * np.hypot(theirs.stderr, ours[figure].stderr) + _BIAS * ours[unit].value
+    def close(theirs: Estimate, figure: str = "gradient", scale: float = least) -> bool:
+        allowed = _SIGMAS * np.hypot(theirs.stderr, ours[figure].stderr) + _BIAS * scale
         return bool(np.all(np.abs(theirs.value - ours[figure].value) <= allowed))
 
-    found = {name: (estimates(sums)["gradient"], agrees) for name, (sums, agrees) in routes.items()}
-    exact, zeros = None, plain(np.zeros(np.shape(entries(price))))
+    found = {name: (estimates_from(sums)["gradient"], agrees) for name, (sums, agrees) in routes.items()}
+    exact, zeros = None, plain(np.zeros(np.shape(value)))
     if is_solvable(queue):
-        profit, exact = _exact(queue, price)
+        profit, exact = _exact(queue, price, variable)
         # A wrong path can have the right slope by chance, so its profit must be right too.
-        right_profit = close(Estimate(profit, 0), "profit", "revenue")
+        right_profit = close(Estimate(profit, 0), "profit", ours["revenue"].value)
         found["exact"] = (Estimate(exact, zeros), None if right_profit else False)
     if claim is not None and not callable(claim):
-        value = real("derivative", claim, ndim=np.ndim(zeros))
-        if value.shape != np.shape(zeros):
+        claimed = real("derivative", claim, ndim=np.ndim(zeros))
+        if claimed.shape != np.shape(zeros):
             raise ValueError("derivative must have one entry for each of the tariff's prices.")
-        agrees = (
-            None if exact is None else bool(np.all(np.abs(value - exact) <= _BIAS * ours["throughput"].value))
-        )
-        found["yours"] = (Estimate(plain(value), zeros), agrees)
+        agrees = None if exact is None else bool(np.all(np.abs(claimed - exact) <= _BIAS * least))
+        found["yours"] = (Estimate(plain(claimed), zeros), agrees)
     return {
         name: Gradient(
             g.value,
@@ -124,16 +138,12 @@ def compare(
     }
 
 
-def _exact(queue: Queue, price: Price) -> tuple[float, Any]:
-    """The exact profit, and its gradient by differences, which no fault in H's derivative can reach."""
-    numbers, steps = np.asarray(entries(price)), np.asarray(nudges(price))
-
-    def profit(shift: Any) -> float:
-        return profit_at(queue, with_entries(price, numbers + np.reshape(shift, numbers.shape)), 1e-10)
-
-    slopes = [(profit(shift) - profit(-shift)) / (2 * shift.sum()) for shift in np.diag(steps)]
+def _exact(queue: Queue, price: Price, variable: Variable) -> tuple[float, Any]:
+    """The exact profit, and its gradient by differences."""
+    around = Differences(Solver(queue, TOLERANCE), price, variable)
+    slopes = [slope.value for slope in around.gradient()]
     if not np.all(np.isfinite(slopes)):
         raise ValueError(
             f"The queue has no finite long-run profit around {describe(price)}. Raise the price."
         )
-    return profit(0 * steps), plain(np.reshape(slopes, numbers.shape))
+    return around.here.profit, plain(np.reshape(slopes, np.shape(variable.value(queue, price))))

@@ -10,7 +10,8 @@ from exact import closed_forms
 from reference import QUEUES
 
 import jaxqueue as jq
-from jaxqueue._exact.solve import is_solvable, solve
+from jaxqueue._exact.solve import solve
+from jaxqueue._exact.steady import is_solvable
 
 pytestmark = pytest.mark.filterwarnings("error")
 UNIT_MEAN = [

@@ -7,7 +7,8 @@ from reference import BOUNDS, OPTIMA, QUEUES
 from scipy.optimize import minimize_scalar
 
 import jaxqueue as jq
-from jaxqueue._exact.solve import best_price, profit_at, profit_function, solve
+from jaxqueue._exact.profit_curve import profit_function
+from jaxqueue._exact.solve import best_price, profit_at, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 WAITS = [0, 1, 2, 4, 8, 16]

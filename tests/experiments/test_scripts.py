@@ -7,7 +7,7 @@ from support import KEY, assert_within
 import jaxqueue as jq
 from experiments import price_and_capacity
 from experiments.benchmarks import c_peer, event_peers, harness
-from jaxqueue._simulation.estimators import mean_of
+from jaxqueue._estimate import mean_of
 
 BEST_PRICE, BEST_RATE, BEST_PROFIT = 4.02337, 7.10311, 13.126096  # from the M/M/1 formula
 

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from jaxqueue._pricing import online
 from reference import QUEUES
 from support import KEY, run_python
 
 import jaxqueue as jq
-from jaxqueue._pricing import online
 from jaxqueue._simulation import batches
 from jaxqueue._simulation.scan import Span
 

@@ -8,7 +8,7 @@ from scipy import integrate, optimize
 from support import KEY, assert_within, draws
 
 import jaxqueue as jq
-from jaxqueue._simulation.estimators import mean_of
+from jaxqueue._estimate import mean_of
 from jaxqueue._validation import by_hand
 
 

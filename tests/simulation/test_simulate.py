@@ -8,8 +8,8 @@ from reference import POINTS, QUEUES
 from support import KEY, assert_within, compilations
 
 import jaxqueue as jq
+from jaxqueue._estimate import mean_of
 from jaxqueue._simulation import batches
-from jaxqueue._simulation.estimators import mean_of
 
 PAPER_3 = QUEUES["paper-3"]
 IDS = [f"{name} at {price}" for name, price, _ in POINTS]

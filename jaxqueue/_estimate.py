@@ -1,0 +1,83 @@
+"""A value with its standard error, and two ways to get one."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+_FORMAT = re.compile(r"(.?[<>^])?([-+ ])?(\d+)?(.*)", re.DOTALL)  # the width is that of the whole text
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A value and its standard error, which is None where there is too little data to tell it.
+
+    `float` gives the value, and a format applies to both numbers:
+
+    >>> estimate = Estimate(17.77346, 0.00123)
+    >>> print(estimate, f"{estimate:.3f}", float(estimate), sep=", ")
+    17.7735 ± 0.0012, 17.773 ± 0.001, 17.77346
+    """
+
+    value: Any
+    stderr: Any
+
+    def __float__(self) -> float:
+        if np.ndim(self.value):
+            raise TypeError(f"This estimate has {len(self.value)} entries. Take one from its value.")
+        return float(self.value)
+
+    def __format__(self, specification: str) -> str:
+        found = _FORMAT.fullmatch(specification)
+        assert found  # as it matches any text
+        fill, sign, width, numbers = found.groups("")
+        text = self._formatted(sign, numbers) if sign or numbers else str(self)
+        return format(text, (fill or ">") + width)
+
+    def _formatted(self, sign: str, numbers: str) -> str:
+        if np.ndim(self.value):
+            return f"[{', '.join(entry._formatted(sign, numbers) for entry in self._entries())}]"
+        return format(self.value, sign + numbers) + (f" ± {self.stderr:{numbers}}" if self.stderr else "")
+
+    def _entries(self) -> list["Estimate"]:
+        errors = [None] * len(self.value) if self.stderr is None else self.stderr
+        return [Estimate(*pair) for pair in zip(self.value, errors, strict=True)]
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return f"[{', '.join(map(str, self._entries()))}]"
+        if not self.stderr:
+            return f"{self.value:.6g}"
+        decimals = max(1 - math.floor(math.log10(self.stderr)), 0)  # two digits of the error
+        if decimals > 8 or self.stderr > 1e9:
+            return f"{self.value:.6g} ± {self.stderr:.2g}"
+        return f"{self.value:.{decimals}f} ± {self.stderr:.{decimals}f}"
+
+
+def mean_of(samples: np.ndarray) -> Estimate:
+    """The mean of independent samples, along the first axis."""
+    stderr = np.std(samples, axis=0, ddof=1) / np.sqrt(len(samples)) if len(samples) > 1 else None
+    return Estimate(plain(np.mean(samples, axis=0)), plain(stderr))
+
+
+def jackknife(statistics: Callable[[Any], dict[str, np.ndarray]], sums: Any) -> dict[str, Estimate]:
+    """Estimates of `statistics(sums)`, from a pytree of sums over independent batches along the first axis.
+
+    `statistics` must treat the first axis elementwise: it also gets the sums without each batch.
+    """
+    whole = jax.tree.map(lambda x: np.sum(x, axis=0, keepdims=True), sums)
+    values, count = statistics(whole), len(jax.tree.leaves(sums)[0])
+    if count < 2:
+        return {name: Estimate(plain(value[0]), None) for name, value in values.items()}
+    partial = statistics(jax.tree.map(np.subtract, whole, sums))
+    errors = {name: np.std(x, axis=0) * np.sqrt(count - 1) for name, x in partial.items()}
+    return {name: Estimate(plain(values[name][0]), plain(errors[name])) for name in values}
+
+
+def plain(value: Any) -> Any:
+    """A Python float for a scalar; anything else as it is."""
+    return float(value) if value is not None and np.ndim(value) == 0 else value

@@ -1,0 +1,80 @@
+"""The learners by name."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqueue._errors import warn
+from jaxqueue._learners.adaptive import AdaptiveLearner
+from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.model_based import ModelLearner
+from jaxqueue._learners.paper import STEP, WINDOW, PaperLearner, as_optimizer
+from jaxqueue._learners.schedules import Schedule, as_schedule
+from jaxqueue._learners.timeouts import half_life
+from jaxqueue._model.joining import Joining, as_joining
+from jaxqueue._model.parameters import one_of, price_bounds, real, whole
+from jaxqueue._model.queue import MOST_SERVERS
+
+if TYPE_CHECKING:
+    import optax
+
+METHODS = ("paper", "adaptive", "model")
+
+
+def method_for(method: str | None, *paper_settings: Any) -> str:
+    """The method named; else "paper" if any of its settings is given; else "adaptive"."""
+    if method is None:
+        return "paper" if any(setting is not None for setting in paper_settings) else "adaptive"
+    return one_of("method", method, METHODS)
+
+
+def make_learner(
+    joining: Joining | str | Callable[[Array, Array], Array],
+    *,
+    bounds: tuple[float, float],
+    method: str | None = None,
+    servers: int = 1,
+    holding_cost: ArrayLike = 0.0,
+    arrival_rate: ArrayLike | None = None,
+    step: str | float | Schedule | None = None,
+    window: str | float | Schedule | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+) -> Learner:
+    """A learner for a live service, from what its operator knows.
+
+    Args:
+        bounds: The lowest and the highest price.
+        method: "adaptive", the default, has nothing to tune. "paper" is the paper's algorithm, and the
+            default if one of its settings is given. "model" also needs the arrival rate, and one server.
+        arrival_rate: Read by "model" alone.
+        step: For "paper": the step size, as a number, a formula in the window's number k, or a function.
+        window: For "paper": the least length of window k, likewise.
+        optimizer: For "paper": any optax optimizer, in place of `step`. It minimises, so it gets minus
+            the gradient, and minus the window's profit as `value`.
+    """
+    method = method_for(method, step, window, optimizer)
+    low, high = price_bounds(bounds)
+    joining, servers = as_joining(joining), whole("servers", servers, 1, MOST_SERVERS)
+    common: dict[str, Any] = {
+        "joining": joining,
+        "bounds": (real("min", low), real("max", high)),
+        "holding_cost": real("holding_cost", holding_cost, least=0),
+        "servers": servers,
+    }
+    if method == "paper":
+        optimizer = None if optimizer is None else as_optimizer(optimizer)
+        if optimizer is not None and step is not None:
+            warn("step is ignored, since the optimizer brings its own.")
+        step, window = STEP if step is None else step, WINDOW if window is None else window
+        return PaperLearner(as_schedule("step", step), as_schedule("window", window), optimizer, **common)
+    if optimizer is not None:
+        raise ValueError(f"The method {method!r} takes no optimizer. Use the method 'paper'.")
+    if step is not None or window is not None:
+        warn(f"step and window are ignored: they belong to the method 'paper', and this is {method!r}.")
+    if method == "adaptive":
+        return AdaptiveLearner(half_life(joining, low), **common)
+    if servers > 1:
+        raise ValueError("The method 'model' needs the exact solver, and so one server. Use 'adaptive'.")
+    return ModelLearner(half_life(joining, low), real("arrival_rate", arrival_rate, above=0), **common)

@@ -1,0 +1,180 @@
+"""A window of time at one price, and the pathwise gradient that an operator can get from it.
+
+An observed interarrival time gives back the exponential that caused it, so the simulator's own step can
+be differentiated on real data. The arrival rate cancels, and is taken as 1 here.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqueue._model.curves import mesh_for
+from jaxqueue._model.evaluation import with_price_slope
+from jaxqueue._model.joining import Joining
+from jaxqueue._model.price import Price, entries, knots, quote, with_entries
+from jaxqueue._numerics.forward import push_forward
+from jaxqueue._numerics.mesh import Mesh, blank_mesh
+from jaxqueue._simulation.step import Demand, admit, demand_at, drain, implied_exponential, step
+
+AIM = 1e-7  # the error of a window's table of H; its integral is closer still
+
+
+class Event(NamedTuple):
+    """A stretch of time in which nobody joined, at the end of which one customer may have."""
+
+    elapsed: Array
+    quoted: Array
+    """The wait on offer when the stretch began. It fell with time from there, down to 0."""
+    joined: Array
+    """If false, the rest are 0."""
+    wait: Array
+    service: Array
+    payment: Array
+
+
+class Window(NamedTuple):
+    """What happened while one price was charged. Waits, services and payments are sums over its customers."""
+
+    time: Array
+    customers: Array
+    payment: Array
+    wait: Array
+    service: Array
+    profit: Array
+    """Payments less holding costs, per unit time."""
+    gradient: Array | None
+    """Of that profit in the price, by IPA. None if the learner has no `joining`."""
+    payers: Array | None
+    """Under a tariff, how many paid each of its prices, counting shares."""
+    tally: Any
+    """The sum of the learner's `tally` over the window's events."""
+    timed_out: Array
+    """Whether it closed because a server stood idle for too long."""
+
+
+class Offer(NamedTuple):
+    """The demand at a price by the learner's H, and its derivative, with a leading axis under a tariff."""
+
+    demand: Demand
+    d_demand: Demand
+
+
+class Backlog(NamedTuple):
+    workload: Array
+    d_workload: Array | None
+
+
+class Sums(NamedTuple):
+    """Since the window opened. `d_` marks a derivative in the price."""
+
+    time: Array
+    customers: Array
+    payment: Array
+    wait: Array
+    service: Array
+    d_time: Array | None
+    d_payment: Array | None
+    d_wait: Array | None
+    payers: Array | None
+    tally: Any
+
+
+def empty_backlog(price: Price, servers: int, pathwise: bool) -> Backlog:
+    return Backlog(jnp.zeros(servers), jnp.zeros((*jnp.shape(entries(price)), servers)) if pathwise else None)
+
+
+def no_sums(price: Price, pathwise: bool, tally: Any) -> Sums:
+    zero, zeros = jnp.zeros(()), jnp.zeros(jnp.shape(entries(price)))
+    derivatives = [zeros if pathwise else None] * 3
+    return Sums(
+        zero, jnp.zeros((), int), zero, zero, zero, *derivatives, zeros if knots(price) else None, tally
+    )
+
+
+def first_mesh(joining: Joining | None, price: Price, cells: int | None = None) -> Mesh | None:
+    is_needed = joining is not None and joining.is_tabulated(price)
+    return blank_mesh(cells or joining.table_cells) if joining and is_needed else None
+
+
+def next_mesh(joining: Any, price: Price, last: Mesh | None) -> Mesh | None:
+    """The last window's mesh, refined if this price needs it."""
+    return last and mesh_for(joining, price, last, AIM)
+
+
+def offer_at(joining: Joining, price: Price, mesh: Mesh | None) -> Offer:
+    """The derivative is NaN if H has no slope at this price."""
+
+    def demand(numbers: Array, _: None) -> Demand:
+        return demand_at(joining.curve(with_entries(price, numbers), mesh), 1.0)
+
+    offer = Offer(*push_forward(demand, entries(price), None, None))
+    if mesh is None:
+        return offer
+    waits = jnp.array([0, 0.3]) * mesh.scale
+    slopes = jax.vmap(lambda wait: with_price_slope(joining, jnp.asarray(quote(price, wait)), wait)[1])(waits)
+    d_gap = jnp.where(jnp.any(jnp.isnan(slopes)), jnp.nan, offer.d_demand.empty_gap)
+    return offer._replace(d_demand=offer.d_demand._replace(empty_gap=d_gap))
+
+
+def observe(
+    price: Price,
+    offer: Offer | None,
+    backlog: Backlog,
+    elapsed: Array,
+    service: Array,
+    joined: Array,
+    exponential: Array | None = None,
+) -> tuple[Backlog, Event, Sums]:
+    """The backlog after an event, the event, and what it adds to the sums, apart from the tally.
+
+    `exponential` follows from the rest. A simulation that has it at hand can save that work.
+    """
+
+    def if_joined(terms: Any) -> Any:
+        return jax.tree.map(lambda term: jnp.where(joined, term, 0), terms)
+
+    # The values come from Lindley's recursion itself, which holds even if H is wrong about this customer.
+    left = drain(backlog.workload, elapsed)
+    event = Event(elapsed, backlog.workload[0], joined, *if_joined((left[0], service, quote(price, left[0]))))
+    payers = if_joined(entries(jax.grad(quote)(price, left[0]))) if knots(price) else None
+    workload, d_workload, derivatives = (
+        jnp.where(joined, admit(left, left[0] + service), left),
+        None,
+        [None] * 3,
+    )
+    if offer is not None:
+        if exponential is None:
+            exponential = implied_exponential(offer.demand, backlog.workload, elapsed)
+
+        def pathwise(numbers: Array, state: tuple[Demand, Array]) -> tuple[Array, ...]:
+            customer = step(*state, exponential, service)
+            payment = quote(with_entries(price, numbers), customer.wait)
+            return customer.workload, customer.interarrival, payment, customer.wait
+
+        state, d_state = (offer.demand, backlog.workload), (offer.d_demand, backlog.d_workload)
+        d_workload, *derivatives = push_forward(pathwise, entries(price), state, d_state)[1]
+        d_workload = jnp.where(joined, d_workload, jnp.where(left > 0, backlog.d_workload, 0))
+    counted = (elapsed, jnp.asarray(joined, int), event.payment, event.wait, event.service)
+    return Backlog(workload, d_workload), event, Sums(*counted, *if_joined(derivatives), payers, None)
+
+
+def margin(sums: Any, holding_cost: Any) -> Any:
+    """What the window's customers paid, less the cost of holding them."""
+    return sums.payment - holding_cost * (sums.wait + sums.service)
+
+
+def gradient(sums: Any, holding_cost: Any) -> Any:
+    """The paper's estimator, which with no costs is 1/Â - p·∇Â/Â². It works on NumPy arrays too."""
+    d_margin = sums.d_payment - holding_cost * sums.d_wait
+    return (d_margin - margin(sums, holding_cost) / sums.time * sums.d_time) / sums.time
+
+
+def closed_window(sums: Sums, holding_cost: Any, timed_out: Array) -> Window:
+    """A window of no length has a profit and a gradient of 0."""
+    timed = sums._replace(time=jnp.where(sums.time == 0, 1, sums.time))
+    slope = None if sums.d_time is None else gradient(timed, holding_cost)
+    return Window(
+        *sums[:5], margin(sums, holding_cost) / timed.time, slope, sums.payers, sums.tally, timed_out
+    )

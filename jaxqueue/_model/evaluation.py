@@ -1,0 +1,117 @@
+"""The one place that evaluates a joining function: its values, its slopes and the motion of its jumps.
+
+The rule for a slope is that of `_numerics.switches`: autodiff, with singular operations held constant.
+Where that would be wrong, `is_slope_unknown` says so, and the slope is refused.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue._model.price import Price, quote
+from jaxqueue._numerics.switches import Evaluation, evaluate
+
+Function = Callable[[Array, Array], Array]  # a `Joining`
+
+
+@jax.jit
+def _evaluate(joining: Function, price: Price, wait: Array, forced: Any = None) -> Evaluation:
+    charged = jnp.asarray(quote(price, wait), float)
+    return evaluate(lambda joining, p, v: joining(p, v), joining, charged, wait, forced=forced)
+
+
+def _elementwise(function: Callable[..., Any], *waits: Any) -> Any:
+    for _ in range(np.ndim(waits[0])):
+        function = jax.vmap(function)
+    return function(*(jnp.asarray(x, float) for x in waits))
+
+
+def at_waits(joining: Function, price: Price, waits: Any) -> Evaluation:
+    """H and its switches for customers who are quoted these waits."""
+    return _elementwise(lambda wait: _evaluate(joining, price, wait), waits)
+
+
+def chance(joining: Function, price: Price, waits: Any) -> Array:
+    """H for customers who are quoted these waits."""
+    return at_waits(joining, price, waits).value
+
+
+def branch(found: Evaluation) -> Array | None:
+    """A number that changes when a switch of H changes sides, or None if H has no switches."""
+    if not (count := found.sides.shape[-1]):
+        return None
+    weights = np.random.default_rng(0).integers(2**30, size=count, dtype=np.int32) * 2 + 1
+    return jnp.sum(found.sides.astype(jnp.int32) * weights, axis=-1, dtype=jnp.int32)
+
+
+def jump_terms(joining: Function, price: Price, before: Array, after: Array) -> tuple[Array, Array]:
+    """What H's jumps between pairs of close waits add to its integral, and whether a switch flips there.
+
+    The term is 0, and its derivative is (H(τ−) − H(τ+))·∂τ for a jump at τ: Leibniz's rule.
+    """
+    return _elementwise(lambda *pair: _jump_term(joining, price, *pair), before, after)
+
+
+@jax.jit
+def _jump_term(joining: Function, price: Price, before: Array, after: Array) -> tuple[Array, Array]:
+    margins = _evaluate(joining, price, before).margins
+    if not margins.size:
+        return jnp.zeros(()), jnp.array(False)
+    fixed = lax.stop_gradient((joining, price))
+    left, change = jax.jvp(lambda wait: _evaluate(*fixed, wait), (before,), (jnp.ones_like(before),))
+    right = _evaluate(*fixed, after)
+    # A switch that flips only because an earlier one has made its margin jump says nothing about τ.
+    reach = jnp.abs(change.margins) * (after - before) * float(jnp.finfo(after.dtype).eps) ** -0.375
+    flips = (left.sides != right.sides) & (jnp.abs(right.margins - left.margins) < reach)
+    rank, count = jnp.cumsum(flips), jnp.sum(flips)
+
+    # Jumps that coincide may move at different speeds, so each gets its share: flip them one by one.
+    def flip_one(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, value, sizes = state
+        flipped = _evaluate(*fixed, before, (flips & (rank <= done + 1), right.sides)).value
+        return done + 1, flipped, jnp.where(rank == done + 1, value - flipped, sizes)
+
+    state = (jnp.zeros_like(count), left.value, jnp.zeros_like(left.margins))
+    if margins.size > 1:
+        state = lax.while_loop(lambda state: state[0] + 1 < count, flip_one, state)
+    sizes = jnp.where(rank == count, state[1] - right.value, state[2])
+    weights = jnp.where(flips, -sizes / change.margins, 0)
+    return jnp.sum(weights * jnp.where(flips, margins - left.margins, 0)), count > 0
+
+
+def nudged(tree: Any, sign: Array | float) -> Any:
+    """Every number moved a little, each by a share of its own so that no two cancel. 0 moves up."""
+    leaves, structure = jax.tree.flatten(tree)
+    size = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.3
+
+    def moved(index: int, leaf: Any) -> Any:
+        step = size * (1 + np.sqrt(index + 1.0) % 1).item()
+        return jnp.where(leaf == 0, 1e-3 * step * jnp.abs(sign), leaf * (1 + sign * step)).astype(leaf.dtype)
+
+    arrays = map(jnp.asarray, leaves)
+    return structure.unflatten([moved(i, x) if eqx.is_inexact_array(x) else x for i, x in enumerate(arrays)])
+
+
+def is_slope_unknown(here: Evaluation, around: Evaluation) -> Array:
+    """Whether H changes through an operation that is singular at just these numbers, as √p does at 0.
+
+    `around` has a leading axis, for a nudge of the numbers each way.
+    """
+    isolated = jnp.all((around.singular < here.singular) | jnp.isnan(around.value), axis=0)
+    return isolated & jnp.any(jnp.abs(around.value - here.value) > 0, axis=0)
+
+
+def with_price_slope(joining: Function, price: Array, wait: Array) -> tuple[Evaluation, Array]:
+    """H at one price and one wait, and ∂H/∂p, which is NaN where it cannot be had."""
+
+    def at(sign: Array) -> tuple[Evaluation, Evaluation]:
+        return jax.jvp(lambda p: _evaluate(joining, p, wait), (nudged(price, sign),), (jnp.ones_like(price),))
+
+    found, slopes = jax.vmap(at)(jnp.array([0.0, -1, 1]))
+    here, around = (jax.tree.map(lambda x, rows=rows: x[rows], found) for rows in (0, slice(1, 3)))
+    return here, jnp.where(is_slope_unknown(here, around), jnp.nan, slopes.value[0])

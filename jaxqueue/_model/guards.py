@@ -1,0 +1,106 @@
+"""Refusals and warnings for the pure functions, which must also work on values that are being traced."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue._errors import warn
+from jaxqueue._model.faults import RANGE, ROUGH, inspect
+from jaxqueue._model.joining import MOST_CELLS
+from jaxqueue._model.parameters import is_traced
+from jaxqueue._model.price import Price
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.vetting import Case, refuse, require_queue, tuned
+
+_inspect = jax.jit(inspect, static_argnames=("cells", "aim"))
+
+
+def guarded(queue: Queue, price: Price) -> Case:
+    """The case for a pure function to run, refusing what it would get wrong.
+
+    Values are refused at once and derivatives when they are taken. Under `jit` the refusal can only come
+    at run time, as JAX's runtime error on a CPU and as NaN on an accelerator, which it would stall.
+    """
+    require_queue(queue)
+    # Copies, because a trace would reuse an array's conversion to an earlier precision.
+    queue, price = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (queue, price))
+    joining = queue.joining
+    if not joining.is_tabulated(price):
+        return Case(tuned(queue), price, None)
+    mesh, faults, *_ = _inspect(*lax.stop_gradient((joining, price)), cells=joining.table_cells)
+    check = functools.partial(_checked, lax.stop_gradient(price))
+    rough = f"{ROUGH} Pass jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
+    # Everything depends on the arrival rate, so a check that rides on it cannot be dropped as dead code.
+    rate = queue.arrival_rate * check([(faults.range, RANGE), (faults.rough, rough)])
+    rate *= _when_differentiated(price, check, faults.against_gradient(0))
+    rate *= _when_differentiated(joining, check, faults.against_gradient(1))
+    rate *= _when_differentiated((queue.arrival_rate, queue.service), check, faults.against_gradient(None))
+    return Case(eqx.tree_at(lambda q: q.arrival_rate, queue, rate), price, mesh)
+
+
+def _checked(price: Price, faults: list[tuple[Array, str]]) -> Array:
+    """1, if no fault has a wait at which it was found."""
+    one = jnp.ones(())
+    for wait, message in faults:
+        if is_traced(wait):
+            one *= lax.platform_dependent(
+                ~jnp.isnan(wait),
+                cpu=lambda found, message=message: eqx.error_if(jnp.ones(()), found, message),
+                default=lambda found: jnp.where(found, jnp.nan, jnp.ones(())),
+            )
+        else:
+            refuse(price, [(wait, message)])
+    return one
+
+
+def _when_differentiated(tree: Any, check: Callable[..., Array], faults: list[tuple[Array, str]]) -> Any:
+    """1, with a derivative of 0 in the tree's leaves that makes the checks."""
+    if not (leaves := [x for x in jax.tree.leaves(tree) if is_traced(x) and eqx.is_inexact_array(x)]):
+        return 1.0
+    waits, messages = zip(*faults, strict=True)
+
+    @jax.custom_jvp
+    def one(total: Array, waits: tuple[Array, ...]) -> Array:
+        return jnp.ones_like(total)
+
+    @one.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        checked = check(list(zip(primals[1], messages, strict=True)))
+        return jnp.ones_like(primals[0]), (checked - 1) * tangents[0]
+
+    return one(sum(jnp.sum(x) for x in leaves), waits)
+
+
+def once_differentiable(results: Any) -> Any:
+    """The same results, with a warning when a second derivative of them is traced."""
+    return jax.tree.map(lambda x: _first_order(x) if is_traced(x) else x, results)
+
+
+@jax.custom_jvp
+def _first_order(x: Array) -> Array:
+    return x
+
+
+@jax.custom_jvp
+def _second_order(x: Array) -> Array:
+    return x
+
+
+@_first_order.defjvp
+def _differentiated_once(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return primals[0], tangents[0] * (_second_order(primals[0]) > -jnp.inf)
+
+
+@_second_order.defjvp
+def _differentiated_twice(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(
+        "Second derivatives of a simulated path are biased, since it has a kink wherever a server turns "
+        "idle. Take a difference of first derivatives on the same key, or use solve."
+    )
+    return primals[0], tangents[0]

@@ -1,0 +1,97 @@
+"""What a gradient is taken in: the price, or a parameter of the queue, named as in a scenario."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqueue._model import service_keys
+from jaxqueue._model.joining import Joining
+from jaxqueue._model.parameters import Parameter, is_traced, suggest
+from jaxqueue._model.price import Price, entries, with_entries
+from jaxqueue._model.queue import Queue
+
+_FIELDS = {"arrival_rate": "arrival_rate", "costs.holding": "holding_cost", "costs.server": "server_cost"}
+_WRAPPERS = ("function", "arrays", "parameters")  # on the way to a joining function's own names
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """It has one number, or under a tariff one for each wait. Get one from `variable_of`."""
+
+    name: str = "price"
+
+    @property
+    def section(self) -> str:
+        return self.name.partition(".")[0]
+
+    @property
+    def key(self) -> str:
+        return self.name.partition(".")[2]
+
+    @property
+    def in_joining(self) -> int | None:
+        """Which of `faults.NAMES` it is, if H depends on it."""
+        return {"price": 0, "joining": 1}.get(self.section)
+
+    def value(self, queue: Queue, price: Price) -> Parameter:
+        if self.section == "service":
+            return service_keys.parameter(queue.service, self.key)
+        if self.section == "joining":
+            leaf, index = _joining_keys(queue.joining)[self.key]
+            return jax.tree.leaves(queue.joining)[leaf][index]
+        return entries(price) if self == PRICE else getattr(queue, _FIELDS[self.name])
+
+    def put(self, queue: Queue, price: Price, value: Parameter) -> tuple[Queue, Price]:
+        """The queue and the price with this value, which may be traced, and all else held."""
+        if self == PRICE:
+            return queue, with_entries(price, value)
+        if self.section == "service":
+            value = service_keys.with_parameter(queue.service, self.key, value)
+        elif self.section == "joining":
+            value = _with_joining_key(queue.joining, self.key, value)
+        return eqx.tree_at(lambda q: getattr(q, _FIELDS.get(self.name, self.section)), queue, value), price
+
+
+PRICE = Variable()
+
+
+def variable_of(wrt: Any, queue: Queue) -> Variable:
+    """The variable that a user's `wrt` names in this queue."""
+    if wrt is None:
+        return PRICE
+    known = ["price", *_FIELDS, *(f"joining.{key}" for key in _joining_keys(queue.joining))]
+    if isinstance(wrt, str) and wrt.startswith("service."):
+        service_keys.parameter(queue.service, Variable(wrt).key)
+    elif not isinstance(wrt, str) or wrt not in known:
+        hint = suggest(f"joining.{wrt}", known[4:]) if f"joining.{wrt}" in known else suggest(str(wrt), known)
+        none = " A Python function has keys only if it is a pytree of arrays." * (len(known) == 4)
+        raise ValueError(
+            f"wrt must be service.KEY or one of {', '.join(known[:16])}; got {wrt!r:.80}.{hint}"
+            + none * str(wrt).startswith("joining")
+        )
+    return Variable(wrt)
+
+
+def _joining_keys(joining: Joining) -> dict[str, tuple[int, tuple[int, ...]]]:
+    """For each number in H: which leaf holds it, and where. "a.0" is the first entry of the array a."""
+    keys = {}
+    for number, (path, leaf) in enumerate(jax.tree.leaves_with_path(joining)):
+        parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+        while len(parts) > 1 and parts[0] in _WRAPPERS:
+            del parts[0]
+        if eqx.is_inexact_array(leaf):
+            keys |= {".".join([*parts, *map(str, at)]): (number, at) for at in np.ndindex(leaf.shape)}
+    return keys
+
+
+def _with_joining_key(joining: Joining, key: str, value: Parameter) -> Joining:
+    number, index = _joining_keys(joining)[key]
+    leaves, structure = jax.tree.flatten(joining)
+    chosen = np.zeros(leaves[number].shape, bool)
+    chosen[index] = True
+    leaves[number] = (jnp if is_traced(leaves, value) else np).where(chosen, value, leaves[number])
+    return structure.unflatten(leaves)

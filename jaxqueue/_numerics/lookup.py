@@ -1,0 +1,69 @@
+"""A function resampled into cubics whose cell is read off the argument's own bits, with no search.
+
+A float's exponent and first mantissa bits cut every octave into equal buckets. A break of the function
+cuts its bucket in two, so a cell's number is its bucket's plus the count of breaks below it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue._numerics.elementary import at, horner
+from jaxqueue._numerics.mesh import combine
+
+_BITS = 6  # so 64 buckets an octave
+_OFFSET, _END = 2.0**-16, 2.0**48  # the argument is shifted, so that it starts on a bucket's edge
+_EDGES = np.append(np.outer(2.0 ** np.arange(-16, 48), 1 + np.arange(2**_BITS) / 2**_BITS), _END)
+_CHEBYSHEV = (1 - np.cos(np.pi * np.arange(1, 8, 2) / 8)) / 2
+_TO_MONOMIALS = np.linalg.inv(np.vander(_CHEBYSHEV, increasing=True))
+
+
+class Lookup(eqx.Module):
+    """A piecewise cubic from 0 to 2⁴⁸, and constant beyond."""
+
+    breaks: Array  # shifted
+    coefficients: tuple[Array, ...]  # in the distance from the cell's left edge
+
+    def __call__(self, x: Array) -> Array:
+        limits = jnp.finfo(x.dtype)
+        last, dropped = _END * (1 - float(limits.eps)), limits.nmant - _BITS
+        x = jnp.where(x < last, x + _OFFSET, last)
+        fixed, integer = lax.stop_gradient(x), np.dtype(f"int{limits.bits}")
+        bucket = lax.bitcast_convert_type(fixed, integer) >> dropped
+        left = lax.bitcast_convert_type(bucket << dropped, x.dtype)
+        cell = bucket - (np.array(_OFFSET, x.dtype).view(integer) >> dropped)
+        for edge in lax.stop_gradient(self.breaks):
+            cell, left = cell + (fixed >= edge), jnp.where((fixed >= edge) & (edge > left), edge, left)
+        return horner([at(c, cell) for c in self.coefficients], x - left)
+
+
+class Resampled(NamedTuple):
+    lookup: Lookup
+    points: Array  # (5, cells): where the function was sampled, the middle of the cell last
+    values: Array
+    misses: Array  # (cells,): the cubic less the function, in the middle
+
+
+def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
+    """The lookup for an elementwise function that is smooth between its rising `breaks`."""
+    breaks = lax.stop_gradient(jnp.minimum(breaks + _OFFSET, _END))
+    edges = jnp.asarray(_EDGES, float)
+    # A merge: each break goes in where it belongs, and moves those after it along by one.
+    index = jnp.arange(edges.size + breaks.size)
+    places = jnp.sum(edges <= breaks[:, None], axis=1) + jnp.arange(breaks.size)
+    edges = at(edges, index - jnp.sum(index >= places[:, None], axis=0))
+    for place, edge in zip(places, breaks, strict=True):
+        edges = jnp.where(index == place, edge, edges)
+
+    width = jnp.diff(edges)
+    points = (edges[:-1] - _OFFSET) + width * np.append(_CHEBYSHEV, 0.5)[:, None]
+    values = function(points)
+    cubic = combine(_TO_MONOMIALS, values[:4] - values[0])  # which keeps a constant exactly constant
+    misses = horner(cubic, 0.5) - (values[4] - values[0])
+    per = 1 / jnp.where(width > 0, width, 1)
+    coefficients = (cubic[0] + values[0], cubic[1] * per, cubic[2] * per * per, cubic[3] * per * per * per)
+    return Resampled(Lookup(breaks, coefficients), points, values, misses)

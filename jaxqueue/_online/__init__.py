@@ -1,0 +1,1 @@
+"""Running a learner against a simulated queue, and scoring it."""

@@ -1,0 +1,172 @@
+"""The host's side of the loop: learners and replications into lanes, calls of the kernel, and its records."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqueue._learners.contract import Learner, defines, like, to_numpy
+from jaxqueue._model.parameters import digest
+from jaxqueue._model.price import Price
+from jaxqueue._model.queue import Queue
+from jaxqueue._numerics.cpu import host_jit
+from jaxqueue._online import loop as online
+from jaxqueue._online.loop import Lane, Record, Setting
+from jaxqueue._simulation.lanes import alike, lane_count, layout
+from jaxqueue._simulation.simulate import check_size
+from jaxqueue._simulation.workers import Arrays, spread
+
+_WINDOWS = 128  # closed in one call, at most
+
+_start, _advance = host_jit(online.start, "setting", brief=True), host_jit(online.advance, "setting")
+_windows, _best_prices = host_jit(online.windows, brief=True), host_jit(online.best_prices, brief=True)
+
+
+class Trial(NamedTuple):
+    """A learner from a start, to be run many times."""
+
+    learner: Learner
+    start: Price
+    iterations: int | None
+    horizon: float | None
+    cells: int | None  # that its tables need
+
+
+class _Job(NamedTuple):
+    trials: np.ndarray  # each lane's
+    replications: np.ndarray
+    wanted: int  # the other lanes only fill up the group
+
+
+def run_trials(
+    queue: Queue, trials: Sequence[Trial], words: np.ndarray, replications: int, progress: bool
+) -> list[Arrays]:
+    """For each trial its `Record`s, (replications, windows), and each replication's `first` and `best` price."""
+    jobs = []
+    kinds = [
+        (t.learner, t.start, {f"{t.iterations} {t.cells} {digest(t.learner.joining)}": None}) for t in trials
+    ]
+    for members in alike(kinds):
+        lanes = lane_count(total := len(members) * replications, queue.servers)
+        for first in range(0, total, lanes):
+            trial, replication = np.divmod(
+                np.minimum(np.arange(first, first + lanes), total - 1), replications
+            )
+            jobs.append(
+                _Job(np.array(members)[trial], replication.astype(np.uint32), min(lanes, total - first))
+            )
+
+    def work(job: _Job, report: Callable[[float], None]) -> Arrays:
+        return _run_job(queue, trials, job, words, report, lanes_in_all=len(trials) * replications)
+
+    results = spread(
+        work, jobs, request=(queue, trials, words, replications), label="Learning", progress=progress
+    )
+    parts: list[list[Arrays]] = [[] for _ in trials]
+    for job, result in zip(jobs, results, strict=True):
+        for trial in np.unique(owners := job.trials[: job.wanted]):
+            parts[trial].append({name: x[owners == trial] for name, x in result.items()})
+    return [_joined(groups) for groups in parts]
+
+
+def _run_job(
+    queue: Queue,
+    trials: Sequence[Trial],
+    job: _Job,
+    words: np.ndarray,
+    report: Callable[[float], None],
+    lanes_in_all: int,
+) -> Arrays:
+    used, owners = np.unique(job.trials, return_inverse=True)
+    learner, _, iterations, _, cells = trials[used[0]]
+    own = [
+        (_with_joining(trials[i].learner, None), trials[i].start, trials[i].horizon or np.inf) for i in used
+    ]
+    learners, starts, horizons = jax.device_put(jax.tree.map(lambda *x: _stacked(x)[owners], *own))
+    learners, horizons = _with_joining(learners, learner.joining), np.array(horizons)
+    horizons[job.wanted :] = 0
+
+    on_host = defines(learner, "on_host")
+    setting = Setting(digest(learner.joining) == digest(queue.joining), cells, 1 if on_host else _WINDOWS)
+    blocks = np.int32(max(layout().customers // (owners.size * online.BLOCK * (1 + queue.servers // 16)), 1))
+    loop, first = _start(queue, learners, starts, words, job.replications, horizons, setting)
+    chunks, windows, left, is_open, done = [], 0, horizons.max(), True, 0.0
+    while windows < (iterations or np.inf) and left > 0:
+        if on_host and not is_open:
+            lanes = _after_host_work(
+                [trials[i].learner for i in job.trials], _windows(learners, loop.lanes), loop.lanes
+            )
+            loop = loop._replace(lanes=lanes)
+        count = np.uint32(min(iterations - windows, _WINDOWS) if iterations else _WINDOWS)
+        loop, records, status = _advance(
+            queue, learners, words, job.replications, loop, count, blocks, setting
+        )
+        closed, left, is_open = _fetch(status)
+        if closed > windows:
+            chunks.append(_written(records, int(closed) - windows, job.wanted))
+        check_size(lanes_in_all * (windows := int(closed)) * (first.size // len(first)), 0)
+        share = windows / iterations if iterations else 1 - left / horizons.max()
+        report(share - done)
+        done = share
+    columns = jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *chunks)
+    best = (
+        _fetch(_best_prices(learners, loop.lanes))[: job.wanted] if defines(learner, "best_price") else None
+    )
+    found = columns._asdict() | {"first": _fetch(first)[: job.wanted], "best": best}
+    return {name: x for name, x in found.items() if x is not None}
+
+
+def _with_joining(learner: Learner, joining: Any) -> Learner:
+    return eqx.tree_at(lambda x: x.joining, learner, joining, is_leaf=lambda x: x is None)
+
+
+def _stacked(leaves: Sequence[Any]) -> Any:
+    is_key = isinstance(leaves[0], jax.Array) and jnp.issubdtype(leaves[0].dtype, jax.dtypes.prng_key)
+    return jnp.stack(leaves) if is_key else np.stack(leaves)
+
+
+def _fetch(tree: Any) -> Any:
+    """Everything that comes back from the device comes through here."""
+    return jax.device_get(tree)
+
+
+def _written(records: Record, windows: int, lanes: int) -> Record:
+    if layout().is_wide:  # cut on the device, since a copy to the host costs
+        records = jax.tree.map(lambda x: x[:windows], records)
+    return jax.tree.map(lambda x: x[:windows, :lanes].copy(), _fetch(records))
+
+
+def _after_host_work(learners: Sequence[Learner], windows: Any, lanes: Lane) -> Lane:
+    """The lanes with the memories that `on_host` gives."""
+    seen, remaining = to_numpy(((lanes.price, lanes.memory, windows), lanes.remaining))
+    memories = []
+    for lane, learner in enumerate(learners):
+        price, memory, window = jax.tree.map(operator.itemgetter(lane), seen)
+        memories.append(
+            like(memory, learner.on_host(price, memory, window)) if remaining[lane] > 0 else memory
+        )
+    return lanes._replace(memory=jax.tree.map(lambda *leaves: _stacked(leaves), *memories))
+
+
+def _joined(groups: list[Arrays]) -> Arrays:
+    """The groups' records together. Those that ended sooner keep their price in windows of no length."""
+    windows = max(group["duration"].shape[1] for group in groups)
+
+    def padded(name: str, x: np.ndarray) -> np.ndarray:
+        if name not in Record._fields:
+            return x
+        width = [(0, 0), (0, windows - x.shape[1])] + [(0, 0)] * (x.ndim - 2)
+        return np.pad(x, width, "edge") if name == "price" else np.pad(x, width)
+
+    found = {name: np.concatenate([padded(name, group[name]) for group in groups]) for name in groups[0]}
+    prices = found["price"]
+    moved = (
+        (np.diff(prices, axis=1, prepend=prices[:, :1]) != 0).reshape(*prices.shape[:2], -1).any(axis=(0, 2))
+    )
+    used = 1 + max(np.flatnonzero(np.any(found["duration"] != 0, axis=0) | moved), default=0)
+    found = {name: x[:, :used] if name in Record._fields else x for name, x in found.items()}
+    return {name: x if name == "customers" else x.astype(float) for name, x in found.items()}

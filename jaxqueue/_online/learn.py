@@ -1,0 +1,143 @@
+"""`learn` and `study`: online learners against a simulated queue, many times over."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqueue._defaults import REPLICATIONS
+from jaxqueue._errors import warn
+from jaxqueue._exact.steady import is_solvable
+from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.schedules import Schedule
+from jaxqueue._model.parameters import price_bounds, whole
+from jaxqueue._model.price import Tariff, knots, starting_price
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.vetting import range_prices, tuned, vet
+from jaxqueue._numerics.uniforms import key_words
+from jaxqueue._online.driver import run_trials
+from jaxqueue._online.outcome import Learning, Study
+from jaxqueue._online.summary import summarise
+from jaxqueue._online.trials import default_horizon, require_feasible, trial_of
+from jaxqueue._optimum.search import find_optimum
+from jaxqueue._simulation.simulate import MOST_CASES, MOST_REPLICATIONS
+
+if TYPE_CHECKING:
+    import optax
+
+
+def learn(
+    queue: Queue,
+    key: Array,
+    *,
+    bounds: tuple[float, float],
+    start: ArrayLike | Tariff | None = None,
+    waits: Sequence[float] | None = None,
+    method: str | Learner | None = None,
+    iterations: int | None = None,
+    horizon: float | None = None,
+    step: str | float | Schedule | None = None,
+    window: str | float | Schedule | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    replications: int = REPLICATIONS,
+    progress: bool = True,
+) -> Learning:
+    """Learn the best price online, from an empty queue, seeing only the customers who join.
+
+    Args:
+        bounds: The lowest and the highest price.
+        start: The first price; by default the middle of the bounds.
+        waits: Learn a tariff, with a price at each of these quoted waits.
+        method: Any `Learner`, or a built-in one's name as for `make_learner`.
+        step: As for `make_learner`.
+        window: Likewise.
+        optimizer: Likewise.
+        iterations: How many windows to run. By default 100, for the method "paper".
+        horizon: Or how much time. By default, for other learners, what 20,000 customers take at best.
+        progress: Whether a long run reports on standard error.
+    """
+    settings = {"start": start, "method": method, "step": step, "window": window, "optimizer": optimizer}
+    return _run(queue, key, bounds, waits, [settings], iterations, horizon, replications, progress)[0]
+
+
+def study(
+    queue: Queue,
+    key: Array,
+    *,
+    bounds: tuple[float, float],
+    start: Any = None,
+    waits: Sequence[float] | None = None,
+    method: Any = None,
+    iterations: int | None = None,
+    horizon: float | None = None,
+    step: Any = None,
+    window: Any = None,
+    optimizer: Any = None,
+    replications: int = REPLICATIONS,
+    progress: bool = True,
+) -> Study:
+    """`learn` over a grid, on common random numbers.
+
+    Any of `start`, `method`, `step`, `window` and `optimizer` may be a list, and every combination is run.
+    Learners that differ only in their numbers share the lanes and one compilation.
+    """
+    given = {"start": start, "method": method, "step": step, "window": window, "optimizer": optimizer}
+    axes = {name: _listed(values) for name, values in given.items()}
+    whole(
+        "The number of combinations",
+        np.prod([len(values) for values in axes.values()], dtype=float),
+        1,
+        MOST_CASES,
+    )
+    grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    rows = _run(queue, key, bounds, waits, grid, iterations, horizon, replications, progress)
+    varied = [name for name, values in axes.items() if len(values) > 1]
+    return Study(tuple(rows), tuple({name: settings[name] for name in varied} for settings in grid))
+
+
+def _listed(values: Any) -> list[Any]:
+    if isinstance(values, np.ndarray | Array) and values.ndim:
+        return np.asarray(values).tolist()
+    return list(values) if type(values) in (list, tuple, range) else [values]  # an optimizer is a named tuple
+
+
+def _run(
+    queue: Queue,
+    key: Array,
+    bounds: tuple[float, float],
+    waits: Sequence[float] | None,
+    grid: list[dict[str, Any]],
+    iterations: int | None,
+    horizon: float | None,
+    replications: int,
+    progress: bool,
+) -> list[Learning]:
+    bounds, words = price_bounds(bounds), np.asarray(key_words(key))
+    replications = whole("replications", replications, 1, MOST_REPLICATIONS)
+    grid = [settings | {"start": starting_price(settings["start"], waits, bounds)} for settings in grid]
+    first = grid[0]["start"]
+    if any(knots(settings["start"]) != knots(first) for settings in grid):
+        raise ValueError("The starts must be all numbers, or all tariffs on the same waits.")
+    vet(queue, [*(settings["start"] for settings in grid), *range_prices(bounds, first)])
+    queue = tuned(queue)
+    trials = [trial_of(queue, bounds, iterations, horizon, **settings) for settings in grid]
+
+    is_known = not knots(first) or is_solvable(queue)
+    best, curve = (
+        find_optimum(queue, key, bounds, knots(first) or None, progress) if is_known else (None, None)
+    )
+    usual = default_horizon(queue, best)
+    trials = [t if t.iterations or t.horizon else t._replace(horizon=usual) for t in trials]
+    require_feasible(queue, trials, replications)
+    records = run_trials(queue, trials, words, replications, progress)
+    rows = [
+        summarise(queue, trial, words, own, best, curve) for trial, own in zip(trials, records, strict=True)
+    ]
+    if len(doubted := [row for row in rows if row.warnings]) > 1:
+        warn(f"{len(doubted)} of the {len(rows)} rows have warnings. The first: {doubted[0].warnings[0]}")
+    for message in doubted[0].warnings if len(doubted) == 1 else ():
+        warn(message)
+    return rows

@@ -1,0 +1,31 @@
+"""What a learner lost, window by window, against charging the best price all along."""
+
+import numpy as np
+
+from jaxqueue._model.queue import Queue
+from jaxqueue._optimum.search import Curve, Optimum
+
+_MOST_SOLVES = 1500
+
+
+def price_regret(
+    best: Optimum, curve: Curve, prices: np.ndarray, durations: np.ndarray, seed: np.ndarray
+) -> np.ndarray:
+    """(Ψ* - Ψ(pₖ₋₁))·Tₖ for each replication and window, where `prices` holds the pₖ₋₁."""
+    if prices.ndim == 2:
+        return (best.profit - curve(prices)) * durations
+    # Each tariff costs a solve. So the windows are cut into stretches, and in each one window, drawn in
+    # proportion to its length, stands for all. That leaves the total unbiased.
+    replications, windows = durations.shape
+    rng, rates = np.random.default_rng(seed), np.zeros(durations.shape)
+    stretches = min(max(_MOST_SOLVES // replications, 1), windows)
+    for stretch in np.array_split(np.arange(windows), stretches):
+        ends = np.cumsum(durations[:, stretch], axis=1)
+        drawn = stretch[np.argmax(ends >= rng.random((replications, 1)) * ends[:, -1:], axis=1)]
+        rates[:, stretch] = best.profit - curve(prices[np.arange(replications), drawn])[:, None]
+    return rates * durations
+
+
+def realized_regret(best: Optimum, queue: Queue, margins: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """Ψ*·Tₖ less what was earned. It differs from `price_regret` by the queue's transients, and by luck."""
+    return (best.profit + float(queue.server_cost) * queue.servers) * durations - margins

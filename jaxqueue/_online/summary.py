@@ -1,0 +1,99 @@
+"""From the records of a run's windows to its result: prices, regret, and what went wrong."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from jaxqueue._estimate import mean_of, plain
+from jaxqueue._model.price import with_entries
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.variable import PRICE
+from jaxqueue._model.vetting import vetted_case
+from jaxqueue._online.customer_log import Source
+from jaxqueue._online.driver import Trial
+from jaxqueue._online.outcome import Learning, Spread
+from jaxqueue._online.regret import price_regret, realized_regret
+from jaxqueue._optimum.search import Curve, Optimum
+from jaxqueue._simulation.workers import Arrays
+
+_POOR = 0.1  # a final price that loses this share of the best revenue is pointed out
+
+
+def summarise(
+    queue: Queue, trial: Trial, words: np.ndarray, records: Arrays, best: Optimum | None, curve: Curve | None
+) -> Learning:
+    durations, final, name = (
+        records["duration"],
+        records.get("best", records["price"][:, -1]),
+        trial.learner.name,
+    )
+    prices, times = np.concatenate([records["first"][:, None], records["price"]], axis=1), _running(durations)
+    if not (np.all(np.isfinite(prices)) and np.all(np.isfinite(final))):
+        _refuse_nan(queue, trial, prices)
+    if not np.all(durations >= 0):
+        raise ValueError(f"{name}.limits gave a time that is NaN or negative.")
+    stalled, regrets, realized = int(np.isinf(times[:, -1]).sum()), None, None
+    if best and curve and not stalled:
+        regrets = _running(price_regret(best, curve, prices[:, :-1], durations, words))
+        realized = _running(realized_regret(best, queue, records["margin"], durations))
+    return Learning(
+        method=name,
+        prices=prices,
+        times=times,
+        gradients=np.where(records["customers"].T > 0, records["gradient"].T, 0).T
+        if "gradient" in records
+        else None,
+        customers=records["customers"],
+        final_price=Spread(
+            plain(final.mean(axis=0)), plain(final.std(axis=0, ddof=1)) if len(final) > 1 else None
+        ),
+        elapsed=None if stalled else float(times[:, -1].mean()),
+        optimal_price=best.price if best else None,
+        optimal_profit=best.profit if best else None,
+        reference=None if best is None else "exact" if best.exact else "simulated",
+        regret=None if regrets is None else mean_of(regrets[:, -1]),
+        realized_regret=None if realized is None else mean_of(realized[:, -1]),
+        regrets=regrets,
+        realized_regrets=realized,
+        warnings=tuple(_doubts(name, final, stalled, best, curve)),
+        _source=Source(queue, trial.start, words, durations, trial.cells),
+        final_prices=final,
+    )
+
+
+def _refuse_nan(queue: Queue, trial: Trial, prices: np.ndarray) -> NoReturn:
+    lost = np.argwhere(~np.isfinite(prices))
+    if (
+        lost.size and (window := lost[0, 1]) and trial.learner.joining
+    ):  # H may have no slope at the last price
+        last = with_entries(trial.start, prices[lost[0, 0], window - 1])
+        vetted_case(Queue(1, queue.service, trial.learner.joining), last, PRICE)
+    where = f" after window {lost[0, 1]} of replication {lost[0, 0]}" if lost.size else ""
+    raise ValueError(f"The price became NaN{where}. Check the learner or its optimizer.")
+
+
+def _doubts(
+    method: str, final: np.ndarray, stalled: int, best: Optimum | None, curve: Curve | None
+) -> list[str]:
+    if stalled:
+        mend = (
+            "Lower the price's max, or use the method 'adaptive'."
+            if method == "paper"
+            else "Lower the price's min."
+        )
+        return [
+            f"{stalled} of {len(final)} replications wait for ever at a price at which nobody joins. {mend}"
+        ]
+    if best is None or curve is None:
+        return ["There is no regret: the best tariff is known only for one server or exponential service."]
+    sample = final[:256] if final.ndim > 1 else final  # each tariff costs a solve
+    if poor := int(np.sum(best.profit - curve(sample) > _POOR * best.revenue)):
+        return [
+            f"{poor} of {len(sample)} replications end more than {_POOR:.0%} below the best profit. "
+            "Profit may be flat or have another peak there: start elsewhere, or run for longer."
+        ]
+    return []
+
+
+def _running(terms: np.ndarray) -> np.ndarray:
+    return np.cumsum(np.pad(terms, [(0, 0), (1, 0)]), axis=1)

@@ -1,0 +1,164 @@
+"""From what the user asked to a trial that is fit to run, refusing at once what would be wrong or endless."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqueue._errors import warn
+from jaxqueue._learners import paper
+from jaxqueue._learners.contract import Learner, require_within_bounds
+from jaxqueue._learners.methods import make_learner
+from jaxqueue._learners.window import AIM
+from jaxqueue._model.joining import Joining
+from jaxqueue._model.parameters import digest, real, whole
+from jaxqueue._model.price import Price, describe, entries, knots
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.vetting import inspected, range_prices, require_gradient
+from jaxqueue._online.driver import Trial
+from jaxqueue._optimum.search import Optimum
+from jaxqueue._simulation.simulate import check_size, is_closed
+
+MOST_ITERATIONS = 10**7
+_DEFAULT_CUSTOMERS = 20_000  # with no length given, a run lasts as long as these take at the optimum
+_CELLS = (64, 96, 128, 256, 1024, 4096)  # a window's table costs in proportion
+
+
+def trial_of(
+    queue: Queue, bounds: tuple[float, float], iterations: Any, horizon: Any, start: Price, **settings: Any
+) -> Trial:
+    learner = learner_for(queue, bounds, **settings)
+    require_within_bounds(learner, start)
+    if learner.name == "paper" and is_closed(queue, start):
+        raise ValueError(
+            f"Nobody joins at the start, {describe(start)}, and the method 'paper' waits for a customer "
+            "for ever. Start lower, or use the method 'adaptive'."
+        )
+    if iterations is not None and horizon is not None:
+        raise ValueError("Give iterations or a horizon, not both.")
+    if horizon is not None:
+        horizon = float(real("horizon", horizon, above=0))
+    elif iterations is not None or learner.name == "paper":
+        iterations = whole(
+            "iterations", paper.ITERATIONS if iterations is None else iterations, 1, MOST_ITERATIONS
+        )
+    cells = [
+        table_cells(learner.joining, start, bounds, True),
+        table_cells(queue.joining, start, bounds, False),
+    ]
+    return Trial(learner, start, iterations, horizon, max(cells) or None)
+
+
+def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, **settings: Any) -> Learner:
+    """A learner that is told what the queue's operator knows, which leaves out the service law."""
+    if isinstance(method, type) and issubclass(method, Learner):
+        raise ValueError(f"method must be a learner and not its class: write {method.__name__}(...).")
+    if not isinstance(method, Learner):
+        known = {
+            "servers": queue.servers,
+            "holding_cost": queue.holding_cost,
+            "arrival_rate": queue.arrival_rate,
+        }
+        return make_learner(queue.joining, bounds=bounds, method=method, **known, **settings)
+    if given := [name for name, value in settings.items() if value is not None]:
+        raise ValueError(
+            f"{given[0]} belongs to the method 'paper'. A learner object brings its own settings."
+        )
+    low, high = max(bounds[0], float(method.bounds[0])), min(bounds[1], float(method.bounds[1]))
+    if not low <= high:
+        raise ValueError(f"The learner's bounds lie outside the range from {bounds[0]:g} to {bounds[1]:g}.")
+    if queue.holding_cost and not method.holding_cost:
+        warn(
+            "The queue has a holding cost and the learner has none, so it seeks revenue and is scored on profit."
+        )
+    learner = copy.copy(method)
+    joining = method.joining and method.joining.tuned(queue.service.mean)
+    for name, value in {"bounds": (low, high), "servers": queue.servers, "joining": joining}.items():
+        object.__setattr__(learner, name, value)
+    return learner
+
+
+def table_cells(joining: Joining | None, like: Price, bounds: tuple[float, float], gradient: bool) -> int:
+    """How many cells H's table needs at prices of this kind; 0 if it needs no table.
+
+    Refuses an H that has no accurate table, or no pathwise gradient if that is wanted, somewhere in the range.
+    """
+    if joining is None or not joining.is_tabulated(like):
+        return 0
+    x64 = jnp.result_type(float) == jnp.float64
+    cells, faults = _inspect_range(_Range(digest(joining), knots(like), bounds, x64, joining, like))
+    for price, found in faults if gradient else ():
+        require_gradient(price, found)
+    return cells
+
+
+@dataclasses.dataclass(frozen=True)
+class _Range:
+    digest: str
+    knots: tuple[float, ...]
+    bounds: tuple[float, float]
+    x64: bool
+    joining: Joining = dataclasses.field(compare=False)
+    like: Price = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)  # a study asks again for each of its trials
+def _inspect_range(question: _Range) -> tuple[int, list[tuple[Price, Any]]]:
+    needed, faults = 0, []
+    for price in range_prices(question.bounds, question.like):
+        found = inspected(question.joining, price, AIM)
+        needed = max(needed, int(np.count_nonzero(np.diff(found.mesh.nodes))))
+        # H may have no slope at a bound that is never charged, so that is refused only if it comes to it.
+        faults.append((price, found.faults.against_gradient(0)[:2]))
+    ample = 1.2 * needed + 8 * len(question.knots)  # a steep tariff needs more than the flat ones tried here
+    return min(
+        next((cells for cells in _CELLS if cells >= ample), _CELLS[-1]),
+        max(found.mesh.nodes.size - 1, needed),
+    ), faults
+
+
+def default_horizon(queue: Queue, best: Optimum | None) -> float:
+    return _DEFAULT_CUSTOMERS / ((best.throughput if best else 0) or _most_throughput(queue))
+
+
+def _most_throughput(queue: Queue) -> float:
+    return float(min(queue.arrival_rate, queue.servers / queue.service.mean))
+
+
+def require_feasible(queue: Queue, trials: Sequence[Trial], replications: int) -> None:
+    """Refuse a schedule that makes no sense, or a run that would not fit or end."""
+    rate, windows, customers = _most_throughput(queue), 0.0, 0.0
+    most = min(4e9, 0.1 / float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
+    every = np.unique(
+        np.concatenate([np.arange(1.0, 1000), np.geomspace(1000, MOST_ITERATIONS, 1000).round()])
+    )
+    for learner, start, iterations, horizon, _ in trials:
+        k = np.append(every[every < (iterations or MOST_ITERATIONS)], iterations or MOST_ITERATIONS)
+        sizes = learner.window_customers(k, rate)
+        if sizes is None:  # then the loop finds out as it goes
+            windows, customers = (
+                windows + (iterations or 1),
+                customers + (iterations or (horizon or 0) * rate),
+            )
+            continue
+        totals = np.cumsum(np.diff(k, prepend=0) * np.nan_to_num(sizes, nan=np.inf))
+        last = (
+            len(k) - 1 if horizon is None else min(int(np.searchsorted(totals, horizon * rate)), len(k) - 1)
+        )
+        paper.require_sensible_schedules(learner, k[: last + 1])
+        own = totals[last] if horizon is None else horizon * rate
+        windows, customers = (
+            windows + k[last] * np.size(entries(start)),
+            customers + own * np.size(entries(start)),
+        )
+        check_size(replications * windows, replications * customers)
+        if min(sizes[: last + 1].max(), own) > most:
+            raise ValueError(
+                f"window is too long: it may hold at most {most:.0e} customers in this precision."
+            )
+    check_size(replications * windows, replications * customers)

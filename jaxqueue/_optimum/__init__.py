@@ -1,0 +1,1 @@
+"""The best price and the best number of servers: exact where the solver applies, else simulated."""

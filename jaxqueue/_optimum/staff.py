@@ -1,0 +1,96 @@
+"""`staff`: numbers of servers compared, each at its own best price or all at one."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqueue._errors import warn
+from jaxqueue._exact.target import Target, target_of
+from jaxqueue._model.parameters import whole
+from jaxqueue._model.price import Tariff, describe
+from jaxqueue._model.queue import MOST_SERVERS, Queue
+from jaxqueue._model.vetting import Unstable, require_queue
+from jaxqueue._optimum.search import Optimum, at_price, find_optimum
+from jaxqueue._result import Result, Row, fields
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Staffing(Result):
+    """Numbers of servers compared."""
+
+    rows: tuple[Optimum, ...]
+    best: Optimum
+    """The most profitable that meets the target. If there is a target and servers are free, the fewest."""
+
+    def __repr__(self) -> str:
+        best = self.best
+        return f"Staffing({len(self.rows)} rows, best: servers={best.servers}, {describe(best.price)}, profit={best.profit:.6g})"
+
+    def _rows(self) -> Iterator[Row]:
+        return map(fields, self.rows)
+
+    def _draw(self) -> Any:
+        from jaxqueue._plots.figures import staffing
+
+        return staffing(self, *self._context)
+
+
+def staff(
+    queue: Queue,
+    key: Array,
+    *,
+    servers: Iterable[int],
+    bounds: tuple[float, float] | None = None,
+    waits: Sequence[float] | None = None,
+    progress: bool = True,
+    price: ArrayLike | Tariff | None = None,
+    within: float | None = None,
+    service_level: float | None = None,
+) -> Staffing:
+    """Compare numbers of `servers`, each at its own best price within `bounds`, or best tariff on `waits`.
+
+    A number of servers too small to keep the queue stable is left out, with a warning.
+
+    Args:
+        key: Used only where there is no exact answer.
+        price: Staff at this price, and do not look for the best.
+        within: The wait that the service level is about.
+        service_level: The least that may be chosen. Refused if none of the numbers of servers reaches it.
+    """
+    require_queue(queue)
+    target, rows = target_of(within, service_level), []
+    if price is None and bounds is None:
+        raise ValueError("staff needs either a price, or bounds=(min, max) within which to find the best.")
+    for count in [whole("servers", count, 1, MOST_SERVERS) for count in servers]:
+        staffed = dataclasses.replace(queue, servers=count)
+        try:
+            if bounds is not None and price is None:
+                rows.append(find_optimum(staffed, key, bounds, waits, progress, target)[0])
+            else:
+                rows.append(at_price(staffed, key, price, progress, target))
+        except Unstable as error:
+            warn(f"servers = {count} is left out. {error}")
+    if not rows:
+        raise ValueError("servers must hold a number of servers with which the queue is stable.")
+    return Staffing(tuple(rows), _best(queue, rows, target))._with_context((target, price is None))
+
+
+def _best(queue: Queue, rows: list[Optimum], target: Target) -> Optimum:
+    if not (allowed := [row for row in rows if row.meets_target]):
+        nearest = max(rows, key=lambda row: row.service_level or 0)
+        raise ValueError(
+            f"None of these numbers of servers gives {target}. The best is {nearest.service_level or 0:.6g}, with "
+            f"{nearest.servers} at {describe(nearest.price)}. Try more servers, or lower the target."
+        )
+    if target.service_level is not None and not queue.server_cost:
+        best = min(allowed, key=lambda row: row.servers)
+        if best.servers == min(row.servers for row in rows) > 1 and len(rows) > 1:
+            warn(f"The fewest servers tried, {best.servers}, meet the target: fewer may too.")
+        return best
+    best = max(allowed, key=lambda row: row.profit)
+    if len(allowed) > 1 and best.servers == max(row.servers for row in rows):
+        warn(f"The most servers tried, {best.servers}, earn most: try more, and check the cost of a server.")
+    return best

@@ -1,0 +1,86 @@
+"""Figures of a queue at fixed prices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxqueue._model.price import describe, entries, knots, quoted
+from jaxqueue._plots.style import TRUTH, panels
+
+Line = tuple[np.ndarray, np.ndarray] | None  # exact profit against the price
+_EXACT: dict[str, Any] = {"color": "black", "linewidth": 1, "label": "exact"}
+
+
+def sweep(result: Any, axis: tuple[str, Sequence[Any]], objective: str, line: Line) -> Figure:
+    """Profit against what the sweep varies, whose name and values are `axis`."""
+    figure, (panel,) = panels((axis[0], objective))
+    if line:
+        panel.plot(*line, **_EXACT)
+    values = [row.profit.value for row in result.rows]
+    errors = [1.96 * (row.profit.stderr or 0) for row in result.rows]
+    panel.errorbar(axis[1], values, errors, fmt="o", markersize=3.5, label="simulated, with 95% intervals")
+    best = axis[1][int(np.argmax(values))]
+    panel.axvline(best, label=f"best simulated {axis[0]}, {best:g}", **TRUTH)
+    return figure
+
+
+def solution(result: Any, objective: str, line: Line, service: float) -> Figure:
+    """The wait's distribution, beside the tariff or the profit curve."""
+    price = result.price
+    first = [("quoted wait", "price")] if knots(price) else [("price", objective)] * bool(line)
+    figure, axes = panels(*first, ("wait", "share of joining customers who wait no longer"))
+    if knots(price):
+        waits = np.union1d([0, 1.2 * knots(price)[-1]], knots(price))
+        axes[0].plot(waits, quoted(price, waits), marker="o", label="tariff")
+        if result.flat:
+            axes[0].axhline(result.flat.price, label="best flat price", **TRUTH)
+    elif line:
+        axes[0].plot(*line, **_EXACT)
+        axes[0].plot(price, result.profit, "o", label=f"chosen, {describe(price)}")
+    if result.throughput:
+        waits = np.linspace(0, float(result.wait_quantile(0.995)) or service, 300)
+        axes[-1].plot(waits, result.wait_cdf(waits), label="exact")
+    if result.within is not None:
+        axes[-1].axvline(result.within, label=f"within, {result.within:g}", **TRUTH)
+    axes[-1].set_ylim(0, 1.02)
+    return figure
+
+
+def sample_path(result: Any, path: Any) -> Figure:
+    """What the queue looks like at this price: the wait on offer to its first customers, if any join."""
+    figure, (panel,) = panels(("time", "quoted wait"))
+    panel.set_title(f"One path from an empty queue at {describe(result.price)}", fontsize="medium")
+    if path is None:
+        return figure
+    times, after = np.cumsum(path.interarrival), np.asarray(path.workload[:, 0])
+    ends = np.minimum(times + after, np.append(times[1:], np.inf))
+    x = np.column_stack([times, times, ends]).ravel()
+    y = np.column_stack([path.wait, after, after - (ends - times)]).ravel()
+    panel.plot(x, y, linewidth=1, label="on offer")
+    panel.plot(times, path.wait, ".", label="a customer joins")
+    panel.axhline(result.mean_wait.value, label="long-run mean of those who join", **TRUTH)
+    return figure
+
+
+def staffing(result: Any, target: Any, prices_vary: bool) -> Figure:
+    """Against the number of servers: those of profit, price, service level and abandonment that say something."""
+    rows, series = result.rows, {}
+    if any(row.profit for row in rows):
+        series["profit per unit time"] = [row.profit for row in rows]
+    if prices_vary:
+        series["best price with no wait"] = [np.min(entries(row.price)) for row in rows]
+    if target.within is not None:
+        series[f"service level within {target.within:g}"] = [row.service_level for row in rows]
+    if len(series) < 2:
+        series["abandonment"] = [row.abandonment for row in rows]
+    figure, axes = panels(*(("servers", name) for name in series))
+    for panel, (name, values) in zip(axes, series.items(), strict=True):
+        panel.plot([row.servers for row in rows], np.array(values, float), marker="o")
+        panel.axvline(result.best.servers, label=f"best, {result.best.servers}", **TRUTH)
+        if name.startswith("service level") and target.service_level:
+            panel.axhline(target.service_level, color="C1", linewidth=1, label="target")
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure

@@ -1,0 +1,88 @@
+"""What `simulate` and `sweep` return."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxqueue._estimate import Estimate
+from jaxqueue._exact.profit_curve import profit_line
+from jaxqueue._model.price import entries
+from jaxqueue._model.queue import differences, objective_name
+from jaxqueue._result import FIGURES, Result, Row, fields
+from jaxqueue._simulation.pure import replay
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Simulation(Result):
+    """Long-run figures at one price. A figure that is undefined, or was not asked for, is None."""
+
+    price: Any
+    revenue: Estimate
+    profit: Estimate
+    gradient: Estimate | None
+    """Of profit, in `wrt`; in a tariff, in each of its prices."""
+    throughput: Estimate
+    joining_fraction: Estimate
+    mean_wait: Estimate | None
+    """Of those who join."""
+    utilization: Estimate
+    estimator: str
+    customers: int
+    replications: int
+    warmup: int
+    """Customers left out at the start of each replication."""
+    warnings: tuple[str, ...]
+    abandonment: Estimate | None = None
+    """Of those who would join at this price with no wait, the share whom the wait puts off."""
+    service_level: Estimate | None = None
+    """Of the same customers, the share who join and wait at most `within`."""
+    within: float | None = None
+    wrt: str = "price"
+    queue: int = 0
+    """In a sweep over a list of queues, the place in that list of this row's queue."""
+
+    _headline: ClassVar = ("price", "profit", "gradient", "mean_wait", "service_level")
+
+    def _rows(self) -> Iterator[Row]:
+        yield fields(self, "price", *FIGURES[:-2], "estimator", *FIGURES[-2:])
+
+    def _draw(self) -> Any:
+        from jaxqueue._plots.figures import sample_path
+
+        queue, words = self._context
+        uniforms = np.random.default_rng(words).uniform(1e-9, 1, (2, 100 + 5 * queue.servers))
+        path = self.mean_wait and replay(queue, self.price, uniforms[0], queue.service.sampler()(uniforms[1]))
+        return sample_path(self, path)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sweep(Result):
+    """Simulations on common random numbers."""
+
+    rows: tuple[Simulation, ...]
+    best_price: Any
+    """The price of the row with the highest estimated profit."""
+
+    def __repr__(self) -> str:
+        return f"Sweep({len(self.rows)} rows, best: {max(self.rows, key=lambda row: row.profit.value)!r})"
+
+    def _rows(self) -> Iterator[Row]:
+        """Over several queues, each row also has the queue's number and the parameters that tell it apart."""
+        own = differences(queues := self._context)
+        for row in self.rows:
+            yield next(row._rows()) | ({"queue": row.queue, **own[row.queue]} if len(queues) > 1 else {})
+
+    def _draw(self) -> Any:
+        from jaxqueue._plots.figures import sweep
+
+        queues, prices = self._context, [float(np.max(entries(row.price))) for row in self.rows]
+        if len(queues) == 1:
+            line = profit_line(queues[0], (min(prices), max(prices)))
+            return sweep(self, ("price", prices), objective_name(queues[0]), line)
+        own = differences(queues)
+        name = next(iter(own[0]), None)
+        is_numeric = len(own[0]) == 1 and all(isinstance(row.get(name), int | float) for row in own)
+        axis = (name, [row[name] for row in own]) if is_numeric else ("queue", range(len(queues)))
+        return sweep(self, axis, "profit per unit time", None)
