@@ -54,7 +54,7 @@ def _contents(value: Any) -> list[Any] | bytes:
     if isinstance(value, Mapping):
         return sorted(value.items(), key=lambda item: _text(item[0]))
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return [value.node_data(), value.children()]
+        return [value.unflatten([0] * value.num_leaves)]  # since its own data may be in no fixed order
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.FunctionType):
