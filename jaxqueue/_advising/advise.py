@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from os import PathLike
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -23,8 +24,9 @@ from jaxqueue._model.price import entries, for_users, with_entries
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE
-from jaxqueue._model.vetting import range_prices, tuned, vet, vetted_case
-from jaxqueue._online.trials import learner_for, table_cells
+from jaxqueue._model.vetting import range_prices, vet, vetted_case
+from jaxqueue._online.joinings import prepared
+from jaxqueue._online.trials import learner_for
 from jaxqueue._result import Result, Row, fields
 from jaxqueue._scenario.scenario import (
     Scenario,
@@ -98,17 +100,15 @@ def advise(
         rows, origin = _rows(log, scenario, origin, closed_after)
         latest = with_entries(start, np.asarray(rows.price[-1]))
         vet(scenario.queue, [latest, *range_prices(bounds, start)])
-        queue = tuned(scenario.queue)
-        cells = table_cells(queue.joining, start, bounds, gradient=True)
-        vetted_case(queue, latest, PRICE)
-        if cells > queue.joining.table_cells:
-            queue = dataclasses.replace(
-                queue, joining=CustomJoining(queue.joining, 2 ** (cells - 1).bit_length())
-            )
+        vetted_case(queue := scenario.queue, latest, PRICE)
         settings = learning_settings(scenario, method)
         learner = learner_for(
             queue, bounds, **{key: settings.get(key) for key in ("method", "step", "window")}
         )
+        (fit := prepared(queue, queue.joining, start, bounds)).require_gradient()
+        cells = 2 ** (fit.cells - 1).bit_length()
+        joining = CustomJoining(fit.joining, cells) if cells > fit.joining.table_cells else fit.joining
+        learner = eqx.tree_at(lambda x: x.joining, learner, joining)
         require_sensible_schedules(learner, np.arange(1.0, 3))
         state, trace = feed(learner, learner.init(start), rows)
         next_price, timeout = jax.device_get((state.price, state.timeout))

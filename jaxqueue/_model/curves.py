@@ -134,8 +134,10 @@ def _odds(level: Array, total: Array, rate: Array) -> Array:
     return level * (total * rate) / jnp.where(rest > 0, rest, negligible() / rate)
 
 
-def resampled(curve: TabulatedCurve, scale: Array, breaks: Array) -> tuple[LookupCurve, Array, Array]:
-    """The faster form of a curve that is smooth between these waits; with levels, and its errors at them."""
+def resampled(
+    curve: TabulatedCurve, scale: Array, breaks: Array
+) -> tuple[LookupCurve, tuple[Array, Array, Array]]:
+    """The faster form of a curve that is smooth between these waits; with waits, their levels, and its errors there."""
     rate, total = 1 / scale, curve.table.total
 
     def level(odds: Array) -> Array:
@@ -146,11 +148,12 @@ def resampled(curve: TabulatedCurve, scale: Array, breaks: Array) -> tuple[Looku
     levels, waits = lax.stop_gradient((level(backward.points), backward.values))
     heights = jnp.where(waits[3] > waits[0], (levels[3] - levels[0]) / (waits[3] - waits[0]), 0)
     fast = LookupCurve(curve.at_zero, curve.origin, rate, total, forward.lookup, backward.lookup)
-    return (
-        fast,
-        jnp.append(forward.values[4], levels[4]),
-        jnp.append(forward.misses, backward.misses * heights),
+    checks = (
+        (forward.points[4] * scale, waits[4]),
+        (forward.values[4], levels[4]),
+        (forward.misses, backward.misses * heights),
     )
+    return fast, tuple(jnp.append(*pair) for pair in checks)
 
 
 def mesh_for(joining: Function, price: Price, start: Mesh, aim: float | Array = AIM) -> Mesh:

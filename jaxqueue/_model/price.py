@@ -1,6 +1,5 @@
 """What a customer is charged: one price, or a tariff that follows the quoted wait."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.parameters import Module, Parameter, is_traced, real
+from jaxqueue._numerics.elementary import at
 
 MOST_WAITS = 64
 
@@ -35,12 +35,13 @@ class Tariff(Module):
 
     def __call__(self, wait: ArrayLike) -> Array:
         """The price quoted with this wait."""
-        wait = jnp.asarray(wait, float)
-        price = jnp.broadcast_to(self.prices[0], wait.shape)
-        for i, (left, right) in enumerate(itertools.pairwise(self.waits)):
-            share = jnp.where(wait < left, 0, jnp.where(wait < right, (wait - left) / (right - left), 1))
-            price = price + share * (self.prices[i + 1] - self.prices[i])
-        return price
+        wait, waits, prices = jnp.asarray(wait, float), jnp.array(self.waits), jnp.asarray(self.prices, float)
+        slopes = jnp.pad(
+            jnp.diff(prices) / jnp.diff(waits), 1
+        )  # flat before the first wait and after the last
+        piece = sum((wait >= knot).astype(jnp.int32) for knot in self.waits)
+        left, price = (at(jnp.append(x[0], x), piece) for x in (waits, prices))
+        return price + at(slopes, piece) * (jnp.minimum(wait, 2 * self.waits[-1] + 1) - left)
 
 
 # A scalar Parameter or a Tariff. Other modules ask the functions below, and not which of them it is.

@@ -137,12 +137,12 @@ def vetted_case(queue: Queue, price: Price, variable: Variable | None) -> Case:
     found = inspected(queue.joining, price)
     if variable:
         require_gradient(price, found.faults.against_gradient(variable.in_joining))
-    return Case(
-        queue,
-        price,
-        found.mesh,
-        np.union1d(found.mesh.nodes[1:-1][found.breaks], [w for w in knots(price) if w]),
-    )
+    return case_from(queue, price, found)
+
+
+def case_from(queue: Queue, price: Price, found: Inspection) -> Case:
+    breaks = np.union1d(found.mesh.nodes[1:-1][found.breaks], [wait for wait in knots(price) if wait])
+    return Case(queue, price, found.mesh, breaks)
 
 
 def require_gradient(price: Price, faults: Sequence[tuple[Any, str]]) -> None:

@@ -30,10 +30,15 @@ _KERNEL_OPERATIONS = {
 }
 
 
-def computed_once(function: Callable[..., Array]) -> Callable[..., Array]:
+def computed_once(function: Callable[..., Any]) -> Callable[..., Any]:
     """Keep XLA from recomputing a cheap function's result in each of its consumers."""
     call = jax.jit(function)
-    return _on_cpu(lambda *arguments: _tag(call(*arguments), inlineable="false"), function)
+
+    def tagged(*arguments: Any) -> Any:
+        first, *others = jax.tree.leaves(results := call(*arguments))
+        return jax.tree.unflatten(jax.tree.structure(results), [_tag(first, inlineable="false"), *others])
+
+    return _on_cpu(tagged, function)
 
 
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

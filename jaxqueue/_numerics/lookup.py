@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqueue._numerics.cpu import computed_once
 from jaxqueue._numerics.elementary import at, horner
 from jaxqueue._numerics.mesh import combine
 
@@ -20,25 +21,38 @@ _OFFSET, _END = 2.0**-16, 2.0**48  # the argument is shifted, so that it starts 
 _EDGES = np.append(np.outer(2.0 ** np.arange(-16, 48), 1 + np.arange(2**_BITS) / 2**_BITS), _END)
 _CHEBYSHEV = (1 - np.cos(np.pi * np.arange(1, 8, 2) / 8)) / 2
 _TO_MONOMIALS = np.linalg.inv(np.vander(_CHEBYSHEV, increasing=True))
+_NEAREST_QUADRATIC = (1 / 32, -9 / 16, 3 / 2, -1)  # less t³, on [0, 1]
 
 
 class Lookup(eqx.Module):
-    """A piecewise cubic from 0 to 2⁴⁸, and constant beyond."""
+    """A piecewise cubic from 0 to 2⁴⁸, and constant beyond. Its last coefficient has no derivative."""
 
     breaks: Array  # shifted
     coefficients: tuple[Array, ...]  # in the distance from the cell's left edge
 
     def __call__(self, x: Array) -> Array:
-        limits = jnp.finfo(x.dtype)
-        last, dropped = _END * (1 - float(limits.eps)), limits.nmant - _BITS
+        last = _END * (1 - float(jnp.finfo(x.dtype).eps))
         x = jnp.where(x < last, x + _OFFSET, last)
-        fixed, integer = lax.stop_gradient(x), np.dtype(f"int{limits.bits}")
-        bucket = lax.bitcast_convert_type(fixed, integer) >> dropped
-        left = lax.bitcast_convert_type(bucket << dropped, x.dtype)
-        cell = bucket - (np.array(_OFFSET, x.dtype).view(integer) >> dropped)
-        for edge in lax.stop_gradient(self.breaks):
-            cell, left = cell + (fixed >= edge), jnp.where((fixed >= edge) & (edge > left), edge, left)
-        return horner([at(c, cell) for c in self.coefficients], x - left)
+        cell, left = _locate(*lax.stop_gradient((x, self.breaks)))
+        return _cubic(self.coefficients, cell, x - left)
+
+
+@computed_once
+def _locate(x: Array, breaks: Array) -> tuple[Array, Array]:
+    """The cell that holds x, and its left edge."""
+    limits = jnp.finfo(x.dtype)
+    integer, dropped = np.dtype(f"int{limits.bits}"), limits.nmant - _BITS
+    bucket = lax.bitcast_convert_type(x, integer) >> dropped
+    left = lax.bitcast_convert_type(bucket << dropped, x.dtype)
+    cell = bucket - (np.array(_OFFSET, x.dtype).view(integer) >> dropped)
+    for edge in breaks:
+        cell, left = cell + (x >= edge), jnp.where((x >= edge) & (edge > left), edge, left)
+    return cell.astype(jnp.int32), left
+
+
+@computed_once
+def _cubic(coefficients: tuple[Array, ...], cell: Array, offset: Array) -> Array:
+    return horner([at(c, cell) for c in coefficients], offset)
 
 
 class Resampled(NamedTuple):
@@ -64,6 +78,10 @@ def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
     values = function(points)
     cubic = combine(_TO_MONOMIALS, values[:4] - values[0])  # which keeps a constant exactly constant
     misses = horner(cubic, 0.5) - (values[4] - values[0])
+    # A derivative needs fewer digits, so that of the cubic term goes to the nearest quadratic, and is not read.
+    change = cubic[3] - lax.stop_gradient(cubic[3])
+    cubic = [c + share * change for c, share in zip(cubic, _NEAREST_QUADRATIC, strict=True)]
+    misses += _NEAREST_QUADRATIC[0] * change
     per = 1 / jnp.where(width > 0, width, 1)
     coefficients = (cubic[0] + values[0], cubic[1] * per, cubic[2] * per * per, cubic[3] * per * per * per)
     return Resampled(Lookup(breaks, coefficients), points, values, misses)

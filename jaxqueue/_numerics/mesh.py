@@ -71,7 +71,7 @@ def adapt(sample: Sampler, start: Mesh, aim: float | Array, breaks: tuple[float,
     aim = jnp.maximum(aim, 16 * float(jnp.finfo(start.nodes.dtype).eps))
 
     def afresh(mesh: Mesh) -> Mesh:
-        scale = _scale(sample)
+        scale = _scale(sample, jnp.maximum(mesh.scale, jnp.asarray(_PROBES, float)))
         nodes = scale * jnp.asarray(_FIRST_NODES, float)
         nodes = jnp.sort(jnp.append(nodes, jnp.array(breaks))) if breaks else nodes
         padded = jnp.full_like(mesh.nodes, nodes[-1]).at[: nodes.size].set(nodes)
@@ -83,10 +83,10 @@ def adapt(sample: Sampler, start: Mesh, aim: float | Array, breaks: tuple[float,
         mesh = _when(mesh.scale == 0, afresh, mesh)
         error, urgency, broken = _survey(sample, mesh)
         wanting, full = jnp.max(urgency) > mesh.aim, mesh.nodes[-2] < mesh.nodes[-1]
-        nodes = _when(wanting & ~full, lambda _: _cut(sample, mesh, urgency, broken), mesh.nodes)
+        found = _when(wanting & ~full, lambda found: _cut(sample, *found), (mesh, urgency, broken))
         scale = jnp.where(wanting & full & ~is_fresh, 0, mesh.scale)
         allowed = jnp.where(wanting & full, 2 * jnp.max(urgency), mesh.aim)
-        return Mesh(nodes, scale, error, allowed), is_fresh, wanting & ~(full & is_fresh)
+        return Mesh(found[0].nodes, scale, error, allowed), is_fresh, wanting & ~(full & is_fresh)
 
     return lax.while_loop(lambda state: state[2], improve, (start, jnp.array(False), jnp.array(True)))[0]
 
@@ -97,15 +97,19 @@ def combine(matrix: np.ndarray, values: Array) -> list[Array]:
 
 
 def _when(condition: Array, update: Callable[[Any], Any], state: Any) -> Any:
-    """Like `lax.cond`, which under `vmap` would run its branch even if no lane took it."""
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), (condition, state))[
-        1
-    ]
+    """Like `lax.cond`, which under `vmap` would run its branch even if no lane took it.
+
+    The barrier keeps XLA from lifting the work out of the loop.
+    """
+
+    def once(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return jnp.zeros_like(carry[0]), update(lax.optimization_barrier(carry)[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
-def _scale(sample: Sampler) -> Array:
+def _scale(sample: Sampler, probes: Array) -> Array:
     """Where the function has made half of its change, or 1 if it makes none."""
-    probes = jnp.asarray(_PROBES, float)
     values, _ = sample(probes)
     change = jnp.abs(values - values[jnp.max(jnp.where(jnp.isnan(values), 0, jnp.arange(values.size)))])
     largest = jnp.nanmax(change)
@@ -126,7 +130,9 @@ def _survey(sample: Sampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
     errors = (jnp.maximum(*map(jnp.abs, misses)) / height + 1e-3 * (bend / height) ** 2 / floor) / jnp.sqrt(
         floor
     )
-    weight = jnp.minimum(1e3 * mesh.nodes[1:] / mesh.scale, 1)  # the very first cells hold next to nothing
+    # The very first cells hold next to nothing, and the very last are hardly ever reached.
+    reach = mesh.nodes[1:] / mesh.scale
+    weight = jnp.minimum(1e3 * reach, 1) * jnp.sqrt(jnp.minimum(1e2 / reach, 1))
     errors = jnp.where(mesh.irreducible, 0, errors * weight)
     if branches is None:
         return jnp.max(errors), errors, None
@@ -136,15 +142,17 @@ def _survey(sample: Sampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
     return jnp.max(jnp.maximum(errors, unseen)), urgency, broken
 
 
-def _cut(sample: Sampler, mesh: Mesh, urgency: Array, broken: Array | None) -> Array:
-    """The nodes with more: in every cell that needs one if there is ample room, and else in the worst."""
+def _cut(
+    sample: Sampler, mesh: Mesh, urgency: Array, broken: Array | None
+) -> tuple[Mesh, Array, Array | None]:
+    """The same, with more nodes: in every cell that needs one if there is ample room, and else in the worst."""
     nodes, cells = mesh.nodes, jnp.arange(urgency.size)
     room, cuts = jnp.sum(nodes[:-1] == nodes[-1]), (nodes[:-1] + nodes[1:]) / 2
     ample = 4 * jnp.sum(urgency > mesh.aim) <= room
     chosen = (urgency > mesh.aim) & (ample | (urgency >= jnp.max(urgency) / 16))
     if broken is not None:  # a few at a time, since each takes some forty samples
         rank, most = jnp.cumsum(chosen & broken), max(cells.size // 32, 2)
-        which = jnp.minimum(jnp.searchsorted(rank, jnp.arange(1, most + 1)), cells.size - 1)
+        which = jnp.minimum(jnp.sum(rank <= jnp.arange(most)[:, None], axis=1), cells.size - 1)
         first, last = mesh.points(np.array([0.0, 1.0]))[:, which]
         located = _bisect(sample, mesh, jnp.where(jnp.arange(most) < rank[-1], first, last), last)
         chosen &= ~broken | (rank <= most)
@@ -153,7 +161,8 @@ def _cut(sample: Sampler, mesh: Mesh, urgency: Array, broken: Array | None) -> A
     ends = jnp.cumsum(1 + chosen)  # how many nodes there will be, up to each cell's right end
     source = jnp.searchsorted(ends, cells, side="right")
     is_cut = chosen[source] & (ends[source] == cells + 1)
-    return jnp.append(jnp.where(is_cut, cuts[source], nodes[source]), nodes[-1])
+    nodes = jnp.append(jnp.where(is_cut, cuts[source], nodes[source]), nodes[-1])
+    return mesh._replace(nodes=nodes), urgency, broken
 
 
 def _bisect(sample: Sampler, mesh: Mesh, low: Array, high: Array) -> Array:

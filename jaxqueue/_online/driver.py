@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue._learners.contract import Learner, defines, like, to_numpy
-from jaxqueue._model.parameters import digest
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue
 from jaxqueue._numerics.cpu import host_jit
@@ -34,6 +33,7 @@ class Trial(NamedTuple):
     iterations: int | None
     horizon: float | None
     cells: int | None  # that its tables need
+    knows_joining: bool  # its H is the queue's
 
 
 class _Job(NamedTuple):
@@ -48,7 +48,7 @@ def run_trials(
     """For each trial its `Record`s, (replications, windows), and each replication's `first` and `best` price."""
     jobs = []
     kinds = [
-        (t.learner, t.start, {f"{t.iterations} {t.cells} {digest(t.learner.joining)}": None}) for t in trials
+        (t.learner, t.start, {f"{t.iterations} {t.cells} {id(t.learner.joining)}": None}) for t in trials
     ]
     for members in alike(kinds):
         lanes = lane_count(total := len(members) * replications, queue.servers)
@@ -82,7 +82,7 @@ def _run_job(
     lanes_in_all: int,
 ) -> Arrays:
     used, owners = np.unique(job.trials, return_inverse=True)
-    learner, _, iterations, _, cells = trials[used[0]]
+    learner, _, iterations, _, cells, knows_joining = trials[used[0]]
     own = [
         (_with_joining(trials[i].learner, None), trials[i].start, trials[i].horizon or np.inf) for i in used
     ]
@@ -91,7 +91,7 @@ def _run_job(
     horizons[job.wanted :] = 0
 
     on_host = defines(learner, "on_host")
-    setting = Setting(digest(learner.joining) == digest(queue.joining), cells, 1 if on_host else _WINDOWS)
+    setting = Setting(knows_joining, cells, 1 if on_host else _WINDOWS)
     blocks = np.int32(max(layout().customers // (owners.size * online.BLOCK * (1 + queue.servers // 16)), 1))
     loop, first = _start(queue, learners, starts, words, job.replications, horizons, setting)
     chunks, windows, left, is_open, done = [], 0, horizons.max(), True, 0.0

@@ -1,5 +1,6 @@
 """`learn` and `study`: online learners against a simulated queue, many times over."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,9 +17,10 @@ from jaxqueue._learners.schedules import Schedule
 from jaxqueue._model.parameters import price_bounds, whole
 from jaxqueue._model.price import Tariff, knots, starting_price
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.vetting import range_prices, tuned, vet
+from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._online.driver import run_trials
+from jaxqueue._online.joinings import prepared
 from jaxqueue._online.outcome import Learning, Study
 from jaxqueue._online.summary import summarise
 from jaxqueue._online.trials import default_horizon, require_feasible, trial_of
@@ -122,7 +124,6 @@ def _run(
     if any(knots(settings["start"]) != knots(first) for settings in grid):
         raise ValueError("The starts must be all numbers, or all tariffs on the same waits.")
     vet(queue, [*(settings["start"] for settings in grid), *range_prices(bounds, first)])
-    queue = tuned(queue)
     trials = [trial_of(queue, bounds, iterations, horizon, **settings) for settings in grid]
 
     is_known = not knots(first) or is_solvable(queue)
@@ -132,6 +133,7 @@ def _run(
     usual = default_horizon(queue, best)
     trials = [t if t.iterations or t.horizon else t._replace(horizon=usual) for t in trials]
     require_feasible(queue, trials, replications)
+    queue = dataclasses.replace(queue, joining=prepared(queue, queue.joining, first, bounds).joining)
     records = run_trials(queue, trials, words, replications, progress)
     rows = [
         summarise(queue, trial, words, own, best, curve) for trial, own in zip(trials, records, strict=True)

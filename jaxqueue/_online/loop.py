@@ -4,6 +4,7 @@ Lanes go through their windows in step. Inside a window they serve blocks of cus
 closed; then all decide at once, so that deciding and tabulating cost nothing per customer.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from jaxqueue._learners.window import (
 )
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.separability import Separated
 from jaxqueue._numerics.cpu import as_kernel, fits_a_kernel, scan_flat
 from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._numerics.uniforms import threefry
@@ -150,6 +152,8 @@ def advance(
     Also gives the windows closed in all, the longest time left, and whether any window is open.
     """
     sampler, gap = queue.service.sampler(), 1 / queue.arrival_rate
+    queue, learners, shared = _without_shared_tables(queue, learners)
+    shared = (None, shared[1]) if setting.knows_joining else shared
     first, last, on_host = loop.windows, loop.windows + count, defines(learners, "on_host")
 
     def fill(loop: Loop, blocks: Array) -> tuple[Loop, Array]:
@@ -160,7 +164,7 @@ def advance(
         def block(carry: tuple[Events, Array, Array]) -> tuple[Events, Array, Array]:
             events, served, blocks = carry
             drawn = draws(key, sampler, replications, served + jnp.arange(BLOCK, dtype=jnp.uint32))
-            return serve(gap, terms, events, drawn), served + BLOCK, blocks - 1
+            return serve(gap, shared, terms, events, drawn), served + BLOCK, blocks - 1
 
         carry = (loop.lanes.events, loop.served, blocks)
         events, served, blocks = lax.while_loop(lambda c: jnp.any(c[0].open) & (c[2] > 0), block, carry)
@@ -202,6 +206,23 @@ def best_prices(learners: Learner, lanes: Lane) -> Array:
     )
 
 
+def _without_shared_tables(queue: Queue, learners: Learner) -> tuple[Queue, Learner, tuple[Any, Any]]:
+    """The one table of a separable H is kept out of each lane's terms, or `vmap` would copy it for each."""
+
+    def stripped(owner: Any) -> Any:
+        is_separated = isinstance(owner.joining, Separated)
+        return eqx.tree_at(lambda x: x.joining.table, owner, None) if is_separated else owner
+
+    tables: Any = tuple(
+        x.joining.table if isinstance(x.joining, Separated) else None for x in (queue, learners)
+    )
+    return stripped(queue), stripped(learners), tables
+
+
+def _with_table(demand: Demand, table: Any) -> Demand:
+    return demand if table is None else demand._replace(curve=dataclasses.replace(demand.curve, table=table))
+
+
 def _terms(queue: Queue, setting: Setting, learner: Learner, lane: Lane) -> tuple[Any, _Terms]:
     price = lane.price
     meshes = (
@@ -214,11 +235,14 @@ def _terms(queue: Queue, setting: Setting, learner: Learner, lane: Lane) -> tupl
     return meshes, _Terms(price, lane.limits, lane.remaining, demand, offer, tallier)
 
 
-def _serve(gap: Array, terms: _Terms, events: Events, draw: tuple[Array, Array]) -> Events:
+def _serve(
+    gap: Array, shared: tuple[Any, Any], terms: _Terms, events: Events, draw: tuple[Array, Array]
+) -> Events:
     """The next event in one lane. In a closed window nothing happens, and no time passes."""
     (backlog, sums, is_open, joined), offer = events, terms.offer
+    offer = offer and offer._replace(demand=_with_table(offer.demand, shared[1]))
     exponential, service = draw[0] * gap, draw[1]
-    demand: Any = terms.demand or (offer and offer.demand)
+    demand: Any = _with_table(terms.demand, shared[0]) if terms.demand else offer and offer.demand
     arrival = step(demand, backlog.workload, exponential, service).interarrival
     deadline = jnp.minimum(contract.deadline(terms.limits, backlog, sums), terms.remaining - sums.time)
     joins = is_open & ~demand.curve.closed & (arrival < deadline)
@@ -232,8 +256,12 @@ def _serve(gap: Array, terms: _Terms, events: Events, draw: tuple[Array, Array])
     )
 
 
-def _serve_block(gap: Array, terms: _Terms, events: Events, drawn: tuple[Array, Array]) -> Events:
-    return scan_flat(functools.partial(jax.vmap(functools.partial(_serve, gap)), terms), events, drawn)
+def _serve_block(
+    gap: Array, shared: tuple[Any, Any], terms: _Terms, events: Events, drawn: tuple[Array, Array]
+) -> Events:
+    return scan_flat(
+        functools.partial(jax.vmap(functools.partial(_serve, gap, shared)), terms), events, drawn
+    )
 
 
 _serve_kernel = as_kernel(_serve_block)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxqueue._estimate import mean_of, plain
 from jaxqueue._model.price import with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.separability import Separated
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import vetted_case
 from jaxqueue._online.customer_log import Source
@@ -67,7 +68,12 @@ def _refuse_nan(queue: Queue, trial: Trial, prices: np.ndarray) -> NoReturn:
         lost.size and (window := lost[0, 1]) and trial.learner.joining
     ):  # H may have no slope at the last price
         last = with_entries(trial.start, prices[lost[0, 0], window - 1])
-        vetted_case(Queue(1, queue.service, trial.learner.joining), last, PRICE)
+        joining = trial.learner.joining
+        vetted_case(
+            Queue(1, queue.service, joining.function if isinstance(joining, Separated) else joining),
+            last,
+            PRICE,
+        )
     where = f" after window {lost[0, 1]} of replication {lost[0, 0]}" if lost.size else ""
     raise ValueError(f"The price became NaN{where}. Check the learner or its optimizer.")
 

@@ -1,8 +1,6 @@
 """From what the user asked to a trial that is fit to run, refusing at once what would be wrong or endless."""
 
 import copy
-import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,19 +12,16 @@ from jaxqueue._errors import warn
 from jaxqueue._learners import paper
 from jaxqueue._learners.contract import Learner, require_within_bounds
 from jaxqueue._learners.methods import make_learner
-from jaxqueue._learners.window import AIM
-from jaxqueue._model.joining import Joining
-from jaxqueue._model.parameters import digest, real, whole
-from jaxqueue._model.price import Price, describe, entries, knots
+from jaxqueue._model.parameters import real, whole
+from jaxqueue._model.price import Price, describe, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.vetting import inspected, range_prices, require_gradient
 from jaxqueue._online.driver import Trial
+from jaxqueue._online.joinings import prepared
 from jaxqueue._optimum.search import Optimum
 from jaxqueue._simulation.simulate import check_size, is_closed
 
 MOST_ITERATIONS = 10**7
 _DEFAULT_CUSTOMERS = 20_000  # with no length given, a run lasts as long as these take at the optimum
-_CELLS = (64, 96, 128, 256, 1024, 4096)  # a window's table costs in proportion
 
 
 def trial_of(
@@ -47,11 +42,18 @@ def trial_of(
         iterations = whole(
             "iterations", paper.ITERATIONS if iterations is None else iterations, 1, MOST_ITERATIONS
         )
-    cells = [
-        table_cells(learner.joining, start, bounds, True),
-        table_cells(queue.joining, start, bounds, False),
-    ]
-    return Trial(learner, start, iterations, horizon, max(cells) or None)
+    world = prepared(queue, queue.joining, start, bounds)
+    own = (
+        world
+        if learner.joining is queue.joining
+        else learner.joining and prepared(queue, learner.joining, start, bounds)
+    )
+    if own:
+        own.require_gradient()
+        learner = _with(learner, joining=own.joining)
+    return Trial(
+        learner, start, iterations, horizon, max(world.cells, own.cells if own else 0) or None, own is world
+    )
 
 
 def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, **settings: Any) -> Learner:
@@ -76,50 +78,15 @@ def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, *
         warn(
             "The queue has a holding cost and the learner has none, so it seeks revenue and is scored on profit."
         )
-    learner = copy.copy(method)
-    joining = method.joining and method.joining.tuned(queue.service.mean)
-    for name, value in {"bounds": (low, high), "servers": queue.servers, "joining": joining}.items():
+    return _with(method, bounds=(low, high), servers=queue.servers)
+
+
+def _with(learner: Learner, **changes: Any) -> Learner:
+    """Like `dataclasses.replace`, for a learner whose constructor may not take its fields."""
+    learner = copy.copy(learner)
+    for name, value in changes.items():
         object.__setattr__(learner, name, value)
     return learner
-
-
-def table_cells(joining: Joining | None, like: Price, bounds: tuple[float, float], gradient: bool) -> int:
-    """How many cells H's table needs at prices of this kind; 0 if it needs no table.
-
-    Refuses an H that has no accurate table, or no pathwise gradient if that is wanted, somewhere in the range.
-    """
-    if joining is None or not joining.is_tabulated(like):
-        return 0
-    x64 = jnp.result_type(float) == jnp.float64
-    cells, faults = _inspect_range(_Range(digest(joining), knots(like), bounds, x64, joining, like))
-    for price, found in faults if gradient else ():
-        require_gradient(price, found)
-    return cells
-
-
-@dataclasses.dataclass(frozen=True)
-class _Range:
-    digest: str
-    knots: tuple[float, ...]
-    bounds: tuple[float, float]
-    x64: bool
-    joining: Joining = dataclasses.field(compare=False)
-    like: Price = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=16)  # a study asks again for each of its trials
-def _inspect_range(question: _Range) -> tuple[int, list[tuple[Price, Any]]]:
-    needed, faults = 0, []
-    for price in range_prices(question.bounds, question.like):
-        found = inspected(question.joining, price, AIM)
-        needed = max(needed, int(np.count_nonzero(np.diff(found.mesh.nodes))))
-        # H may have no slope at a bound that is never charged, so that is refused only if it comes to it.
-        faults.append((price, found.faults.against_gradient(0)[:2]))
-    ample = 1.2 * needed + 8 * len(question.knots)  # a steep tariff needs more than the flat ones tried here
-    return min(
-        next((cells for cells in _CELLS if cells >= ample), _CELLS[-1]),
-        max(found.mesh.nodes.size - 1, needed),
-    ), faults
 
 
 def default_horizon(queue: Queue, best: Optimum | None) -> float:
@@ -137,7 +104,7 @@ def require_feasible(queue: Queue, trials: Sequence[Trial], replications: int) -
     every = np.unique(
         np.concatenate([np.arange(1.0, 1000), np.geomspace(1000, MOST_ITERATIONS, 1000).round()])
     )
-    for learner, start, iterations, horizon, _ in trials:
+    for learner, start, iterations, horizon, *_ in trials:
         k = np.append(every[every < (iterations or MOST_ITERATIONS)], iterations or MOST_ITERATIONS)
         sizes = learner.window_customers(k, rate)
         if sizes is None:  # then the loop finds out as it goes

@@ -146,7 +146,7 @@ def batch_sums(cases: Sequence[Case], words: Array, design: Design, progress: bo
         sums: Arrays = {}
         for batch, span in design.spans(int(np.clip(layout().customers // (cost * BLOCK), 1, _MOST_BLOCKS))):
             state, results = kernel(model, state, words, lanes, span, design.within, **static)
-            (totals, constants), (d_totals, d_constants) = jax.device_get(results)
+            (totals, constants), (d_totals, d_constants) = jax.tree.map(np.asarray, results)
             for name, x in _by_name(several, totals=totals, d_totals=d_totals).items():
                 sums.setdefault(name, np.zeros((*x.shape, design.batches)))[..., batch] += x
             report(int(span.blocks) * BLOCK / (design.warmup + design.customers))

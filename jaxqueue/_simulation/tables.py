@@ -1,6 +1,7 @@
 """The table of H on which a batch runs, built once for each case, with its derivative."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,15 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.curves import Curve, TabulatedCurve, resampled, tabulate
-from jaxqueue._model.variable import Variable
+from jaxqueue._model.curves import Curve, resampled, tabulate
+from jaxqueue._model.evaluation import chance
+from jaxqueue._model.price import knots
+from jaxqueue._model.separability import is_separable
+from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._simulation.step import demand_at
 
 _MOST_BREAKS = 72  # a tariff's and a few more; each costs every customer two comparisons
-_CUSTOMERS, _RELATIVE = 1e-7, 1e-9  # how far a resampled curve may miss: in expected customers, or its level
+_CUSTOMERS, _RELATIVE = (
+    1e-7,
+    1e-9,
+)  # how far a resampled curve may miss: in expected customers, or of its level
 
 
 class Table(NamedTuple):
@@ -35,15 +42,10 @@ def table_for(cases: Sequence[Case], variable: Variable | None) -> Table | None:
         breaks = np.full((len(cases), count + count % 2), np.inf)  # in pairs, so that it compiles less often
         for row, case in zip(breaks, cases, strict=True):
             row[: case.breaks.size] = case.breaks
-        table, flags = _resampled(stacked, breaks if several else breaks[0], variable, several)
-        is_accurate, has_one_shape = np.reshape(flags, (-1, 2)).all(axis=0)
-        if is_accurate and has_one_shape and variable:  # as H = f(p)·g(v) has at every price
-            nothing = jax.tree.map(lambda _: None, table.curve)
-            d_curve = eqx.tree_at(lambda c: c.at_zero, nothing, table.d_curve.at_zero, is_leaf=_is_none)
-            return Table(table.curve, d_curve)
-        if is_accurate:
+        table, is_accurate = _table(stacked, breaks if several else breaks[0], variable, several)
+        if np.all(np.asarray(is_accurate)):
             return table
-    return _plain(stacked, variable, several)
+    return _table(stacked, None, variable, several)[0]
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -51,49 +53,55 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees) if len(trees) > 1 else trees[0]
 
 
-def _is_none(node: Any) -> bool:
-    return node is None
-
-
-def _with_derivative(function: Any, case: Case, variable: Variable | None) -> tuple[Any, Any]:
-    def of(queue: Any, price: Any) -> Any:
-        return function(tabulate(queue.joining, price, case.mesh))
-
-    if variable is None:
-        return of(case.queue, case.price), None
-    value = variable.value(case.queue, case.price)
-    return push_forward(lambda value, _: of(*variable.put(case.queue, case.price, value)), value, None, None)
-
-
-def _plain_table(case: Case, variable: Variable | None, several: bool) -> Table:
-    def one(case: Case) -> Table:
-        return Table(*_with_derivative(lambda curve: curve, case, variable))
-
-    return (jax.vmap(one) if several else one)(case)
-
-
-def _resampled_table(
-    case: Case, breaks: Array, variable: Variable | None, several: bool
-) -> tuple[Table, Array]:
-    def one(case: Case, breaks: Array) -> tuple[Table, Array]:
-        def faster(curve: TabulatedCurve) -> tuple[Curve, Array, Array]:
-            return resampled(curve, case.mesh.scale, breaks)
-
-        (curve, levels, misses), derivatives = _with_derivative(faster, case, variable)
-        relative = max(_RELATIVE, 30 * float(jnp.finfo(levels.dtype).eps))
-        allowed = _CUSTOMERS * demand_at(curve, case.queue.arrival_rate).empty_gap + relative * levels
-        is_accurate = jnp.all(jnp.abs(misses) <= allowed)
-        if variable is None:
-            return Table(curve, None), jnp.stack([is_accurate, True])
-        d_curve, d_levels, d_misses = derivatives
-        size = jnp.max(jnp.abs(variable.value(case.queue, case.price)))
-        size = jnp.where(size > 0, size, 1)
-        is_accurate &= jnp.all(jnp.abs(d_misses) * size <= 100 * allowed)
-        has_one_shape = jnp.all(jnp.abs(d_levels) * size <= 1e-3 * relative * levels)
-        return Table(curve, d_curve), jnp.stack([is_accurate, has_one_shape])
-
+def _tables(case: Case, breaks: Array | None, variable: Variable | None, several: bool) -> tuple[Table, Any]:
+    one = functools.partial(_one_table, variable)
     return (jax.vmap(one) if several else one)(case, breaks)
 
 
-_plain = host_jit(_plain_table, "variable", "several", brief=True)
-_resampled = host_jit(_resampled_table, "variable", "several")
+_table = host_jit(_tables, "variable", "several")
+
+
+def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> tuple[Table, Any]:
+    """Resampled, with whether that is accurate; or with no `breaks`, as tabulated."""
+
+    def built(queue: Any, price: Any) -> tuple[Curve, Any]:
+        curve = tabulate(queue.joining, price, case.mesh)
+        return (curve, None) if breaks is None else resampled(curve, case.mesh.scale, breaks)
+
+    def with_derivative(function: Callable[..., Any], variable: Variable) -> tuple[Any, Any]:
+        value = variable.value(case.queue, case.price)
+        return push_forward(
+            lambda x, _: function(*variable.put(case.queue, case.price, x)), value, None, None
+        )
+
+    has_one_shape = variable == PRICE and not knots(case.price) and is_separable(case.queue.joining)
+    if variable is None or has_one_shape:
+        (curve, checks), d_curve, d_checks = built(case.queue, case.price), None, None
+    else:
+        (curve, checks), (d_curve, d_checks) = with_derivative(built, variable)
+        if breaks is not None:
+            d_curve = eqx.tree_at(
+                lambda c: [x.coefficients[3] for x in (c.forward, c.backward)], d_curve, [None] * 2
+            )
+    if has_one_shape:
+        d_at_zero = with_derivative(lambda queue, price: chance(queue.joining, price, 0.0), PRICE)[1]
+        d_curve = eqx.tree_at(
+            lambda c: c.at_zero, jax.tree.map(lambda _: None, curve), d_at_zero, is_leaf=lambda x: x is None
+        )
+    if checks is None:
+        return Table(curve, d_curve), None
+
+    (waits, levels, misses), gap = checks, demand_at(curve, case.queue.arrival_rate).empty_gap
+    service = case.queue.service.mean
+    usual = 30 * (
+        service + case.mesh.scale * (1 + service / gap)
+    )  # only a rare service leads to longer waits
+    allowed = (
+        _CUSTOMERS * gap * (1 + jnp.abs(waits) / usual) ** 2
+        + max(_RELATIVE, 30 * float(jnp.finfo(levels.dtype).eps)) * levels
+    )
+    is_accurate = jnp.all(jnp.abs(misses) <= allowed)
+    if variable and d_checks is not None:
+        size = jnp.max(jnp.abs(variable.value(case.queue, case.price)))
+        is_accurate &= jnp.all(jnp.abs(d_checks[2]) * jnp.where(size > 0, size, 1) <= 100 * allowed)
+    return Table(curve, d_curve), is_accurate

@@ -1,5 +1,6 @@
 """How many threads to compute on."""
 
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ def thread_count() -> int:
     return math.ceil(min(cores, cpu_quota()))
 
 
+@functools.cache
 def cpu_quota(process: Path = Path("/proc/self")) -> float:
     """The cores' worth of time that Linux's control groups allow a process. Infinite if none is known."""
     try:

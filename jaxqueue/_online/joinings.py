@@ -1,0 +1,80 @@
+"""A joining function made ready for a run over a range of prices."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqueue._learners.window import AIM
+from jaxqueue._model.joining import Joining
+from jaxqueue._model.parameters import digest
+from jaxqueue._model.price import Price, entries, knots
+from jaxqueue._model.probing import probe
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.separability import Separated, is_separable
+from jaxqueue._model.vetting import case_from, inspected, range_prices, require_gradient
+from jaxqueue._simulation.tables import table_for
+
+_CELLS = (64, 96, 128, 256, 1024, 4096)  # a window's table costs in proportion
+
+
+class Prepared(NamedTuple):
+    joining: Joining
+    cells: int  # that each window's table needs; 0 if there is none
+    faults: list[tuple[Price, Any]]  # that would spoil a gradient
+
+    def require_gradient(self) -> None:
+        for price, faults in self.faults:
+            require_gradient(price, faults)
+
+
+def prepared(queue: Queue, joining: Joining, like: Price, bounds: tuple[float, float]) -> Prepared:
+    """Refuses an H that has no accurate table somewhere in the range. Equal arguments give the same object."""
+    queue = dataclasses.replace(queue, joining=joining.tuned(queue.service.mean))
+    key = (
+        digest((queue.joining, queue.arrival_rate, queue.service.mean)),
+        knots(like),
+        bounds,
+        jnp.result_type(float),
+    )
+    return _prepared(_Question(key, queue, like, bounds))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Question:
+    key: Any
+    queue: Queue = dataclasses.field(compare=False)
+    like: Price = dataclasses.field(compare=False)
+    bounds: tuple[float, float] = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)  # a study asks again for each of its trials
+def _prepared(question: _Question) -> Prepared:
+    queue, joining, prices = (
+        question.queue,
+        question.queue.joining,
+        range_prices(question.bounds, question.like),
+    )
+    if not joining.is_tabulated(question.like):
+        return Prepared(joining, 0, [])
+    # H may have no slope at a bound that is never charged, so that is refused only if it comes to it.
+    if not knots(question.like) and is_separable(joining):
+        price = prices[int(np.argmax(probe(joining, np.array([entries(p) for p in prices]), 0.0).values))]
+        found = inspected(joining, price)
+        table = table_for([case_from(queue, price, found)], None)
+        return Prepared(
+            Separated(joining, table and table.curve), 0, [(price, found.faults.against_gradient(None))]
+        )
+    inspections = [inspected(joining, price, AIM) for price in prices]
+    needed = max(int(np.count_nonzero(np.diff(found.mesh.nodes))) for found in inspections)
+    ample = 1.15 * needed + 8 * len(
+        knots(question.like)
+    )  # a steep tariff needs more than the flat ones tried
+    most = max(found.mesh.nodes.size - 1 for found in inspections)
+    faults = [
+        (price, found.faults.against_gradient(0)[:2])
+        for price, found in zip(prices, inspections, strict=True)
+    ]
+    return Prepared(joining, min([most, *(cells for cells in _CELLS if cells >= ample)]), faults)
