@@ -19,6 +19,8 @@ def jump_gradient(
     `worth` is what more load adds to profit at each node, for each unit of workload that it covers. A jump
     that moves by dτ adds its height over a length dτ.
     """
+    if not np.ptp(loads.branches):
+        return np.zeros(worth.shape), np.zeros(len(worth))
     nodes, load, branches = (
         x.ravel() for x in (mesh.nodes, *(mesh.split(y)[0] for y in (loads.values, loads.branches)))
     )

@@ -3,11 +3,11 @@
 import abc
 import math
 
+import jax
 import numpy as np
 
 from jaxqueue._exact.polynomials import NODES, POINTS, TO_MODES, TO_POWERS, gauss, horner, roughness
 from jaxqueue._model.law import Atoms, Service
-from jaxqueue._model.parameters import digest
 
 FARTHEST = 2.0**200  # no service time or workload beyond this is looked at
 _NODES, _WEIGHTS = gauss(12)
@@ -157,14 +157,15 @@ def _condense(times: np.ndarray, masses: np.ndarray, bins: int) -> tuple[np.ndar
     return np.maximum.accumulate(pairs.clip(0)), shares.ravel(), float(np.max(mass * np.sqrt(variance))) / 4
 
 
-_recent: dict[tuple[str, int], Kernel] = {}
+_recent: dict[tuple[object, ...], Kernel] = {}
 
 
 def kernel_of(service: Service, tolerance: float) -> Kernel:
     """The kernel of this law. The last few are kept, as a learner asks for the same one again and again."""
     atoms = service.atoms()
     bins = 0 if atoms is None else min(math.ceil(3 / math.sqrt(tolerance)), atoms[0].size)
-    key = (digest(service), bins)
+    leaves, structure = jax.tree.flatten(service)
+    key = (structure, bins, *(np.asarray(leaf).tobytes() for leaf in leaves))
     if (kernel := _recent.get(key)) is None:
         if len(_recent) >= 8:
             _recent.clear()

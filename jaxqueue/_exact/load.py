@@ -32,15 +32,15 @@ class Load:
     def __init__(self, queue: Queue, price: Price) -> None:
         self.queue, self.price = queue, price
         self.unit = float(queue.service.mean) / queue.servers
+        self.full = float(queue.arrival_rate) * self.unit  # the load if everyone joined
         self.prices = np.atleast_1d(np.asarray(entries(price), float))
         self.knots = np.array(knots(price) or [0.0]) / self.unit
 
     def __call__(self, workloads: np.ndarray) -> Loads:
         prices = np.maximum(np.interp(workloads, self.knots, self.prices), 0)
         values, slopes, branches = probe(self.queue.joining, prices, workloads * self.unit)
-        full = float(self.queue.arrival_rate) * self.unit
         # An H that overflows to NaN does so at waits beyond any that `vet` has passed.
-        return Loads(full * np.fmax(values, 0), full * np.where(values >= 0, slopes, 0), branches)
+        return Loads(self.full * np.fmax(values, 0), self.full * np.where(values >= 0, slopes, 0), branches)
 
     def discount(self, workloads: np.ndarray | float) -> np.ndarray:
         """The price quoted with these workloads, less that of the last knot."""

@@ -14,12 +14,18 @@ from jaxqueue._model.queue import profit_rate
 
 _WAITS = np.concatenate([[0], 3.0 ** np.arange(-4, 10), [FOREVER]])  # in mean service times
 _MOST_PRICES = 400
+_NEWTON_REACH = 0.04  # relative
 
 
 class Point(NamedTuple):
     price: float
     profit: float
     slope: float
+
+
+class Peak(NamedTuple):
+    price: float
+    bend: float = math.nan  # the slope's own slope, times price / throughput; NaN unless the peak is smooth
 
 
 def _cubic_peak(a: Point, b: Point, noise: float) -> float:
@@ -118,6 +124,15 @@ class PriceSearch:
         # Rounding must not prefer a near miss to the peak itself.
         return max(self.points, key=lambda p: (self.points[p].profit + 2 * self.noise * (p in peaks), p))
 
+    def peak_at(self, price: float) -> Peak:
+        """The maximum that was found here, with its bend if the slope is 0 there."""
+        others = [other for other in self.states if other != price]
+        state, nearest = self.states[price], min(others, key=lambda other: abs(other - price), default=None)
+        if nearest is None or price in self.bounds or not abs(state.gradient[0]) < 1e-2 * state.throughput:
+            return Peak(price)
+        bend = (self.states[nearest].gradient[0] - state.gradient[0]) / (nearest - price) * price
+        return Peak(price, float(bend / state.throughput) if bend < 0 else math.nan)
+
     def _best_bracket(self, precision: float) -> tuple[Point, Point] | None:
         """The neighbours between which a higher profit than any so far is likeliest, if it is possible."""
         points = sorted(self.points.values())
@@ -165,26 +180,30 @@ def _holds_peak(a: Point, b: Point) -> bool:
     return (a.slope > 0 and (b.slope < 0 or b.profit < a.profit)) or (b.slope < 0 and a.profit < b.profit)
 
 
-def peak_near(solver: Solver, bounds: tuple[float, float], price: float) -> float | None:
-    """The peak of profit that a few cubic steps from this price find, if they find one."""
+def peak_near(solver: Solver, bounds: tuple[float, float], near: Peak) -> Peak | None:
+    """The peak of profit that a few cubic steps from that of a similar queue find, if they find one."""
     points: list[Point] = []
-    price = min(max(price, bounds[0]), bounds[1])
+    price = min(max(near.price, bounds[0]), bounds[1])
     for _ in range(6):
         state = solver(price)
         if not (state.throughput > 0 and math.isfinite(state.profit) and price > 0):
             return None
         points.append(latest := Point(price, state.profit, float(state.gradient[0])))
-        if len(points) == 1:
-            price *= 1 + math.copysign(0.003, latest.slope)
+        if len(points) == 1:  # the other queue's bend is close enough for one short Newton step
+            step = -latest.slope / state.throughput / near.bend
+            if abs(step) < _NEWTON_REACH and bounds[0] < price * (1 + step) < bounds[1]:
+                return near._replace(price=price * (1 + step))
+            price *= 1 + (step if abs(step) < 0.15 else math.copysign(0.003, latest.slope))
         else:
             price = _cubic_peak(points[-2], latest, 0.01 * solver.tolerance * state.throughput * price)
         if not abs(price - latest.price) < 0.2 * latest.price:
             return None
         price = min(max(price, bounds[0]), bounds[1])
         if any(price == point.price for point in points):
-            return price if price in bounds or latest.slope == 0 else None
+            return Peak(price) if price in bounds or latest.slope == 0 else None
         if len(points) > 1:
             is_close = abs((price - latest.price) * (price - points[-2].price)) < 1e-5 * price * price
             if is_close and abs(_secant_peak(points[-2], latest) - price) < 1e-4 * price:
-                return price
+                bend = (latest.slope - points[-2].slope) / (latest.price - points[-2].price) * price
+                return Peak(price, bend / state.throughput if bend < 0 else math.nan)
     return None

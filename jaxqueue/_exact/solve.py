@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxqueue._errors import warn
 from jaxqueue._exact.crossing import State
 from jaxqueue._exact.differences import Differences, DifferenceSolver, agrees_with_differences
-from jaxqueue._exact.price_search import PriceSearch, peak_near
+from jaxqueue._exact.price_search import Peak, PriceSearch, peak_near
 from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.steady import TOLERANCE, Solver, is_solvable
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
@@ -103,7 +103,8 @@ def solution_for(
     for solver in (Solver(queue, tolerance), DifferenceSolver(queue, tolerance)):
         best, flat = (given, None) if limits is None else _search(solver, limits, waits, target)
         state = solver(best)
-        if isinstance(solver, DifferenceSolver) or agrees_with_differences(solver, best, state):
+        is_trusted = isinstance(solver, DifferenceSolver) or not (wrt or queue.joining.is_tabulated(0.0))
+        if is_trusted or agrees_with_differences(solver, best, state):
             break
     if variable:
         state = state._replace(gradient=_gradient(solver, best, state, variable))
@@ -123,19 +124,23 @@ def best_price(
 
     Given `near`, an earlier answer for a similar queue, it looks further only if it finds no peak close by.
     """
-    solver = Solver(queue, 1e-4, lenient=True)
     if waits is not None and knots(near):
-        state = solver(near)
+        state = (solver := Solver(queue, 1e-4, lenient=True))(near)
         if state.throughput > 0 and math.isfinite(state.profit):
             return best_tariff(solver, bounds, near)
-    price = None if near is None or knots(near) else peak_near(solver, bounds, float(near))
-    if price is None:
-        solver = Solver(queue, 1e-6, lenient=True)
-        search = PriceSearch(solver, bounds)
-        price = search.global_maximum(1e-5)
-        if search.points[price].profit == -math.inf:
-            price = bounds[1]
-    return float(price) if waits is None else best_tariff(solver, bounds, Tariff(waits, [price] * len(waits)))
+    price = best_peak(queue, bounds, None if near is None or knots(near) else Peak(float(near))).price
+    if waits is None:
+        return price
+    return best_tariff(Solver(queue, 1e-6, lenient=True), bounds, Tariff(waits, [price] * len(waits)))
+
+
+def best_peak(queue: Queue, bounds: tuple[float, float], near: Peak | None, precision: float = 1e-5) -> Peak:
+    """`best_price` for a flat price, with what makes the next search quicker."""
+    if near and (peak := peak_near(Solver(queue, 1e-4, lenient=True), bounds, near)):
+        return peak
+    search = PriceSearch(Solver(queue, precision / 10, lenient=True), bounds)
+    price = search.global_maximum(precision)
+    return Peak(bounds[1]) if search.points[price].profit == -math.inf else search.peak_at(price)
 
 
 def _search(

@@ -1,12 +1,14 @@
 """A learner that solves the queue exactly, for the service times that it has seen so far."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._exact.solve import best_price
+from jaxqueue._exact.price_search import Peak
+from jaxqueue._exact.solve import best_peak, best_price
 from jaxqueue._learners.contract import Limits
 from jaxqueue._learners.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
 from jaxqueue._learners.window import Event, Window
@@ -20,9 +22,30 @@ _QUANTILES = 512  # the services seen so far are kept as the means of this many 
 _EDGES = np.concatenate([[0], 2.0 ** np.arange(-8, 7.6, 0.25), [np.inf]])  # a window's, in mean services
 
 
+# It solves again when the customers seen have grown so many times, or the log of their mean service has moved.
+_STALE, _DRIFT = 3.0, 0.3
+
+
+class Solved(NamedTuple):
+    """The last exact answer, and how it follows the mean service time until the next."""
+
+    customers: Any = 0.0
+    mean: Any = math.nan
+    price: Any = math.nan
+    bend: Any = math.nan  # of profit there, which saves the next search all but one solve
+    elasticity: Any = math.nan
+    elasticity_customers: Any = 0.0  # when that was found; it changes slowly
+
+    def price_at(self, mean: float) -> float:
+        return (
+            self.price if math.isnan(self.elasticity) else self.price * (mean / self.mean) ** self.elasticity
+        )
+
+
 class Memory(NamedTuple):
     services: Array  # rising, and padded at the end while there are fewer than _QUANTILES
     target: Array
+    solved: Solved
     means: RecentMeans
 
 
@@ -39,7 +62,7 @@ class ModelLearner(TimeoutLearner):
     name: ClassVar[str] = "model"
 
     def begin(self, price: Price, key: Array) -> tuple[Price, Memory]:
-        return price, Memory(jnp.zeros(_QUANTILES), jnp.asarray(entries(price)), no_means())
+        return price, Memory(jnp.zeros(_QUANTILES), jnp.asarray(entries(price)), Solved(), no_means())
 
     def limits(self, price: Price, memory: Memory) -> Limits:
         seen = memory.means.customers
@@ -58,23 +81,45 @@ class ModelLearner(TimeoutLearner):
     def on_host(self, price: Price, memory: Any, window: Window) -> Memory:
         if not window.customers:
             return memory
-        services, target = _merge(memory.services, int(memory.means.customers), window.tally), price
-        if services.any():
-            queue = Queue(
-                self.arrival_rate, Empirical(services), self.joining, holding_cost=self.holding_cost
-            )
-            near = price if memory.means.customers > 0 else None
-            target = best_price(
-                queue, (float(self.bounds[0]), float(self.bounds[1])), knots(price) or None, near
-            )
-        return memory._replace(
-            services=np.pad(services, (0, _QUANTILES - services.size)), target=entries(target)
-        )
+        seen = int(memory.means.customers)
+        services, target, solved = _merge(memory.services, seen, window.tally), entries(price), memory.solved
+        if services.any() and knots(price):
+            target = entries(best_price(*_problem(self, services), knots(price), price if seen else None))
+        elif services.any():
+            solved = _solved(self, Solved(*map(float, solved)), services, seen + int(window.customers))
+            target = solved.price_at(services.mean())
+        return Memory(np.append(services, np.zeros(_QUANTILES - services.size)), target, solved, memory.means)
 
     def decide(self, price: Price, memory: Memory, window: Window) -> tuple[Price, Memory]:
         numbers = jnp.where(window.timed_out, CUT * entries(price), memory.target)
         means = memory.means.after(window, memory.means.customers)
         return with_entries(price, numbers), memory._replace(means=means)
+
+
+def _solved(learner: ModelLearner, last: Solved, services: np.ndarray, customers: int) -> Solved:
+    mean = services.mean()
+    if (
+        customers < _STALE * last.customers
+        and abs(math.log(mean / last.mean)) < _DRIFT
+        and not math.isnan(last.elasticity)
+    ):
+        return last
+    near = Peak(last.price_at(mean), last.bend) if last.customers else None
+    peak = best_peak(*_problem(learner, services), near, precision=max(1e-3 / customers, 1e-5))
+    solved = last._replace(customers=customers, mean=mean, price=peak.price, bend=peak.bend)
+    if math.isnan(peak.bend):  # at a bound or a corner the price does not follow smoothly
+        return solved._replace(elasticity=math.nan)
+    if customers < 8 * last.elasticity_customers and not math.isnan(last.elasticity):
+        return solved
+    slower = best_peak(*_problem(learner, 1.02 * services), peak).price
+    return solved._replace(elasticity=math.log(slower / peak.price, 1.02), elasticity_customers=customers)
+
+
+def _problem(learner: ModelLearner, services: np.ndarray) -> tuple[Queue, tuple[float, float]]:
+    queue = Queue(
+        learner.arrival_rate, Empirical(services), learner.joining, holding_cost=learner.holding_cost
+    )
+    return queue, (float(learner.bounds[0]), float(learner.bounds[1]))
 
 
 def _merge(services: np.ndarray, seen: int, histogram: Any) -> np.ndarray:
@@ -86,5 +131,5 @@ def _merge(services: np.ndarray, seen: int, histogram: Any) -> np.ndarray:
     weights = np.concatenate([np.full(kept, seen / max(kept, 1)), histogram.counts[filled]]).astype(float)
     order = np.argsort(values)
     count, work = np.cumsum(np.append(0, weights[order])), np.cumsum(np.append(0, (weights * values)[order]))
-    edges = np.linsmeans(0, count[-1], min(round(count[-1]), _QUANTILES) + 1)
+    edges = np.linspace(0, count[-1], min(round(count[-1]), _QUANTILES) + 1)
     return np.maximum(np.diff(np.interp(edges, count, work)) / np.diff(edges), 0)

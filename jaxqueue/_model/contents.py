@@ -109,7 +109,7 @@ def _class_contents(cls: type) -> list[Any]:
 def _instance_contents(value: Any) -> list[Any] | bytes:
     cls = type(value)
     if dataclasses.is_dataclass(value):
-        return [cls, {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}]
+        return [cls, {x.name: getattr(value, x.name, None) for x in dataclasses.fields(value) if x.compare}]
     if not _is_library(cls.__module__):
         return [
             cls,

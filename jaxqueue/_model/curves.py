@@ -19,6 +19,7 @@ from jaxqueue._numerics.antiderivative import Antiderivative, integrate
 from jaxqueue._numerics.elementary import arctan, exp, log, tan, through_zero
 from jaxqueue._numerics.lookup import Lookup, resample
 from jaxqueue._numerics.mesh import Mesh, adapt
+from jaxqueue._numerics.varying import axes_of, varying
 
 AIM = 1e-10  # the error of a table, if its cells allow
 
@@ -164,7 +165,8 @@ def mesh_for(joining: Function, price: Price, start: Mesh, aim: float | Array = 
         found = at_waits(joining, price, waits)
         return found.value, branch(found)
 
-    return adapt(sample, lax.stop_gradient(start), aim, knots(price))
+    start = varying(lax.stop_gradient(start), axes_of((joining, price)))
+    return adapt(sample, start, aim, knots(price))
 
 
 def tabulate(joining: Function, price: Price, mesh: Mesh) -> TabulatedCurve:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxqueue._model.price import Price, quote
 from jaxqueue._numerics.switches import Evaluation, evaluate
+from jaxqueue._numerics.varying import varying_alike
 
 Function = Callable[[Array, Array], Array]  # a `Joining`
 
@@ -22,7 +23,9 @@ Function = Callable[[Array, Array], Array]  # a `Joining`
 @jax.jit
 def _evaluate(joining: Function, price: Price, wait: Array, forced: Any = None) -> Evaluation:
     charged = jnp.asarray(quote(price, wait), float)
-    return evaluate(lambda joining, p, v: joining(p, v), joining, charged, wait, forced=forced)
+    return evaluate(
+        lambda joining, p, v: joining(p, v), *varying_alike((joining, charged, wait)), forced=forced
+    )
 
 
 def _elementwise(function: Callable[..., Any], *waits: Any) -> Any:
@@ -59,6 +62,7 @@ def jump_terms(joining: Function, price: Price, before: Array, after: Array) -> 
 
 @jax.jit
 def _jump_term(joining: Function, price: Price, before: Array, after: Array) -> tuple[Array, Array]:
+    joining, price, before, after = varying_alike((joining, price, before, after))
     margins = _evaluate(joining, price, before).margins
     if not margins.size:
         return jnp.zeros(()), jnp.array(False)

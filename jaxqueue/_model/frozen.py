@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue._model.parameters import digest, is_traced
+from jaxqueue._numerics.varying import axes_of, varying
 
 
 class Frozen(eqx.Module):
@@ -36,7 +37,7 @@ class Frozen(eqx.Module):
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         """Of its results."""
-        return [x.aval.shape for x in self.program.for_this_precision()[0].outvars]
+        return [x.aval.shape for x in next(iter(self.program.traces.values()))[0].outvars]
 
     def __repr__(self) -> str:
         leaves, structure = self.program.source
@@ -44,12 +45,14 @@ class Frozen(eqx.Module):
         return getattr(function, "__name__", type(function).__name__)
 
     def __call__(self, *arguments: Any) -> Array:
-        jaxpr, constants = self.program.for_this_precision()
-        captured = iter(self.captured)
+        given = [*jax.tree.leaves(self.arrays), *arguments]
+        axes = self.program.axes | axes_of(given)
+        (jaxpr, constants), captured = self.program.trace_for(axes), iter(self.captured)
         constants = [next(captured) if x is None else x for x in constants]
-        given = zip([*jax.tree.leaves(self.arrays), *arguments], jaxpr.invars, strict=True)
-        inputs = [jnp.asarray(x, variable.aval.dtype) for x, variable in given]
-        return jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0]
+        inputs = [
+            jnp.asarray(x, variable.aval.dtype) for x, variable in zip(given, jaxpr.invars, strict=True)
+        ]
+        return jax.core.eval_jaxpr(jaxpr, constants, *varying(inputs, axes))[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,10 +61,16 @@ class _Program:
 
     source: Any  # the function without its arrays
     fingerprint: str
-    traces: dict[bool, Any] = dataclasses.field(compare=False, repr=False)  # by whether they are in float64
+    axes: frozenset[Any]  # of a `shard_map` within which it closed over traced values
     signature: tuple[Any, int] = dataclasses.field(compare=False, repr=False)
+    traces: dict[bool, Any] = dataclasses.field(compare=False, repr=False)  # by whether they are in float64
 
-    def for_this_precision(self) -> tuple[Any, list[Any]]:
+    def trace_for(self, axes: frozenset[Any]) -> tuple[Any, list[Any]]:
+        """The jaxpr and its constants, for this precision and for arguments that vary over these axes."""
+        if axes != self.axes:  # a jaxpr holds those too, so it is traced again if it still computes the same
+            with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+                _restore(self.source, self.fingerprint, *self.signature)
+            return _jaxpr(self.source, *self.signature, _is_x64(), axes)[0]
         if (trace := self.traces.get(_is_x64())) is None:
             raise ValueError(
                 "This function was given in another precision, and cannot be traced in this one."
@@ -83,37 +92,38 @@ def _copied(x: Any) -> Any:
     return np.array(x) if isinstance(x, np.ndarray) else x
 
 
+def _jaxpr(source: Any, shapes: Any, arity: int, x64: bool, axes: frozenset[Any]) -> tuple[Any, list[Array]]:
+    """The jaxpr with its constants, where None stands for a traced value; and those values."""
+    others = jax.tree.unflatten(source[1], source[0])
+    with jax.enable_x64(x64):
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (shapes, *[np.zeros(())] * arity))
+        traced = jax.make_jaxpr(lambda arrays, *x: eqx.combine(arrays, others)(*x))(*varying(zeros, axes))
+    constants = [
+        None if is_traced(x) else x if isinstance(x, jax.Array) else np.array(x, variable.aval.dtype)
+        for x, variable in zip(traced.consts, traced.jaxpr.constvars, strict=True)
+    ]
+    return (traced.jaxpr, constants), [x for x in traced.consts if is_traced(x)]
+
+
 def _trace(source: Any, shapes: Any, arity: int) -> tuple[_Program, list[Array]]:
     """In both precisions, since a jaxpr holds its dtypes, and `solve` needs float64 whatever the setting."""
-    others = jax.tree.unflatten(source[1], source[0])
-
-    def in_precision(x64: bool) -> tuple[tuple[Any, list[Any]], list[Array]]:
-        with jax.enable_x64(x64):
-            arguments = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)),
-                (shapes, *[np.zeros(())] * arity),
-            )
-            traced = jax.make_jaxpr(lambda arrays, *x: eqx.combine(arrays, others)(*x))(*arguments)
-        constants = [
-            None if is_traced(x) else x if isinstance(x, jax.Array) else np.array(x, variable.aval.dtype)
-            for x, variable in zip(traced.consts, traced.jaxpr.constvars, strict=True)
-        ]
-        return (traced.jaxpr, constants), [x for x in traced.consts if is_traced(x)]
-
-    now = _is_x64()
-    trace, captured = in_precision(now)
+    now, axes = _is_x64(), frozenset[Any]()
+    trace, captured = _jaxpr(source, shapes, arity, now, axes)
+    if captured and (axes := frozenset(jax.sharding.get_abstract_mesh().manual_axes)):
+        trace, captured = _jaxpr(source, shapes, arity, now, axes)
     traces = {now: trace}
     if not captured:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(TypeError):
-            traces[not now] = in_precision(not now)[0]
+            traces[not now] = _jaxpr(source, shapes, arity, not now, axes)[0]
     jaxpr, constants = traces.get(True, trace)
-    return _Program(source, digest((str(jaxpr), constants)), traces, (shapes, arity)), captured
+    return _Program(source, digest((str(jaxpr), constants)), axes, (shapes, arity), traces), captured
 
 
 def _restore(source: Any, fingerprint: str, shapes: Any, arity: int) -> _Program:
     program = _trace(source, shapes, arity)[0]
     if program.fingerprint != fingerprint:
         raise ValueError(
-            "A pickled function now computes something else: a variable that it reads has changed."
+            "The function had to be traced again, and now computes something else: a variable that it reads has "
+            "changed. Build the queue again."
         )
     return program

@@ -17,6 +17,7 @@ from jaxqueue._model.parameters import is_traced
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import Case, refuse, require_queue, tuned
+from jaxqueue._numerics.varying import axes_of, varying_alike
 
 _inspect = jax.jit(inspect, static_argnames=("cells", "aim"))
 
@@ -25,7 +26,7 @@ def guarded(queue: Queue, price: Price) -> Case:
     """The case for a pure function to run, refusing what it would get wrong.
 
     Values are refused at once and derivatives when they are taken. Under `jit` the refusal can only come
-    at run time, as JAX's runtime error on a CPU and as NaN on an accelerator, which it would stall.
+    at run time, as JAX's runtime error on a CPU and as NaN on an accelerator or under `shard_map`.
     """
     require_queue(queue)
     # Copies, because a trace would reuse an array's conversion to an earlier precision.
@@ -48,7 +49,9 @@ def _checked(price: Price, faults: list[tuple[Array, str]]) -> Array:
     """1, if no fault has a wait at which it was found."""
     one = jnp.ones(())
     for wait, message in faults:
-        if is_traced(wait):
+        if axes_of(wait):  # under `shard_map`, where one device's error would leave the others waiting
+            one *= jnp.where(jnp.isnan(wait), 1, jnp.nan)
+        elif is_traced(wait):
             one *= lax.platform_dependent(
                 ~jnp.isnan(wait),
                 cpu=lambda found, message=message: eqx.error_if(jnp.ones(()), found, message),
@@ -74,7 +77,7 @@ def _when_differentiated(tree: Any, check: Callable[..., Array], faults: list[tu
         checked = check(list(zip(primals[1], messages, strict=True)))
         return jnp.ones_like(primals[0]), (checked - 1) * tangents[0]
 
-    return one(sum(jnp.sum(x) for x in leaves), waits)
+    return one(*varying_alike((sum(jnp.sum(x) for x in leaves), waits)))
 
 
 def once_differentiable(results: Any) -> Any:

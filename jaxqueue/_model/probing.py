@@ -22,7 +22,7 @@ class Probe(NamedTuple):
 
 def probe(joining: Joining, prices: np.ndarray | float, waits: np.ndarray | float) -> Probe:
     """H in float64, at `prices` and `waits` broadcast together."""
-    return Probe(*_in_batches(lambda points: _probe(joining, points), 1024, prices, waits))
+    return Probe(*_in_batches(lambda points: _probe(joining, points), 512, prices, waits))
 
 
 def at_zero(joining: Joining, price: Price) -> float:

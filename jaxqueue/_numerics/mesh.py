@@ -75,7 +75,7 @@ def adapt(sample: Sampler, start: Mesh, aim: float | Array, breaks: tuple[float,
         nodes = scale * jnp.asarray(_FIRST_NODES, float)
         nodes = jnp.sort(jnp.append(nodes, jnp.array(breaks))) if breaks else nodes
         padded = jnp.full_like(mesh.nodes, nodes[-1]).at[: nodes.size].set(nodes)
-        return Mesh(padded, scale, mesh.error, jnp.full_like(mesh.aim, aim))
+        return Mesh(padded, scale, mesh.error, 0 * mesh.aim + aim)
 
     def improve(state: tuple[Mesh, Array, Array]) -> tuple[Mesh, Array, Array]:
         mesh, is_fresh, _ = state
@@ -88,7 +88,7 @@ def adapt(sample: Sampler, start: Mesh, aim: float | Array, breaks: tuple[float,
         allowed = jnp.where(wanting & full, 2 * jnp.max(urgency), mesh.aim)
         return Mesh(found[0].nodes, scale, error, allowed), is_fresh, wanting & ~(full & is_fresh)
 
-    return lax.while_loop(lambda state: state[2], improve, (start, jnp.array(False), jnp.array(True)))[0]
+    return lax.while_loop(lambda state: state[2], improve, (start, start.scale < 0, start.scale >= 0))[0]
 
 
 def combine(matrix: np.ndarray, values: Array) -> list[Array]:

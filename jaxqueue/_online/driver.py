@@ -1,6 +1,6 @@
 """The host's side of the loop: learners and replications into lanes, calls of the kernel, and its records."""
 
-import operator
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from jaxqueue._simulation.simulate import check_size
 from jaxqueue._simulation.workers import Arrays, spread
 
 _WINDOWS = 128  # closed in one call, at most
+_HOST = threading.Lock()  # threads that take turns in Python are much faster than those that contend
 
 _start, _advance = host_jit(online.start, "setting", brief=True), host_jit(online.advance, "setting")
 _windows, _best_prices = host_jit(online.windows, brief=True), host_jit(online.best_prices, brief=True)
@@ -97,9 +98,10 @@ def _run_job(
     chunks, windows, left, is_open, done = [], 0, horizons.max(), True, 0.0
     while windows < (iterations or np.inf) and left > 0:
         if on_host and not is_open:
-            lanes = _after_host_work(
-                [trials[i].learner for i in job.trials], _windows(learners, loop.lanes), loop.lanes
-            )
+            with _HOST:
+                lanes = _after_host_work(
+                    [trials[i].learner for i in job.trials], _windows(learners, loop.lanes), loop.lanes
+                )
             loop = loop._replace(lanes=lanes)
         count = np.uint32(min(iterations - windows, _WINDOWS) if iterations else _WINDOWS)
         loop, records, status = _advance(
@@ -143,13 +145,17 @@ def _written(records: Record, windows: int, lanes: int) -> Record:
 def _after_host_work(learners: Sequence[Learner], windows: Any, lanes: Lane) -> Lane:
     """The lanes with the memories that `on_host` gives."""
     seen, remaining = to_numpy(((lanes.price, lanes.memory, windows), lanes.remaining))
-    memories = []
+    (columns, structure), (kept, shape) = jax.tree.flatten(seen), jax.tree.flatten(seen[1])
+    rows = []
     for lane, learner in enumerate(learners):
-        price, memory, window = jax.tree.map(operator.itemgetter(lane), seen)
-        memories.append(
-            like(memory, learner.on_host(price, memory, window)) if remaining[lane] > 0 else memory
-        )
-    return lanes._replace(memory=jax.tree.map(lambda *leaves: _stacked(leaves), *memories))
+        row = [x[lane] for x in kept]
+        if remaining[lane] > 0:
+            row = shape.flatten_up_to(
+                type(learner).on_host(learner, *structure.unflatten([x[lane] for x in columns]))
+            )
+        rows.append(row)
+    memory = shape.unflatten([_stacked(leaves) for leaves in zip(*rows, strict=True)])
+    return lanes._replace(memory=like(seen[1], memory))
 
 
 def _joined(groups: list[Arrays]) -> Arrays:

@@ -170,18 +170,22 @@ def advance(
         events, served, blocks = lax.while_loop(lambda c: jnp.any(c[0].open) & (c[2] > 0), block, carry)
         return Loop(loop.lanes._replace(meshes=meshes, events=events), loop.windows, served), blocks
 
-    def settle(loop: Loop, records: Record) -> tuple[Loop, Record]:
+    def settle(loop: Loop) -> tuple[Loop, Record]:
         lanes, record = _each_lane(functools.partial(_settle, queue), learners, loop.lanes)
-        records = jax.tree.map(lambda all, one: all.at[loop.windows - first].set(one), records, record)
-        return Loop(lanes, loop.windows + 1, jnp.uint32(0)), records
+        return Loop(lanes, loop.windows + 1, jnp.uint32(0)), record
 
     def turn(carry: tuple[Loop, Record, Array]) -> tuple[Loop, Record, Array]:
         loop, records, blocks = carry
         if not on_host:
             loop, blocks = fill(loop, blocks)
-        loop, records = lax.cond(jnp.any(loop.lanes.events.open), lambda *same: same, settle, loop, records)
+        # The record of a window that is still open is not read. Written inside the branch, all would be copied.
+        row, is_open = loop.windows - first, jnp.any(loop.lanes.events.open)
+        loop, record = lax.cond(is_open, lambda loop: (loop, blank), settle, loop)
+        records = jax.tree.map(
+            lambda all, one: lax.dynamic_update_index_in_dim(all, one, row, 0), records, record
+        )
         if on_host:  # that work comes between calls, so a call closes one window and fills the next
-            loop, blocks = fill(loop, jnp.where(loop.windows - first < last - first, blocks, 0))
+            loop, blocks = fill(loop, jnp.where(loop.windows < last, blocks, 0))
         return loop, records, blocks
 
     def more(carry: tuple[Loop, Record, Array]) -> Array:
@@ -189,8 +193,8 @@ def advance(
         return (loop.windows < last) & (blocks > 0) & jnp.any(loop.lanes.remaining > 0)
 
     price, sums = entries(loop.lanes.price), loop.lanes.events.sums
-    like = Record(price, sums.time, sums.customers, sums.time, sums.d_time)
-    carry = (loop, jax.tree.map(lambda x: jnp.zeros((setting.windows, *x.shape), x.dtype), like), blocks)
+    blank = Record(price, sums.time, sums.customers, sums.time, sums.d_time)
+    carry = (loop, jax.tree.map(lambda x: jnp.zeros((setting.windows, *x.shape), x.dtype), blank), blocks)
     loop, records, _ = turn(carry) if on_host else lax.while_loop(more, turn, carry)
     return loop, records, (loop.windows, jnp.max(loop.lanes.remaining), jnp.any(loop.lanes.events.open))
 
@@ -289,7 +293,7 @@ def _settle(queue: Queue, learner: Learner, lane: Lane) -> tuple[Lane, Record]:
     """Decide and open the next window; but at the horizon, or stalled for ever, keep the price and stop."""
     window, eps = _window(learner, lane), jnp.finfo(lane.remaining.dtype).eps
     has_time = window.time < lane.remaining * (1 - 8 * eps)
-    closed = (lane.remaining > 0) & (has_time | ~window.timed_out)
+    closed = (lane.remaining > 0) & (has_time | ~window.timed_out) & (window.time >= 0)
     decision = contract.decided(learner, lane.price, lane.memory, window)
     price, memory = jax.tree.map(functools.partial(jnp.where, closed), decision, (lane.price, lane.memory))
     rest = lane.remaining - window.time
@@ -302,5 +306,17 @@ def _settle(queue: Queue, learner: Learner, lane: Lane) -> tuple[Lane, Record]:
 def _opened(
     learner: Learner, price: Price, memory: Any, meshes: Any, backlog: Backlog, remaining: Array
 ) -> Lane:
-    events = Events(*contract.opened(learner, price, memory, backlog), remaining > 0, jnp.array(False))
-    return Lane(price, memory, contract.limits_of(learner, price, memory), meshes, events, remaining)
+    (backlog, sums), limits = (
+        contract.opened(learner, price, memory, backlog),
+        contract.limits_of(learner, price, memory),
+    )
+    # A window that could never close gets a length of NaN, which ends the lane and is reported.
+    ends = (limits.time + limits.customers < jnp.inf) | (remaining < jnp.inf)
+    is_valid = (ends & (jnp.min(jnp.stack(limits)) >= 0)) | (remaining == 0)
+    events = Events(
+        backlog,
+        sums._replace(time=jnp.where(is_valid, sums.time, jnp.nan)),
+        is_valid & (remaining > 0),
+        jnp.array(False),
+    )
+    return Lane(price, memory, limits, meshes, events, remaining)

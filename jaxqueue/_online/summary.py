@@ -32,7 +32,9 @@ def summarise(
     if not (np.all(np.isfinite(prices)) and np.all(np.isfinite(final))):
         _refuse_nan(queue, trial, prices)
     if not np.all(durations >= 0):
-        raise ValueError(f"{name}.limits gave a time that is NaN or negative.")
+        raise ValueError(
+            f"{name}.limits gave a limit that is NaN or negative, or a window that never closes."
+        )
     stalled, regrets, realized = int(np.isinf(times[:, -1]).sum()), None, None
     if best and curve and not stalled:
         regrets = _running(price_regret(best, curve, prices[:, :-1], durations, words))

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxqueue._errors import warn
 from jaxqueue._exact.profit_curve import profit_function
+from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.solve import solution_for
 from jaxqueue._exact.steady import Solver, is_solvable
 from jaxqueue._exact.target import NO_TARGET, Target
 from jaxqueue._model.parameters import digest, price_bounds
-from jaxqueue._model.price import Price, with_entries
+from jaxqueue._model.price import Price, tariff_waits, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import NoGradient
 from jaxqueue._simulation.simulate import simulate, sweep
@@ -63,11 +64,12 @@ def find_optimum(
         raise ValueError(
             "The best tariff is known only for one server or exponential service. Leave out waits."
         )
-    best = _exact(queue, None, bounds, waits, target)
+    problem = _Problem(digest(queue), bounds, queue)
+    best = _exact(queue, _exact_best(problem, None if waits is None else tariff_waits(waits), target), target)
 
     def curve(prices: np.ndarray) -> np.ndarray:
         if waits is None:
-            return _exact_curve(_Problem(digest(queue), bounds, queue))(prices)
+            return _exact_curve(problem)(prices)
         solver = Solver(queue, 1e-5)
         return np.array([solver.attempt(with_entries(best.price, p), gradient=False).profit for p in prices])
 
@@ -76,7 +78,7 @@ def find_optimum(
 
 def at_price(queue: Queue, key: Array, price: Price, progress: bool, target: Target) -> Optimum:
     if is_solvable(queue):
-        return _exact(queue, price, None, None, target)
+        return _exact(queue, solution_for(queue, price, None, None, target), target)
     return _simulated(
         queue, simulate(queue, price, key, gradient=False, within=target.within, progress=progress), target
     )
@@ -90,8 +92,7 @@ def profit_curve(queue: Queue, key: Array, bounds: tuple[float, float]) -> tuple
     return curve, 5 * (best.stderr or 0)
 
 
-def _exact(queue: Queue, price: Any, bounds: Any, waits: Any, target: Target) -> Optimum:
-    found = solution_for(queue, price, bounds, waits, target)
+def _exact(queue: Queue, found: Solution, target: Target) -> Optimum:
     is_met = target.is_met(found.service_level)
     for message in found.warnings if is_met else ():
         warn(message)
@@ -116,9 +117,14 @@ class _Problem:
     queue: Queue = dataclasses.field(compare=False)
 
 
+# Both are kept, since comparing learners asks for them again, and they can take longer than a run.
+@functools.lru_cache(maxsize=8)
+def _exact_best(problem: _Problem, waits: tuple[float, ...] | None, target: Target) -> Solution:
+    return solution_for(problem.queue, None, problem.bounds, waits, target)
+
+
 @functools.lru_cache(maxsize=8)
 def _exact_curve(problem: _Problem) -> Curve:
-    """Kept, since comparing learners asks for the same curve again, and it can take longer than a run."""
     return profit_function(problem.queue, problem.bounds)
 
 

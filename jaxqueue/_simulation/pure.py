@@ -14,6 +14,7 @@ from jaxqueue._model.price import Tariff, as_price
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.uniforms import key_words
+from jaxqueue._numerics.varying import varying_alike
 from jaxqueue._simulation.long_run import Figures, constants_of, long_run
 from jaxqueue._simulation.scan import BLOCK, MOST_CUSTOMERS, Span, run
 from jaxqueue._simulation.step import Demand, Path, demand_at, scan_path
@@ -45,7 +46,11 @@ def replay(
         )
     if not is_traced(uniforms) and uniforms.max() >= 1:
         raise ValueError(f"uniforms must be below 1; got {uniforms.max():g}.")
-    return _replay(guarded(queue, as_price(price)), uniforms, services, starting_workload(queue, workload))
+    return _replay(
+        *varying_alike(
+            (guarded(queue, as_price(price)), uniforms, services, starting_workload(queue, workload))
+        )
+    )
 
 
 @jax.jit
@@ -85,7 +90,7 @@ def figures(
     span = Span(0, -(-(warmup + customers) // BLOCK), warmup, warmup + customers)
     within = None if within is None else real("within", within, least=0)
     inputs = (guarded(queue, as_price(price)), key_words(key), starting_workload(queue, workload), within)
-    return once_differentiable(_figures(*inputs, span))
+    return once_differentiable(_figures(*varying_alike(inputs), span))
 
 
 @functools.partial(jax.jit, static_argnames="span")

@@ -59,7 +59,7 @@ def test_plain_functions_match_the_closed_forms_customer_by_customer(name, price
         np.testing.assert_allclose(a, b, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("name", [name for name in SHAPES if name not in ("moving jump", "gap")])
+@pytest.mark.parametrize("name", [name for name in SHAPES if name != "gap"])
 def test_awkward_shapes_match_the_exact_solver(name):
     queue = queue_with(name)
     result, exact = jq.simulate(queue, 9.0, KEY, customers=8000), jq.solve(queue, 9.0)
@@ -97,9 +97,8 @@ def test_reverse_mode_survives_overflow_and_singular_slopes():
         assert float(slope(9.0, queue_with(name))) == pytest.approx(float(forward), rel=1e-9)
 
 
-@pytest.mark.parametrize(("name", "message"), [("moving jump", "jumps at a wait"), ("gap", "rises again")])
-def test_a_wrong_gradient_is_refused_but_not_the_other_figures(name, message):
-    queue = queue_with(name)
+def test_a_wrong_gradient_is_refused_but_not_the_other_figures():
+    queue, message = jq.Queue(3, jq.Exponential(1), SHAPES["gap"]), "rises again"
     with pytest.raises(ValueError, match=f"{message}.*gradient=False"):
         jq.simulate(queue, 9.0, KEY)
     with pytest.raises(ValueError, match=message):
@@ -107,18 +106,10 @@ def test_a_wrong_gradient_is_refused_but_not_the_other_figures(name, message):
     with pytest.raises(ValueError, match=message):
         jax.grad(lambda p: jq.revenue(queue, p, KEY))(9.0)
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=message):
-        jax.block_until_ready(path_and_slopes(queue, 9.0, *draws(5000)))
+        jax.block_until_ready(path_and_slopes(queue_with("gap"), 9.0, *draws(5000)))
     result = jq.simulate(queue, 9.0, KEY, customers=8000, gradient=False)
     assert result.gradient is None
     assert_within(result.revenue, jq.solve(queue, 9.0).revenue)
-
-
-def test_a_jump_that_moves_with_a_captured_parameter_is_refused():
-    def revenue(limit):
-        return jq.revenue(jq.Queue(3, jq.Exponential(1), lambda p, v: jnp.where(v < limit, 0.5, 0)), 1, KEY)
-
-    with pytest.raises(ValueError, match="jumps at a wait"):
-        jax.grad(revenue)(2.5)
 
 
 @pytest.mark.parametrize(

@@ -20,12 +20,15 @@ from jaxqueue._model.formula import parse
         ("min(x, 5, 4) + max(-x, abs(-1))", 4),
         ("exp(log(sqrt(x))) * tanh(x)", math.sqrt(3) * math.tanh(3)),
         ("sigmoid(x)\n + normal_cdf(0)", 1 / (1 + math.exp(-3)) + 0.5),
+        ("(x < 3) + 2*(x <= 3) + 4*(x > 3) + 8*(x >= 3) - (x > 0)", 9),
+        ("where(1 < x < 4, 5, 1/0) + where(x < 2 < 9, 1, 0)", 5),
+        ("sqrt(-x) < 1", math.nan),
         ("9^9^9^9", math.inf),
     ],
 )
 def test_arithmetic(text, value):
     formula = parse(text, key="formula")
-    assert [formula({"x": 3.0}), formula.on_host({"x": 3.0})] == pytest.approx([value, value])
+    assert [formula({"x": 3.0}), formula.on_host({"x": 3.0})] == pytest.approx([value, value], nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +37,9 @@ def test_arithmetic(text, value):
         ("__import__('os').getcwd()", "not arithmetic"),
         ("p.real", "not arithmetic"),
         ("p if v else 1", "not arithmetic"),
-        ("v < 3", "not arithmetic"),
+        ("v == 3", "not arithmetic"),
+        ("v < 3 and p < 1", "not arithmetic"),
+        ("where(v < 3, 1)", "a condition and two values"),
         ("[p][0]", "not arithmetic"),
         ("True * p", "not arithmetic"),
         ("exp(-0.1p)", "not arithmetic"),

@@ -1,44 +1,141 @@
-"""Other back ends, and what importing the package does."""
+"""Other back ends, other versions of JAX, and what importing the package does."""
+
+import dataclasses
+import math
 
 import jax
 import numpy as np
 import pytest
-from jaxqueue._pricing import online
 from reference import QUEUES
 from support import KEY, run_python
 
 import jaxqueue as jq
-from jaxqueue._simulation import batches
-from jaxqueue._simulation.scan import Span
+from jaxqueue._numerics import cpu
+from jaxqueue._online import driver, loop
+from jaxqueue._simulation import batches, lanes, tables
 
-WORDS, LANES = np.zeros(2, np.uint32), np.arange(64, dtype=np.uint32)
-
-
-def kernels(name):
-    queue, price = QUEUES[name], np.float64(9)
-    state = (np.zeros((queue.servers, 64)),) * 2
-    span = Span(*np.array([0, 1, 0, 256], np.int32))
-    yield (
-        lambda *a: batches.advance(*a, conditional=queue.servers == 1),
-        (queue, price, WORDS, LANES, state, span),
-    )
-    yield jax.grad(lambda p, q: jq.revenue(q, p, KEY)), (price, queue)
-    learner = jq.make_learner(queue.joining, bounds=(1, 60), servers=queue.servers)
-    first = jax.eval_shape(online.first_run, learner, price, price)
-    loop = online.Loop(jax.tree.map(lambda x: np.zeros((64, *x.shape), x.dtype), first), *WORDS)
-    yield online.advance, (queue, learner, WORDS, LANES, loop, WORDS[0])
+PAPER_3 = QUEUES["paper-3"]
 
 
-@pytest.mark.parametrize("name", ["paper-4", "three-servers", "logit-lognormal"])
-def test_kernels_lower_for_accelerators_without_the_cpu_tricks(name):
-    for function, arguments in kernels(name):
-        leaves, structure = jax.tree.flatten(arguments)
+class Spy:
+    """Stands in for a kernel, and keeps its calls."""
+
+    def __init__(self, monkeypatch, module, name):
+        self.function, self.calls = getattr(module, name), []
+        monkeypatch.setattr(module, name, self)
+
+    def __call__(self, *arguments, **keywords):
+        self.calls.append((arguments, keywords))
+        return self.function(*arguments, **keywords)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Turns on the layout for a GPU, with the CPU standing in."""
+    return lambda: monkeypatch.setattr(lanes, "CPU", lanes.ACCELERATOR)
+
+
+def numbers(result):
+    return result.to_frame().drop("estimator", "service_level").to_numpy()
+
+
+@pytest.mark.parametrize("name", ["three-servers", "logit-lognormal"])
+def test_kernels_lower_for_accelerators_without_the_cpu_tricks(name, monkeypatch):
+    queue, learning = QUEUES[name], Spy(monkeypatch, driver, "_advance")
+    simulating = Spy(monkeypatch, batches, "_advance")
+    jq.simulate(queue, 9.0, KEY, customers=100)
+    jq.learn(queue, KEY, bounds=(1, 30), iterations=2)
+    (arguments, static), ((*dynamic, setting), _) = simulating.calls[0], learning.calls[0]
+    for function, given in (
+        (lambda *x: batches.advance(*x, **static), arguments),
+        (lambda *x: loop.advance(*x, setting), dynamic),
+        (jax.grad(lambda p, q: jq.revenue(q, p, KEY)), (9.0, queue)),
+    ):
+        leaves, structure = jax.tree.flatten(given)
         flat = jax.jit(lambda *x, f=function, s=structure: jax.tree.leaves(f(*jax.tree.unflatten(s, x))))
         for platform in ("cuda", "tpu"):
             module = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
             assert "stablehlo.log" in module
             assert "xla_cpu" not in module
             assert "callback" not in module
+
+
+@pytest.mark.parametrize(
+    "joining", [PAPER_3.joining, "exp(-0.1*p) * (p + 2*v < 40)"], ids=["closed", "table"]
+)
+def test_on_an_accelerator_prices_and_queues_share_the_lanes(joining, as_accelerator, monkeypatch):
+    queues = [dataclasses.replace(PAPER_3, joining=joining, arrival_rate=20 + i % 3) for i in range(11)]
+    prices, size = np.linspace(25, 35, 11), {"customers": 500, "warmup": 200}
+    one_by_one = jq.sweep(queues, prices, KEY, **size)
+    as_accelerator()
+    kernel, table = Spy(monkeypatch, batches, "_advance_several"), Spy(monkeypatch, tables, "_table")
+    together = jq.sweep(queues, prices, KEY, **size)
+    (((_, (workload, _), *_), _),) = kernel.calls
+    assert workload.shape == (11, 1, 128)
+    assert len(table.calls) == isinstance(joining, str)
+    np.testing.assert_allclose(numbers(together), numbers(one_by_one), rtol=1e-8)
+
+
+def test_on_an_accelerator_learn_fetches_only_what_was_written(as_accelerator, monkeypatch):
+    options = {"bounds": (1, 60), "window": 5, "iterations": 6}
+    narrow = jq.learn(PAPER_3, KEY, replications=64, **options)
+    as_accelerator()
+    kernel, fetch = Spy(monkeypatch, driver, "_advance"), Spy(monkeypatch, driver, "_fetch")
+    run = jq.learn(PAPER_3, KEY, replications=65_536, **options)
+    fetched = sum(leaf.nbytes for leaf in jax.tree.leaves(fetch.calls))
+    assert len(kernel.calls) == 1
+    assert fetched <= 65_536 * 8 * (5 * 6 + 1) + 100  # five numbers a window, and the first price
+    np.testing.assert_allclose(run.prices[:64], narrow.prices, rtol=1e-9)
+
+
+def test_options_that_xla_rejects_are_left_out(monkeypatch):
+    monkeypatch.setitem(cpu._OPTIONS, "xla_cpu_no_such_option", True)
+    accepted = cpu._accepted_options.__wrapped__()
+    assert "xla_cpu_no_such_option" not in accepted
+    assert accepted["xla_cpu_prefer_vector_width"] == 512
+
+
+def test_a_jax_newer_than_any_tested_gets_the_same_results_and_no_forced_kernel():
+    code = """
+import jax, jaxqueue as jq
+from jaxqueue._numerics import cpu
+jax.config.update("jax_enable_x64", True)
+cpu._NEWEST_TESTED, cpu._tag = (0, 0), None
+print(jq.simulate(jq.load_scenario("paper-3").queue, 29.0, jax.random.key(0), customers=500).gradient.value)
+"""
+    assert math.isclose(
+        float(run_python(code)), jq.simulate(PAPER_3, 29.0, KEY, customers=500).gradient.value
+    )
+
+
+@pytest.mark.parametrize("joining", ["closed", pytest.param("python", marks=pytest.mark.slow)])
+def test_pure_functions_under_shard_map(joining):
+    code = f"""
+import jax, jax.numpy as jnp, numpy as np, jaxqueue as jq
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+joinings = dict(closed=jq.ExponentialJoining(0.1, 0.2), python=lambda p, v: jnp.exp(-p / 10) * (p + v < 14))
+queue = jq.Queue(3, jq.Gamma(2, 2), joinings[{joining!r}], servers=2)
+mesh, split = jax.sharding.Mesh(jax.devices(), "d"), jax.sharding.PartitionSpec("d")
+
+@jax.vmap
+def both(price, key):
+    wait = jq.replay(queue, price, [0.5, 0.2], [3.0, 2.0], workload=1.0).wait[-1]
+    return wait, jax.grad(lambda p: jq.revenue(queue, p, key, customers=300))(price)
+
+inputs = jnp.array([9.0, 12.0]), jax.random.split(jax.random.key(0))
+sharded = jax.jit(jax.shard_map(both, mesh=mesh, in_specs=split, out_specs=split))(*inputs)
+print(np.abs(np.array(sharded) - np.array(jax.jit(both)(*inputs))).max())
+"""
+    assert float(run_python(code)) < 1e-9
+
+
+def test_vmap_over_rbg_keys_gives_what_a_loop_gives():
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 3)
+    revenue = jax.jit(lambda key: jq.revenue(PAPER_3, 29.0, key, customers=200))
+    looped = [float(revenue(key)) for key in keys]
+    np.testing.assert_allclose(jax.vmap(revenue)(keys), looped, rtol=1e-12)
+    assert len(set(looped)) == 3
 
 
 def test_importing_changes_no_setting_and_loads_no_heavy_library():

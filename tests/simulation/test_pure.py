@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.flatten_util
 import jax.numpy as jnp
@@ -188,6 +190,19 @@ def test_a_traced_theta2_may_go_down_to_zero(family, power, x64):
     np.testing.assert_allclose(waits, [truth(t) for t in thetas], rtol=1e-12 if x64 else 1e-5)
     differences = [(truth(t + 1e-6) - truth(t - 1e-6)) / 2e-6 for t in thetas]
     np.testing.assert_allclose(slopes, differences, rtol=1e-6 if x64 else 2e-3)
+
+
+@pytest.mark.parametrize(
+    "twice", [jax.hessian, lambda f: jax.grad(jax.jit(jax.grad(f)))], ids=["hessian", "jit"]
+)
+def test_a_second_derivative_warns_when_it_is_traced(twice):
+    def revenue(price):
+        return jq.revenue(QUEUES["paper-3"], price, KEY, customers=100)
+
+    with warnings.catch_warnings(action="error"):
+        jax.eval_shape(jax.grad(revenue), 29.0)
+    with pytest.warns(jq.QueueWarning, match="Second derivatives"):
+        jax.eval_shape(twice(revenue), 29.0)
 
 
 def test_a_queue_shows_its_numbers():

@@ -9,7 +9,7 @@ from support import KEY, assert_within, compilations
 
 import jaxqueue as jq
 from jaxqueue._estimate import mean_of
-from jaxqueue._simulation import batches
+from jaxqueue._simulation import batches, lanes
 
 PAPER_3 = QUEUES["paper-3"]
 IDS = [f"{name} at {price}" for name, price, _ in POINTS]
@@ -73,7 +73,7 @@ def test_sweep_shares_its_draws_and_its_compilation():
 
 def test_chunks_and_groups_do_not_change_the_result(monkeypatch):
     whole = jq.simulate(PAPER_3, 29.0, KEY, customers=3000, replications=10)
-    monkeypatch.setattr(batches, "_CHUNK", 1)
+    monkeypatch.setattr(lanes, "CPU", lanes.CPU._replace(customers=1))
     monkeypatch.setattr(batches, "replication_groups", lambda n, _: np.arange(n, dtype=np.uint32)[:, None])
     cut = jq.simulate(PAPER_3, 29.0, KEY, customers=3000, replications=10)
     assert dataclasses.astuple(cut.gradient) == pytest.approx(dataclasses.astuple(whole.gradient), rel=1e-9)
@@ -112,6 +112,24 @@ def test_a_queue_that_fills_slowly_is_warmed_up_or_says_so():
         assert_within(getattr(result, figure), getattr(exact, figure))
     with pytest.warns(jq.QueueWarning, match="still filling"):
         jq.simulate(queue, 5, KEY, replications=64, warmup=1000)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_backlog_is_drained_by_the_warm_up_or_pointed_out():
+    queue = jq.Queue(0.95, jq.Exponential(1), jq.ExponentialJoining(0, 0))
+    assert_within(jq.simulate(queue, 1, KEY, workload=5000).mean_wait, 19)
+    for size in ({}, {"replications": 1, "customers": 120_000}):
+        with pytest.warns(jq.QueueWarning, match="still draining"):
+            jq.simulate(queue, 1, KEY, workload=5000, warmup=50_000 * (not size), **size)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("replications", [1, 8, 64])
+def test_a_settled_queue_is_not_said_to_drift(replications):
+    queue = jq.Queue(0.9, jq.Exponential(1), jq.ExponentialJoining(0, 0))
+    for seed in range(40):
+        size = {"replications": replications, "customers": 200_000 // replications}
+        assert not jq.simulate(queue, 1, jax.random.key(seed), **size).warnings
 
 
 def test_erlang_a():

@@ -83,7 +83,7 @@ class Planted(eqx.Module):
             jnp.exp(-0.1 * p - 0.2 * v),
             miswritten_exp(-0.1 * p - 0.2 * v),
             jnp.exp(-0.1 * jax.lax.stop_gradient(p) - 0.2 * v),
-            jnp.where(v < 4 - p / 10, 0.06, 0),
+            jnp.where(abs(v - 2 - p / 20) < 1, 0, 0.06) * jnp.exp(-0.2 * v),
         ]
         return jnp.stack(faults)[self.index]
 
@@ -133,7 +133,7 @@ def test_assumptions_that_fail_are_named():
     assert failing(2.0, lure=3) >= {"falls_in_wait", "coupling_contracts"}
 
 
-def test_a_jump_that_moves_with_the_price_fails():
+def test_a_gap_fails():
     result = check_planted(3)
-    assert {"exact", "finite_difference"} <= disagreeing(result)
+    assert "exact" in disagreeing(result)
     assert "continuous_paths" in failures(result)
