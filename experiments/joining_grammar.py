@@ -192,7 +192,7 @@ def examine(
             yield Outcome(route, "WRONG" if formula.is_monotone else "refused", f"{str(error)[-200:]} {case}")
             continue
         for wrt, estimate in estimates.items():
-            # Student's t at one in 100,000; the bias of a ratio on a short path; and the differences' rounding.
+            # Student's t at one in 100,000, with slack for a short path's bias and the differences.
             slack = (1e-5 if route == "solve" else 5e-4) * (1 + abs(truths[wrt]))
             is_right = abs(estimate.value - truths[wrt]) <= 5.3 * estimate.stderr + slack
             yield Outcome(

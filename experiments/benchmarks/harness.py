@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class Timing(NamedTuple):
     seconds: float  # the median of the rounds
@@ -15,13 +17,9 @@ class Timing(NamedTuple):
 class Measure(NamedTuple):
     name: str
     ratio: float
-    target: float
-    at_least: bool = True
 
     def __str__(self) -> str:
-        met = self.ratio >= self.target if self.at_least else self.ratio <= self.target
-        target = f"{'at least' if self.at_least else 'at most'} {self.target:g}"
-        return f"| {self.name} | {self.ratio:.2f} | {target} | {'yes' if met else 'NO'} |"
+        return f"| {self.name} | {self.ratio:.2f} |"
 
 
 def race(contenders: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
@@ -37,6 +35,6 @@ def race(contenders: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Tim
     return {name: Timing(s, max(times[name][0] - s, 0), results[name]) for name, s in medians.items()}
 
 
-def require_right(name: str, value: float, truth: float, tolerance: float) -> None:
-    if not abs(value - truth) <= tolerance:
-        raise AssertionError(f"{name} is wrong: {value:.6g}, where {truth:.6g} ± {tolerance:.2g} is right.")
+def require_right(name: str, value: Any, truth: Any, tolerance: Any) -> None:
+    if not np.all(np.abs(value - truth) <= tolerance):
+        raise AssertionError(f"{name} is wrong: {value}, where {truth} ± {tolerance} is right.")

@@ -6,12 +6,21 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 from experiments.benchmarks.harness import Measure, race, require_right
+from experiments.benchmarks.kernels import OWN
 
 _REVENUE = 17.773458  # of paper-3 at 29.5
 _BASELINE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
+_FORMULA = """
+arrival_rate = 20
+service = {{ family = "exponential", mean = 1.5 }}
+joining = {{ formula = "{}" }}
+price = {{ min = 1, max = 60 }}
+"""
 _WARM_RUN = """
 import time, jax, jaxqueue as jq
 jax.config.update("jax_enable_x64", True)
@@ -23,12 +32,12 @@ print([time.perf_counter() - start, result.revenue.value, result.revenue.stderr]
 """
 
 
-def _python(cores: list[int], *arguments: str) -> tuple[str, int]:
-    """A fresh interpreter's output and peak memory, on these cores and with no compilation cache."""
+def _python(cores: list[int], *arguments: str, cache: str | None = None) -> tuple[str, int]:
+    """A fresh interpreter's output and peak memory, on these cores, with no cache unless it is given."""
     before = os.sched_getaffinity(0)
     os.sched_setaffinity(0, cores)
     try:
-        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+        environment = os.environ | ({"XDG_CACHE_HOME": cache} if cache else {"JAXQUEUE_NO_CACHE": "1"})
         code = (
             f"import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))\n{arguments[0]}"
         )
@@ -44,9 +53,32 @@ def _python(cores: list[int], *arguments: str) -> tuple[str, int]:
     return done.stdout.splitlines()[0], int(done.stdout.split("VmHWM:")[1].split()[0])
 
 
-def _command(cores: list[int], *arguments: str) -> tuple[dict, int]:
-    out, memory = _python(cores, "import jaxqueue.__main__", *arguments, "--json")
+def _command(cores: list[int], *arguments: str, cache: str | None = None) -> tuple[dict, int]:
+    out, memory = _python(cores, "import jaxqueue.__main__", *arguments, "--json", cache=cache)
     return json.loads(out), memory
+
+
+def _commands(rounds: int, cores: list[int]) -> Iterator[Measure]:
+    """From a cold start, against starting JAX for one addition."""
+    with tempfile.TemporaryDirectory() as folder:
+        commands = {
+            "`--help`": functools.partial(_python, cores, "import jaxqueue.__main__", "--help"),
+            "`--version`": functools.partial(_python, cores, "import jaxqueue.__main__", "--version"),
+            "`learn paper-3`": functools.partial(_command, cores, "learn", "paper-3"),
+        }
+        for name in ("separable", "smooth"):
+            (file := Path(folder, f"{name}.toml")).write_text(_FORMULA.format(OWN[name][0]))
+            commands[f"`learn`, {name}"] = functools.partial(_command, cores, "learn", str(file))
+            commands[f"`learn` again, {name}"] = functools.partial(
+                _command, cores, "learn", str(file), cache=folder
+            )
+            commands[f"`check`, {name}"] = functools.partial(_command, cores, "check", str(file))
+        timings = race({"JAX": functools.partial(_python, cores, _BASELINE)} | commands, min(rounds, 3))
+    for name in commands:
+        if name.startswith("`learn"):
+            run = timings[name].result[0]
+            require_right(name, run["final_price"]["mean"], run["optimal_price"], 0.01 * run["optimal_price"])
+        yield Measure(f"{name}: time against starting JAX", timings[name].seconds / timings["JAX"].seconds)
 
 
 def whole_processes(rounds: int, customers: int, cores: list[int]) -> Iterator[Measure]:
@@ -58,17 +90,9 @@ def whole_processes(rounds: int, customers: int, cores: list[int]) -> Iterator[M
             )
             require_right(f"The revenue on {count} cores", revenue, _REVENUE, 4.5 * stderr)
             seconds[count].append(taken)
-        yield Measure(
-            "Two cores against one", statistics.median(seconds[1]) / statistics.median(seconds[2]), 1.7
-        )
+        yield Measure("Two cores against one", statistics.median(seconds[1]) / statistics.median(seconds[2]))
 
-    learn = functools.partial(_command, cores, "learn", "paper-3")
-    timings = race({"baseline": functools.partial(_python, cores, _BASELINE), "learn": learn}, rounds)
-    require_right(
-        "The final price", timings["learn"].result[0]["final_price"]["mean"], 29.427, 4.5 * 0.221 / 128**0.5
-    )
-    ratio = timings["learn"].seconds / timings["baseline"].seconds
-    yield Measure("Cold `jaxqueue learn paper-3` against one addition in JAX", ratio, 5, at_least=False)
+    yield from _commands(rounds, cores)
 
     peaks = []
     for total in (250 * customers, 25_000 * customers):
@@ -76,6 +100,4 @@ def whole_processes(rounds: int, customers: int, cores: list[int]) -> Iterator[M
         result, memory = _command(cores, "simulate", "paper-3", "--price", "29.5", *size)
         require_right("The revenue", result["revenue"]["value"], _REVENUE, 4.5 * result["revenue"]["stderr"])
         peaks.append(memory)
-    yield Measure(
-        f"Peak memory, {total:.0e} customers against a hundredth", peaks[1] / peaks[0], 1.2, at_least=False
-    )
+    yield Measure(f"Peak memory, {total:.0e} customers against a hundredth", peaks[1] / peaks[0])

@@ -3,27 +3,22 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-import jaxqueue as jq
-from experiments.paper import spsa
 from experiments.paper.drawing import finish, panels
 from experiments.paper.examples import Example
 from experiments.paper.measures import mean
+from experiments.paper.spsa_tuning import tune
 from experiments.paper.study import Result, Row, Size
 
-
-def _as_run(learning: jq.Learning) -> spsa.Run:
-    return spsa.Run(
-        learning.times, learning.regrets, learning.realized_regrets[:, -1], learning.prices[:, -1]
-    )
+_SETTINGS = ("window", "gain", "gain_decay", "nudge", "nudge_decay", "stride")
 
 
 def _compare(panel: Axes, example: Example, size: Size) -> list[Row]:
-    window, tuned = spsa.tune(example, size)
+    tuned = tune(example, size)
     runs = {
-        "paper": _as_run(example.learn_as_printed(size.replications)),
-        "adaptive": _as_run(example.learn(size.replications, method="adaptive", horizon=example.elapsed)),
-        "model": _as_run(example.learn(size.model_replications, method="model", horizon=example.elapsed)),
-        "SPSA": spsa.learn(example, window, [tuned] * size.replications, spsa.REPORTING_SEED),
+        "paper": example.learn_as_printed(size.replications),
+        "adaptive": example.learn(size.replications, method="adaptive", horizon=example.elapsed),
+        "model": example.learn(size.model_replications, method="model", horizon=example.elapsed),
+        "SPSA": example.learn(size.replications, method=tuned, horizon=example.elapsed),
     }
     times, rows = np.geomspace(10, example.elapsed, 200), []
     for method, run in runs.items():
@@ -34,8 +29,8 @@ def _compare(panel: Axes, example: Example, size: Size) -> list[Row]:
             | mean("regret", run.regrets[:, -1])
             | mean("ratio", run.regrets[:, -1] / example.regret)
             | mean("price_error", np.abs(run.final_prices - example.best.price))
-            | mean("realized_regret", run.realized_regret)
-            | ({"window": window, **tuned._asdict()} if method == "SPSA" else {})
+            | mean("realized_regret", run.realized_regrets[:, -1])
+            | ({name: getattr(tuned, name) for name in _SETTINGS} if method == "SPSA" else {})
         )
     finish(panel, f"{example.name}, from price {example.scenario.start:g}", "time", "mean regret so far")
     return rows

@@ -13,7 +13,7 @@ from jaxqueue._advising.feeding import Rows, Trace, feed
 from jaxqueue._errors import warn
 from jaxqueue._estimate import Estimate, jackknife
 from jaxqueue._learners.paper import require_sensible_schedules
-from jaxqueue._learners.window import Sums, gradient
+from jaxqueue._learners.window import gradient
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.log import Log, name_lines, priced
 from jaxqueue._logs.sittings import sitting_starts
@@ -196,7 +196,7 @@ def _doubts(log: Log, queue: Queue, rows: Rows, trace: Trace) -> list[str]:
     return doubts
 
 
-def _gradient(terms: Sums, holding_cost: float) -> Estimate | None:
+def _gradient(terms: Any, holding_cost: float) -> Estimate | None:
     """With a standard error by batch means."""
     count = len(terms.time)
     if not terms.time.sum() > 0:
@@ -206,6 +206,6 @@ def _gradient(terms: Sums, holding_cost: float) -> Estimate | None:
 
     def statistics(sums: Any) -> dict[str, np.ndarray]:
         slope = gradient(sums, holding_cost)
-        return {"gradient": slope.reshape(len(slope), *terms.d_time.shape[1:])}
+        return {"gradient": slope.reshape(len(slope), *np.shape(terms.d_time)[1:])}
 
     return jackknife(statistics, sums)["gradient"]

@@ -82,7 +82,7 @@ def _smoothest(secant: Callable[[int], float], scale: float) -> Slope:
 
 
 def agrees_with_differences(solver: Solver, price: Price, state: State) -> bool:
-    """Whether the state's gradient is that of the solver's own profit, along a direction of no special kind."""
+    """Whether the state's gradient is that of the solver's own profit, along an arbitrary direction."""
     direction = 1 + np.sqrt(np.arange(state.gradient.size)) % 1
     slope = Differences(solver, price).along(direction.reshape(np.shape(PRICE.value(solver.queue, price))))
     ours = float(state.gradient @ direction)

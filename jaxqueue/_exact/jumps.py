@@ -37,7 +37,7 @@ def jump_gradient(
 
 
 def _locate(load_at: Load, gaps: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A close pair of workloads about each change of branch between `low` and `high`, and the gap it is in."""
+    """A close pair of workloads about each change of branch between `low` and `high`, and its gap."""
     while (wide := high - low > 1e-12 * high).any() and gaps.size < _MOST_BREAKS:
         grid = low[wide, None] * (1 - _SECTIONS) + high[wide, None] * _SECTIONS
         row, at = np.nonzero(np.diff(load_at(grid).branches))

@@ -96,5 +96,5 @@ class Solution(Result):
     def _draw(self) -> Any:
         from jaxqueue._plots.figures import solution
 
-        line = self._context and not self.flat and profit_line(self._queue, self._context)
+        line = profit_line(self._queue, self._context) if self._context and not self.flat else None
         return solution(self, objective_name(self._queue), line, float(self._queue.service.mean))

@@ -118,7 +118,7 @@ def profit_at(queue: Queue, price: Price, tolerance: float = TOLERANCE) -> float
 
 
 def best_price(
-    queue: Queue, bounds: tuple[float, float], waits: Sequence[float] | None = None, near: Price | None = None
+    queue: Queue, bounds: tuple[float, float], waits: Sequence[float] | None = None, near: Price = None
 ) -> float | Tariff:
     """Quickly, the best price or tariff; the highest if none is stable. Unchecked, and never raises.
 

@@ -41,8 +41,8 @@ class Solver:
     """Steady states of one queue. Each price first tries the mesh of the last, which saves most of the work.
 
     A `lenient` solver gives a price that has no answer a profit of -inf, instead of raising. One for the
-    `distribution` resolves the density itself, which takes more cells than its integrals do. One `like` another
-    sees the service law as that one does, so that their difference is not that of two approximations.
+    `distribution` resolves the density itself, which takes more cells than its integrals do. One `like`
+    another approximates the service law as that one does, so that their answers can be subtracted.
     """
 
     def __init__(

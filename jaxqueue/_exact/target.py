@@ -37,7 +37,7 @@ def target_of(within: Any, service_level: Any) -> Target:
 
 
 def best_price_meeting(solver: Solver, search: PriceSearch, best: float, target: Target) -> float:
-    """The best price that meets the target, given the `best` of all; if none does, the one that comes nearest.
+    """The best price that meets the target, given the `best` of all; if none does, the nearest to it.
 
     The service level need not rise with the price, since those who pay more may be less patient.
     """

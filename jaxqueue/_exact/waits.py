@@ -53,7 +53,7 @@ class Waits:
 
 
 def exact_service_level(queue: Queue, price: Price, within: Any) -> float | None:
-    """Of those who would join with no wait, the share who join and wait at most `within`. None if none would."""
+    """Of those who would join with no wait, if any, the share who join and wait at most `within`."""
     if (
         willing := float(queue.arrival_rate) * at_zero(queue.joining, price)
     ) * queue.service.mean <= NOBODY * queue.servers:

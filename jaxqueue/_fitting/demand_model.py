@@ -71,8 +71,8 @@ def model_of(
     if compared := [name for name in free if form.formula and name in form.formula.compared]:
         mend = "Give --price" if compared[0] == "p" else f"Give --fix {compared[0]}=VALUE"
         raise ValueError(
-            f"--joining has {compared[0]} in a comparison, where it cannot be estimated. {mend}, or write the "
-            "jump as a sigmoid."
+            f"--joining has {compared[0]} in a comparison, where it cannot be estimated. {mend}, or write "
+            "the jump as a sigmoid."
         )
     return Model(form, fixed, _point(form, guess, "--guess"))
 

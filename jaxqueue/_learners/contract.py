@@ -32,7 +32,7 @@ from jaxqueue._numerics.mesh import Mesh
 
 
 class Limits(NamedTuple):
-    """When a window closes: with the first customer after it has had this much `time` and this many `customers`.
+    """A window closes with the first customer once it has had this much `time` and this many `customers`.
 
     With `customers=0` it closes on the clock, after exactly `time`.
     """
@@ -105,13 +105,13 @@ class Learner(eqx.Module):
         for name in (
             "holding_cost",
             "servers",
-        ):  # which a subclass's own __init__ may leave at their defaults
+        ):  # which a subclass's own __init__ may not set
             object.__setattr__(self, name, getattr(self, name))
         for path, leaf in jax.tree.leaves_with_path(self):
             if not eqx.is_array_like(leaf):
                 raise ValueError(
-                    f"{self.name}{jax.tree_util.keystr(path[:1])} is not a number or an array. Declare it with "
-                    "equinox.field(static=True)."
+                    f"{self.name}{jax.tree_util.keystr(path[:1])} is not a number or an array. "
+                    "Declare it with equinox.field(static=True)."
                 )
 
     @property
@@ -120,7 +120,7 @@ class Learner(eqx.Module):
         return type(self).__name__
 
     def begin(self, price: Any, key: Array) -> tuple[Any, Any]:
-        """The first price to charge and the first memory, from the start and a key of the replication's own."""
+        """The first price to charge and the first memory, from the start and the replication's own key."""
         return price, None
 
     @abc.abstractmethod
@@ -140,7 +140,7 @@ class Learner(eqx.Module):
         return None
 
     def on_host(self, price: Any, memory: Any, window: Window) -> Any:
-        """The memory after work that cannot be traced. If defined, it gets NumPy arrays just before `decide`."""
+        """The memory after work that cannot be traced. It gets NumPy arrays, just before `decide`."""
         return memory
 
     def window_customers(self, k: np.ndarray, throughput: float) -> np.ndarray | None:
@@ -148,7 +148,7 @@ class Learner(eqx.Module):
         return None
 
     def project(self, price: Any, weights: Array | None = None) -> Any:
-        """The nearest price within the bounds; for a tariff, the nearest in these weights that never falls."""
+        """The nearest price within the bounds; for a tariff, the nearest by weight that never falls."""
         numbers = jnp.asarray(entries(price), float)
         if numbers.ndim:
             numbers = isotonic(numbers, jnp.ones_like(numbers) if weights is None else weights)
@@ -203,9 +203,8 @@ def begun(learner: Learner, start: Price, key: Array) -> tuple[Price, Any]:
 
 def decided(learner: Learner, price: Price, memory: Any, window: Window) -> tuple[Price, Any]:
     price, new = _pair(learner, "decide", price, learner.decide(price, memory, window))
-    if jax.tree.structure(new) != jax.tree.structure(memory) or not jax.tree.all(
-        jax.tree.map(_fits, memory, new)
-    ):
+    structure: Any = jax.tree.structure(memory)
+    if structure != jax.tree.structure(new) or not jax.tree.all(jax.tree.map(_fits, memory, new)):
         before, after = (jax.tree.map(jax.typeof, x) for x in (memory, new))
         raise ValueError(
             f"{learner.name}.decide must return a memory like that of begin, {before}; got {after}."

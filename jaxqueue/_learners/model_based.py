@@ -22,7 +22,7 @@ _QUANTILES = 512  # the services seen so far are kept as the means of this many 
 _EDGES = np.concatenate([[0], 2.0 ** np.arange(-8, 7.6, 0.25), [np.inf]])  # a window's, in mean services
 
 
-# It solves again when the customers seen have grown so many times, or the log of their mean service has moved.
+# It solves again when the customers seen have grown so many times, or their log mean service has moved.
 _STALE, _DRIFT = 3.0, 0.3
 
 
@@ -43,7 +43,7 @@ class Solved(NamedTuple):
 
 
 class Memory(NamedTuple):
-    services: Array  # rising, and padded at the end while there are fewer than _QUANTILES
+    services: Any  # rising, and padded at the end while there are fewer than _QUANTILES
     target: Array
     solved: Solved
     means: RecentMeans

@@ -75,7 +75,7 @@ def _update(optimizer: Any, slope: Array, state: Any, numbers: Array, loss: Arra
 
 
 def as_optimizer(optimizer: Any) -> Any:
-    """An optax transformation that takes `value`. One that cannot run on a noisy gradient is refused by name."""
+    """An optax transformation that takes `value`. One that needs more than that is refused by name."""
     import optax  # slow to import
 
     if isinstance(optimizer, optax.MultiSteps):
@@ -93,8 +93,8 @@ def as_optimizer(optimizer: Any) -> Any:
         steps = jax.jit(lambda: (first_step(1e-3), first_step(-1e-3)))()
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise ValueError(
-            f"optimizer must do with a gradient, a value and a vector of prices, and {_name(state)} does not: "
-            f"{str(error).splitlines()[0]}"
+            f"optimizer must do with a gradient, a value and a vector of prices, and {_name(state)} "
+            f"does not: {str(error).splitlines()[0]}"
         ) from error
     if not isinstance(steps[0], jax.core.Tracer) and steps[0] > 0 > steps[1]:
         raise ValueError(

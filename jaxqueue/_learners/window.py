@@ -75,11 +75,11 @@ class Sums(NamedTuple):
     payment: Array
     wait: Array
     service: Array
-    d_time: Array | None
-    d_payment: Array | None
-    d_wait: Array | None
-    payers: Array | None
-    tally: Any
+    d_time: Array | None = None
+    d_payment: Array | None = None
+    d_wait: Array | None = None
+    payers: Array | None = None
+    tally: Any = None
 
 
 def empty_backlog(price: Price, servers: int, pathwise: bool) -> Backlog:
@@ -88,15 +88,14 @@ def empty_backlog(price: Price, servers: int, pathwise: bool) -> Backlog:
 
 def no_sums(price: Price, pathwise: bool, tally: Any) -> Sums:
     zero, zeros = jnp.zeros(()), jnp.zeros(jnp.shape(entries(price)))
-    derivatives = [zeros if pathwise else None] * 3
-    return Sums(
-        zero, jnp.zeros((), int), zero, zero, zero, *derivatives, zeros if knots(price) else None, tally
-    )
+    slope, payers = zeros if pathwise else None, zeros if knots(price) else None
+    return Sums(zero, jnp.zeros((), int), zero, zero, zero, slope, slope, slope, payers, tally)
 
 
 def first_mesh(joining: Joining | None, price: Price, cells: int | None = None) -> Mesh | None:
-    is_needed = joining is not None and joining.is_tabulated(price)
-    return blank_mesh(cells or joining.table_cells) if joining and is_needed else None
+    if joining is None or not joining.is_tabulated(price):
+        return None
+    return blank_mesh(cells or joining.table_cells)
 
 
 def next_mesh(joining: Any, price: Price, last: Mesh | None) -> Mesh | None:
@@ -140,25 +139,26 @@ def observe(
     left = drain(backlog.workload, elapsed)
     event = Event(elapsed, backlog.workload[0], joined, *if_joined((left[0], service, quote(price, left[0]))))
     payers = if_joined(entries(jax.grad(quote)(price, left[0]))) if knots(price) else None
-    workload, d_workload, derivatives = (
-        jnp.where(joined, admit(left, left[0] + service), left),
-        None,
-        [None] * 3,
-    )
-    if offer is not None:
-        if exponential is None:
-            exponential = implied_exponential(offer.demand, backlog.workload, elapsed)
+    workload = jnp.where(joined, admit(left, left[0] + service), left)
+    terms = Sums(elapsed, jnp.asarray(joined, int), event.payment, event.wait, event.service, payers=payers)
+    if offer is None or backlog.d_workload is None:
+        return Backlog(workload, None), event, terms
+    if exponential is None:
+        exponential = implied_exponential(offer.demand, backlog.workload, elapsed)
 
-        def pathwise(numbers: Array, state: tuple[Demand, Array]) -> tuple[Array, ...]:
-            customer = step(*state, exponential, service)
-            payment = quote(with_entries(price, numbers), customer.wait)
-            return customer.workload, customer.interarrival, payment, customer.wait
+    def pathwise(numbers: Array, state: tuple[Demand, Array]) -> tuple[Array, dict[str, Array]]:
+        customer = step(*state, exponential, service)
+        payment = quote(with_entries(price, numbers), customer.wait)
+        return customer.workload, {
+            "d_time": customer.interarrival,
+            "d_payment": payment,
+            "d_wait": customer.wait,
+        }
 
-        state, d_state = (offer.demand, backlog.workload), (offer.d_demand, backlog.d_workload)
-        d_workload, *derivatives = push_forward(pathwise, entries(price), state, d_state)[1]
-        d_workload = jnp.where(joined, d_workload, jnp.where(left > 0, backlog.d_workload, 0))
-    counted = (elapsed, jnp.asarray(joined, int), event.payment, event.wait, event.service)
-    return Backlog(workload, d_workload), event, Sums(*counted, *if_joined(derivatives), payers, None)
+    state, d_state = (offer.demand, backlog.workload), (offer.d_demand, backlog.d_workload)
+    d_workload, derivatives = push_forward(pathwise, entries(price), state, d_state)[1]
+    d_workload = jnp.where(joined, d_workload, jnp.where(left > 0, backlog.d_workload, 0))
+    return Backlog(workload, d_workload), event, terms._replace(**if_joined(derivatives))
 
 
 def margin(sums: Any, holding_cost: Any) -> Any:

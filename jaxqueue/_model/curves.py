@@ -135,10 +135,8 @@ def _odds(level: Array, total: Array, rate: Array) -> Array:
     return level * (total * rate) / jnp.where(rest > 0, rest, negligible() / rate)
 
 
-def resampled(
-    curve: TabulatedCurve, scale: Array, breaks: Array
-) -> tuple[LookupCurve, tuple[Array, Array, Array]]:
-    """The faster form of a curve that is smooth between these waits; with waits, their levels, and its errors there."""
+def resampled(curve: TabulatedCurve, scale: Array, breaks: Array) -> tuple[LookupCurve, tuple[Array, ...]]:
+    """The faster form of a curve that is smooth between `breaks`; and waits, levels and its errors there."""
     rate, total = 1 / scale, curve.table.total
 
     def level(odds: Array) -> Array:

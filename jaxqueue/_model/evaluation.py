@@ -98,7 +98,9 @@ def nudged(tree: Any, sign: Array | float) -> Any:
         return jnp.where(leaf == 0, 1e-3 * step * jnp.abs(sign), leaf * (1 + sign * step)).astype(leaf.dtype)
 
     arrays = map(jnp.asarray, leaves)
-    return structure.unflatten([moved(i, x) if eqx.is_inexact_array(x) else x for i, x in enumerate(arrays)])
+    return jax.tree.unflatten(
+        structure, [moved(i, x) if eqx.is_inexact_array(x) else x for i, x in enumerate(arrays)]
+    )
 
 
 def is_slope_unknown(here: Evaluation, around: Evaluation) -> Array:

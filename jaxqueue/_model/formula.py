@@ -74,7 +74,7 @@ class Formula:
         return tuple(dict.fromkeys(_names(self.tree, compared_only=True)))
 
     def without_numbers(self) -> tuple["Formula", dict[str, float]]:
-        """The same with a name in place of each number, and those numbers. Formulas of one shape are then equal."""
+        """The same with a name in place of each number, and those numbers."""
         numbers: dict[str, float] = {}
 
         def named(tree: Tree) -> Tree:

@@ -123,7 +123,7 @@ def _restore(source: Any, fingerprint: str, shapes: Any, arity: int) -> _Program
     program = _trace(source, shapes, arity)[0]
     if program.fingerprint != fingerprint:
         raise ValueError(
-            "The function had to be traced again, and now computes something else: a variable that it reads has "
-            "changed. Build the queue again."
+            "The function had to be traced again, and now computes something else: a variable that it "
+            "reads has changed. Build the queue again."
         )
     return program

@@ -43,7 +43,7 @@ class Joining(Module):
         return bool(knots(price)) or type(self).closed_form is Joining.closed_form
 
     def curve(self, price: Price, mesh: Mesh | None) -> Curve:
-        """All that the simulator needs to know at this price: a table on the mesh, or else the closed form."""
+        """All that the simulator needs to know at this price: a table on the mesh, or the closed form."""
         return self.closed_form(price) if mesh is None else tabulate(self, price, mesh)
 
 

@@ -39,7 +39,7 @@ class Tariff(Module):
         slopes = jnp.pad(
             jnp.diff(prices) / jnp.diff(waits), 1
         )  # flat before the first wait and after the last
-        piece = sum((wait >= knot).astype(jnp.int32) for knot in self.waits)
+        piece = sum(((wait >= knot).astype(jnp.int32) for knot in self.waits), jnp.int32(0))
         left, price = (at(jnp.append(x[0], x), piece) for x in (waits, prices))
         return price + at(slopes, piece) * (jnp.minimum(wait, 2 * self.waits[-1] + 1) - left)
 

@@ -28,6 +28,12 @@ class Separated(Joining):
     def __call__(self, price: Array, wait: Array) -> Array:
         return self.function(price, wait)
 
+    def __getattr__(self, name: str) -> Any:
+        """A learner may read its H's parameters."""
+        if name.startswith("_") or name in ("function", "table"):
+            raise AttributeError(name)
+        return getattr(self.function, name)
+
     def closed_form(self, price: Array) -> Curve:
         return SharedCurve(chance(self.function, price, 0.0), jnp.zeros(()), self.table)
 

@@ -78,7 +78,7 @@ def variable_of(wrt: Any, queue: Queue) -> Variable:
 
 def _joining_keys(joining: Joining) -> dict[str, tuple[int, tuple[int, ...]]]:
     """For each number in H: which leaf holds it, and where. "a.0" is the first entry of the array a."""
-    keys = {}
+    keys: dict[str, tuple[int, tuple[int, ...]]] = {}
     for number, (path, leaf) in enumerate(jax.tree.leaves_with_path(joining)):
         parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
         while len(parts) > 1 and parts[0] in _WRAPPERS:
@@ -94,4 +94,4 @@ def _with_joining_key(joining: Joining, key: str, value: Parameter) -> Joining:
     chosen = np.zeros(leaves[number].shape, bool)
     chosen[index] = True
     leaves[number] = (jnp if is_traced(leaves, value) else np).where(chosen, value, leaves[number])
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

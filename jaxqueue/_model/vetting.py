@@ -60,7 +60,8 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
             j == 0 and np.isnan(values[i, j])
         )
         raise ValueError(
-            f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, but {RANGE}{limit}"
+            f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, "
+            f"but {RANGE}{limit}"
         )
     loads = _final_load(queue, charged[:, -1])
     if (unstable := np.flatnonzero((loads >= 1) & (values[:, 0] > 0))).size:

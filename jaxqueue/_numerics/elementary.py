@@ -23,7 +23,7 @@ def at(column: Array, index: Array) -> Array:
     return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def horner(coefficients: Iterable, x: Array) -> Array:
+def horner(coefficients: Iterable, x: Array | float) -> Array:
     """The polynomial with these coefficients, the constant first."""
     *lower, total = coefficients
     for coefficient in reversed(lower):

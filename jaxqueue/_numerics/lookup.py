@@ -78,7 +78,7 @@ def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
     values = function(points)
     cubic = combine(_TO_MONOMIALS, values[:4] - values[0])  # which keeps a constant exactly constant
     misses = horner(cubic, 0.5) - (values[4] - values[0])
-    # A derivative needs fewer digits, so that of the cubic term goes to the nearest quadratic, and is not read.
+    # A derivative needs fewer digits, so that of the cubic term goes to the nearest quadratic.
     change = cubic[3] - lax.stop_gradient(cubic[3])
     cubic = [c + share * change for c, share in zip(cubic, _NEAREST_QUADRATIC, strict=True)]
     misses += _NEAREST_QUADRATIC[0] * change

@@ -145,7 +145,7 @@ def _survey(sample: Sampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
 def _cut(
     sample: Sampler, mesh: Mesh, urgency: Array, broken: Array | None
 ) -> tuple[Mesh, Array, Array | None]:
-    """The same, with more nodes: in every cell that needs one if there is ample room, and else in the worst."""
+    """The same with more nodes: in every cell that needs one if there is room, and else in the worst."""
     nodes, cells = mesh.nodes, jnp.arange(urgency.size)
     room, cuts = jnp.sum(nodes[:-1] == nodes[-1]), (nodes[:-1] + nodes[1:]) / 2
     ample = 4 * jnp.sum(urgency > mesh.aim) <= room

@@ -1,4 +1,4 @@
-"""For `jax.shard_map`, under which a loop's state must vary over the same devices as what it is computed from."""
+"""For `jax.shard_map`, under which a loop's state must vary over the same devices as its inputs."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """The host's side of the loop: learners and replications into lanes, calls of the kernel, and its records."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -46,20 +46,8 @@ class _Job(NamedTuple):
 def run_trials(
     queue: Queue, trials: Sequence[Trial], words: np.ndarray, replications: int, progress: bool
 ) -> list[Arrays]:
-    """For each trial its `Record`s, (replications, windows), and each replication's `first` and `best` price."""
-    jobs = []
-    kinds = [
-        (t.learner, t.start, {f"{t.iterations} {t.cells} {id(t.learner.joining)}": None}) for t in trials
-    ]
-    for members in alike(kinds):
-        lanes = lane_count(total := len(members) * replications, queue.servers)
-        for first in range(0, total, lanes):
-            trial, replication = np.divmod(
-                np.minimum(np.arange(first, first + lanes), total - 1), replications
-            )
-            jobs.append(
-                _Job(np.array(members)[trial], replication.astype(np.uint32), min(lanes, total - first))
-            )
+    """Each trial's `Record`s, (replications, windows), and each replication's `first` and `best` price."""
+    jobs = list(_jobs(trials, replications, queue.servers))
 
     def work(job: _Job, report: Callable[[float], None]) -> Arrays:
         return _run_job(queue, trials, job, words, report, lanes_in_all=len(trials) * replications)
@@ -74,6 +62,17 @@ def run_trials(
     return [_joined(groups) for groups in parts]
 
 
+def _jobs(trials: Sequence[Trial], replications: int, servers: int) -> Iterator[_Job]:
+    """Trials that differ only in their learners' numbers, starts and horizons share the lanes."""
+    settings = [(t.iterations, t.cells, id(t.learner.joining)) for t in trials]
+    for members in alike([(t.learner, t.start) for t in trials], settings):
+        total = len(members) * replications
+        for first in range(0, total, lanes := lane_count(total, servers)):
+            places = np.minimum(np.arange(first, first + lanes), total - 1)
+            numbers = (places % replications).astype(np.uint32)
+            yield _Job(np.array(members)[places // replications], numbers, min(lanes, total - first))
+
+
 def _run_job(
     queue: Queue,
     trials: Sequence[Trial],
@@ -82,27 +81,20 @@ def _run_job(
     report: Callable[[float], None],
     lanes_in_all: int,
 ) -> Arrays:
-    used, owners = np.unique(job.trials, return_inverse=True)
-    learner, _, iterations, _, cells, knows_joining = trials[used[0]]
-    own = [
-        (_with_joining(trials[i].learner, None), trials[i].start, trials[i].horizon or np.inf) for i in used
-    ]
-    learners, starts, horizons = jax.device_put(jax.tree.map(lambda *x: _stacked(x)[owners], *own))
-    learners, horizons = _with_joining(learners, learner.joining), np.array(horizons)
-    horizons[job.wanted :] = 0
-
+    learner, _, iterations, _, cells, knows_joining = trials[job.trials[0]]
+    learners, starts, horizons = _lane_inputs(trials, job)
     on_host = defines(learner, "on_host")
     setting = Setting(knows_joining, cells, 1 if on_host else _WINDOWS)
-    blocks = np.int32(max(layout().customers // (owners.size * online.BLOCK * (1 + queue.servers // 16)), 1))
+    blocks = np.int32(
+        max(layout().customers // (job.trials.size * online.BLOCK * (1 + queue.servers // 16)), 1)
+    )
     loop, first = _start(queue, learners, starts, words, job.replications, horizons, setting)
     chunks, windows, left, is_open, done = [], 0, horizons.max(), True, 0.0
     while windows < (iterations or np.inf) and left > 0:
         if on_host and not is_open:
             with _HOST:
-                lanes = _after_host_work(
-                    [trials[i].learner for i in job.trials], _windows(learners, loop.lanes), loop.lanes
-                )
-            loop = loop._replace(lanes=lanes)
+                own = [trials[i].learner for i in job.trials]
+                loop = loop._replace(lanes=_after_host_work(own, _windows(learners, loop.lanes), loop.lanes))
         count = np.uint32(min(iterations - windows, _WINDOWS) if iterations else _WINDOWS)
         loop, records, status = _advance(
             queue, learners, words, job.replications, loop, count, blocks, setting
@@ -114,12 +106,21 @@ def _run_job(
         share = windows / iterations if iterations else 1 - left / horizons.max()
         report(share - done)
         done = share
-    columns = jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *chunks)
-    best = (
-        _fetch(_best_prices(learners, loop.lanes))[: job.wanted] if defines(learner, "best_price") else None
-    )
-    found = columns._asdict() | {"first": _fetch(first)[: job.wanted], "best": best}
+    found = jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *chunks)._asdict()
+    found["first"] = _fetch(first)[: job.wanted]
+    if defines(learner, "best_price"):
+        found["best"] = _fetch(_best_prices(learners, loop.lanes))[: job.wanted]
     return {name: x for name, x in found.items() if x is not None}
+
+
+def _lane_inputs(trials: Sequence[Trial], job: _Job) -> tuple[Learner, Price, np.ndarray]:
+    """Each lane's learner, start and horizon. The learners share their H, and spare lanes have no time."""
+    used, owners = np.unique(job.trials, return_inverse=True)
+    own = [(_with_joining(trials[i].learner, None), trials[i].start) for i in used]
+    learners, starts = jax.device_put(jax.tree.map(lambda *leaves: _stacked(leaves)[owners], *own))
+    horizons = np.array([trials[i].horizon or np.inf for i in used])[owners]
+    horizons[job.wanted :] = 0
+    return _with_joining(learners, trials[used[0]].learner.joining), starts, horizons
 
 
 def _with_joining(learner: Learner, joining: Any) -> Learner:
@@ -145,16 +146,14 @@ def _written(records: Record, windows: int, lanes: int) -> Record:
 def _after_host_work(learners: Sequence[Learner], windows: Any, lanes: Lane) -> Lane:
     """The lanes with the memories that `on_host` gives."""
     seen, remaining = to_numpy(((lanes.price, lanes.memory, windows), lanes.remaining))
-    (columns, structure), (kept, shape) = jax.tree.flatten(seen), jax.tree.flatten(seen[1])
-    rows = []
+    columns, structure = jax.tree.flatten(seen)
+    memories = []
     for lane, learner in enumerate(learners):
-        row = [x[lane] for x in kept]
-        if remaining[lane] > 0:
-            row = shape.flatten_up_to(
-                type(learner).on_host(learner, *structure.unflatten([x[lane] for x in columns]))
-            )
-        rows.append(row)
-    memory = shape.unflatten([_stacked(leaves) for leaves in zip(*rows, strict=True)])
+        price, memory, window = jax.tree.unflatten(structure, [x[lane] for x in columns])
+        memories.append(
+            type(learner).on_host(learner, price, memory, window) if remaining[lane] > 0 else memory
+        )
+    memory = jax.tree.map(lambda *leaves: _stacked(leaves), *memories)
     return lanes._replace(memory=like(seen[1], memory))
 
 
@@ -170,9 +169,8 @@ def _joined(groups: list[Arrays]) -> Arrays:
 
     found = {name: np.concatenate([padded(name, group[name]) for group in groups]) for name in groups[0]}
     prices = found["price"]
-    moved = (
-        (np.diff(prices, axis=1, prepend=prices[:, :1]) != 0).reshape(*prices.shape[:2], -1).any(axis=(0, 2))
-    )
+    changes = np.diff(prices, axis=1, prepend=prices[:, :1]) != 0
+    moved = changes.reshape(*prices.shape[:2], -1).any(axis=(0, 2))
     used = 1 + max(np.flatnonzero(np.any(found["duration"] != 0, axis=0) | moved), default=0)
     found = {name: x[:, :used] if name in Record._fields else x for name, x in found.items()}
     return {name: x if name == "customers" else x.astype(float) for name, x in found.items()}

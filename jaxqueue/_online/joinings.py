@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
 
 
 def prepared(queue: Queue, joining: Joining, like: Price, bounds: tuple[float, float]) -> Prepared:
-    """Refuses an H that has no accurate table somewhere in the range. Equal arguments give the same object."""
+    """Refuses an H with no accurate table somewhere in the range. Equal arguments give one object."""
     queue = dataclasses.replace(queue, joining=joining.tuned(queue.service.mean))
     key = (
         digest((queue.joining, queue.arrival_rate, queue.service.mean)),

@@ -4,7 +4,6 @@ Lanes go through their windows in step. Inside a window they serve blocks of cus
 closed; then all decide at once, so that deciding and tabulating cost nothing per customer.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -31,7 +30,7 @@ from jaxqueue._learners.window import (
 )
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.separability import Separated
+from jaxqueue._model.separability import Separated, SharedCurve
 from jaxqueue._numerics.cpu import as_kernel, fits_a_kernel, scan_flat
 from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._numerics.uniforms import threefry
@@ -178,7 +177,7 @@ def advance(
         loop, records, blocks = carry
         if not on_host:
             loop, blocks = fill(loop, blocks)
-        # The record of a window that is still open is not read. Written inside the branch, all would be copied.
+        # An open window's record is not read. Writing inside the branch would copy all the records.
         row, is_open = loop.windows - first, jnp.any(loop.lanes.events.open)
         loop, record = lax.cond(is_open, lambda loop: (loop, blank), settle, loop)
         records = jax.tree.map(
@@ -224,7 +223,8 @@ def _without_shared_tables(queue: Queue, learners: Learner) -> tuple[Queue, Lear
 
 
 def _with_table(demand: Demand, table: Any) -> Demand:
-    return demand if table is None else demand._replace(curve=dataclasses.replace(demand.curve, table=table))
+    curve = demand.curve
+    return demand if table is None else demand._replace(curve=SharedCurve(curve.at_zero, curve.origin, table))
 
 
 def _terms(queue: Queue, setting: Setting, learner: Learner, lane: Lane) -> tuple[Any, _Terms]:

@@ -106,7 +106,8 @@ class Study(Result):
     def __repr__(self) -> str:
         if not any(row.regret for row in self.rows):
             return f"Study({len(self.rows)} rows)"
-        return f"Study({len(self.rows)} rows, best: {self._labels()[self.best]}, regret={self.rows[self.best].regret})"
+        label, regret = self._labels()[self.best], self.rows[self.best].regret
+        return f"Study({len(self.rows)} rows, best: {label}, regret={regret})"
 
     def _described(self) -> list[dict[str, Any]]:
         """The settings as numbers and text, with a learner's own fields where they tell rows apart."""

@@ -76,7 +76,7 @@ def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, *
         raise ValueError(f"The learner's bounds lie outside the range from {bounds[0]:g} to {bounds[1]:g}.")
     if queue.holding_cost and not method.holding_cost:
         warn(
-            "The queue has a holding cost and the learner has none, so it seeks revenue and is scored on profit."
+            "The queue has a holding cost and the learner none, so it seeks revenue but is scored on profit."
         )
     return _with(method, bounds=(low, high), servers=queue.servers)
 

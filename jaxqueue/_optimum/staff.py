@@ -26,8 +26,8 @@ class Staffing(Result):
     """The most profitable that meets the target. If there is a target and servers are free, the fewest."""
 
     def __repr__(self) -> str:
-        best = self.best
-        return f"Staffing({len(self.rows)} rows, best: servers={best.servers}, {describe(best.price)}, profit={best.profit:.6g})"
+        best = f"servers={self.best.servers}, {describe(self.best.price)}, profit={self.best.profit:.6g}"
+        return f"Staffing({len(self.rows)} rows, best: {best})"
 
     def _rows(self) -> Iterator[Row]:
         return map(fields, self.rows)
@@ -82,8 +82,8 @@ def _best(queue: Queue, rows: list[Optimum], target: Target) -> Optimum:
     if not (allowed := [row for row in rows if row.meets_target]):
         nearest = max(rows, key=lambda row: row.service_level or 0)
         raise ValueError(
-            f"None of these numbers of servers gives {target}. The best is {nearest.service_level or 0:.6g}, with "
-            f"{nearest.servers} at {describe(nearest.price)}. Try more servers, or lower the target."
+            f"None of these numbers of servers gives {target}. The best is {nearest.service_level or 0:.6g}, "
+            f"with {nearest.servers} at {describe(nearest.price)}. Try more servers, or lower the target."
         )
     if target.service_level is not None and not queue.server_cost:
         best = min(allowed, key=lambda row: row.servers)

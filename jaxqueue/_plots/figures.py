@@ -66,7 +66,7 @@ def sample_path(result: Any, path: Any) -> Figure:
 
 
 def staffing(result: Any, target: Any, prices_vary: bool) -> Figure:
-    """Against the number of servers: those of profit, price, service level and abandonment that say something."""
+    """Against the servers, those of profit, price, service level and abandonment that say something."""
     rows, series = result.rows, {}
     if any(row.profit for row in rows):
         series["profit per unit time"] = [row.profit for row in rows]

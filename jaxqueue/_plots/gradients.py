@@ -15,7 +15,7 @@ def gradients(result: Any, knots: Sequence[float]) -> Figure:
     values, errors = (
         np.array([np.atleast_1d(getattr(g, x)) for g in routes.values()]) for x in ("value", "stderr")
     )
-    waits = knots or [None]
+    waits: Sequence[float | None] = knots or (None,)
     for i, wait in enumerate(waits):
         rows = np.arange(len(routes)) + 0.6 * ((i + 0.5) / len(waits) - 0.5)
         label = "simulated" if wait is None else f"at wait {wait:g}"

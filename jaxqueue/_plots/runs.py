@@ -12,7 +12,7 @@ from jaxqueue._plots.style import TRUTH, panels
 _MOST_PATHS, _MOST_LINES = 2000, 10
 
 
-def learning(run: Any, waits: Sequence[float]) -> Figure:
+def learning(run: Any, waits: Sequence[float | None]) -> Figure:
     """Against the logarithm of time, since most of the learning is early."""
     regrets = {"regret": run.regrets, "realized regret": run.realized_regrets} if run.regret else {}
     figure, axes = panels(("time", "price"), *([("time", "profit lost so far")] if regrets else []))

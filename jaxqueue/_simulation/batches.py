@@ -60,10 +60,10 @@ class Design:
 
 
 class Sums(NamedTuple):
-    """What one case's run gave. Derivatives are None without a gradient, and end in an axis under a tariff."""
+    """One case's run. Derivatives are None without a gradient, and have a last axis under a tariff."""
 
     customers: np.ndarray  # (replications × batches,), like each of the totals
-    totals: Totals
+    totals: Any  # `Totals`, in NumPy
     d_totals: Totals | None
     constants: Constants
     d_constants: Constants | None
@@ -74,7 +74,7 @@ class Model(NamedTuple):
 
     queue: Queue
     price: Price
-    value: Array | None  # of the variable
+    value: Any  # of the variable
     table: Table | None
 
 
@@ -95,7 +95,7 @@ def advance(
         if variable and not (curve and variable.section == "joining"):
             queue, price = variable.put(queue, price, value)
         demand = demand_at(curve or queue.joining.closed_form(price), queue.arrival_rate)
-        options = {"conditional": conditional, "within": within}
+        options: dict[str, Any] = {"conditional": conditional, "within": within}
         workload, totals = run(demand, queue.service, price, words, replications, workload, span, **options)
         return workload, (totals, constants_of(queue, price, demand))
 
@@ -111,16 +111,18 @@ def advance_several(
     model: Model, state: Any, *common: Any, variable: Variable | None, conditional: bool
 ) -> Any:
     """`advance` for cases along a leading axis, which so share the lanes."""
-    return jax.vmap(lambda *own: advance(*own, *common, variable, conditional))(model, state)
+    return jax.vmap(
+        lambda *own: functools.partial(advance, variable=variable, conditional=conditional)(*own, *common)
+    )(model, state)
 
 
 _advance = host_jit(advance, "variable", "conditional")
 _advance_several = host_jit(advance_several, "variable", "conditional")
 
 
-def batch_sums(cases: Sequence[Case], words: Array, design: Design, progress: bool) -> list[Sums]:
+def batch_sums(cases: Sequence[Case], words: np.ndarray, design: Design, progress: bool) -> list[Sums]:
     """For each case, the sums of every batch of every replication. All cases share their draws."""
-    servers, words, variable = max(case.queue.servers for case in cases), np.asarray(words), design.variable
+    servers, variable = max(case.queue.servers for case in cases), design.variable
     groups = replication_groups(design.replications, servers)
     shapes = [case._replace(breaks=None) for case in cases]
     bundles = pack(shapes, layout().cases(len(cases), groups[0].size, servers))
@@ -178,7 +180,7 @@ def _by_name(several: bool, **parts: Any) -> Arrays:
 
 
 def _gathered(groups: list[Arrays], place: int, design: Design) -> Sums:
-    """One case's sums from its groups of replications, with the replications' batches along the first axis."""
+    """One case's sums from its groups of replications, with all their batches along the first axis."""
 
     def totals(name: str) -> np.ndarray:
         x = np.concatenate([group[name][place] for group in groups], axis=-2)[..., : design.replications, :]

@@ -4,7 +4,7 @@ A *lane* is one replication of one case. Every process must cut alike, so this g
 and not by their own cores.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -47,18 +47,18 @@ def replication_groups(replications: int, servers: int) -> list[np.ndarray]:
     return [np.arange(first, first + lanes, dtype=np.uint32) for first in range(0, replications, lanes)]
 
 
-def alike(trees: Sequence[Any]) -> list[list[int]]:
-    """The indices of these pytrees, in sets that differ only in their numbers."""
+def alike(trees: Sequence[Any], labels: Sequence[Hashable] | None = None) -> list[list[int]]:
+    """The indices of these pytrees, in sets that differ only in their numbers, and have one label."""
     kinds: dict[Any, list[int]] = {}
     for index, tree in enumerate(trees):
         leaves, structure = jax.tree.flatten(tree)
-        kinds.setdefault((structure, *map(np.shape, leaves)), []).append(index)
+        kinds.setdefault((labels and labels[index], structure, *map(np.shape, leaves)), []).append(index)
     return list(kinds.values())
 
 
 def pack(trees: Sequence[Any], most: int) -> list[tuple[int, ...]]:
     """`alike`, cut into bundles of at most `most`. A set's are of one size: the last repeats its end."""
-    bundles = []
+    bundles: list[tuple[int, ...]] = []
     for indices in alike(trees):
         count = -(-len(indices) // most)
         padded = np.pad(indices, (0, -len(indices) % count), "edge")

@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 from jaxqueue._model.price import Price, entries, knots
 from jaxqueue._model.queue import Queue
-from jaxqueue._simulation.scan import Totals
 from jaxqueue._simulation.step import Demand
 
 
 class Figures(NamedTuple):
-    """The figures of one path. Each is differentiable, and its first derivative is unbiased in the long run."""
+    """The figures of one path. Each has a first derivative that is unbiased in the long run."""
 
     revenue: Any
     """Payments per unit time."""
@@ -46,8 +45,8 @@ def constants_of(queue: Queue, price: Price, demand: Demand) -> Constants:
     return Constants(queue.arrival_rate, demand.empty_gap, queue.service.mean, flat, *costs)
 
 
-def long_run(model: Constants, servers: int, mean: Totals, conditional: bool = False) -> Figures:
-    """Plain arithmetic, so that it serves JAX, NumPy, and the complex numbers that carry a derivative."""
+def long_run(model: Constants, servers: int, mean: Any, conditional: bool = False) -> Figures:
+    """From `Totals` per customer, in plain arithmetic: for JAX, NumPy, and complex steps."""
     throughput = 1 / (model.service + model.empty_gap * mean.idle_chance if conditional else mean.time)
     revenue = throughput * (mean.payment if model.price is None else model.price)
     present, served = throughput * (mean.wait + model.service), throughput * model.empty_gap

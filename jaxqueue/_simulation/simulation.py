@@ -72,7 +72,9 @@ class Sweep(Result):
         """Over several queues, each row also has the queue's number and the parameters that tell it apart."""
         own = differences(queues := self._context)
         for row in self.rows:
-            yield next(row._rows()) | ({"queue": row.queue, **own[row.queue]} if len(queues) > 1 else {})
+            yield dict(next(row._rows())) | (
+                {"queue": row.queue, **own[row.queue]} if len(queues) > 1 else {}
+            )
 
     def _draw(self) -> Any:
         from jaxqueue._plots.figures import sweep
@@ -82,7 +84,7 @@ class Sweep(Result):
             line = profit_line(queues[0], (min(prices), max(prices)))
             return sweep(self, ("price", prices), objective_name(queues[0]), line)
         own = differences(queues)
-        name = next(iter(own[0]), None)
+        name = next(iter(own[0]), "")
         is_numeric = len(own[0]) == 1 and all(isinstance(row.get(name), int | float) for row in own)
         axis = (name, [row[name] for row in own]) if is_numeric else ("queue", range(len(queues)))
         return sweep(self, axis, "profit per unit time", None)

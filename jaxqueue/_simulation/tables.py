@@ -63,10 +63,12 @@ _table = host_jit(_tables, "variable", "several")
 
 def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> tuple[Table, Any]:
     """Resampled, with whether that is accurate; or with no `breaks`, as tabulated."""
+    mesh = case.mesh
+    assert mesh is not None
 
     def built(queue: Any, price: Any) -> tuple[Curve, Any]:
-        curve = tabulate(queue.joining, price, case.mesh)
-        return (curve, None) if breaks is None else resampled(curve, case.mesh.scale, breaks)
+        curve = tabulate(queue.joining, price, mesh)
+        return (curve, None) if breaks is None else resampled(curve, mesh.scale, breaks)
 
     def with_derivative(function: Callable[..., Any], variable: Variable) -> tuple[Any, Any]:
         value = variable.value(case.queue, case.price)
@@ -93,9 +95,7 @@ def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> t
 
     (waits, levels, misses), gap = checks, demand_at(curve, case.queue.arrival_rate).empty_gap
     service = case.queue.service.mean
-    usual = 30 * (
-        service + case.mesh.scale * (1 + service / gap)
-    )  # only a rare service leads to longer waits
+    usual = 30 * (service + mesh.scale * (1 + service / gap))  # only a rare service leads to longer waits
     allowed = (
         _CUSTOMERS * gap * (1 + jnp.abs(waits) / usual) ** 2
         + max(_RELATIVE, 30 * float(jnp.finfo(levels.dtype).eps)) * levels

@@ -71,29 +71,26 @@ def _gather(
     replications: Array,
     plan: Plan,
 ) -> tuple[Evidence, tuple[Array, Array], tuple[Constants, Constants]]:
-    """The evidence of each replication, the draws behind it, and the model's constants with their derivatives.
+    """Each replication's evidence, the draws behind it, and the model's constants with their derivatives.
 
     `meshes` has one for each of `trials`, since H's jumps move.
     """
     shape = jnp.shape(plan.variable.value(queue, price))
 
-    def model_at(numbers: Array, mesh: Mesh | None) -> _Model:
-        moved, charged = plan.variable.put(queue, price, numbers.reshape(shape))
-        return _Model(demand_at(moved.joining.curve(charged, mesh), moved.arrival_rate), charged, moved)
+    def put(numbers: Array) -> tuple[Queue, Price]:
+        return plan.variable.put(queue, price, numbers.reshape(shape))
 
-    def tables(numbers: Array, mesh: Mesh | None) -> tuple[Any, Any]:
-        return model_at(numbers, mesh)[:2], jax.jacfwd(lambda numbers: model_at(numbers, mesh)[:2])(numbers)
+    def tabulated(numbers: Array, mesh: Mesh | None) -> tuple[Demand, Price]:
+        moved, charged = put(numbers)
+        return demand_at(moved.joining.curve(charged, mesh), moved.arrival_rate), charged
 
-    built, slopes = jax.vmap(tables)(trials, meshes)
+    built, slopes = jax.vmap(lambda *at: (tabulated(*at), jax.jacfwd(tabulated)(*at)))(trials, meshes)
+    models = _Model(built[0], built[1], jax.vmap(put)(trials)[0])
 
     def linear(change: Array) -> _Model:
         """The model to first order about the variable's value, so that H is tabulated once for all routes."""
-        varied = jax.tree.map(lambda x, slope: x[0] + slope[0] @ change, built, slopes)
-        return _Model(*varied, plan.variable.put(queue, price, (trials[0] + change).reshape(shape))[0])
-
-    models = _Model(
-        *built, jax.vmap(lambda numbers: plan.variable.put(queue, price, numbers.reshape(shape))[0])(trials)
-    )
+        demand, charged = jax.tree.map(lambda x, slope: x[0] + slope[0] @ change, built, slopes)
+        return _Model(demand, charged, put(trials[0] + change)[0])
 
     def constants(change: Array) -> Constants:
         demand, charged, moved = linear(change.reshape(-1))

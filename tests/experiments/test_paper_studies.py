@@ -7,10 +7,11 @@ from matplotlib.image import imread
 from reference import LEARNING, LEARNING_RUNS, OPTIMA, QUEUES
 
 import jaxqueue as jq
-from experiments.paper import cases, spsa
+from experiments.paper import cases
 from experiments.paper.__main__ import STUDIES, main
 from experiments.paper.examples import EXAMPLES
 from experiments.paper.measures import exact_profit
+from experiments.paper.spsa_tuning import spsa_for
 
 SIGMAS = 4
 BEST_PRICE, BEST_REVENUE, _ = OPTIMA["paper-3"]  # the example that the quick mode keeps
@@ -150,16 +151,17 @@ def test_the_interpolated_profit_is_exact_between_its_knots():
     assert profit(BEST_PRICE) == pytest.approx(BEST_REVENUE, rel=1e-5)
 
 
-def test_the_queue_behind_spsa_runs_on_through_short_windows():
-    till = spsa.Till(EXAMPLES[2].queue, window=5.0, count=64, rng=np.random.default_rng(0))
-    revenues = np.mean([till(np.full(64, BEST_PRICE)) for _ in range(400)][20:], axis=0)
-    assert abs(revenues.mean() - BEST_REVENUE) < SIGMAS * revenues.std(ddof=1) / 8
-
-
-def test_spsa_climbs_a_hill_without_noise():
-    settings, rng = spsa.Settings(0.4, 0.602, 1, 0.101, 3), np.random.default_rng(0)
-    final = spsa.climb(lambda p: -((p - 7) ** 2), np.array([1.0, 20.0]), (1, 20), settings, 200, rng)
-    np.testing.assert_allclose(final, 7, atol=1e-3)
+@pytest.mark.filterwarnings("ignore::jaxqueue.QueueWarning")
+@pytest.mark.parametrize(
+    ("number", "settings", "ratio", "stderr"),
+    [(1, (40, 8, 1, 4, 0.4, 10), 2.11, 0.07), (3, (80, 16, 1, 4, 0.25, 10), 13.14, 0.12)],
+)
+def test_spsa_as_a_learner_has_the_regret_of_a_simulator_written_for_it(number, settings, ratio, stderr):
+    example = EXAMPLES[number - 1]
+    regret = example.learn(1024, method=spsa_for(example, *settings), horizon=example.elapsed).regret
+    assert abs(regret.value / example.regret - ratio) < SIGMAS * np.hypot(
+        stderr, regret.stderr / example.regret
+    )
 
 
 def test_appendix_b_as_mended_in_the_docs():

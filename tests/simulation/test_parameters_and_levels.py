@@ -156,7 +156,9 @@ def test_a_tariff_under_a_target():
     options = {"bounds": (1, 60), "within": 1.0, "service_level": 0.6}
     tariff = jq.solve(QUEUES["paper-3"], waits=[0, 2], **options)
     assert tariff.service_level >= 0.6
-    assert tariff.profit > jq.solve(QUEUES["paper-3"], **options).profit + 0.01
+    rival = jq.solve(QUEUES["paper-3"], jq.Tariff([0, 2], [37.32, 39.32]), within=1.0)
+    assert rival.service_level >= 0.6
+    assert tariff.profit >= rival.profit > jq.solve(QUEUES["paper-3"], **options).profit
 
 
 def test_staffing_by_simulation_meets_the_target_at_about_the_exact_price():
