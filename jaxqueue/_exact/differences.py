@@ -17,7 +17,7 @@ _STEP = 3e-5  # relative
 class Slope(NamedTuple):
     value: float
     doubt: float  # how far off it may be
-    secants: tuple[float, float]  # to either side; they differ at a corner, and one may be infinite
+    sides: tuple[float, float]  # from below and from above; they differ only at a corner
 
 
 class Differences:
@@ -72,13 +72,14 @@ class Differences:
 def _smoothest(secant: Callable[[int], float], scale: float) -> Slope:
     """The central difference; or, if profit has a jump or a corner close by, that of its smoothest side."""
     down, up = secant(-1), secant(1)
-    sides = [(abs(up - down) / 2, (up + down) / 2)]
+    central = (up + down) / 2
     if abs(up - down) < 1e-3 * (scale + min(abs(up), abs(down))):
-        return Slope(sides[0][1], 1e-2 * sides[0][0], (down, up))
-    for near, far in ((down, secant(-2)), (up, secant(2))):
-        sides.append((abs(near - far), 2 * near - far))
-    doubt, value = min((side for side in sides if math.isfinite(side[1])), default=(math.inf, math.nan))
-    return Slope(value, doubt, (down, up))
+        return Slope(central, 5e-3 * abs(up - down), (central, central))
+    sides = [(abs(near - far), 2 * near - far) for near, far in ((down, secant(-2)), (up, secant(2)))]
+    finite = [side for side in [(abs(up - down) / 2, central), *sides] if math.isfinite(side[1])]
+    doubt, value = min(finite, default=(math.inf, math.nan))
+    below, above = (slope if error < 1e-2 * (scale + abs(slope)) else value for error, slope in sides)
+    return Slope(value, doubt, (below, above))
 
 
 def agrees_with_differences(solver: Solver, price: Price, state: State) -> bool:
@@ -87,10 +88,9 @@ def agrees_with_differences(solver: Solver, price: Price, state: State) -> bool:
     slope = Differences(solver, price).along(direction.reshape(np.shape(PRICE.value(solver.queue, price))))
     ours = float(state.gradient @ direction)
     slack = slope.doubt + (1e-5 + 30 * state.error) * (state.throughput * direction.max() + abs(ours))
-    # At a corner, either side's slope will do.
-    return not abs(ours - slope.value) > slack or any(
-        abs(ours - side) <= 100 * slack for side in slope.secants if abs(side - slope.value) > 1000 * slack
-    )
+    # At a corner, any slope between those of its sides will do.
+    low, high = sorted(slope.sides)
+    return not (ours < low - slack or ours > high + slack)
 
 
 class DifferenceSolver(Solver):

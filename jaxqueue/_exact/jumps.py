@@ -1,4 +1,4 @@
-"""The part of the gradient that comes from H's jumps moving with the price."""
+"""Where H changes branch, and the part of the gradient that comes from its jumps moving with the price."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from jaxqueue._exact.polynomials import POINTS, PROJECT, TOP
 from jaxqueue._model.probing import jump_slopes
 
 _SECTIONS = np.linspace(0, 1, 129)
-_MOST_BREAKS = 2000
+_MOST_BREAKS, _MOST_EDGES = 2000, 120
 
 
 def jump_gradient(
@@ -21,24 +21,38 @@ def jump_gradient(
     """
     if not np.ptp(loads.branches):
         return np.zeros(worth.shape), np.zeros(len(worth))
-    nodes, load, branches = (
-        x.ravel() for x in (mesh.nodes, *(mesh.split(y)[0] for y in (loads.values, loads.branches)))
-    )
-    terms = np.zeros(nodes.size)
+    nodes, load, branches = (x[: 1 + worth.size] for x in (mesh.points, loads.values, loads.branches))
+    terms = np.zeros(nodes.size)  # the first is the floor, which is no cell's
     if (gaps := np.flatnonzero(np.diff(branches))).size:
-        gaps, before, after = _locate(load_at, gaps, nodes[gaps], nodes[gaps + 1])
+        gaps, before, after = _locate(load_at, gaps, nodes[gaps], nodes[gaps + 1], 1e-12)
         slopes = jump_slopes(
             load_at.queue.joining, load_at.price, before * load_at.unit, after * load_at.unit
         )
         # The side with more load is the one that the mesh resolves better.
-        np.add.at(terms, gaps + (load[gaps + 1] > load[gaps]), slopes * float(load_at.queue.arrival_rate))
-    terms = terms.reshape(-1, POINTS)
+        np.add.at(
+            terms,
+            gaps + ((load[gaps + 1] > load[gaps]) | (gaps == 0)),
+            slopes * float(load_at.queue.arrival_rate),
+        )
+    terms = terms[1:].reshape(-1, POINTS)
     return terms * worth, np.abs(terms).sum(axis=1) * 4 * np.abs(worth @ PROJECT[:, TOP]).sum(axis=1)
 
 
-def _locate(load_at: Load, gaps: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+def breaks_inside(mesh: Mesh, load_at: Load, loads: Loads) -> np.ndarray:
+    """The workloads within cells at which H changes branch, unless they are too many to be edges."""
+    cell, node = np.nonzero(np.diff(mesh.split(loads.branches)[0]))
+    if not 0 < cell.size < _MOST_EDGES - mesh.widths.size:
+        return np.empty(0)
+    cell, _, breaks = _locate(load_at, cell, mesh.nodes[cell, node], mesh.nodes[cell, node + 1], 1e-15)
+    inside = np.minimum(breaks - mesh.edges[cell], mesh.edges[cell + 1] - breaks) > 1e-12 * (breaks + 0.01)
+    return breaks[inside] if breaks.size < _MOST_EDGES else np.empty(0)
+
+
+def _locate(
+    load_at: Load, gaps: np.ndarray, low: np.ndarray, high: np.ndarray, precision: float
+) -> tuple[np.ndarray, ...]:
     """A close pair of workloads about each change of branch between `low` and `high`, and its gap."""
-    while (wide := high - low > 1e-12 * high).any() and gaps.size < _MOST_BREAKS:
+    while (wide := high - low > precision * high + 1e-15).any() and gaps.size < _MOST_BREAKS:
         grid = low[wide, None] * (1 - _SECTIONS) + high[wide, None] * _SECTIONS
         row, at = np.nonzero(np.diff(load_at(grid).branches))
         gaps = np.append(gaps[~wide], gaps[wide][row])

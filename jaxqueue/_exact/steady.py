@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxqueue._exact.cells import Mesh
 from jaxqueue._exact.crossing import Errors, State, steady_state
+from jaxqueue._exact.jumps import breaks_inside
 from jaxqueue._exact.kernel import Kernel, kernel_of
 from jaxqueue._exact.load import NOBODY, Load, Loads, UnsolvableError
 from jaxqueue._exact.placement import cuts_at_breaks, first_mesh
@@ -97,7 +98,7 @@ class Solver:
     def _solve(self, load_at: Load, gradient: bool) -> State:
         if self.mesh is not None:
             loads = load_at(self.mesh.points)
-            if loads.values[0] > NOBODY and not _steep(self.mesh, loads).any():
+            if loads.values[0] > NOBODY and not _obvious_cuts(self.mesh, load_at, loads):
                 state = self._on(self.mesh, load_at, loads, gradient)
                 if state.error <= self.tolerance + self.kernel.error:
                     return state
@@ -108,9 +109,7 @@ class Solver:
             if mesh.widths.size > MOST_CELLS:
                 break
             loads = load_at(mesh.points)
-            if (steep := _steep(mesh, loads)).any():
-                cuts = [cuts_at_breaks(load_at, mesh.edges[:-1][steep], mesh.edges[1:][steep])]
-            else:
+            if not (cuts := _obvious_cuts(mesh, load_at, loads)):
                 state = self._on(mesh, load_at, loads, gradient)
                 if state.error < best.error:
                     best, self.mesh = state, mesh
@@ -137,6 +136,14 @@ def _empty(load_at: Load, error: float = 0.0) -> State:
     zeros, none = np.zeros(load_at.prices.size), np.zeros(0)
     profit = float(profit_rate(load_at.queue, 0.0, 0.0, 0.0)) + 0.0
     return State(0.0, 0.0, 0.0, profit, zeros, zeros, none, 1.0, Errors(none, none, none, 0.0, error))
+
+
+def _obvious_cuts(mesh: Mesh, load_at: Load, loads: Loads) -> list[np.ndarray]:
+    """New edges that the load alone calls for, since an estimate of the error might not show the need."""
+    if (breaks := breaks_inside(mesh, load_at, loads)).size:
+        return [breaks]
+    steep = _steep(mesh, loads)
+    return [cuts_at_breaks(load_at, mesh.edges[:-1][steep], mesh.edges[1:][steep])] if steep.any() else []
 
 
 def _steep(mesh: Mesh, loads: Loads) -> np.ndarray:

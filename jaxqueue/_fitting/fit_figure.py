@@ -58,7 +58,8 @@ def _rates(panel: Any, found: list[Rate]) -> None:
 def _revenue(panel: Any, result: Any) -> None:
     scenario, best, seen = result.scenario, result.recommended_price, result._evidence.log.price
     assert scenario and scenario.bounds and best and seen is not None  # noqa: PT018
-    prices, curve = np.linspace(*scenario.bounds, num=300), profit_function(scenario.queue, scenario.bounds)
+    low, high = scenario.bounds
+    prices, curve = np.linspace(low, high, 300), profit_function(scenario.queue, (low, high))
     panel.plot(prices, curve(prices), label="fitted", **TRUTH)
     panel.axvspan(seen.min(), seen.max(), color="grey", alpha=0.15, label="prices seen")
     panel.axvspan(best.low, best.high, color="C1", alpha=0.35, linewidth=0, label="95% interval")

@@ -106,7 +106,7 @@ class TabulatedCurve(Curve):
     table: Antiderivative
 
     def cumulative(self, wait: Array) -> Array:
-        return self.table(wait)
+        return jnp.where(wait > 0, self.table(wait), 0)  # a jump at 0 moves only what lies past it
 
     def inverse(self, level: Array) -> Array:
         return self.table.inverse(level)
@@ -124,7 +124,7 @@ class LookupCurve(Curve):
     backward: Lookup
 
     def cumulative(self, wait: Array) -> Array:
-        return self.forward(wait * self.rate)
+        return jnp.where(wait > 0, self.forward(wait * self.rate), 0)
 
     def inverse(self, level: Array) -> Array:
         return self.backward(_odds(level, self.total, self.rate))

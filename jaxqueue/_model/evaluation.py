@@ -70,7 +70,9 @@ def _jump_term(joining: Function, price: Price, before: Array, after: Array) -> 
     left, change = jax.jvp(lambda wait: _evaluate(*fixed, wait), (before,), (jnp.ones_like(before),))
     right = _evaluate(*fixed, after)
     # A switch that flips only because an earlier one has made its margin jump says nothing about τ.
-    reach = jnp.abs(change.margins) * (after - before) * float(jnp.finfo(after.dtype).eps) ** -0.375
+    reach = jnp.abs(change.margins) * (after - before) * _eps() ** -0.375
+    # Rounding moves a margin in steps of its terms' last digits, which a nudge of the numbers shows.
+    reach += jnp.abs(_evaluate(*nudged(fixed, 1), before).margins - left.margins) * _eps() ** 0.6
     flips = (left.sides != right.sides) & (jnp.abs(right.margins - left.margins) < reach)
     rank, count = jnp.cumsum(flips), jnp.sum(flips)
 
@@ -88,10 +90,14 @@ def _jump_term(joining: Function, price: Price, before: Array, after: Array) -> 
     return jnp.sum(weights * jnp.where(flips, margins - left.margins, 0)), count > 0
 
 
+def _eps() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
 def nudged(tree: Any, sign: Array | float) -> Any:
     """Every number moved a little, each by a share of its own so that no two cancel. 0 moves up."""
     leaves, structure = jax.tree.flatten(tree)
-    size = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.3
+    size = _eps() ** 0.3
 
     def moved(index: int, leaf: Any) -> Any:
         step = size * (1 + np.sqrt(index + 1.0) % 1).item()

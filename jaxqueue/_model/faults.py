@@ -83,9 +83,11 @@ def inspect(joining: Joining, price: Price, cells: int, aim: float | Array = AIM
     explained = jump_terms(joining, price, before, after)[1]
     neighbours = jnp.pad(step, 2)
     alone = step > 8 * jnp.minimum(neighbours[:-4], neighbours[4:])
-    jumps = alternate(mesh.irreducible, jnp.ones_like(explained)) & alone & (step > visible)
+    jumps = alternate(mesh.irreducible, jnp.ones(cells - 1, bool)) & alone & (step > visible)
     moves = jumps & (jnp.min(steps(around.value), axis=0) < step / 2)
-    hidden = moves & ~alternate(jnp.zeros(cells, bool), explained)
+    beside = explained | jnp.pad(explained[1:], (0, 1))  # cells, in which a root may be as steep as a jump
+    steep = beside & mesh.irreducible
+    hidden = moves & ~alternate(beside, explained[1:] | steep[:-1] | steep[1:])
 
     def first(where: Array, waits: Array = waits) -> Array:
         least = jnp.min(jnp.where(where, waits, jnp.inf), axis=-1)

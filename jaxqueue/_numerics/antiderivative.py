@@ -52,14 +52,14 @@ class Antiderivative(eqx.Module):
 
 
 def integrate(function: Callable[[Array], Array], mesh: Mesh, steps: Array) -> Antiderivative:
-    """The antiderivative of an elementwise function, to which `steps` are added at the inner nodes."""
+    """The antiderivative of an elementwise function, to which `steps` are added where cells start."""
     width = jnp.diff(mesh.nodes)
     values = function(mesh.points(_GAUSS))
     # Fitting the change within the cell keeps a constant exactly constant.
     quartic = combine(_TO_MONOMIALS, values - values[0])
     quartic[0] += values[0]
     rising = [c * (width / power) for power, c in enumerate(quartic, 1)]
-    below = _running_sum(jnp.pad(functools.reduce(jnp.add, rising)[:-1] + steps, (1, 0)))
+    below = _running_sum(jnp.pad(functools.reduce(jnp.add, rising)[:-1], (1, 0)) + steps)
     return Antiderivative(mesh.nodes[:-1], jnp.where(width > 0, width, 1), (below, *rising))
 
 

@@ -29,12 +29,13 @@ _FIRST_NODES = np.concatenate([[0], 2.0 ** np.arange(-3, 12), 2.0 ** np.arange(1
 
 class Mesh(NamedTuple):
     nodes: Array  # (cells + 1,), rising from 0
-    scale: Array  # where the function has made half of its change
+    finest: Array  # where the function has made half of its change
+    scale: Array  # the same, but of its last change if it stays level for long before that
     error: Array  # the worst relative error of a cell that could still be cut
     aim: Array  # the error that is good enough, or else that the cells allow
 
     def _seam(self, x: Array) -> Array:
-        return float(jnp.finfo(self.nodes.dtype).eps) ** 0.75 * (x + self.scale / 64)
+        return float(jnp.finfo(self.nodes.dtype).eps) ** 0.75 * (x + self.finest / 64)
 
     def points(self, shares: np.ndarray) -> Array:
         """The points at these shares of each cell's width, less its seams: (shares, cells)."""
@@ -47,9 +48,9 @@ class Mesh(NamedTuple):
         return first * (1 - shares[:, None]) + last * shares[:, None]
 
     def seams(self) -> tuple[Array, Array]:
-        """The points just before and just after each node between two cells."""
+        """The points just before and just after the start of each cell."""
         first, last = self.points(np.array([0.0, 1.0]))
-        return last[:-1], first[1:]
+        return jnp.pad(last[:-1], (1, 0)), first
 
     @property
     def irreducible(self) -> Array:
@@ -59,23 +60,26 @@ class Mesh(NamedTuple):
 
 def blank_mesh(cells: int) -> Mesh:
     """A mesh that `adapt` must build afresh."""
-    return Mesh(jnp.zeros(cells + 1), jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+    return Mesh(jnp.zeros(cells + 1), *[jnp.zeros(())] * 4)
 
 
 def adapt(sample: Sampler, start: Mesh, aim: float | Array, breaks: tuple[float, ...] = ()) -> Mesh:
     """A mesh whose error is at most `aim` if the cells allow, with a node at each of the known `breaks`.
 
     `start` is refined as far as it needs, which costs little if it was made for a similar function. If
-    it is blank or runs out of cells, the work starts afresh.
+    it is blank, on too small a scale or out of cells, the work starts afresh.
     """
     aim = jnp.maximum(aim, 16 * float(jnp.finfo(start.nodes.dtype).eps))
 
+    early, late, last = sample(jnp.stack([start.finest / 1024, start.scale * 1024, _PROBES[-1]]))[0]
+    start = start._replace(scale=jnp.where(jnp.abs(late - last) > jnp.abs(early - last) / 2, 0, start.scale))
+
     def afresh(mesh: Mesh) -> Mesh:
-        scale = _scale(sample, jnp.maximum(mesh.scale, jnp.asarray(_PROBES, float)))
+        finest, scale = _scales(sample, jnp.maximum(mesh.scale, jnp.asarray(_PROBES, float)))
         nodes = scale * jnp.asarray(_FIRST_NODES, float)
         nodes = jnp.sort(jnp.append(nodes, jnp.array(breaks))) if breaks else nodes
         padded = jnp.full_like(mesh.nodes, nodes[-1]).at[: nodes.size].set(nodes)
-        return Mesh(padded, scale, mesh.error, 0 * mesh.aim + aim)
+        return Mesh(padded, finest, scale, mesh.error, 0 * mesh.aim + aim)
 
     def improve(state: tuple[Mesh, Array, Array]) -> tuple[Mesh, Array, Array]:
         mesh, is_fresh, _ = state
@@ -86,7 +90,11 @@ def adapt(sample: Sampler, start: Mesh, aim: float | Array, breaks: tuple[float,
         found = _when(wanting & ~full, lambda found: _cut(sample, *found), (mesh, urgency, broken))
         scale = jnp.where(wanting & full & ~is_fresh, 0, mesh.scale)
         allowed = jnp.where(wanting & full, 2 * jnp.max(urgency), mesh.aim)
-        return Mesh(found[0].nodes, scale, error, allowed), is_fresh, wanting & ~(full & is_fresh)
+        return (
+            Mesh(found[0].nodes, mesh.finest, scale, error, allowed),
+            is_fresh,
+            wanting & ~(full & is_fresh),
+        )
 
     return lax.while_loop(lambda state: state[2], improve, (start, start.scale < 0, start.scale >= 0))[0]
 
@@ -108,12 +116,16 @@ def _when(condition: Array, update: Callable[[Any], Any], state: Any) -> Any:
     return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
-def _scale(sample: Sampler, probes: Array) -> Array:
-    """Where the function has made half of its change, or 1 if it makes none."""
+def _scales(sample: Sampler, probes: Array) -> tuple[Array, Array]:
+    """A mesh's `finest` and `scale`, which are 1 if the function makes no change."""
     values, _ = sample(probes)
-    change = jnp.abs(values - values[jnp.max(jnp.where(jnp.isnan(values), 0, jnp.arange(values.size)))])
-    largest = jnp.nanmax(change)
-    return jnp.where(largest > 0, 2 * jnp.max(jnp.where(change > largest / 2, probes, 0)), 1.0)
+    left = jnp.abs(values - values[jnp.max(jnp.where(jnp.isnan(values), 0, jnp.arange(values.size)))])
+    largest = jnp.nanmax(left)
+    is_level = (left[12:] > 0.9 * left[:-12]) & (left[12:] > 1e-9 * largest)
+    last = jnp.append(largest, left[12:])[jnp.max(jnp.where(is_level, jnp.arange(1, is_level.size + 1), 0))]
+    halved = 2 * jnp.max(jnp.where(left > jnp.stack([largest, last])[:, None] / 2, probes, 0), axis=1)
+    finest, scale = jnp.where(largest > 0, halved, 1.0)
+    return finest, scale
 
 
 def _survey(sample: Sampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
@@ -131,8 +143,8 @@ def _survey(sample: Sampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
         floor
     )
     # The very first cells hold next to nothing, and the very last are hardly ever reached.
-    reach = mesh.nodes[1:] / mesh.scale
-    weight = jnp.minimum(1e3 * reach, 1) * jnp.sqrt(jnp.minimum(1e2 / reach, 1))
+    ends = mesh.nodes[1:]
+    weight = jnp.minimum(1e3 * ends / mesh.finest, 1) * jnp.sqrt(jnp.minimum(1e2 * mesh.scale / ends, 1))
     errors = jnp.where(mesh.irreducible, 0, errors * weight)
     if branches is None:
         return jnp.max(errors), errors, None

@@ -23,10 +23,22 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _ROUNDINGS = {"floor", "ceil", "round", "sign"}
 _CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
 _CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
-_NONLINEAR = {
+_ELEMENTARY = {  # whose singular points show in their arguments and results
     *("mul", "div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "exp2", "expm1", "log"),
-    *("log1p", "logistic", "tanh", "erf", "erfc", "erf_inv", "lgamma", "igamma", "igammac", "sin", "cos"),
-    *("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"),
+    *("log1p", "logistic", "tanh", "erf", "erfc", "sin", "cos", "tan", "atan", "sinh", "cosh", "asinh"),
+}
+_SPECIAL = {  # whose slope in their last argument must be looked at
+    *(
+        "asin",
+        "acos",
+        "acosh",
+        "atanh",
+        "erf_inv",
+        "lgamma",
+        "igamma",
+        "igammac",
+        "regularized_incomplete_beta",
+    ),
 }
 _MOST_UNROLLED = 64  # steps of a scan
 
@@ -95,7 +107,7 @@ class _Interpreter:
             return _bind(equation, inputs)
         if name == "call_hi_primitive" and not any(map(_is_float, equation.outvars)):  # as `searchsorted`
             return self.call(jax.make_jaxpr(params["_prim"].expand)(*inputs), inputs)
-        if name in _NONLINEAR:
+        if name in _ELEMENTARY | _SPECIAL:
             return self._guard(equation, inputs, _bind(equation, inputs))
         return self._switch(equation, inputs)
 
@@ -130,7 +142,7 @@ class _Interpreter:
         linear = name in ("mul", "div") and not (varies[1] and (varies[0] or name == "div"))
         if linear or not (elementwise and _is_float(output)) or (name in _CUSTOM and output.aval.shape):
             return _bind(equation, inputs)
-        singular = _is_singular(name, *lax.stop_gradient((inputs, results[0])))
+        singular = _is_singular(equation, *lax.stop_gradient((inputs, results[0])))
         self.singular += jnp.sum(singular, dtype=jnp.int32)
 
         def held(x: Array) -> Array:  # on the inputs for reverse mode, and on the result for forward mode
@@ -153,8 +165,8 @@ class _Interpreter:
         return [*carry, *map(jnp.stack, zip(*(rows[i] for i in steps), strict=True))]
 
 
-def _is_singular(name: str, inputs: list[Array], result: Array) -> Array:
-    limits = jnp.finfo(result.dtype)
+def _is_singular(equation: Any, inputs: list[Array], result: Array) -> Array:
+    name, limits = equation.primitive.name, jnp.finfo(result.dtype)
     huge, tiny = float(limits.max) ** 0.9, float(limits.tiny) ** 0.45
     size = jnp.abs(inputs[0])
     reasons = [~(jnp.abs(result) < huge)]
@@ -164,6 +176,8 @@ def _is_singular(name: str, inputs: list[Array], result: Array) -> Array:
         reasons.append(size == 0)
     elif name == "pow":
         reasons.append(((size == 0) & (inputs[1] < 1)) | (size > huge) | (jnp.abs(inputs[1]) > huge))
-    elif name in ("asin", "acos", "acosh"):
-        reasons.append(size == 1)
+    elif name in _SPECIAL:
+        *others, last = map(jnp.asarray, inputs)
+        slope = jax.jvp(lambda x: _bind(equation, [*others, x])[0], (last,), (jnp.ones_like(last),))[1]
+        reasons.append(~(jnp.abs(slope) < huge))
     return functools.reduce(jnp.logical_or, reasons)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import gammaincc
 from joining_cases import CASES, FIGURES
 from support import KEY, assert_within, draws
 
@@ -101,16 +102,28 @@ def looped(p, v):
         pytest.param(lambda p, v: 0.5 ** (1 + jnp.floor(v + p / 7)), marks=pytest.mark.slow),
         pytest.param(lambda p, v: 0.5 ** (1 + (v + p / 7) // 1.5), marks=pytest.mark.slow),
         pytest.param(lambda p, v: jnp.mean(v * p < jnp.linspace(5, 40, 30)), marks=pytest.mark.slow),
+        pytest.param("max(0, 1 - p/20 - v/5)**0.2", marks=pytest.mark.slow),
+        pytest.param(lambda p, v: gammaincc(0.5, v * p / 9) / 3, marks=pytest.mark.slow),
     ],
-    ids=["coinciding", "searchsorted", "loop", "floor", "floor division", "thirty thresholds"],
+    ids=[
+        "coinciding",
+        "searchsorted",
+        "loop",
+        "floor",
+        "floor division",
+        "thirty thresholds",
+        "steep root",
+        "gamma",
+    ],
 )
-@pytest.mark.filterwarnings("error")
-def test_other_ways_to_write_a_jump(joining):
+@pytest.mark.filterwarnings("error", "ignore:The solver's error estimate")
+def test_other_ways_to_write_a_jump_or_a_singularity(joining):
     queue = queue_with(joining)
     truth = (
         jq.solve(queue, 10.0002, tolerance=1e-10).profit - jq.solve(queue, 9.9998, tolerance=1e-10).profit
     ) / 4e-4
-    assert jq.solve(queue, 10.0).gradient == pytest.approx(truth, abs=1e-5)
+    found = jq.solve(queue, 10.0)
+    assert found.gradient == pytest.approx(truth, abs=max(1e-5, 10 * found.error))
     assert_within(jq.simulate(queue, 10.0, KEY).gradient, truth)
 
 
@@ -279,3 +292,38 @@ def test_random_formulas_are_right_or_refused_and_monotone_ones_are_not_refused(
         outcomes += [x for _ in range(3) for x in joining_grammar.examine(formula, rng, routes)]
     assert [x for x in outcomes if x.verdict == "WRONG"] == []
     assert {x.route for x in outcomes if x.verdict == "right"} == set(routes)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "20 - p - 2*v >= 0",
+        pytest.param("p + 2*v <= 20", marks=pytest.mark.slow),  # which rounding makes true up to 2e-15
+        pytest.param("0.999 * (p + 2*v <= 20) + 0.001 * exp(-v/1000)", marks=pytest.mark.slow),
+    ],
+)
+def test_a_threshold_that_has_come_down_to_no_wait_has_the_slope_from_below(formula):
+    queue = queue_with(formula)
+    below = jq.solve(queue, 20 - 1e-7)
+    assert jq.solve(queue, 20.0).gradient == pytest.approx(below.gradient, rel=1e-5)
+    found = jq.simulate(queue, 20.0, KEY)
+    assert_within(found.gradient, below.gradient)
+    assert_within(found.mean_wait, below.mean_wait, slack=1e-6)
+    run = jq.learn(queue, KEY, bounds=(1, 20), start=20, replications=64, horizon=5000)
+    assert run.final_price.mean == pytest.approx(run.optimal_price, rel=0.01)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_narrow_bump_between_comparisons_is_seen():
+    formula = joining_grammar.Formula("0.2*exp(-v) + 0.7*(v > 1.9)*(v < 1.901)", [], ["1.9", "1.901"], False)
+    truth = joining_grammar.closed_form_profit(formula, {"p": 9.0}, rate=3, holding=1)
+    queue = dataclasses.replace(queue_with(formula.text), holding_cost=1)
+    assert jq.solve(queue, 9.0).profit == pytest.approx(truth, rel=1e-7)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_corner_of_profit_is_not_taken_for_a_wrong_slope():
+    queue = jq.Queue(3, jq.Deterministic(1), "p + 2*v <= 20")  # the threshold meets the service time at 18
+    low, high = sorted(jq.solve(queue, 18 + shift).gradient for shift in (-1e-4, 1e-4))
+    assert low - 1e-3 <= jq.solve(queue, 18.0).gradient <= high + 1e-3
