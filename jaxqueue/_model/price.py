@@ -80,6 +80,16 @@ def quote(price: Price, wait: Array) -> Array:
     return price(wait) if isinstance(price, Tariff) else price
 
 
+def shares(price: Price, wait: Array) -> list[Array]:
+    """The weight of each of a tariff's prices in what is paid at this wait."""
+    waits = knots(price)
+    steepness = [0.0, *(1 / np.diff(waits)).tolist(), 0.0]
+    return [
+        jnp.maximum(1 + jnp.minimum((wait - knot) * rising, (knot - wait) * falling), 0)
+        for knot, rising, falling in zip(waits, steepness, steepness[1:], strict=False)
+    ]
+
+
 def quoted(price: Price, waits: np.ndarray) -> np.ndarray:
     """`quote` in NumPy, for many waits."""
     return np.interp(waits, knots(price) or [0.0], np.atleast_1d(entries(price)))

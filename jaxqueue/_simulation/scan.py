@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqueue._model.law import Sampler, Service
-from jaxqueue._model.price import Price, knots, quote
+from jaxqueue._model.price import Price, entries, knots, quote, shares
 from jaxqueue._numerics.cpu import as_kernel, scan_flat
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.uniforms import uniform_pair
@@ -73,7 +73,14 @@ def run(
         customers = _unsigned(span.start) + _unsigned(index) * size + jnp.arange(size, dtype=jnp.uint32)
         counted = (customers >= _unsigned(span.first)) & (customers < _unsigned(span.stop))
         inputs = (*draws(words, sampler, replications, customers), counted.astype(float))
-        workload, totals = scan(demand, tariff, levels, (workload, nothing), inputs)
+        # A payment's derivative in the tariff's own prices is only their shares, which are cheaper to sum.
+        carry = (workload, nothing, [zero] * len(knots(price)))
+        workload, totals, paid = scan(demand, lax.stop_gradient(tariff), levels, carry, inputs)
+        if tariff:
+            change = entries(tariff) - lax.stop_gradient(entries(tariff))
+            totals = totals._replace(
+                payment=totals.payment + jnp.sum(change[:, None] * jnp.stack(paid), axis=0)
+            )
         return workload, totals if fixed else totals._replace(trend=totals.wait * _distance(customers, span))
 
     # Summing each block apart keeps float32 accurate.
@@ -99,16 +106,21 @@ def _distance(customers: Array, span: Span) -> Array:
     return ((low - first).astype(float) - (last - high).astype(float)) / 2
 
 
-def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> tuple[Array, Totals]:
-    def serve(workload: Array, totals: Totals, exponential: Array, service: Array, weight: Array) -> tuple:
+def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> tuple[Array, Totals, Any]:
+    def serve(
+        workload: Array, totals: Totals, paid: Any, exponential: Array, service: Array, weight: Array
+    ) -> tuple:
         customer = step(demand, workload, exponential, service)
         chances = jax.tree.map(lambda level: wait_chance(demand, workload, level), levels)
         terms = Totals(
             customer.interarrival, customer.wait, tariff and quote(tariff, customer.wait), *chances
         )
-        return customer.workload, jax.tree.map(lambda total, term: total + weight * term, totals, terms)
+        own = shares(tariff, lax.stop_gradient(customer.wait))
+        return customer.workload, *jax.tree.map(
+            lambda total, term: total + weight * term, (totals, paid), (terms, own)
+        )
 
-    serve_all = jax.vmap(serve, in_axes=(-1, 0, 0, 0, None), out_axes=(-1, 0))
+    serve_all = jax.vmap(serve, in_axes=(-1, 0, 0, 0, 0, None), out_axes=(-1, 0, 0))
     return scan_flat(lambda carry, x: serve_all(*carry, *x), carry, inputs)
 
 
