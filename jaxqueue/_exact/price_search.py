@@ -180,7 +180,9 @@ def _holds_peak(a: Point, b: Point) -> bool:
     return (a.slope > 0 and (b.slope < 0 or b.profit < a.profit)) or (b.slope < 0 and a.profit < b.profit)
 
 
-def peak_near(solver: Solver, bounds: tuple[float, float], near: Peak) -> Peak | None:
+def peak_near(
+    solver: Solver, bounds: tuple[float, float], near: Peak, precision: float, trusts_bend: bool
+) -> Peak | None:
     """The peak of profit that a few cubic steps from that of a similar queue find, if they find one."""
     points: list[Point] = []
     price = min(max(near.price, bounds[0]), bounds[1])
@@ -191,9 +193,11 @@ def peak_near(solver: Solver, bounds: tuple[float, float], near: Peak) -> Peak |
         points.append(latest := Point(price, state.profit, float(state.gradient[0])))
         if len(points) == 1:  # the other queue's bend is close enough for one short Newton step
             step = -latest.slope / state.throughput / near.bend
-            if abs(step) < _NEWTON_REACH and bounds[0] < price * (1 + step) < bounds[1]:
+            if trusts_bend and abs(step) < _NEWTON_REACH and bounds[0] < price * (1 + step) < bounds[1]:
                 return near._replace(price=price * (1 + step))
-            price *= 1 + (step if abs(step) < 0.15 else math.copysign(0.003, latest.slope))
+            price *= 1 + math.copysign(
+                0.003 if math.isnan(step) else np.clip(abs(step), 0.003, 0.15), latest.slope
+            )
         else:
             price = _cubic_peak(points[-2], latest, 0.01 * solver.tolerance * state.throughput * price)
         if not abs(price - latest.price) < 0.2 * latest.price:
@@ -202,8 +206,8 @@ def peak_near(solver: Solver, bounds: tuple[float, float], near: Peak) -> Peak |
         if any(price == point.price for point in points):
             return Peak(price) if price in bounds or latest.slope == 0 else None
         if len(points) > 1:
-            is_close = abs((price - latest.price) * (price - points[-2].price)) < 1e-5 * price * price
-            if is_close and abs(_secant_peak(points[-2], latest) - price) < 1e-4 * price:
+            is_close = abs((price - latest.price) * (price - points[-2].price)) < precision * price * price
+            if is_close and abs(_secant_peak(points[-2], latest) - price) < 10 * precision * price:
                 bend = (latest.slope - points[-2].slope) / (latest.price - points[-2].price) * price
                 return Peak(price, bend / state.throughput if bend < 0 else math.nan)
     return None

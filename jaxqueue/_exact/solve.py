@@ -134,11 +134,17 @@ def best_price(
     return best_tariff(Solver(queue, 1e-6, lenient=True), bounds, Tariff(waits, [price] * len(waits)))
 
 
-def best_peak(queue: Queue, bounds: tuple[float, float], near: Peak | None, precision: float = 1e-5) -> Peak:
+def best_peak(
+    queue: Queue,
+    bounds: tuple[float, float],
+    near: Peak | None,
+    precision: float = 1e-5,
+    trusts_bend: bool = True,
+) -> Peak:
     """`best_price` for a flat price, with what makes the next search quicker."""
-    if near and (peak := peak_near(Solver(queue, 1e-4, lenient=True), bounds, near)):
+    if near and (peak := peak_near(Solver(queue, 1e-4, lenient=True), bounds, near, precision, trusts_bend)):
         return peak
-    search = PriceSearch(Solver(queue, precision / 10, lenient=True), bounds)
+    search = PriceSearch(Solver(queue, min(precision / 10, 1e-4), lenient=True), bounds)
     price = search.global_maximum(precision)
     return Peak(bounds[1]) if search.points[price].profit == -math.inf else search.peak_at(price)
 

@@ -22,24 +22,32 @@ _QUANTILES = 512  # the services seen so far are kept as the means of this many 
 _EDGES = np.concatenate([[0], 2.0 ** np.arange(-8, 7.6, 0.25), [np.inf]])  # a window's, in mean services
 
 
-# It solves again when the customers seen have grown so many times, or their log mean service has moved.
-_STALE, _DRIFT = 3.0, 0.3
+# It solves again when the customers seen have grown so many times, or their log mean service has moved so far.
+# The second pair is for the bend and the elasticity, which change more slowly.
+_STALE_PRICE, _STALE_SLOPES = (3.0, 0.3), (25.0, 0.3)
+_FEW = 4  # before so many customers the law changes too much for slopes to be of use
+
+
+class Sample(NamedTuple):
+    customers: Any = 0.0
+    mean: Any = math.nan  # of their services
+
+    def is_near(self, earlier: "Sample", growth: float, drift: float) -> bool:
+        return self.customers < growth * earlier.customers and abs(math.log(self.mean / earlier.mean)) < drift
 
 
 class Solved(NamedTuple):
     """The last exact answer, and how it follows the mean service time until the next."""
 
-    customers: Any = 0.0
-    mean: Any = math.nan
     price: Any = math.nan
+    price_sample: Sample = Sample()
     bend: Any = math.nan  # of profit there, which saves the next search all but one solve
     elasticity: Any = math.nan
-    elasticity_customers: Any = 0.0  # when that was found; it changes slowly
+    slopes_sample: Sample = Sample()
 
     def price_at(self, mean: float) -> float:
-        return (
-            self.price if math.isnan(self.elasticity) else self.price * (mean / self.mean) ** self.elasticity
-        )
+        drift = mean / self.price_sample.mean
+        return self.price if math.isnan(self.elasticity) else self.price * drift**self.elasticity
 
 
 class Memory(NamedTuple):
@@ -86,7 +94,7 @@ class ModelLearner(TimeoutLearner):
         if services.any() and knots(price):
             target = entries(best_price(*_problem(self, services), knots(price), price if seen else None))
         elif services.any():
-            solved = _solved(self, Solved(*map(float, solved)), services, seen + int(window.customers))
+            solved = _solved(self, solved, services, seen + int(window.customers))
             target = solved.price_at(services.mean())
         return Memory(np.append(services, np.zeros(_QUANTILES - services.size)), target, solved, memory.means)
 
@@ -97,22 +105,19 @@ class ModelLearner(TimeoutLearner):
 
 
 def _solved(learner: ModelLearner, last: Solved, services: np.ndarray, customers: int) -> Solved:
-    mean = services.mean()
-    if (
-        customers < _STALE * last.customers
-        and abs(math.log(mean / last.mean)) < _DRIFT
-        and not math.isnan(last.elasticity)
-    ):
+    now = Sample(customers, services.mean())
+    has_slopes = now.is_near(last.slopes_sample, *_STALE_SLOPES) and not math.isnan(last.elasticity)
+    if has_slopes and now.is_near(last.price_sample, *_STALE_PRICE):
         return last
-    near = Peak(last.price_at(mean), last.bend) if last.customers else None
-    peak = best_peak(*_problem(learner, services), near, precision=max(1e-3 / customers, 1e-5))
-    solved = last._replace(customers=customers, mean=mean, price=peak.price, bend=peak.bend)
-    if math.isnan(peak.bend):  # at a bound or a corner the price does not follow smoothly
-        return solved._replace(elasticity=math.nan)
-    if customers < 8 * last.elasticity_customers and not math.isnan(last.elasticity):
-        return solved
+    near = None if math.isnan(last.price) else Peak(last.price_at(now.mean), last.bend)
+    precision = 0.004 / math.sqrt(customers)  # a small part of the price's own sampling error
+    peak = best_peak(*_problem(learner, services), near, precision, trusts_bend=has_slopes)
+    if math.isnan(peak.bend) or customers < _FEW:  # at a bound or a corner the price does not follow smoothly
+        return Solved(peak.price, now, peak.bend)
+    if has_slopes:
+        return last._replace(price=peak.price, price_sample=now, bend=peak.bend)
     slower = best_peak(*_problem(learner, 1.02 * services), peak).price
-    return solved._replace(elasticity=math.log(slower / peak.price, 1.02), elasticity_customers=customers)
+    return Solved(peak.price, now, peak.bend, math.log(slower / peak.price, 1.02), now)
 
 
 def _problem(learner: ModelLearner, services: np.ndarray) -> tuple[Queue, tuple[float, float]]:
