@@ -18,6 +18,7 @@ class Slope(NamedTuple):
     value: float
     doubt: float  # how far off it may be
     sides: tuple[float, float]  # from below and from above; they differ only at a corner
+    scale: float  # the slope that would change profit by its own size over the variable's
 
 
 class Differences:
@@ -74,12 +75,12 @@ def _smoothest(secant: Callable[[int], float], scale: float) -> Slope:
     down, up = secant(-1), secant(1)
     central = (up + down) / 2
     if abs(up - down) < 1e-3 * (scale + min(abs(up), abs(down))):
-        return Slope(central, 5e-3 * abs(up - down), (central, central))
+        return Slope(central, 5e-3 * abs(up - down), (central, central), scale)
     sides = [(abs(near - far), 2 * near - far) for near, far in ((down, secant(-2)), (up, secant(2)))]
     finite = [side for side in [(abs(up - down) / 2, central), *sides] if math.isfinite(side[1])]
     doubt, value = min(finite, default=(math.inf, math.nan))
     below, above = (slope if error < 1e-2 * (scale + abs(slope)) else value for error, slope in sides)
-    return Slope(value, doubt, (below, above))
+    return Slope(value, doubt, (below, above), scale)
 
 
 def agrees_with_differences(solver: Solver, price: Price, state: State) -> bool:

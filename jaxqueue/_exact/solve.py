@@ -1,4 +1,4 @@
-"""The solver's entry points: `solve` for users, and quick unchecked ones for learners and their regret."""
+"""`solve`: the exact figures at a price, or at the best one, with the gradient checked."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxqueue._errors import warn
 from jaxqueue._exact.crossing import State
 from jaxqueue._exact.differences import Differences, DifferenceSolver, agrees_with_differences
-from jaxqueue._exact.price_search import Peak, PriceSearch, peak_near
+from jaxqueue._exact.price_search import PriceSearch
 from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.steady import TOLERANCE, Solver, is_solvable
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
@@ -18,7 +18,7 @@ from jaxqueue._exact.tariff_search import best_tariff
 from jaxqueue._exact.waits import exact_service_level
 from jaxqueue._model.faults import NAMES, NO_SLOPE
 from jaxqueue._model.parameters import price_bounds, real
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, knots, tariff_waits
+from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, tariff_waits
 from jaxqueue._model.probing import at_zero
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE, Variable, variable_of
@@ -112,43 +112,6 @@ def solution_for(
     return _solution(solver, best, state, target, limits, base, variable or PRICE)
 
 
-def profit_at(queue: Queue, price: Price, tolerance: float = TOLERANCE) -> float:
-    """The profit at a price or tariff, or -inf where it has no exact answer. Unchecked."""
-    return Solver(queue, tolerance).attempt(price, gradient=False).profit
-
-
-def best_price(
-    queue: Queue, bounds: tuple[float, float], waits: Sequence[float] | None = None, near: Price = None
-) -> float | Tariff:
-    """Quickly, the best price or tariff; the highest if none is stable. Unchecked, and never raises.
-
-    Given `near`, an earlier answer for a similar queue, it looks further only if it finds no peak close by.
-    """
-    if waits is not None and knots(near):
-        state = (solver := Solver(queue, 1e-4, lenient=True))(near)
-        if state.throughput > 0 and math.isfinite(state.profit):
-            return best_tariff(solver, bounds, near)
-    price = best_peak(queue, bounds, None if near is None or knots(near) else Peak(float(near))).price
-    if waits is None:
-        return price
-    return best_tariff(Solver(queue, 1e-6, lenient=True), bounds, Tariff(waits, [price] * len(waits)))
-
-
-def best_peak(
-    queue: Queue,
-    bounds: tuple[float, float],
-    near: Peak | None,
-    precision: float = 1e-5,
-    trusts_bend: bool = True,
-) -> Peak:
-    """`best_price` for a flat price, with what makes the next search quicker."""
-    if near and (peak := peak_near(Solver(queue, 1e-4, lenient=True), bounds, near, precision, trusts_bend)):
-        return peak
-    search = PriceSearch(Solver(queue, min(precision / 10, 1e-4), lenient=True), bounds)
-    price = search.global_maximum(precision)
-    return Peak(bounds[1]) if search.points[price].profit == -math.inf else search.peak_at(price)
-
-
 def _search(
     solver: Solver, bounds: tuple[float, float], waits: ArrayLike | Sequence[float] | None, target: Target
 ) -> tuple[Price, float | None]:
@@ -171,8 +134,7 @@ def _gradient(solver: Solver, price: Price, state: State, variable: Variable) ->
             return state.gradient
     else:
         (slope,) = Differences(solver, price, variable).gradient()
-        size = abs(float(variable.value(solver.queue, price))) or math.inf
-        if slope.doubt <= 1e-3 * (abs(slope.value) + state.throughput * state.payment / size) + 1e-300:
+        if slope.doubt <= 1e-3 * (abs(slope.value) + slope.scale):
             return np.array([slope.value])
     raise ValueError(f"At {describe(price)}, profit has no slope in {variable.name} that can be computed.")
 

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqueue._exact.solve import best_price
+from jaxqueue._exact.quick import best_price
 from jaxqueue._exact.steady import is_solvable
 from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.demand_model import Model

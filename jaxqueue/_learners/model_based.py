@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue._exact.price_search import Peak
-from jaxqueue._exact.solve import best_peak, best_price
+from jaxqueue._exact.quick import best_peak, best_price
 from jaxqueue._learners.contract import Limits
 from jaxqueue._learners.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
 from jaxqueue._learners.window import Event, Window
@@ -21,9 +21,8 @@ _GROWTH = 0.3  # a window's customers, as a share of all those before it
 _QUANTILES = 512  # the services seen so far are kept as the means of this many equally likely bins
 _EDGES = np.concatenate([[0], 2.0 ** np.arange(-8, 7.6, 0.25), [np.inf]])  # a window's, in mean services
 
-
-# It solves again when the customers seen have grown so many times, or their log mean service has moved so far.
-# The second pair is for the bend and the elasticity, which change more slowly.
+# It solves again when the customers seen have grown so many times, or their log mean service has moved so
+# far. The second pair is for the bend and the elasticity, which change more slowly.
 _STALE_PRICE, _STALE_SLOPES = (3.0, 0.3), (25.0, 0.3)
 _FEW = 4  # before so many customers the law changes too much for slopes to be of use
 

@@ -8,10 +8,16 @@ from scipy.optimize import minimize_scalar
 
 import jaxqueue as jq
 from jaxqueue._exact.profit_curve import profit_function
-from jaxqueue._exact.solve import best_price, profit_at, solve
+from jaxqueue._exact.quick import best_price
+from jaxqueue._exact.solve import solve
+from jaxqueue._exact.steady import Solver
 
 pytestmark = pytest.mark.filterwarnings("error")
 WAITS = [0, 1, 2, 4, 8, 16]
+
+
+def profit_at(queue, price, tolerance=1e-7):
+    return Solver(queue, tolerance).attempt(price, gradient=False).profit
 
 
 @pytest.mark.parametrize("bounds", [(0, 50), (0, 1e6)])

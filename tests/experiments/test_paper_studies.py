@@ -13,6 +13,7 @@ from experiments.paper.examples import EXAMPLES
 from experiments.paper.measures import exact_profit
 from experiments.paper.spsa_tuning import spsa_for
 
+pytestmark = pytest.mark.slow
 SIGMAS = 4
 BEST_PRICE, BEST_REVENUE, _ = OPTIMA["paper-3"]  # the example that the quick mode keeps
 

@@ -9,6 +9,7 @@ from experiments import price_and_capacity
 from experiments.benchmarks import c_peer, event_peers, harness
 from jaxqueue._estimate import mean_of
 
+pytestmark = pytest.mark.slow
 BEST_PRICE, BEST_RATE, BEST_PROFIT = 4.02337, 7.10311, 13.126096  # from the M/M/1 formula
 
 

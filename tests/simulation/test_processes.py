@@ -14,7 +14,7 @@ from support import command_json, run_command
 import jaxqueue as jq
 from jaxqueue._cli import cluster, supervisor
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs signals")]
 
 COMMANDS = [
     ["sweep", "paper-3", "--prices", "28:30:1", "--customers", "500", "--replications", "150"],
