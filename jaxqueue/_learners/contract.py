@@ -237,9 +237,13 @@ def limits_of(learner: Learner, price: Price, memory: Any) -> Limits:
 
 
 def opened(learner: Learner, price: Price, memory: Any, backlog: Backlog) -> tuple[Backlog, Sums]:
-    """The backlog and the sums with which a window opens."""
-    if learner.restarts_derivative:
-        backlog = backlog._replace(d_workload=jax.tree.map(jnp.zeros_like, backlog.d_workload))
+    """The backlog and the sums with which a window opens.
+
+    The workload's derivative also restarts after a window that had none, or it would spoil all that follow.
+    """
+    if (carried := backlog.d_workload) is not None:
+        restarts = learner.restarts_derivative or ~jnp.all(jnp.isfinite(carried))
+        backlog = backlog._replace(d_workload=jnp.where(restarts, 0, carried))
     zero = jnp.zeros(())
     tally = learner.tally(memory, Event(zero, zero, jnp.array(False), zero, zero, zero))
     return backlog, no_sums(
