@@ -8,6 +8,7 @@ from support import KEY, assert_within
 import jaxqueue as jq
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "replications", "overall", "each"), [("adaptive", 128, 0.35, 0.85), ("model", 16, 0.15, 0.3)]
 )
@@ -32,6 +33,7 @@ def assert_ends_near_the_optimum(queue, bounds, method):
             assert jq.solve(queue, price).profit >= 0.99 * run.optimal_profit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -80,6 +82,7 @@ def test_adaptive_leaves_a_price_of_zero():
     np.testing.assert_allclose(run.prices[:, -1], OPTIMA["paper-3"][0], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_tariff_learned_online_beats_the_best_flat_price():
     queue, waits = QUEUES["paper-1"], [0, 1, 2, 4, 8, 16]
     run = jq.learn(queue, KEY, bounds=(1, 60), start=20, waits=waits, horizon=200_000, replications=2)

@@ -253,6 +253,7 @@ def test_optimizers_with_keys_and_counters_run_in_batches(name):
         )
 
 
+@pytest.mark.slow
 def test_a_separable_function_is_learned_as_its_closed_form_is():
     options = {"bounds": BOUNDS, "start": 10, "method": "paper", "iterations": 20}
     closed = jq.learn(PAPER_3, KEY, **options)

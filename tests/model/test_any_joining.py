@@ -59,6 +59,7 @@ def test_plain_functions_match_the_closed_forms_customer_by_customer(name, price
         np.testing.assert_allclose(a, b, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SHAPES if name != "gap"])
 def test_awkward_shapes_match_the_exact_solver(name):
     queue = queue_with(name)

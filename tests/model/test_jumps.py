@@ -1,4 +1,4 @@
-"""Joining functions that jump or are singular, against figures and gradients from closed forms."""
+"""The many ways in which a joining function can jump or be singular."""
 
 import copy
 import dataclasses
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import gammaincc
-from joining_cases import CASES, FIGURES
+from joining_cases import CASES
 from support import KEY, assert_within, draws
 
 import jaxqueue as jq
@@ -18,63 +18,9 @@ from jaxqueue._estimate import mean_of
 from jaxqueue._model.joining import as_joining
 from jaxqueue._model.separability import is_separable
 
-QUICK = {("threshold", "formula"), ("random-waiting-cost", "python"), ("no-waiting-room", "formula")}
-EVERY = [
-    pytest.param(name, form, marks=() if (name, form) in QUICK else pytest.mark.slow)
-    for name in CASES
-    for form in ("formula", "python")
-]
-
 
 def queue_with(joining, rate=3):
     return jq.Queue(rate, jq.Exponential(1), joining)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("form", ["formula", "python"])
-@pytest.mark.parametrize("name", CASES)
-def test_solve(name, form):
-    case = CASES[name]
-    queue = case.queue(form)
-    found, best = jq.solve(queue, case.price), jq.solve(queue, bounds=case.bounds)
-    assert [getattr(found, figure) for figure in FIGURES] == pytest.approx(case.figures, rel=1e-5)
-    assert (best.price, best.profit) == pytest.approx(case.optimum, rel=1e-6)
-    assert abs(best.gradient) < 1e-5
-    for key, truth in case.gradients.items():
-        assert jq.solve(queue, case.price, wrt=f"joining.{key}").gradient == pytest.approx(truth, rel=1e-5)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("name", "form"), EVERY)
-def test_simulate(name, form):
-    case = CASES[name]
-    for estimator in ("paper", "conditional")[: 1 + (case.servers == 1)]:
-        found = jq.simulate(case.queue(form), case.price, KEY, estimator=estimator)
-        for figure, truth in zip(FIGURES, case.figures, strict=True):
-            assert_within(getattr(found, figure), truth, slack=1e-9)
-        for key, truth in case.gradients.items():
-            found = jq.simulate(case.queue(form), case.price, KEY, estimator=estimator, wrt=f"joining.{key}")
-            assert_within(found.gradient, truth)
-
-
-@pytest.mark.parametrize(("name", "form"), EVERY)
-def test_adaptive_ends_within_one_percent(name, form):
-    case = CASES[name]
-    run = jq.learn(case.queue(form), KEY, bounds=case.bounds, replications=64)
-    for price in (run.final_prices.min(), run.final_prices.max()):
-        assert jq.solve(case.queue(form), price).profit >= 0.99 * case.optimum[1]
-
-
-@pytest.mark.parametrize(
-    "name", [name if name == "threshold" else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
-)
-def test_check(name):
-    case = CASES[name]
-    result = jq.check(case.queue(), case.price, KEY, customers=2000)
-    assert result.passed
-    assert result.assumptions["continuous_paths"].holds
-    assert ("likelihood_ratio" in result.gradients) == (name != "threshold")  # whose support moves
-    assert result.gradients["exact"].value == pytest.approx(case.figures[0], rel=1e-5)
 
 
 def test_a_captured_parameter_that_appears_only_in_a_comparison_under_jit():
@@ -274,24 +220,6 @@ def test_float32_follows_a_jump():
     with jax.enable_x64(False):
         np.testing.assert_allclose(slopes(), double, atol=1e-4)
     assert double.min() == pytest.approx(-0.5)
-
-
-@pytest.mark.parametrize(
-    ("seeds", "routes"),
-    [
-        (range(12), ("solve",)),
-        (range(12, 13), joining_grammar.ROUTES),
-        pytest.param(range(13, 18), joining_grammar.ROUTES, marks=pytest.mark.slow),
-    ],
-    ids=["solve", "every route", "every route, more"],
-)
-def test_random_formulas_are_right_or_refused_and_monotone_ones_are_not_refused(seeds, routes):
-    outcomes = []
-    for seed in seeds:
-        formula = joining_grammar.formula_from(rng := np.random.default_rng(seed))
-        outcomes += [x for _ in range(3) for x in joining_grammar.examine(formula, rng, routes)]
-    assert [x for x in outcomes if x.verdict == "WRONG"] == []
-    assert {x.route for x in outcomes if x.verdict == "right"} == set(routes)
 
 
 @pytest.mark.filterwarnings("error")

@@ -120,6 +120,7 @@ def test_hyperexponential_draws_invert_phases_far_apart():
     np.testing.assert_allclose(law.survival(np.asarray(law.sampler()(survivals))), survivals, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "keys"),
     [

@@ -52,6 +52,7 @@ def test_gradients_in_parameters_are_the_differences_of_solve(wrt):
         assert found.gradient.stderr < 0.01 * abs(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrt", ["arrival_rate", "service.shape"])
 def test_check_in_a_parameter(wrt):
     result = jq.check(GAMMA, 29.0, KEY, wrt=wrt, customers=2000)

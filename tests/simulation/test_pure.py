@@ -59,6 +59,7 @@ def test_vmap_of_grad_over_keys_is_unbiased():
     assert_within(mean_of(np.asarray(slopes)), truth["gradient"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("service", "joining", "price", "servers"),
     [

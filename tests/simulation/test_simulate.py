@@ -23,6 +23,7 @@ def test_reference_figures(name, price, truth):
         assert_within(getattr(result, figure), value, slack=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "price", "options"),
     [

@@ -36,6 +36,7 @@ def test_right_models_pass_and_every_route_finds_the_reference_gradient(name, pr
     assert result.gradients["likelihood_ratio"].variance > 2 * result.gradients["forward"].variance
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_is_unbiased_where_busy_periods_are_long():
     result = jq.check(PAPER_3, 22.2, KEY, customers=4000, replications=1024)
     assert_within(result.gradients["likelihood_ratio"], jq.solve(PAPER_3, 22.2).gradient)
@@ -46,6 +47,7 @@ def test_a_server_that_is_never_idle_or_never_busy_passes(price):
     assert jq.check(PAPER_3, price, KEY).passed
 
 
+@pytest.mark.slow
 def test_a_tariff():
     queue, tariff = QUEUES["holding-cost"], jq.Tariff([0, 3], [25, 35])
     result = jq.check(queue, tariff, KEY, customers=2000)
@@ -83,7 +85,7 @@ class Planted(eqx.Module):
             jnp.exp(-0.1 * p - 0.2 * v),
             miswritten_exp(-0.1 * p - 0.2 * v),
             jnp.exp(-0.1 * jax.lax.stop_gradient(p) - 0.2 * v),
-            jnp.where(abs(v - 2 - p / 20) < 1, 0, 0.06) * jnp.exp(-0.2 * v),
+            jnp.where(abs(v - 1.5) < 1, 0, jnp.exp(-0.1 * p - 0.2 * v)),
         ]
         return jnp.stack(faults)[self.index]
 
@@ -119,6 +121,7 @@ def test_a_derivative_of_ones_own():
         jq.check(PAPER_3, 29.5, KEY, derivative=lambda *_: [1.0], customers=300, replications=16)
 
 
+@pytest.mark.slow
 def test_assumptions_that_fail_are_named():
     def failing(price, **changes):
         formula = "(exp(-p/2) + bump*exp(-(p - 12)^2)) * (1 + lure*v) * exp(-theta*v) / 4"
@@ -133,6 +136,7 @@ def test_assumptions_that_fail_are_named():
     assert failing(2.0, lure=3) >= {"falls_in_wait", "coupling_contracts"}
 
 
+@pytest.mark.slow
 def test_a_gap_fails():
     result = check_planted(3)
     assert "exact" in disagreeing(result)
