@@ -185,7 +185,7 @@ def peak_near(
 ) -> Peak | None:
     """The peak of profit that a few cubic steps from that of a similar queue find, if they find one."""
     points: list[Point] = []
-    price = min(max(near.price, bounds[0]), bounds[1])
+    price = min(max(float(near.price), bounds[0]), bounds[1])
     for _ in range(6):
         state = solver(price)
         if not (state.throughput > 0 and math.isfinite(state.profit) and price > 0):
