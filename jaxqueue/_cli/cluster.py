@@ -58,6 +58,10 @@ def join_cluster(
         raise ValueError(
             f"No cluster was found ({error}) Give --coordinator, --processes and --process-id."
         ) from None
+    except RuntimeError as error:  # some builds of JAX raise this where others crash
+        if "Failed to start RPC server" in str(error):
+            raise ValueError(supervisor.PORT_IN_USE) from None
+        raise
 
 
 def check_coordinator(coordinator: str, listens: bool) -> None:

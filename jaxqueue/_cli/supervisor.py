@@ -14,16 +14,13 @@ from typing import NoReturn
 
 from jaxqueue._errors import LOST_PROCESS
 
+PORT_IN_USE = "The coordinator's port is in use. Set another with --coordinator or JAX_COORDINATOR_PORT."
 _INTERRUPT_SECONDS = 2  # for the child to tidy the terminal, which it cannot do while it waits in C++
 _KEPT_BYTES = 1 << 16
 
 # What JAX's last words mean: a pattern, the exit status, and the line to print. The first match counts.
 _CAUSES = (
-    (
-        r"Failed to add port|Address already in use",
-        2,
-        "The coordinator's port is in use. Set another with --coordinator or JAX_COORDINATOR_PORT.",
-    ),
+    (r"Failed to add port|Address already in use", 2, PORT_IN_USE),
     (
         r"(?s)DEADLINE_EXCEEDED.*RegisterTask",
         3,
