@@ -34,8 +34,8 @@ def jump_gradient(
             gaps + ((load[gaps + 1] > load[gaps]) | (gaps == 0)),
             slopes * float(load_at.queue.arrival_rate),
         )
-    terms = terms[1:].reshape(-1, POINTS)
-    return terms * worth, np.abs(terms).sum(axis=1) * 4 * np.abs(worth @ PROJECT[:, TOP]).sum(axis=1)
+    by_cell = terms[1:].reshape(-1, POINTS)
+    return by_cell * worth, np.abs(by_cell).sum(axis=1) * 4 * np.abs(worth @ PROJECT[:, TOP]).sum(axis=1)
 
 
 def breaks_inside(mesh: Mesh, load_at: Load, loads: Loads) -> np.ndarray:

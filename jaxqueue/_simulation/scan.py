@@ -76,7 +76,7 @@ def run(
         # A payment's derivative in the tariff's own prices is only their shares, which are cheaper to sum.
         carry = (workload, nothing, [zero] * len(knots(price)))
         workload, totals, paid = scan(demand, lax.stop_gradient(tariff), levels, carry, inputs)
-        if tariff:
+        if totals.payment is not None:
             change = entries(tariff) - lax.stop_gradient(entries(tariff))
             totals = totals._replace(
                 payment=totals.payment + jnp.sum(change[:, None] * jnp.stack(paid), axis=0)
