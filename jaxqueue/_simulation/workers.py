@@ -7,7 +7,7 @@ and no setting made before JAX starts.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -25,6 +25,13 @@ def _workers() -> list[Any]:
     devices = jax.local_devices()
     count = thread_count() if jax.default_backend() == "cpu" else len(devices)
     return [devices[i % len(devices)] for i in range(count)]
+
+
+def _awaited(future: Future[Arrays]) -> Arrays:
+    """In short waits, since an interrupt that reaches another thread does not wake this one."""
+    while not wait([future], timeout=0.2).done:
+        pass
+    return future.result()
 
 
 def spread(
@@ -58,7 +65,7 @@ def spread(
         pool = ThreadPoolExecutor(len(workers))
         try:
             with tracker:
-                return list(pool.map(do, mine))
+                return list(map(_awaited, [pool.submit(do, index) for index in mine]))
         finally:
             pool.shutdown(cancel_futures=True)
 
