@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from jaxqueue._logs.dates import SERIAL_DAYS, read_dates
+from jaxqueue._logs.dates import SERIAL_DAYS, Calendar, read_dates
 from jaxqueue._logs.log import DAY, Floats, name_lines
 from jaxqueue._logs.quantities import floats, numbers
 from jaxqueue._logs.table import Table, matches
@@ -75,24 +75,21 @@ def dates_in(table: Table, name: str) -> pl.Series:
 
 def timeline(
     table: Table, moments: Mapping[str, Stamps], date_order: str | None
-) -> tuple[dict[str, Floats], str | None, list[str]]:
-    """Seconds since a midnight for each role, the order in which dates were read, and warnings."""
+) -> tuple[dict[str, Floats], Calendar, list[str]]:
+    """Seconds since a midnight for each role, how the dates were read, and warnings."""
     dates = {role: moment.date for role, moment in moments.items() if moment.date is not None}
-    calendar, order = read_dates(
-        {text for d in dates.values() for text in d.drop_nulls().unique()}, date_order
-    )
-    if dates and not calendar:
+    calendar = read_dates({text for d in dates.values() for text in d.drop_nulls().unique()}, date_order)
+    if dates and not calendar.days:
         example = next((text for date in dates.values() for text in date.drop_nulls()), "")
         raise ValueError(
             f"cannot read the date {example[:40]!r}; write dates as 2024-12-31, check --date and "
             "--date-order, or choose one day with --keep COLUMN=VALUE"
         )
-    origin = min(calendar.values(), default=0)
     times = {}
     warnings: list[str] = []
     for role, date in dates.items():
-        day = floats(date.replace_strict(calendar, default=None, return_dtype=pl.Int64))
-        times[role] = (day - origin) * DAY + moments[role].time
+        day = floats(date.replace_strict(calendar.days, default=None, return_dtype=pl.Int64))
+        times[role] = day * DAY + moments[role].time
     if not dates:
         times["arrival"], warnings = _without_dates(table, moments["arrival"].time)
 
@@ -109,7 +106,7 @@ def timeline(
         local = first[np.argmin(np.nan_to_num(times[anchor] + 0 * first, nan=np.inf))]
         for role in times:
             times[role] = times[role] - np.nan_to_num(offsets.get(role, first) - local)
-    return times, order, warnings
+    return times, calendar, warnings
 
 
 def _offsets(zone: pl.Series) -> Floats | None:

@@ -80,6 +80,8 @@ def find_columns(table: Table, given: Mapping[str, str]) -> tuple[dict[str, str]
     if "arrival" not in columns and len(vague) == 1:
         columns["arrival"] = vague[0]
         warnings.append(f"Column {vague[0]!r} was taken as the arrival; if it is not, give --arrival.")
+    if "arrival" not in columns and "start" in columns and not _earlier(sample, free(), columns, kinds):
+        columns["arrival"] = columns.pop("start")
     _require_enough(table, columns, free())
 
     columns = _dates(sample, free(), "date" in given) | columns
@@ -135,12 +137,12 @@ def _by_name(
             alike = arrival is None or (kind == "clock") == (kinds[arrival] == "clock")
             if alike and (sureness or kind == "clock"):
                 ranks[name] = (kind == "clock", sureness)
-        elif sureness and not (kind == "clock" and _is_moment(sample, name, arrival, kinds)):
+        elif sureness and not (kind == "clock" and is_moment(sample, name, arrival, kinds)):
             ranks[name] = (False, sureness)
     return _one(role, [name for name, rank in ranks.items() if rank == max(ranks.values())])
 
 
-def _is_moment(sample: Table, name: str, arrival: str | None, kinds: Mapping[str, str]) -> bool:
+def is_moment(sample: Table, name: str, arrival: str | None, kinds: Mapping[str, str]) -> bool:
     """Whether a column such as "service time" says when, not how long."""
     column = stamps(sample, name)
     if column.date is not None or arrival is None or kinds[arrival] != "clock":
@@ -169,6 +171,12 @@ def _by_order(
         if np.median(steps.sum(axis=0)) < max(np.median(times[0]), np.ptp(times[0])):
             fits.append(guess)
     return fits[0] if len(fits) == 1 else {}
+
+
+def _earlier(
+    sample: Table, free: Mapping[str, str], columns: Mapping[str, str], kinds: Mapping[str, str]
+) -> list[str]:
+    return [name for name, kind in free.items() if kind == "clock"]
 
 
 def _dates(sample: Table, free: Mapping[str, str], given: bool) -> dict[str, str]:
@@ -200,10 +208,9 @@ def _require_enough(table: Table, columns: Mapping[str, str], free: Mapping[str,
     if "arrival" not in columns:
         hint = f" (which may be {columns['start']!r})" if "start" in columns else ""
         lacking.append(f"no arrival time was found: name its column{hint} with --arrival")
-    if "duration" not in columns and not ("end" in columns and {"start", "wait"} & columns.keys()):
-        hint = " (if nobody waits, --start is the arrival's column)" if "end" in columns else ""
+    if "duration" not in columns and "end" not in columns:
         lacking.append(
-            f"no service time was found: name its column with --duration, or give --start and --end{hint}"
+            "no service time was found: name its column with --duration, or that of its end with --end"
         )
     if lacking and unread:
         lacking.append(f"the cells of {listing(unread)} should be written as 9:45:30 or as numbers")

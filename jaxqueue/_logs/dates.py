@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from jaxqueue._logs.column_names import words
 
@@ -26,12 +27,21 @@ _MONTHS = (
 )
 
 
+@dataclass(frozen=True)
+class Calendar:
+    """How the dates of a log were read."""
+
+    days: dict[str, int]  # from the first, for each text that is a date
+    weekday: int | None = None  # of the first, 0 for Monday
+    order: str | None = None  # of the fields, if one had to be chosen
+
+
 def is_date(text: str) -> bool:
     return any(_day(text, order) is not None for order in ORDERS)
 
 
-def read_dates(texts: Iterable[str], order: str | None) -> tuple[dict[str, int], str | None]:
-    """The serial day of each text that is a date, and the order of fields if one had to be chosen.
+def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
+    """Read the texts that are dates, all with their fields in one order.
 
     The order that reads the most dates wins. A tie matters only if it changes the days between them.
     """
@@ -55,7 +65,17 @@ def read_dates(texts: Iterable[str], order: str | None) -> tuple[dict[str, int],
                 f"say which with {' or '.join(f'--date-order {o}' for o in best)}"
             )
     mattered = any(_day(text, other) != day for text, day in first.items() for other in ORDERS)
-    return first, ORDERS[best[0]] if mattered and len(best) == 1 else None
+    weekdays = {_weekday(min(readings[candidate].values(), default=0)) for candidate in best}
+    return Calendar(
+        _spacing(first),
+        weekdays.pop() if len(weekdays) == 1 else None,
+        ORDERS[best[0]] if mattered and len(best) == 1 else None,
+    )
+
+
+def _weekday(serial: int) -> int | None:
+    """None for a small number, which counts the days of the log and not of the calendar."""
+    return datetime.date.fromordinal(serial + _SERIAL_ZERO).weekday() if serial > 10_000 else None
 
 
 def _spacing(days: dict[str, int]) -> dict[str, int]:

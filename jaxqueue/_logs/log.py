@@ -15,6 +15,23 @@ DAY = 86_400.0  # in seconds
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Abandoned:
+    """Those who gave up before they were served, in order of arrival.
+
+    Attributes:
+        arrival: From the origin of `Log.arrival`, and in its unit.
+        waited: The time until they gave up: 0 if they balked, NaN where the log does not tell.
+        price: The price in their row, NaN where it has none. None if the log has no prices.
+        line: As `Log.line`.
+    """
+
+    arrival: Floats
+    waited: Floats
+    price: Floats | None = None
+    line: Lines
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Log:
     """Served customers in order of arrival; ties are in order of service, or else as in the file.
 
@@ -27,6 +44,9 @@ class Log:
         server: The label of each customer's server, as text.
         line: Each row's line in a text file or row in a sheet. Other sources count their rows from 1.
         clock: Whether the arrivals were clock times.
+        weekday: That of the first day, from 0 for Monday to 6, or None if the log does not tell.
+        arrival_is_start: Whether the log tells only when each service began. Then `wait` is None.
+        abandoned: Those whom the log marks as having given up, or None. They are also in `skipped`.
         unit: The unit of `arrival`, `service` and `wait`: "seconds" for clock times, the stated unit
             of plain numbers (such as "minutes"), or None if they state none.
         columns: For each role, the column that was taken and how it was read.
@@ -42,6 +62,9 @@ class Log:
     server: NDArray[np.object_] | None = None
     line: Lines
     clock: bool = False
+    weekday: int | None = None
+    arrival_is_start: bool = False
+    abandoned: Abandoned | None = None
     unit: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     skipped: Mapping[str, Lines] = field(default_factory=dict)
@@ -62,7 +85,10 @@ def priced(log: Log, price: float | None) -> Log:
         return log
     if log.price is not None:
         raise ValueError("--price is for a log without prices, and this one has them. Leave it out.")
-    return replace(log, price=np.full(log.rows_used, real("--price", price, least=0)))
+    price, abandoned = real("--price", price, least=0), log.abandoned
+    if abandoned is not None:
+        abandoned = replace(abandoned, price=np.full(len(abandoned.line), price))
+    return replace(log, price=np.full(log.rows_used, price), abandoned=abandoned)
 
 
 def name_lines(lines: Lines, most: int = 5) -> str:

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxqueue._logs.abandonment import read_abandoned
 from jaxqueue._logs.anomalies import anomalies
-from jaxqueue._logs.column_names import SECONDS, unit_of
+from jaxqueue._logs.column_names import SECONDS, role_of, unit_of
 from jaxqueue._logs.columns import FLAGS, find_columns, tariff_columns
 from jaxqueue._logs.dates import ORDERS
 from jaxqueue._logs.log import DAY, Floats, Log, name_lines
@@ -67,9 +69,10 @@ def read_log(
     warnings += remarks
     if "date" in columns:
         warnings += _fill_dates(row_filter, table, columns["date"])
-    table = row_filter.table
+    whole, table = table, row_filter.table
 
-    times = read_times(row_filter, columns, unit and unit_of(unit), date_order)
+    read = partial(read_times, unit=unit and unit_of(unit), date_order=date_order)
+    times = read(row_filter, columns)
     service, waits = service_and_wait(row_filter, times, columns, given)
     price = _prices(row_filter, columns["price"]) if "price" in columns else None
     entries = tariff_columns(table)
@@ -90,10 +93,17 @@ def read_log(
         server=_labels(table, columns["server"])[rows] if "server" in columns else None,
         line=table.line[rows],
         clock=times.clock,
+        weekday=None if times.weekday is None else (times.weekday + int(midnight // DAY)) % 7,
+        arrival_is_start=waits is None and ("end" in columns or role_of(columns["arrival"])[0] == "start"),
         unit=times.unit,
         columns=taken | ({"tariff": ", ".join(entries)} if entries else {}),
         skipped=row_filter.skipped,
     )
+    if len(row_filter.gave_up):
+        if "date" in columns:
+            whole = replace(whole, cells=whole.cells.with_columns(whole.text(columns["date"]).forward_fill()))
+        abandoned = read_abandoned(whole, row_filter.gave_up, row_filter.balked, log, columns, read)
+        log = replace(log, abandoned=abandoned)
     return replace(log, warnings=(*warnings, *times.warnings, *anomalies(log)))
 
 

@@ -7,22 +7,11 @@ import polars as pl
 
 from jaxqueue._logs.column_names import is_named
 from jaxqueue._logs.log import Floats, Lines, name_lines
+from jaxqueue._logs.outcomes import means_served, outcome_columns, read_outcomes
 from jaxqueue._logs.quantities import floats
 from jaxqueue._logs.table import Mask, Table, listing, matches
 
 _SUMMARY = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|promedio)\s*:?\s*$"
-_OUTCOME = "(call |ticket |job )?(outcome|status|state|result|disposition|estado|resultado)|record type"
-_SERVED = r"(?i)^(serv|complet|finish|done|ok|success|answer|agent|handled|closed|resolved|atendid|paid)"
-_UNSERVED = (
-    r"(?i)^(aband|hang|hung|reneg|bau?lk|reject|cancel|no.?(show|answer)|phantom|miss|left|lost|drop|gave.up"
-    r"|waiting|queued|in.(queue|service|progress)|pending|interrupted|(not.|un)(served|answered|finished))"
-)
-# For each name of a column that tells, the values that mean no service.
-_MARKS = {
-    _OUTCOME: _UNSERVED,
-    "((is|was) )?(finished|served|completed|answered)": r"(?i)^(false|f|no|n|0)$",
-    "((is|was) )?(abandon(ed)?|reneged|bau?lked|cancell?ed|no show)": r"(?i)^(true|t|yes|y|1)$",
-}
 _SEPARATE_QUEUES = "node|resource|replication"
 
 
@@ -33,6 +22,7 @@ class RowFilter:
         self.table = table
         self.used = np.ones(len(table.line), bool)
         self.skipped: dict[str, Lines] = {}
+        self.gave_up = self.balked = np.empty(0, np.int64)  # lines, among the skipped
 
     def skip(self, reason: str, rows: Mask) -> None:
         if (rows := rows & self.used).any():
@@ -83,12 +73,12 @@ def select_served(row_filter: RowFilter, keep: Mapping[str, object]) -> list[str
     kept = {table.find(name, "--keep"): wanted for name, wanted in keep.items()}
     for name, wanted in kept.items():
         row_filter.skip(f"left out by --keep {name}", ~_holds(table, name, wanted))
+    outcomes, telling = read_outcomes(table, ignored=kept), outcome_columns(table)
+    row_filter.gave_up = table.line[outcomes.gave_up & row_filter.used]
+    row_filter.balked = table.line[outcomes.balked & row_filter.used]
+    row_filter.skip("not served", outcomes.unserved)
     for name in table.names:
-        for pattern, unserved in _MARKS.items():
-            if name not in kept and is_named(name, pattern):
-                row_filter.skip("not served", matches(table.text(name), unserved))
-    for name in table.names:
-        if name in kept or not is_named(name, f"{_SEPARATE_QUEUES}|{_OUTCOME}"):
+        if name in kept or not (name in telling or is_named(name, _SEPARATE_QUEUES)):
             continue
         values = table.text(name).filter(row_filter.used).drop_nulls().unique(maintain_order=True)
         if len(values) < 2:
@@ -98,7 +88,7 @@ def select_served(row_filter: RowFilter, keep: Mapping[str, object]) -> list[str
             raise ValueError(
                 f"the log mixes several queues: {found}; choose one, as in --keep {name}={values[0]}"
             )
-        if not matches(values, _SERVED).all():
+        if not means_served(values).all():
             warnings.append(f"Column {found}, and all were used; to choose, give --keep {name}=VALUE.")
     return warnings
 

@@ -23,13 +23,18 @@ class Times:
     unit: str | None
     formats: dict[str, str]
     warnings: list[str] = field(default_factory=list)
+    weekday: int | None = None  # of the day from whose midnight clock times count
+
+    roles: Collection[str] = ()  # all that the log has, read yet or not
 
     def span(self) -> Floats | None:
         """The end of each service minus its start, if the log tells both."""
         v = self.values
         if "end" in v and "start" in v:
             return v["end"] - v["start"]
-        return v["end"] - v["arrival"] - v["wait"] if "end" in v and "wait" in v else None
+        if "end" in v and "wait" in v:
+            return v["end"] - v["arrival"] - v["wait"]
+        return v["end"] - v["arrival"] if "end" in v and "duration" not in self.roles else None
 
 
 def read_times(
@@ -61,6 +66,7 @@ def read_times(
     else:
         plain = {role: lengths(table, name) for role, name in moments.items()}
         times = _as_numbers(table, plain, spans, columns, unit, date_order)
+    times.roles = columns.keys()
     for role, column in spans.items():
         own = column.unit or _unit_for(times, role, column, columns[role], unit)
         times.values[role] = _converted(column.values, own, times.unit)
@@ -85,7 +91,7 @@ def service_and_wait(
         wait, sources = v["wait"], ["wait", *sources]
     elif "start" in v:
         wait, sources = v["start"] - v["arrival"], ["start", *sources]
-    elif "end" in v:
+    elif "end" in v and "duration" in v:
         wait, sources = v["end"] - v["arrival"] - service, [*sources, "end"]
         wait[np.abs(wait) <= 1e-14 * np.abs(v["end"]) + 1e-6 * np.abs(service)] = 0  # rounding
         if len(wait) > 1 and not np.nan_to_num(wait).any():
@@ -117,10 +123,10 @@ def _on_the_clock(
         if moment.date is None and date_role in columns:
             dated[role] = replace(moment, date=dates_in(table, columns[date_role]))
             formats[date_role] = "date"
-    values, order, warnings = timeline(table, dated, date_order)
-    if order:
+    values, calendar, warnings = timeline(table, dated, date_order)
+    if order := calendar.order:
         formats = {role: f"{form}, {order}" if "date" in form else form for role, form in formats.items()}
-    return Times(values, True, "seconds", formats, warnings)
+    return Times(values, True, "seconds", formats, warnings, calendar.weekday)
 
 
 def _as_numbers(

@@ -54,8 +54,6 @@ def test_unknown_names_are_told_by_the_order_of_their_times():
             {},
             "no service time was found.*'TIMESTAMP', 'Tokens'",
         ),
-        ("arrival,departure\n1,2\n", {}, "no service time was found.*--start"),
-        ("start,end\n1,2\n", {}, "no arrival time.*'start'.*--arrival"),
         ("a,b,c\n0:00:30,9:00:00,9:00:30\n0:00:40,9:05:00,9:05:40\n", {}, "no arrival time"),
         ("arrival,joined,service\n1,2,3\n", {}, "'arrival', 'joined'; choose one with --arrival"),
         ("arrival,service,price,fee\n1,2,3,4\n", {}, "--price-column"),
