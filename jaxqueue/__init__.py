@@ -35,6 +35,7 @@ if TYPE_CHECKING:
         Uniform,
         Weibull,
     )
+    from jaxqueue._model.timetable import Timetable
     from jaxqueue._online.learn import learn, study
     from jaxqueue._online.outcome import Learning, Study
     from jaxqueue._optimum.search import Optimum
@@ -103,6 +104,7 @@ __all__ = [
     "Study",
     "Sweep",
     "Tariff",
+    "Timetable",
     "Triangular",
     "Uniform",
     "Weibull",

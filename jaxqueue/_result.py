@@ -67,6 +67,8 @@ def plain(value: Any) -> Any:
     """What JSON can hold. A number that is not finite is undefined, and so None."""
     if hasattr(value, "waits") and hasattr(value, "prices"):  # a tariff
         return plain(value.prices)
+    if hasattr(value, "starts") and hasattr(value, "values"):  # a timetable
+        return plain(value.values)
     if dataclasses.is_dataclass(value):
         return plain(fields(value))
     if hasattr(value, "_asdict"):

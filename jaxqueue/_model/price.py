@@ -1,4 +1,4 @@
-"""What a customer is charged: one price, or a tariff that follows the quoted wait."""
+"""What a customer is charged: one price, a tariff that follows the quoted wait, or a timetable."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,9 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.parameters import Module, Parameter, is_traced, real
+from jaxqueue._model.timetable import Timetable, periods_of, values_of
 from jaxqueue._numerics.elementary import at
 
 MOST_WAITS = 64
+_TARIFF_AND_TIMETABLE = (
+    "A tariff cannot go with a timetable: the price may follow the wait or the clock, and a tariff needs a "
+    "constant arrival rate. Leave out the waits."
+)
 
 
 class Tariff(Module):
@@ -44,7 +49,7 @@ class Tariff(Module):
         return price + at(slopes, piece) * (jnp.minimum(wait, 2 * self.waits[-1] + 1) - left)
 
 
-# A scalar Parameter or a Tariff. Other modules ask the functions below, and not which of them it is.
+# A scalar Parameter, a Tariff or a Timetable. Other modules ask the functions below, and not which it is.
 Price = Any
 
 
@@ -58,21 +63,46 @@ def tariff_waits(waits: Any) -> tuple[float, ...]:
 
 
 def as_price(price: Any) -> Price:
-    return price if isinstance(price, Tariff) else real("price", price, least=0)
+    return price if isinstance(price, Tariff | Timetable) else real("price", price, least=0)
 
 
-def starting_price(start: Any, waits: Sequence[float] | None, bounds: tuple[float, float]) -> Price:
+def price_form(rate: Any, waits: Any = None, starts: Any = None) -> Price:
+    """A price of 0, of the kind that `waits` or `starts` asks for in a queue with this arrival rate."""
+    if waits is not None and (starts is not None or isinstance(rate, Timetable)):
+        raise ValueError(_TARIFF_AND_TIMETABLE)
+    if waits is not None:
+        return Tariff(waits, np.zeros(len(tariff_waits(waits))))
+    if starts is None:
+        return np.zeros(())
+    if not isinstance(rate, Timetable):
+        raise ValueError(
+            "starts are times of the arrival rate's cycle, and this rate is constant. Give it a timetable."
+        )
+    return Timetable(rate.cycle, starts, np.zeros(real("starts", starts, ndim=1).size))
+
+
+def require_compatible(rate: Any, price: Price) -> None:
+    if periods_of(rate, price) and knots(price):
+        raise ValueError(_TARIFF_AND_TIMETABLE)
+
+
+def starting_price(start: Any, form: Price, bounds: tuple[float, float]) -> Price:
+    """A price of this form from one number, from one for each of its entries, or by default."""
     start = sum(bounds) / 2 if start is None else start
-    if waits is None:
-        return start if isinstance(start, Tariff) else real("start", start, least=0)
-    waits = tariff_waits(waits)
-    if isinstance(start, Tariff) and start.waits != waits:
-        raise ValueError("start is a tariff on other waits than those given. Leave out waits.")
-    return as_price(
-        start
-        if isinstance(start, Tariff)
-        else Tariff(waits, start if np.ndim(start) else [start] * len(waits))
-    )
+    if not isinstance(start, Tariff | Timetable):
+        return in_form(form, real("start", start, least=0, ndim=min(np.ndim(start), np.ndim(entries(form)))))
+    if np.ndim(entries(form)) and not is_same_kind(start, form):
+        name = "waits" if knots(form) else "starts"
+        raise ValueError(f"start is a {kind_name(start)} on other {name} than those given. Leave out {name}.")
+    return start
+
+
+def in_form(form: Price, numbers: Any) -> Price:
+    """A checked price of the same kind as `form`, from one number for all its entries or one for each."""
+    if not np.ndim(entries(form)):
+        return as_price(numbers)
+    numbers = numbers if np.ndim(numbers) else [numbers] * len(entries(form))
+    return Tariff(form.waits, numbers) if knots(form) else Timetable(form.cycle, form.starts, numbers)
 
 
 def quote(price: Price, wait: Array) -> Array:
@@ -100,9 +130,24 @@ def knots(price: Price) -> tuple[float, ...]:
     return price.waits if isinstance(price, Tariff) else ()
 
 
+def clock_starts(price: Price) -> tuple[float, ...]:
+    """The times of the cycle from which the price can be chosen; none if it does not follow the clock."""
+    return price.starts if isinstance(price, Timetable) else ()
+
+
+def prices_in_turn(price: Price) -> list[Price]:
+    """The prices that are charged at some time, none of which follows the clock."""
+    return list(price.values) if isinstance(price, Timetable) else [price]
+
+
 def entries(price: Price) -> Parameter:
-    """The numbers that can be chosen: a scalar, or a vector under a tariff."""
-    return price.prices if isinstance(price, Tariff) else price
+    """The numbers that can be chosen: a scalar, or a vector under a tariff or a timetable."""
+    return price.prices if isinstance(price, Tariff) else values_of(price)
+
+
+def entry_names(price: Price) -> list[str]:
+    """What tells each of a vector of `entries` apart; empty for a single price."""
+    return [f"at wait {wait:g}" for wait in knots(price)] + [f"from {x:g}" for x in clock_starts(price)]
 
 
 def with_entries(price: Price, numbers: Parameter) -> Price:
@@ -110,10 +155,23 @@ def with_entries(price: Price, numbers: Parameter) -> Price:
     return jax.tree.map(lambda _: numbers, price)
 
 
+def is_same_kind(price: Price, other: Price) -> bool:
+    """Whether two prices differ only in their entries."""
+    structure: Any = jax.tree.structure(price)
+    return bool(structure == jax.tree.structure(other))
+
+
+def kind_name(price: Price) -> str:
+    return "tariff" if knots(price) else "timetable" if clock_starts(price) else "price"
+
+
 def for_users(price: Price) -> Any:
-    return price if isinstance(price, Tariff) else float(price)
+    return price if isinstance(price, Tariff | Timetable) else float(price)
 
 
 def describe(price: Price) -> str:
-    numbers = ", ".join(f"{x:.6g}" for x in np.atleast_1d(entries(price)))
-    return f"tariff [{numbers}]" if isinstance(price, Tariff) else f"price {numbers}"
+    numbers = [f"{x:.6g}" for x in np.atleast_1d(entries(price))]
+    if clock_starts(price) and len(numbers) > 8:
+        numbers[4:-2] = ["..."]
+    listed = ", ".join(numbers)
+    return f"{kind_name(price)} [{listed}]" if entry_names(price) else f"price {listed}"

@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxqueue._model.joining import Joining, as_joining
 from jaxqueue._model.law import Service
-from jaxqueue._model.parameters import Module, Parameter, real, whole
+from jaxqueue._model.parameters import Module, Parameter, is_traced, real, whole
 from jaxqueue._model.scipy_law import as_service
+from jaxqueue._model.timetable import Timetable, mean_value
 
 MOST_SERVERS = 2000
 
@@ -23,7 +24,7 @@ class Queue(Module):
     It is a pytree, so `jax.grad` and `jax.vmap` reach every parameter but `servers`.
 
     Args:
-        arrival_rate: Potential customers per unit time, the paper's Λ.
+        arrival_rate: Potential customers per unit time, the paper's Λ: a number, or a `Timetable`.
         service: The law of a service time, such as `Gamma(shape=0.5, rate=1 / 3)`: any `Service`, or a
             frozen SciPy distribution.
         joining: The probability of joining: `ExponentialJoining`, `PowerJoining`, a formula in p and v,
@@ -42,7 +43,7 @@ class Queue(Module):
 
     def __init__(
         self,
-        arrival_rate: ArrayLike,
+        arrival_rate: ArrayLike | Timetable,
         service: Service | Any,
         joining: Joining | str | Callable[[Array, Array], Array],
         *,
@@ -50,7 +51,7 @@ class Queue(Module):
         holding_cost: ArrayLike = 0.0,
         server_cost: ArrayLike = 0.0,
     ) -> None:
-        self.arrival_rate = real("arrival_rate", arrival_rate, above=0)
+        self.arrival_rate = as_arrival_rate(arrival_rate)
         self.service = as_service(service)
         with np.errstate(over="ignore"):
             real("The mean service time", self.service.mean, above=0)
@@ -58,6 +59,19 @@ class Queue(Module):
         self.servers = whole("servers", servers, 1, MOST_SERVERS)
         self.holding_cost = real("holding_cost", holding_cost, least=0)
         self.server_cost = real("server_cost", server_cost, least=0)
+
+
+def as_arrival_rate(rate: Any) -> Parameter:
+    if not isinstance(rate, Timetable):
+        return real("arrival_rate", rate, above=0)
+    if not is_traced(rate) and not np.any(rate.values):
+        raise ValueError("arrival_rate is 0 in every period, so the queue is always closed. Open one.")
+    return rate
+
+
+def mean_rate(queue: Queue) -> float:
+    """Potential customers per unit time, over a whole cycle if there is one."""
+    return float(mean_value(queue.arrival_rate))
 
 
 def profit_rate(queue: Queue, throughput: Parameter, payment: Parameter, wait: Parameter) -> Parameter:
@@ -82,6 +96,8 @@ def differences(queues: Sequence[Queue]) -> list[dict[str, Any]]:
             if np.ndim(leaf) == 0:
                 name = jax.tree_util.keystr(path, simple=True, separator=".")
                 found[name.replace(".parameters.", ".")] = float(leaf)
+        if isinstance(rate := queue.arrival_rate, Timetable):
+            found |= {f"arrival_rate.{i}": float(value) for i, value in enumerate(rate.values)}
         return found
 
     rows = [parameters(queue) for queue in queues]

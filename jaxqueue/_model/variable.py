@@ -20,7 +20,7 @@ _WRAPPERS = ("function", "arrays", "parameters")  # on the way to a joining func
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """It has one number, or under a tariff one for each wait. Get one from `variable_of`."""
+    """It has one number, or one for each entry of a tariff or a timetable. Get one from `variable_of`."""
 
     name: str = "price"
 
@@ -43,7 +43,7 @@ class Variable:
         if self.section == "joining":
             leaf, index = _joining_keys(queue.joining)[self.key]
             return jax.tree.leaves(queue.joining)[leaf][index]
-        return entries(price) if self == PRICE else getattr(queue, _FIELDS[self.name])
+        return entries(price if self == PRICE else getattr(queue, _FIELDS[self.name]))
 
     def put(self, queue: Queue, price: Price, value: Parameter) -> tuple[Queue, Price]:
         """The queue and the price with this value, which may be traced, and all else held."""
@@ -53,6 +53,8 @@ class Variable:
             value = service_keys.with_parameter(queue.service, self.key, value)
         elif self.section == "joining":
             value = _with_joining_key(queue.joining, self.key, value)
+        elif self.name == "arrival_rate":
+            value = with_entries(queue.arrival_rate, value)
         return eqx.tree_at(lambda q: getattr(q, _FIELDS.get(self.name, self.section)), queue, value), price
 
 

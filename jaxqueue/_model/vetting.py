@@ -14,15 +14,26 @@ from jaxqueue._model.curves import AIM
 from jaxqueue._model.faults import RANGE, ROUGH, SLACK, Inspection, inspect
 from jaxqueue._model.joining import MOST_CELLS, Joining
 from jaxqueue._model.parameters import is_traced
-from jaxqueue._model.price import Price, describe, entries, knots, quoted, with_entries
+from jaxqueue._model.price import (
+    Price,
+    describe,
+    entries,
+    knots,
+    prices_in_turn,
+    quoted,
+    require_compatible,
+    with_entries,
+)
 from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.queue import Queue, mean_rate
 from jaxqueue._model.service_keys import require_pathwise
+from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.variable import Variable
 from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._numerics.mesh import Mesh
 
 WAITS = np.append(0, 2.0 ** np.arange(-40, 40.1, 0.25))  # at which H is vetted, in mean service times
+_RAISE_PRICES = "Charge more, add servers, or let H fall with the wait."
 
 
 class Case(NamedTuple):
@@ -47,12 +58,14 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
     require_queue(queue)
     if is_traced(queue, prices):
         raise ValueError("This is a host function: use replay, revenue or profit under jit, vmap or grad.")
-    if np.ndim(queue.arrival_rate):
+    if np.ndim(entries(queue.arrival_rate)) > isinstance(queue.arrival_rate, Timetable):
         raise ValueError("This is a batch of queues: give sweep a list of queues, or vmap revenue over it.")
+    for price in prices:
+        require_compatible(queue.arrival_rate, price)
     if getattr(queue.joining, "theta2", 0) > 0:
         return  # the paper's families are probabilities, and fall to 0
     waits = WAITS * float(queue.service.mean)
-    charged = np.stack([quoted(price, waits) for price in prices])
+    charged = np.stack([quoted(own, waits) for price in prices for own in prices_in_turn(price)])
     values = probe(queue.joining, charged, waits).values
     if (wrong := np.argwhere(~((values >= -SLACK) & (values <= 1 + SLACK)))).size:
         i, j = wrong[0]
@@ -63,14 +76,35 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
             f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, "
             f"but {RANGE}{limit}"
         )
-    loads = _final_load(queue, charged[:, -1])
-    if (unstable := np.flatnonzero((loads >= 1) & (values[:, 0] > 0))).size:
-        worst = unstable[np.argmax(charged[unstable, -1])]
+    cuts = np.cumsum([len(prices_in_turn(price)) for price in prices])[:-1]
+    loads = np.where(values[:, 0] > 0, _final_load(queue, charged[:, -1]), 0)
+    loads = np.array(
+        [_customer_shares(queue, p) @ x for p, x in zip(prices, np.split(loads, cuts), strict=True)]
+    )
+    if (unstable := np.flatnonzero(loads >= 1)).size:
+        highest = np.array([np.max(entries(prices[i])) for i in unstable])
+        worst = prices[unstable[np.argmax(highest)]]
+        over = " over the cycle" * bool(periods_of(queue.arrival_rate, worst))
         raise Unstable(
-            f"The queue is unstable at {describe(prices[worst])}: however long the wait, customers join at "
-            f"{loads[worst]:.4g} times the rate at which they can be served. "
-            + _mend_instability(queue, charged[worst, -1])
+            f"The queue is unstable{over} at {describe(worst)}: however long the wait, customers join at "
+            f"{loads[unstable[np.argmax(highest)]]:.4g} times the rate at which they can be served. "
+            + (_RAISE_PRICES if isinstance(worst, Timetable) else _mend_instability(queue, highest.max()))
         )
+    timed = np.repeat(
+        [bool(periods_of(queue.arrival_rate, p)) for p in prices], np.diff([0, *cuts, len(values)])
+    )
+    if (wrong := np.flatnonzero(timed & (values[:, 0] <= 0) & values.any(axis=1))).size:
+        raise ValueError(
+            f"At price {charged[wrong[0], 0]:.6g} some customers join a queue but none an idle server. A "
+            "timetable does not allow that: keep H above 0 at no wait."
+        )
+
+
+def _customer_shares(queue: Queue, price: Price) -> np.ndarray:
+    """The share of potential customers who are offered each of `prices_in_turn`."""
+    if (periods := periods_of(queue.arrival_rate, price)) is None:
+        return np.ones(1)
+    return periods.by_price(periods.rates(queue.arrival_rate) * periods.shares) / mean_rate(queue)
 
 
 def require_queue(queue: Any) -> None:
@@ -79,13 +113,13 @@ def require_queue(queue: Any) -> None:
 
 
 def range_prices(bounds: tuple[float, float], like: Price = 0.0, count: int = 33) -> list[Price]:
-    """Prices that span the bounds, to vet them by; flat tariffs if `like` is a tariff."""
+    """Prices that span the bounds, to vet them by; of the same kind as `like`, with equal entries."""
     return [with_entries(like, np.full(np.shape(entries(like)), p)) for p in np.linspace(*bounds, count)]
 
 
 def _final_load(queue: Queue, prices: Any) -> np.ndarray:
     values = probe(queue.joining, prices, WAITS[-1] * float(queue.service.mean)).values
-    return values * float(queue.arrival_rate * queue.service.mean / queue.servers)
+    return values * mean_rate(queue) * float(queue.service.mean / queue.servers)
 
 
 def _mend_instability(queue: Queue, unstable: float) -> str:

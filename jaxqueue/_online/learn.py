@@ -15,9 +15,9 @@ from jaxqueue._exact.steady import is_solvable
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.schedules import Schedule
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Tariff, knots, starting_price
+from jaxqueue._model.price import Tariff, knots, price_form, starting_price
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.vetting import range_prices, vet
+from jaxqueue._model.vetting import range_prices, require_queue, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._online.driver import run_trials
 from jaxqueue._online.joinings import prepared
@@ -119,7 +119,9 @@ def _run(
 ) -> list[Learning]:
     bounds, words = price_bounds(bounds), np.asarray(key_words(key))
     replications = whole("replications", replications, 1, MOST_REPLICATIONS)
-    grid = [settings | {"start": starting_price(settings["start"], waits, bounds)} for settings in grid]
+    require_queue(queue)
+    form = price_form(queue.arrival_rate, waits)
+    grid = [settings | {"start": starting_price(settings["start"], form, bounds)} for settings in grid]
     first = grid[0]["start"]
     if any(knots(settings["start"]) != knots(first) for settings in grid):
         raise ValueError("The starts must be all numbers, or all tariffs on the same waits.")

@@ -19,10 +19,19 @@ from jaxqueue._learners.methods import METHODS, method_for
 from jaxqueue._learners.schedules import as_schedule
 from jaxqueue._model import joining, service
 from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whole
-from jaxqueue._model.price import entries, starting_price, tariff_waits
+from jaxqueue._model.price import clock_starts, entries, for_users, knots, price_form, starting_price
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import Timetable
 from jaxqueue._online.trials import MOST_ITERATIONS
-from jaxqueue._scenario.schema import JoiningTable, LearningTable, PriceTable, TargetTable, typed, unknown_key
+from jaxqueue._scenario.schema import (
+    JoiningTable,
+    LearningTable,
+    PriceTable,
+    RateTable,
+    TargetTable,
+    typed,
+    unknown_key,
+)
 from jaxqueue._text import decode, write_atomically
 
 EXAMPLES = ("paper-1", "paper-2", "paper-3", "paper-4")
@@ -44,6 +53,8 @@ class Scenario:
     """The file's contents."""
     target: dict[str, float] = dataclasses.field(default_factory=dict)
     """The keys given under [target], which are keywords of `solve` and `staff`."""
+    starts: tuple[float, ...] | None = None
+    """The times of the cycle from which a price of its own is charged."""
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the scenario as a TOML file."""
@@ -125,11 +136,18 @@ def _build(table: dict[str, Any]) -> Scenario:
             real("holding", file.costs.holding, least=0),
             real("server", file.costs.server, least=0),
         )
-    queue = Queue(
-        file.arrival_rate, law, demand, servers=file.servers, holding_cost=holding, server_cost=server
+    rate = _rate(file.arrival_rate)
+    queue = Queue(rate, law, demand, servers=file.servers, holding_cost=holding, server_cost=server)
+    bounds, start = _price(file.price, rate) if file.price else (None, None)
+    waits, starts = knots(start) or None, clock_starts(start) or None
+    return Scenario(
+        queue, bounds, start, waits, _learning(file.learning), table, _target(file.target), starts
     )
-    bounds, start, waits = _price(file.price) if file.price else (None, None, None)
-    return Scenario(queue, bounds, start, waits, _learning(file.learning), table, _target(file.target))
+
+
+@_prefixed("arrival_rate: ")
+def _rate(given: float | RateTable) -> float | Timetable:
+    return Timetable(given.cycle, given.starts, given.values) if isinstance(given, RateTable) else given
 
 
 def _service(table: dict[str, Any]) -> service.Service:
@@ -162,13 +180,12 @@ def _joining(table: JoiningTable) -> joining.Joining:
 
 
 @_prefixed("[price] ")
-def _price(table: PriceTable) -> tuple[tuple[float, float], Any, tuple[float, ...] | None]:
+def _price(table: PriceTable, rate: float | Timetable) -> tuple[tuple[float, float], Any]:
     low, high = price_bounds((real("min", table.min, least=0).item(), real("max", table.max).item()))
-    waits = None if table.waits is None else tariff_waits(table.waits)
-    start = starting_price(table.start, waits, (low, high))
+    start = starting_price(table.start, price_form(rate, table.waits, table.starts), (low, high))
     if np.min(entries(start)) < low or np.max(entries(start)) > high:
         raise ValueError(f"start must lie between the min {low:g} and the max {high:g}; got {table.start}.")
-    return (low, high), start if waits else float(start), waits
+    return (low, high), for_users(start)
 
 
 @_prefixed("[target] ")

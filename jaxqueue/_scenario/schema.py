@@ -14,6 +14,12 @@ class _Table(msgspec.Struct, forbid_unknown_fields=True):
     pass
 
 
+class RateTable(_Table):
+    cycle: float
+    starts: list[float]
+    values: list[float]
+
+
 class JoiningTable(_Table):
     family: str | None = None
     theta1: float | None = None
@@ -27,6 +33,7 @@ class PriceTable(_Table):
     max: float
     start: float | list[float] | None = None
     waits: list[float] | None = None
+    starts: list[float] | None = None
 
 
 class CostsTable(_Table):
@@ -48,7 +55,7 @@ class LearningTable(_Table):
 
 
 class ScenarioTable(_Table):
-    arrival_rate: float
+    arrival_rate: float | RateTable
     service: dict[str, Any]  # its keys depend on the family
     joining: JoiningTable
     servers: int = 1
@@ -63,6 +70,7 @@ _TABLES = {
     "": ScenarioTable,
     "joining": JoiningTable,
     "price": PriceTable,
+    "arrival_rate": RateTable,
     "costs": CostsTable,
     "target": TargetTable,
     "learning": LearningTable,

@@ -121,7 +121,7 @@ def test_files_as_editors_save_them(contents, tmp_path):
         ("arrival_rate = 20", "", "arrival_rate is missing"),
         ("arrival_rate = 20", "arrival_rate = -20", "arrival_rate must be above 0"),
         ("arrival_rate = 20", "arrival_rate = nan", "arrival_rate must be finite"),
-        ("arrival_rate = 20", 'arrival_rate = "20"', "arrival_rate must be a number, not text"),
+        ("arrival_rate = 20", 'arrival_rate = "20"', "arrival_rate must be a number or a table, not text"),
         ("servers = 2", "servers = 2.5", "servers must be a whole number"),
         ("rate = 0.25", "rate = -1", r"\[service\] rate must be above 0"),
         ("rate = 0.25", "rate = true", r"\[service\] rate must be a number"),

@@ -1,0 +1,158 @@
+"""An arrival rate or a price that follows the clock, and the periods in which both stay the same."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqueue._model.parameters import Module, Parameter, is_traced, real
+
+MOST_STARTS = 168  # the hours of a week
+
+
+class Timetable(Module):
+    """A value for each period of a repeating cycle: an arrival rate, or a price.
+
+    Each value holds from its start until the next, and the last until the first start comes round again.
+    An arrival rate of 0 means closed. The values are the pytree's only leaf; the times are fixed.
+
+    Examples:
+        >>> rush = Timetable(cycle=24, starts=[8, 11, 14, 20], values=[12, 90, 20, 0])
+        >>> print(rush([7.5, 12, 24 + 15]))
+        [ 0. 90. 20.]
+    """
+
+    cycle: float = eqx.field(static=True)
+    starts: tuple[float, ...] = eqx.field(static=True)
+    values: Parameter
+
+    def __init__(
+        self, cycle: float, starts: ArrayLike | Sequence[float], values: ArrayLike | Sequence[float]
+    ) -> None:
+        if is_traced(cycle, starts):
+            raise ValueError("A timetable's cycle and starts cannot be traced. Give them as plain numbers.")
+        self.cycle = float(real("cycle", cycle, above=0))
+        self.starts, self.values = (
+            _checked_starts(starts, self.cycle),
+            real("values", values, least=0, ndim=1),
+        )
+        if self.values.shape != (len(self.starts),):
+            raise ValueError(
+                f"A timetable needs one value for each of its {len(self.starts)} starts; "
+                f"got {self.values.size}."
+            )
+
+    def __call__(self, time: ArrayLike | Sequence[float]) -> Array:
+        """The value in force at this time, counted from the beginning of any cycle."""
+        phase = jnp.asarray(time, float) % self.cycle
+        value = jnp.asarray(self.values)[jnp.searchsorted(jnp.array(self.starts), phase, side="right") - 1]
+        return jnp.where(jnp.isnan(phase), jnp.nan, value)
+
+
+def _checked_starts(starts: Any, cycle: float) -> tuple[float, ...]:
+    times = real("starts", starts, ndim=1)
+    if times.size > MOST_STARTS:
+        raise ValueError(f"A timetable may have at most {MOST_STARTS} starts; got {times.size}.")
+    if (outside := times[(times < 0) | (times >= cycle)]).size:
+        raise ValueError(
+            f"starts must lie inside the cycle, from 0 to just before {cycle:g}; got {outside[0]:g}."
+            + f" Write {cycle:g} as 0, and put it first." * bool(outside[0] == cycle)
+        )
+    if (wrong := np.flatnonzero(np.diff(times) <= 0)).size:
+        raise ValueError(
+            f"starts must be in rising order, but {times[wrong[0] + 1]:g} follows {times[wrong[0]]:g}. "
+            "Sort them with their values: the last value lasts until the first start."
+        )
+    return tuple(times.tolist())
+
+
+def values_of(amount: Any) -> Parameter:
+    """A timetable's values, or a constant as it is."""
+    return amount.values if isinstance(amount, Timetable) else amount
+
+
+@dataclasses.dataclass(frozen=True)
+class Periods:
+    """The stretches of a cycle in which neither the arrival rate nor the price changes."""
+
+    cycle: float
+    starts: tuple[float, ...]
+    rate_index: tuple[int, ...]  # which of the rate's values holds in each
+    price_index: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts, append=self.starts[0] + self.cycle)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of the cycle."""
+        return self.lengths / self.cycle
+
+    def rates(self, rate: Any) -> Parameter:
+        """Each period's arrival rate, from a timetable or a constant."""
+        return _spread(rate, self.rate_index)
+
+    def prices(self, price: Any) -> Parameter:
+        return _spread(price, self.price_index)
+
+    def by_price(self, amounts: np.ndarray) -> np.ndarray:
+        """The periods' amounts, added up for each of the prices."""
+        return np.bincount(self.price_index, amounts)
+
+    def at(self, time: Any) -> Any:
+        """The period of these times, in NumPy."""
+        return (np.searchsorted(self.starts, np.asarray(time) % self.cycle, side="right") - 1) % len(self)
+
+
+def _spread(amount: Any, index: tuple[int, ...]) -> Parameter:
+    values = values_of(amount)
+    return (jnp if is_traced(values) else np).ravel(values)[np.array(index)]
+
+
+def periods_of(rate: Any, price: Any) -> Periods | None:
+    """None unless the rate or the price is a timetable. The longer cycle must be a multiple of the other."""
+    clocks = [(x.cycle, x.starts) if isinstance(x, Timetable) else None for x in (rate, price)]
+    return _merged(*clocks) if any(clocks) else None
+
+
+@functools.lru_cache(maxsize=64)
+def _merged(*clocks: tuple[float, tuple[float, ...]] | None) -> Periods:
+    cycle = max(clock[0] for clock in clocks if clock)
+    repeated = [None if clock is None else _repeated(*clock, cycle) for clock in clocks]
+    starts = np.unique(np.concatenate([times for times in repeated if times is not None]))
+    # Repeating a cycle rounds, so a start may differ in its last digits from one that it is meant to be.
+    starts = starts[np.diff(starts, prepend=-np.inf) > 1e-12 * cycle]
+    rate_index, price_index = (
+        np.zeros(starts.size, int)
+        if clock is None or times is None
+        else (np.searchsorted(times, starts + 1e-12 * cycle, side="right") - 1) % len(clock[1])
+        for clock, times in zip(clocks, repeated, strict=True)
+    )
+    return Periods(cycle, tuple(starts.tolist()), tuple(rate_index.tolist()), tuple(price_index.tolist()))
+
+
+def _repeated(own: float, starts: tuple[float, ...], cycle: float) -> np.ndarray:
+    """These starts, over as many of their `own` cycles as fill another."""
+    count = round(cycle / own)
+    if abs(count * own - cycle) > 1e-12 * cycle or count * len(starts) > MOST_STARTS:
+        raise ValueError(
+            f"The arrival rate and the price have the cycles {own:g} and {cycle:g}. Make them the same, or "
+            f"one a whole multiple of the other, with at most {MOST_STARTS} starts in the longer."
+        )
+    return (own * np.arange(count)[:, None] + starts).ravel()
+
+
+def mean_value(amount: Any) -> Parameter:
+    """A timetable's mean over its cycle, or a constant as it is."""
+    periods = periods_of(amount, None)
+    return amount if periods is None else amount.values @ periods.shares
