@@ -19,6 +19,33 @@ FIGURES = (
 )
 
 
+@dataclasses.dataclass(frozen=True)
+class Period:
+    """The figures of those who come in one period of the cycle, per unit of its own time.
+
+    They are numbers from `solve` and estimates from `simulate`, and None if they are undefined.
+    """
+
+    start: float
+    arrival_rate: float
+    price: float
+    revenue: Any
+    profit: Any
+    throughput: Any
+    joining_fraction: Any
+    mean_wait: Any
+    utilization: Any
+    """The share of this period that a server is busy, with whoever's work."""
+    abandonment: Any
+    service_level: Any
+
+
+def period_rows(result: Any, whole: Row) -> Iterator[Row]:
+    """The row for the whole cycle, which has no start, and then one for each period if there are any."""
+    yield ({"start": None} if result.periods else {}) | dict(whole)
+    yield from map(fields, result.periods or ())
+
+
 class Result:
     """A dataclass that a host function returns."""
 

@@ -28,7 +28,7 @@ def solve(
         result = jq.solve(scenario.queue, bounds=bounds_of(scenario), waits=scenario.waits, wrt=wrt, **target)
     else:
         result = jq.solve(scenario.queue, options.price_from(price, scenario), wrt=wrt, **target)
-    (row,) = result._rows()
+    row = result._summary()
     shown = labelled(fields(result, *FIGURES), result.within, result.wrt)
     shown |= {f"{float(q):.0%} wait at most": wait for q, wait in (row["wait_quantiles"] or {}).items()}
     shown |= {name: row[name] for name in ("flat_price", "flat_profit", "gain") if name in row}

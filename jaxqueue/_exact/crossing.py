@@ -5,7 +5,7 @@ time. So only the load's excess over its final value is integrated, and the mesh
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from jaxqueue._exact.equation import Equation
 from jaxqueue._exact.jumps import jump_gradient
 from jaxqueue._exact.load import FOREVER, Load, Loads, UnsolvableError
 from jaxqueue._exact.polynomials import roughness
-from jaxqueue._model.price import describe
-from jaxqueue._model.queue import profit_rate
+from jaxqueue._model.price import Price, describe, entries
+from jaxqueue._model.queue import Queue, profit_rate
 
 _SAFETY = 10  # the modes left out may add up to more than the last two kept
 _FIGURES, _PROFIT, _SERVED = slice(3), 3, 4  # the columns of `_LongRun.slopes`
@@ -42,16 +42,24 @@ class State(NamedTuple):
     payment: float
     wait: float  # possibly infinite
     profit: float
-    gradient: np.ndarray  # one entry a knot
-    shares: np.ndarray  # of the joiners, by the knot that sets their price
+    gradient: np.ndarray  # one for each of the price's entries
+    shares: np.ndarray  # of the joiners, by the entry that sets their price
     joiners: np.ndarray  # the share of them that each of the mesh's nodes stands for
     unhindered: float  # the share that join at the floor
     errors: Errors
     no_slope: float = math.nan  # a wait at which H has none in the price, so that the gradient is unknown
+    cycle: Any = None  # under a timetable, each period's figures
 
     @property
     def error(self) -> float:
         return self.errors.mendable + self.errors.rest
+
+
+def nobody_joins(queue: Queue, price: Price, error: float = 0.0) -> State:
+    """The state when nobody joins an empty queue, which therefore stays empty."""
+    zeros, none = np.zeros(np.size(entries(price))), np.zeros(0)
+    profit = float(profit_rate(queue, 0.0, 0.0, 0.0)) + 0.0
+    return State(0.0, 0.0, 0.0, profit, zeros, zeros, none, 1.0, Errors(none, none, none, 0.0, error))
 
 
 class _LongRun(NamedTuple):

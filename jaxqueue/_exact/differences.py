@@ -9,6 +9,7 @@ import numpy as np
 from jaxqueue._exact.crossing import State
 from jaxqueue._exact.steady import Solver
 from jaxqueue._model.price import Price
+from jaxqueue._model.timetable import periods_of
 from jaxqueue._model.variable import PRICE, Variable
 
 _STEP = 3e-5  # relative
@@ -27,6 +28,8 @@ class Differences:
     def __init__(self, solver: Solver, price: Price, variable: Variable = PRICE) -> None:
         self._coarse, self._price, self._variable = solver, price, variable
         self._value = np.asarray(variable.value(solver.queue, price), float)
+        if periods_of(solver.queue.arrival_rate, price) and solver.mesh is None:
+            solver.attempt(price, gradient=False)  # whose cells then serve for every difference
         self._mesh, self._error = solver.mesh, 0.0
         self.here = self._state(self._value)
         self._money = abs(self.here.profit) + self.here.throughput * self.here.payment

@@ -6,6 +6,7 @@ from jaxqueue._exact.cells import Mesh
 from jaxqueue._exact.load import Load, Loads
 from jaxqueue._exact.polynomials import POINTS, PROJECT, TOP
 from jaxqueue._model.probing import jump_slopes
+from jaxqueue._model.queue import mean_rate
 
 _SECTIONS = np.linspace(0, 1, 129)
 _MOST_BREAKS, _MOST_EDGES = 2000, 120
@@ -32,7 +33,7 @@ def jump_gradient(
         np.add.at(
             terms,
             gaps + ((load[gaps + 1] > load[gaps]) | (gaps == 0)),
-            slopes * float(load_at.queue.arrival_rate),
+            slopes * mean_rate(load_at.queue),
         )
     by_cell = terms[1:].reshape(-1, POINTS)
     return by_cell * worth, np.abs(by_cell).sum(axis=1) * 4 * np.abs(worth @ PROJECT[:, TOP]).sum(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqueue._model.price import Price, entries, knots
 from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.queue import Queue, mean_rate
 
 FOREVER = 2.0**40  # in mean service times: the wait at which `vet` judges stability
 NOBODY = 1e-150  # a smaller load on an empty queue counts as none
@@ -32,12 +32,15 @@ class Load:
     def __init__(self, queue: Queue, price: Price) -> None:
         self.queue, self.price = queue, price
         self.unit = float(queue.service.mean) / queue.servers
-        self.full = float(queue.arrival_rate) * self.unit  # the load if everyone joined
+        self.full = mean_rate(queue) * self.unit  # the load if everyone joined
         self.prices = np.atleast_1d(np.asarray(entries(price), float))
         self.knots = np.array(knots(price) or [0.0]) / self.unit
 
     def __call__(self, workloads: np.ndarray) -> Loads:
-        prices = np.maximum(np.interp(workloads, self.knots, self.prices), 0)
+        return self.at(np.maximum(np.interp(workloads, self.knots, self.prices), 0), workloads)
+
+    def at(self, prices: np.ndarray, workloads: np.ndarray) -> Loads:
+        """At these prices, and not its own."""
         values, slopes, branches = probe(self.queue.joining, prices, workloads * self.unit)
         # An H that overflows to NaN does so at waits beyond any that `vet` has passed.
         return Loads(self.full * np.fmax(values, 0), self.full * np.where(values >= 0, slopes, 0), branches)

@@ -10,7 +10,7 @@ from jaxqueue._exact.crossing import State
 from jaxqueue._exact.load import FOREVER
 from jaxqueue._exact.steady import Solver
 from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import profit_rate
+from jaxqueue._model.queue import mean_rate, profit_rate
 
 _WAITS = np.concatenate([[0], 3.0 ** np.arange(-4, 10), [FOREVER]])  # in mean service times
 _MOST_PRICES = 400
@@ -61,7 +61,7 @@ class PriceSearch:
 
         capacity = float(queue.servers / queue.service.mean)
         joining = probe(queue.joining, self._grid[:, None], _WAITS * float(queue.service.mean)).values
-        loads = np.fmax(joining, 0) * (float(queue.arrival_rate) / capacity)
+        loads = np.fmax(joining, 0) * (mean_rate(queue) / capacity)
         rising = np.any(loads[:, 1:] > loads[:, :-1] * (1 + 1e-9), axis=1)
         busiest = np.minimum(np.where(rising & (loads[:, 0] > 0), 1, loads[:, 0]), 1)
         unstable = (loads[:, -1] >= 1) & (loads[:, 0] > 0)

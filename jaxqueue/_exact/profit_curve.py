@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxqueue._exact.polynomials import horner
 from jaxqueue._exact.price_search import Point, PriceSearch
-from jaxqueue._exact.steady import TOLERANCE, Solver, is_solvable
+from jaxqueue._exact.steady import Solver, default_tolerance, is_solvable
 from jaxqueue._model.queue import Queue
 
 _MOST_PRICES = 1000
@@ -33,7 +33,9 @@ class ProfitCurve:
             a, b = pending.pop()
             width, shortfall = b.price - a.price, self.best_profit - max(a.profit, b.profit)
             allowed = min(max(1e-3 * shortfall, 1e-7 * search.scale), 1e-5 * search.scale)
-            allowed = max(allowed, 1e-6 * shortfall)  # where holding costs dwarf the revenue
+            allowed = max(
+                allowed, search.noise / 10, 1e-6 * shortfall
+            )  # where holding costs dwarf the revenue
             misfit = max(abs(point.slope * width - (b.profit - a.profit)) for point in (a, b))
             # Away from the best price, a corner or an infinite slope is not worth chasing.
             narrowest = (1e-9 if shortfall < 1e-2 * search.scale else 1e-4) * b.price
@@ -62,7 +64,7 @@ class ProfitCurve:
 
 def profit_function(queue: Queue, bounds: tuple[float, float]) -> ProfitCurve:
     """Profit as a vectorised function of the flat price. Unchecked."""
-    return ProfitCurve(PriceSearch(Solver(queue, TOLERANCE, lenient=True), bounds))
+    return ProfitCurve(PriceSearch(Solver(queue, default_tolerance(queue), lenient=True), bounds))
 
 
 def profit_line(queue: Queue, bounds: tuple[float, float]) -> tuple[np.ndarray, np.ndarray] | None:

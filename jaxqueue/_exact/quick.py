@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jaxqueue._exact.price_search import Peak, PriceSearch, peak_near
 from jaxqueue._exact.steady import Solver
-from jaxqueue._exact.tariff_search import best_tariff
+from jaxqueue._exact.vector_search import best_entries
 from jaxqueue._model.price import Price, Tariff, knots
 from jaxqueue._model.queue import Queue
 
@@ -20,11 +20,11 @@ def best_price(
     if waits is not None and knots(near):
         state = (solver := Solver(queue, 1e-4, lenient=True))(near)
         if state.throughput > 0 and math.isfinite(state.profit):
-            return best_tariff(solver, bounds, near)
+            return best_entries(solver, bounds, near)
     price = best_peak(queue, bounds, None if near is None or knots(near) else Peak(float(near))).price
     if waits is None:
         return price
-    return best_tariff(Solver(queue, 1e-6, lenient=True), bounds, Tariff(waits, [price] * len(waits)))
+    return best_entries(Solver(queue, 1e-6, lenient=True), bounds, Tariff(waits, [price] * len(waits)))
 
 
 def best_peak(

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,42 +11,49 @@ from numpy.typing import ArrayLike
 from jaxqueue._errors import warn
 from jaxqueue._exact.crossing import State
 from jaxqueue._exact.differences import Differences, DifferenceSolver, agrees_with_differences
+from jaxqueue._exact.load import NOBODY, Load
 from jaxqueue._exact.price_search import PriceSearch
 from jaxqueue._exact.solution import Solution
-from jaxqueue._exact.steady import TOLERANCE, Solver, is_solvable
+from jaxqueue._exact.steady import Solver, default_tolerance, is_solvable
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
-from jaxqueue._exact.tariff_search import best_tariff
-from jaxqueue._exact.waits import exact_service_level
+from jaxqueue._exact.vector_search import best_entries
+from jaxqueue._exact.waits import Distribution, exact_service_level
 from jaxqueue._model.faults import NAMES, NO_SLOPE
 from jaxqueue._model.parameters import price_bounds, real
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, tariff_waits
-from jaxqueue._model.probing import at_zero
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, in_form, price_form
+from jaxqueue._model.probing import probe, willing_rate
+from jaxqueue._model.queue import Queue, mean_rate, profit_rate
+from jaxqueue._model.timetable import Periods, Timetable, periods_of
 from jaxqueue._model.variable import PRICE, Variable, variable_of
-from jaxqueue._model.vetting import range_prices, refuse, vet
+from jaxqueue._model.vetting import range_prices, refuse, require_queue, vet
+from jaxqueue._result import Period
 
 
 def solve(
     queue: Queue,
-    price: ArrayLike | Tariff | None = None,
+    price: ArrayLike | Tariff | Timetable | None = None,
     *,
     bounds: Sequence[float] | None = None,
     waits: ArrayLike | Sequence[float] | None = None,
-    tolerance: float = TOLERANCE,
+    starts: ArrayLike | Sequence[float] | None = None,
+    tolerance: float | None = None,
     wrt: str | None = None,
     within: float | None = None,
     service_level: float | None = None,
 ) -> Solution:
     """The exact long-run figures at a price, or at the most profitable one.
 
-    One server may have any service law. Several need exponential service, or no waiting room.
+    One server may have any service law. Several need exponential service; or, with no timetable, no waiting
+    room.
 
     Args:
         queue: The queue.
-        price: A number or a `Tariff`. Leave it out to find the best one.
+        price: A number, a `Tariff` or a `Timetable`. Leave it out to find the best one.
         bounds: The lowest and the highest price to consider. Not used if `price` is given.
         waits: Find the best never-falling tariff with a price at each of these waits, not a flat price.
-        tolerance: The relative error to aim for, from 1e-11 to 1e-3. A warning says if it is missed.
+        starts: Find the best timetable with a price from each of these times of the arrival rate's cycle.
+        tolerance: The relative error to aim for, from 1e-11 to 1e-3: by default 1e-7, or under a timetable
+            1e-5. A warning says if it is missed.
         wrt: Take the gradient in this and not in the price, as for `simulate`.
         within: The wait that the service level is about.
         service_level: Consider only prices at which it is at least this. Refused if there is none.
@@ -58,7 +66,9 @@ def solve(
         9.4948 16.9018
     """
     target = target_of(within, service_level)
-    found = solution_for(queue, price, bounds, waits, target, tolerance, wrt or PRICE.name)
+    require_queue(queue)
+    form = price_form(queue.arrival_rate, waits, starts) if price is None else None
+    found = solution_for(queue, price, bounds, form, target, tolerance, wrt or PRICE.name)
     if not target.is_met(found.service_level):
         level = "nobody joins" if found.service_level is None else f"it is {found.service_level:.6g}"
         if price is None:
@@ -75,18 +85,18 @@ def solve(
 
 def solution_for(
     queue: Queue,
-    price: ArrayLike | Tariff | None,
+    price: Price | None,
     bounds: Sequence[float] | None,
-    waits: ArrayLike | Sequence[float] | None,
+    form: Price | None,
     target: Target,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     wrt: str | None = None,
 ) -> Solution:
     """`solve` without its warnings. With no `wrt` it needs no gradient, and the one it gives may be NaN.
 
-    If no price meets the target, it gives the one that comes nearest.
+    With no price it finds the best of this `form`; if none meets the target, the one that comes nearest.
     """
-    tolerance = float(real("tolerance", tolerance))
+    tolerance = default_tolerance(queue, price) if tolerance is None else float(real("tolerance", tolerance))
     if not 1e-11 <= tolerance <= 1e-3:
         raise ValueError(f"tolerance must be from 1e-11 to 0.001; got {tolerance:g}.")
     if price is None and bounds is None:
@@ -94,14 +104,18 @@ def solution_for(
     given, limits = (None, price_bounds(bounds)) if price is None else (as_price(price), None)
     vet(queue, [given] if limits is None else range_prices(limits))
     variable = variable_of(wrt, queue) if wrt else None
-    if not is_solvable(queue):
+    if not is_solvable(queue, given):
         raise ValueError(
             f"There is no exact answer for {queue.servers} servers with {type(queue.service).__name__} "
-            "service, only with exponential service or no waiting room. Use sweep to find the best price "
-            "by simulation."
+            + (
+                "service under a timetable. Use simulate for the figures, or staff for the best prices."
+                if periods_of(queue.arrival_rate, given)
+                else "service, only with exponential service or no waiting room. Use sweep to find the best "
+                "price by simulation."
+            )
         )
     for solver in (Solver(queue, tolerance), DifferenceSolver(queue, tolerance)):
-        best, flat = (given, None) if limits is None else _search(solver, limits, waits, target)
+        best, flat = (given, None) if limits is None else _search(solver, limits, form, target)
         state = solver(best)
         is_trusted = isinstance(solver, DifferenceSolver) or not (wrt or queue.joining.is_tabulated(0.0))
         if is_trusted or agrees_with_differences(solver, best, state):
@@ -113,17 +127,16 @@ def solution_for(
 
 
 def _search(
-    solver: Solver, bounds: tuple[float, float], waits: ArrayLike | Sequence[float] | None, target: Target
+    solver: Solver, bounds: tuple[float, float], form: Price, target: Target
 ) -> tuple[Price, float | None]:
-    """The best price; or the best tariff, and the flat price that it improves on."""
-    waits = None if waits is None else tariff_waits(waits)
+    """The best price; or the best tariff or timetable, and the flat price that it improves on."""
     search = PriceSearch(solver, bounds)
     flat = search.global_maximum(solver.tolerance)
     if target.service_level is not None:
         flat = best_price_meeting(solver, search, flat, target)
-    if waits is None:
+    if not np.ndim(entries(form)):
         return flat, None
-    return best_tariff(solver, bounds, Tariff(waits, np.full(len(waits), flat)), target), flat
+    return best_entries(solver, bounds, in_form(form, flat), target), flat
 
 
 def _gradient(solver: Solver, price: Price, state: State, variable: Variable) -> np.ndarray:
@@ -168,31 +181,63 @@ def _solution(
         )
     on_bound = None
     if bounds is not None:
-        on_bound = "min" if prices[0] == bounds[0] else "max" if prices[-1] == bounds[1] else None
+        on_bound = "min" if prices.min() == bounds[0] else "max" if prices.max() == bounds[1] else None
         if state.throughput == 0:
             doubts.append("No price in this range earns more than one at which nobody joins.")
         elif on_bound:
             doubts.append(
                 f"The best {describe(price)} lies on the {on_bound} of the range: a wider one may earn more."
             )
-    willing = float(queue.arrival_rate) * at_zero(queue.joining, price)
+    periods = periods_of(queue.arrival_rate, price)
+    figures = _figures(queue, mean_rate(queue), willing_rate(queue, price), *state[:3])
     return Solution(
         price=for_users(price),
-        revenue=state.throughput * state.payment,
-        profit=state.profit,
+        **figures,
         gradient=state.gradient if np.ndim(variable.value(queue, price)) else float(state.gradient[0]),
-        throughput=state.throughput,
-        joining_fraction=min(state.throughput / float(queue.arrival_rate), 1.0),
-        mean_wait=state.wait if state.throughput > 0 and state.wait < math.inf else None,
-        utilization=min(state.throughput * float(queue.service.mean) / queue.servers, 1.0),
         error=state.error,
         on_bound=on_bound,
         flat=flat,
         gain=None if flat is None else max(state.profit - flat.profit, 0.0),
         warnings=tuple(doubts),
         _queue=queue,
-        abandonment=1 - state.throughput / willing if state.throughput > 0 else None,
         service_level=None if target.within is None else exact_service_level(queue, price, target.within),
         within=target.within,
         wrt=variable.name,
+        periods=periods and tuple(_periods(queue, periods, price, state, target.within)),
     )._with_context(bounds)
+
+
+def _figures(
+    queue: Queue, rate: float, willing: float, throughput: float, payment: float, wait: float
+) -> dict[str, Any]:
+    """From the rates of those who come, of those who would join with no wait, and of those who do."""
+    return {
+        "revenue": throughput * payment,
+        "profit": float(profit_rate(queue, throughput, payment, wait if queue.holding_cost else 0)) + 0.0,
+        "throughput": throughput,
+        "joining_fraction": min(throughput / rate, 1.0) if rate else None,
+        "mean_wait": wait if throughput > 0 and wait < math.inf else None,
+        "utilization": min(throughput * float(queue.service.mean) / queue.servers, 1.0),
+        "abandonment": 1 - throughput / willing
+        if throughput > 0
+        else 1.0
+        if rate and willing > NOBODY
+        else None,
+    }
+
+
+def _periods(
+    queue: Queue, periods: Periods, price: Price, state: State, within: float | None
+) -> Iterator[Period]:
+    rates, prices, unit = periods.rates(queue.arrival_rate), periods.prices(price), Load(queue, price).unit
+    willing, cycle = rates * probe(queue.joining, prices, 0.0).values, state.cycle
+    waits = Distribution(queue, price) if cycle and within is not None else None
+    for k, start in enumerate(periods.starts):
+        flow = float(np.clip(cycle.flow[k] / unit, 0, willing[k])) if cycle else 0.0
+        wait = max(float(cycle.waits[k] / flow), 0.0) if flow else 0.0
+        figures = _figures(queue, float(rates[k]), float(willing[k]), flow, float(prices[k]), wait)
+        figures["utilization"] = float(np.clip(cycle.busy[k], 0, 1)) if cycle else 0.0
+        level = None
+        if waits and figures["abandonment"] is not None:
+            level = flow and float(waits.in_period(k).cdf(np.asarray(within)) * flow / willing[k])
+        yield Period(start, float(rates[k]), float(prices[k]), **figures, service_level=level)

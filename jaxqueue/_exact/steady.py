@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from jaxqueue._exact import periodic
 from jaxqueue._exact.cells import Mesh
-from jaxqueue._exact.crossing import Errors, State, steady_state
+from jaxqueue._exact.crossing import Errors, State, nobody_joins, steady_state
 from jaxqueue._exact.jumps import breaks_inside
 from jaxqueue._exact.kernel import Kernel, kernel_of
 from jaxqueue._exact.load import NOBODY, Load, Loads, UnsolvableError
@@ -13,8 +14,9 @@ from jaxqueue._exact.placement import cuts_at_breaks, first_mesh
 from jaxqueue._exact.polynomials import AT_NODES, TOP
 from jaxqueue._model.price import Price, describe, entries, with_entries
 from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue, profit_rate
+from jaxqueue._model.queue import Queue
 from jaxqueue._model.service import Exponential, Gamma, Weibull
+from jaxqueue._model.timetable import periods_of
 
 TOLERANCE = 1e-7
 MOST_CELLS = 300
@@ -24,10 +26,14 @@ _STEEPEST = 6.5  # the log of the most that the density may grow across one cell
 _UNRELIABLE = 0.01  # with a larger error the estimate of the error is itself in doubt
 
 
-def is_solvable(queue: Queue) -> bool:
-    """Whether the queue has an exact answer: it has one server, exponential service, or no waiting room."""
-    if _follows_level_crossing(queue):
-        return True
+def default_tolerance(queue: Queue, price: Price = None) -> float:
+    return periodic.TOLERANCE if periods_of(queue.arrival_rate, price) else TOLERANCE
+
+
+def is_solvable(queue: Queue, price: Price = None) -> bool:
+    """Whether it has one server or exponential service; or, with no timetable, no waiting room."""
+    if _follows_level_crossing(queue) or periods_of(queue.arrival_rate, price):
+        return _follows_level_crossing(queue)
     prices, waits = np.append(0, 2.0 ** np.arange(-30, 50, 2)), 2.0 ** np.arange(-48, 48, 2)
     return not np.any(probe(queue.joining, prices[:, None], waits * float(queue.service.mean)).values > 0)
 
@@ -61,6 +67,8 @@ class Solver:
         service = _UNIT_EXPONENTIAL if self._is_loss_system else queue.service
         self.kernel: Kernel = kernel_of(service, like.tolerance if like else tolerance)
         self.mesh: Mesh | None = None
+        self._periodic: periodic.PeriodicSolver | None = None
+        self._like = like
 
     def __call__(self, price: Price, *, gradient: bool = True) -> State:
         """The state at this price. Without `gradient`, the state's gradient is NaN."""
@@ -71,12 +79,11 @@ class Solver:
         try:
             return self._insist(price, gradient=gradient)
         except (UnsolvableError, np.linalg.LinAlgError):
-            return _empty(Load(self.queue, price))._replace(profit=-np.inf)
+            return nobody_joins(self.queue, price)._replace(profit=-np.inf)
 
     def _insist(self, price: Price, *, gradient: bool) -> State:
-        load_at = Load(self.queue, price)
         with np.errstate(all="ignore"):  # what overflows is refused, as its error is not finite
-            state = self._solve(load_at, gradient)
+            state = self._solve(price, gradient)
         if not state.error < _UNRELIABLE:
             raise UnsolvableError(
                 f"There is no reliable exact answer at {describe(price)}: the load is too close to capacity, "
@@ -93,9 +100,19 @@ class Solver:
             return state.gradient
         higher = with_entries(price, entries(price) * (1 + 1e-9) + 1e-30)
         with np.errstate(all="ignore"):
-            return self._solve(Load(self.queue, higher), True).gradient
+            return self._solve(higher, True).gradient
 
-    def _solve(self, load_at: Load, gradient: bool) -> State:
+    def _solve(self, price: Price, gradient: bool) -> State:
+        if (periods := periods_of(self.queue.arrival_rate, price)) is None:
+            return self._steady(Load(self.queue, price), gradient)
+        self._periodic = self._periodic or periodic.PeriodicSolver(
+            self.queue, self.kernel, self.tolerance, self.distribution, self._like and self._like._periodic
+        )
+        state = self._periodic.solve(periods, price, gradient)
+        self.mesh = self._periodic.pieces
+        return state
+
+    def _steady(self, load_at: Load, gradient: bool) -> State:
         if self.mesh is not None:
             loads = load_at(self.mesh.points)
             if loads.values[0] > NOBODY and not _obvious_cuts(self.mesh, load_at, loads):
@@ -103,8 +120,8 @@ class Solver:
                 if state.error <= self.tolerance + self.kernel.error:
                     return state
         if (mesh := first_mesh(self.kernel, load_at, self.tolerance)) is None:
-            return _empty(load_at)
-        best = _empty(load_at, error=np.inf)
+            return nobody_joins(self.queue, load_at.price)
+        best = nobody_joins(self.queue, load_at.price, error=np.inf)
         for _ in range(_ROUNDS):
             if mesh.widths.size > MOST_CELLS:
                 break
@@ -129,13 +146,6 @@ class Solver:
             if self.distribution
             else state
         )
-
-
-def _empty(load_at: Load, error: float = 0.0) -> State:
-    """The state when nobody joins an empty queue, which therefore stays empty."""
-    zeros, none = np.zeros(load_at.prices.size), np.zeros(0)
-    profit = float(profit_rate(load_at.queue, 0.0, 0.0, 0.0)) + 0.0
-    return State(0.0, 0.0, 0.0, profit, zeros, zeros, none, 1.0, Errors(none, none, none, 0.0, error))
 
 
 def _obvious_cuts(mesh: Mesh, load_at: Load, loads: Loads) -> list[np.ndarray]:

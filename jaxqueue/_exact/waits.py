@@ -9,10 +9,11 @@ from jaxqueue._exact.load import NOBODY, Load, UnsolvableError
 from jaxqueue._exact.polynomials import POINTS, TO_MODES, TO_POWERS, WEIGHTS, horner
 from jaxqueue._exact.steady import Solver
 from jaxqueue._model.price import Price
-from jaxqueue._model.probing import at_zero
+from jaxqueue._model.probing import willing_rate
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import periods_of
 
-TOLERANCE = 1e-6
+_TOLERANCE, _PERIODIC_TOLERANCE = 1e-6, 2e-5
 _NORMS = np.sqrt(2 * np.arange(POINTS) + 1)
 # From the modes of a function to those of its integral from the cell's left edge, less the very highest.
 _INTEGRATE = legendre.legint(np.diag(_NORMS), lbnd=-1, scl=0.5, axis=1)[:, :POINTS] / _NORMS
@@ -21,15 +22,10 @@ _INTEGRATE = legendre.legint(np.diag(_NORMS), lbnd=-1, scl=0.5, axis=1)[:, :POIN
 class Waits:
     """An atom at no wait, then a polynomial on each cell of a mesh that resolves the density itself."""
 
-    def __init__(self, queue: Queue, price: Price) -> None:
-        solver = Solver(queue, TOLERANCE, distribution=True)
-        state = solver(price, gradient=False)
-        self.error, self.throughput = state.error, state.throughput
-        if solver.mesh is None:
-            raise UnsolvableError("Nobody joins at this price, so the wait has no distribution.")
-        self._edges = solver.mesh.edges * Load(queue, price).unit
-        modes = state.joiners / WEIGHTS @ TO_MODES
-        self._below = np.maximum.accumulate(state.unhindered + np.append(0, np.cumsum(modes[:, 0])))
+    def __init__(self, edges: np.ndarray, unhindered: float, joiners: np.ndarray) -> None:
+        """From the shares of all joiners who join at the first edge, and at each node."""
+        self._edges, modes = edges, joiners / WEIGHTS @ TO_MODES
+        self._below = np.maximum.accumulate(unhindered + np.append(0, np.cumsum(modes[:, 0])))
         self._powers = (modes @ _INTEGRATE @ TO_POWERS).T
 
     def cdf(self, waits: np.ndarray) -> np.ndarray:
@@ -52,11 +48,28 @@ class Waits:
         return self._below[cell] + horner(self._powers[:, cell], centred)
 
 
+class Distribution:
+    """The waits of all who join at a price, and of those who join in each period of a timetable."""
+
+    def __init__(self, queue: Queue, price: Price) -> None:
+        tolerance = _PERIODIC_TOLERANCE if periods_of(queue.arrival_rate, price) else _TOLERANCE
+        solver = Solver(queue, tolerance, distribution=True)
+        self._state = state = solver(price, gradient=False)
+        if solver.mesh is None:
+            raise UnsolvableError("Nobody joins at this price, so the wait has no distribution.")
+        self.error, self.is_accurate = state.error, state.error <= 10 * tolerance
+        self._edges = solver.mesh.edges * Load(queue, price).unit
+        self.throughput, self.overall = state.throughput, Waits(self._edges, state.unhindered, state.joiners)
+
+    def in_period(self, period: int) -> Waits:
+        cycle = self._state.cycle
+        flow = cycle.flow[period]
+        return Waits(self._edges, cycle.at_zero[period] / flow, cycle.joiners[period] / flow)
+
+
 def exact_service_level(queue: Queue, price: Price, within: Any) -> float | None:
     """Of those who would join with no wait, if any, the share who join and wait at most `within`."""
-    if (
-        willing := float(queue.arrival_rate) * at_zero(queue.joining, price)
-    ) * queue.service.mean <= NOBODY * queue.servers:
+    if (willing := willing_rate(queue, price)) * queue.service.mean <= NOBODY * queue.servers:
         return None
-    waits = Waits(queue, price)
-    return float(waits.cdf(np.asarray(within))) * waits.throughput / willing
+    waits = Distribution(queue, price)
+    return float(waits.overall.cdf(np.asarray(within))) * waits.throughput / willing

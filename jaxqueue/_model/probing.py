@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxqueue._model.evaluation import branch, jump_terms, with_price_slope
 from jaxqueue._model.joining import Joining
-from jaxqueue._model.price import Price, entries, quoted, with_entries
+from jaxqueue._model.price import Price, entries, prices_in_turn, quoted, with_entries
+from jaxqueue._model.queue import Queue, customer_shares, mean_rate
 from jaxqueue._numerics.cpu import host_jit
 
 
@@ -25,9 +26,14 @@ def probe(joining: Joining, prices: np.ndarray | float, waits: np.ndarray | floa
     return Probe(*_in_batches(lambda points: _probe(joining, points), 512, prices, waits))
 
 
-def at_zero(joining: Joining, price: Price) -> float:
-    """H for a customer who would not wait."""
-    return float(probe(joining, quoted(price, np.zeros(())), 0.0).values)
+def at_zero(joining: Joining, price: Price) -> np.ndarray:
+    """H for a customer who would not wait, at each of `prices_in_turn`."""
+    return probe(joining, np.array([quoted(own, np.zeros(())) for own in prices_in_turn(price)]), 0.0).values
+
+
+def willing_rate(queue: Queue, price: Price) -> float:
+    """Those who would join with no wait, per unit time."""
+    return float(customer_shares(queue, price) @ at_zero(queue.joining, price)) * mean_rate(queue)
 
 
 def jump_slopes(joining: Joining, price: Price, before: np.ndarray, after: np.ndarray) -> np.ndarray:

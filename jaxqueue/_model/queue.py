@@ -13,7 +13,7 @@ from jaxqueue._model.joining import Joining, as_joining
 from jaxqueue._model.law import Service
 from jaxqueue._model.parameters import Module, Parameter, is_traced, real, whole
 from jaxqueue._model.scipy_law import as_service
-from jaxqueue._model.timetable import Timetable, mean_value
+from jaxqueue._model.timetable import Timetable, mean_value, periods_of
 
 MOST_SERVERS = 2000
 
@@ -72,6 +72,13 @@ def as_arrival_rate(rate: Any) -> Parameter:
 def mean_rate(queue: Queue) -> float:
     """Potential customers per unit time, over a whole cycle if there is one."""
     return float(mean_value(queue.arrival_rate))
+
+
+def customer_shares(queue: Queue, price: Any) -> np.ndarray:
+    """The share of potential customers who are offered each of a timetable's prices, or else just 1."""
+    if (periods := periods_of(queue.arrival_rate, price)) is None:
+        return np.ones(1)
+    return periods.by_price(periods.rates(queue.arrival_rate) * periods.shares) / mean_rate(queue)
 
 
 def profit_rate(queue: Queue, throughput: Parameter, payment: Parameter, wait: Parameter) -> Parameter:

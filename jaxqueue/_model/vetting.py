@@ -25,7 +25,7 @@ from jaxqueue._model.price import (
     with_entries,
 )
 from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.queue import Queue, customer_shares, mean_rate
 from jaxqueue._model.service_keys import require_pathwise
 from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.variable import Variable
@@ -79,7 +79,7 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
     cuts = np.cumsum([len(prices_in_turn(price)) for price in prices])[:-1]
     loads = np.where(values[:, 0] > 0, _final_load(queue, charged[:, -1]), 0)
     loads = np.array(
-        [_customer_shares(queue, p) @ x for p, x in zip(prices, np.split(loads, cuts), strict=True)]
+        [customer_shares(queue, p) @ x for p, x in zip(prices, np.split(loads, cuts), strict=True)]
     )
     if (unstable := np.flatnonzero(loads >= 1)).size:
         highest = np.array([np.max(entries(prices[i])) for i in unstable])
@@ -98,13 +98,6 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
             f"At price {charged[wrong[0], 0]:.6g} some customers join a queue but none an idle server. A "
             "timetable does not allow that: keep H above 0 at no wait."
         )
-
-
-def _customer_shares(queue: Queue, price: Price) -> np.ndarray:
-    """The share of potential customers who are offered each of `prices_in_turn`."""
-    if (periods := periods_of(queue.arrival_rate, price)) is None:
-        return np.ones(1)
-    return periods.by_price(periods.rates(queue.arrival_rate) * periods.shares) / mean_rate(queue)
 
 
 def require_queue(queue: Any) -> None:

@@ -16,7 +16,7 @@ from jaxqueue._exact.solve import solution_for
 from jaxqueue._exact.steady import Solver, is_solvable
 from jaxqueue._exact.target import NO_TARGET, Target
 from jaxqueue._model.parameters import digest, price_bounds
-from jaxqueue._model.price import Price, tariff_waits, with_entries
+from jaxqueue._model.price import Price, price_form, tariff_waits, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.vetting import NoGradient
 from jaxqueue._simulation.simulate import simulate, sweep
@@ -120,7 +120,9 @@ class _Problem:
 # Both are kept, since comparing learners asks for them again, and they can take longer than a run.
 @functools.lru_cache(maxsize=8)
 def _exact_best(problem: _Problem, waits: tuple[float, ...] | None, target: Target) -> Solution:
-    return solution_for(problem.queue, None, problem.bounds, waits, target)
+    return solution_for(
+        problem.queue, None, problem.bounds, price_form(problem.queue.arrival_rate, waits), target
+    )
 
 
 @functools.lru_cache(maxsize=8)

@@ -7,10 +7,11 @@ from matplotlib.figure import Figure
 TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 
-def panels(*labels: tuple[str, str]) -> tuple[Figure, list[Any]]:
-    """A row of panels, from each one's labels for x and y."""
-    figure = Figure(figsize=(max(6.4, 4.6 * len(labels)), 3.8), dpi=130, layout="constrained")
-    axes = list(figure.subplots(1, len(labels), squeeze=False)[0])
+def panels(*labels: tuple[str, str], rows: int = 1) -> tuple[Figure, list[Any]]:
+    """Panels side by side, from each one's labels for x and y."""
+    columns = len(labels) // rows
+    figure = Figure(figsize=(max(6.4, 4.6 * columns), 1.4 + 2.4 * rows), dpi=130, layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for panel, (x, y) in zip(axes, labels, strict=True):
         panel.set(xlabel=x, ylabel=y)
         panel.locator_params(axis="x", nbins=6)

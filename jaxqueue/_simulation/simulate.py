@@ -15,8 +15,8 @@ from jaxqueue._estimate import Estimate, plain
 from jaxqueue._model.curves import negligible
 from jaxqueue._model.parameters import one_of, real, whole
 from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users
-from jaxqueue._model.probing import at_zero
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.probing import willing_rate
+from jaxqueue._model.queue import Queue, mean_rate
 from jaxqueue._model.variable import Variable, variable_of
 from jaxqueue._model.vetting import Case, NoGradient, vet, vetted_case
 from jaxqueue._numerics.uniforms import key_words
@@ -192,7 +192,7 @@ def check_size(kept: float, customers: float) -> None:
 
 
 def is_closed(queue: Queue, price: Price) -> bool:
-    return at_zero(queue.joining, price) < negligible()
+    return willing_rate(queue, price) < negligible() * mean_rate(queue)
 
 
 def _summarise(

@@ -1,0 +1,95 @@
+"""The forward equation's periodic solution on one mesh, with its figures and their gradient.
+
+The equation's matrix is constant within a period, so its exponential takes a state across the whole of one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqueue._exact.forward import Forward
+from jaxqueue._exact.polynomials import MODES
+from jaxqueue._exact.sampling import Quadrature, Samples
+
+_STEP = 1e-30  # f(x + i·step) has the imaginary part step·f′(x), with no cancellation
+
+
+class Demand(NamedTuple):
+    """Each period's, in `Load`'s units."""
+
+    lengths: np.ndarray
+    rates: np.ndarray
+    sample: np.ndarray  # which of the sampled prices it has
+    margins: np.ndarray  # what a customer who does not wait adds to profit
+    holding: float  # what each unit of their wait takes from that
+
+
+class Cycle(NamedTuple):
+    """For each period: means over its time, in `Load`'s units."""
+
+    at_zero: np.ndarray  # the flow of those who join with no wait
+    joiners: np.ndarray  # [period, piece, node]: the flow of the others
+    waits: np.ndarray  # the flow of joiners, times their mean wait
+    busy: np.ndarray  # the share of the servers
+    states: np.ndarray  # [at the start or on average, period, cell, mode], without the idle servers
+    gradient: np.ndarray  # of the whole cycle's profit per unit time, in the period's price
+
+    @property
+    def flow(self) -> np.ndarray:
+        return self.at_zero + self.joiners.sum(axis=(1, 2))
+
+
+def periodic_solution(
+    forward: Forward,
+    quadrature: Quadrature,
+    samples: Samples,
+    demand: Demand,
+    modes: int,
+    with_gradient: bool,
+) -> Cycle:
+    from scipy.linalg import expm  # slow to import
+
+    servers, count, nodes = forward.servers, demand.lengths.size, samples.pieces.nodes
+    at_zero, load, margins = samples.at_zero[0], samples.values, demand.margins
+    if with_gradient:  # a period depends on no price but its own, so one step serves them all
+        at_zero, load = at_zero + 1j * _STEP * samples.at_zero[1], load + 1j * _STEP * samples.slopes
+        margins = margins + 1j * _STEP
+    at_zero, load = demand.rates * at_zero[demand.sample], demand.rates[:, None, None] * load[demand.sample]
+    generators = forward.generators(at_zero, quadrature.products(load), modes)
+    size, mass = generators.shape[-1], forward.mass[forward.kept(modes)]
+
+    # One more entry of the state adds up the profit.
+    earning = quadrature.means(load * (margins[:, None, None] - demand.holding * nodes))[..., :modes]
+    earning = np.hstack([np.outer(at_zero * margins, np.ones(servers)), earning.reshape(count, -1)])
+    money = np.abs(earning).max() or 1.0
+    extended = np.zeros((count, size + 1, size + 1), generators.dtype)
+    extended[:, :size, :size], extended[:, :size, size] = generators, earning / money
+    across = expm(extended * demand.lengths[:, None, None])
+
+    steps, whole = np.ascontiguousarray(across.real), np.eye(size + 1)
+    for step in steps:
+        whole = whole @ step
+    empty = np.eye(size)[0]
+    inverse = np.linalg.inv(np.eye(size) - whole[:size, :size] + np.outer(mass, empty))
+    states = [inverse[0]]
+    for step in steps:
+        states.append(states[-1] @ step[:size, :size])
+    starts, ends = np.array(states[:-1]), np.array(states[1:])
+
+    gradient = np.full(count, np.nan)
+    if with_gradient:
+        worth = np.append(inverse @ whole[:size, size], 1)  # of each entry of the state, from then on
+        for k in reversed(range(count)):
+            gradient[k] = starts[k] @ across[k, :size].imag @ worth * (money / _STEP / demand.lengths.sum())
+            worth = steps[k] @ worth
+
+    # A state's mean over a period, times the generator, is its change per unit time.
+    system = generators.real + np.outer(mass, empty)
+    changes = (ends - starts) / demand.lengths[:, None] + empty
+    means = np.linalg.solve(system.swapaxes(1, 2), changes[..., None])[..., 0]
+    idle, by_cell = means[:, :servers], np.zeros((2, count, forward.cells, MODES))
+    by_cell[..., :modes] = np.stack([starts, means])[..., servers:].reshape(2, count, -1, modes)
+    joiners = load.real * np.einsum("kpm,pnm->kpn", by_cell[1][:, quadrature.cell], quadrature.weighted)
+    busy = by_cell[1, :, :, 0].sum(axis=1) + idle @ np.arange(servers) / servers
+    waits = (joiners * nodes).sum(axis=(1, 2))
+    return Cycle(at_zero.real * idle.sum(axis=1), joiners, waits, busy, by_cell, gradient)

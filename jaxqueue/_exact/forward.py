@@ -1,0 +1,85 @@
+"""Takács's forward equation on one mesh, by the discontinuous Galerkin method.
+
+In `Load`'s units the density f of the quoted wait obeys ∂f/∂t = -∂(U - f)/∂x. It drains at rate 1, and
+joiners carry it up across x at the rate
+
+    U(x) = λ(0)·P(one server is free)·Ḡ(x) + ∫ λ(y)·f(y)·Ḡ(x - y) dy.
+
+A *state* holds the probability of each number of busy servers short of all, and then f's integral against
+each mode of each cell. The drain is taken from upwind, which keeps the scheme stable under any overload.
+"""
+
+import functools
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jaxqueue._exact.cells import Mesh
+from jaxqueue._exact.polynomials import MODES, basis
+
+_AT_LEFT, _AT_RIGHT = basis(np.array([0.0, 1.0]), MODES)
+# [m, n]: the integral of mode m's slope times mode n
+_SLOPES = 2 * _AT_RIGHT[:, None] * np.pad(legendre.legder(np.eye(MODES)).T, ((0, 0), (0, 1))) / _AT_RIGHT
+
+
+class Forward:
+    """The parts of the equation's matrix that do not depend on the load."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.servers, self.cells = mesh, mesh.servers, mesh.widths.size
+        servers, cells, own = self.servers, self.cells, np.arange(self.cells)
+        from_idle, from_modes = mesh.operator
+
+        # U, as modes and at each cell's left edge, from one joiner a unit of time: at 0, then in each mode.
+        inside = np.vstack([from_idle.ravel(), from_modes.reshape(cells * MODES, -1)]).reshape(
+            -1, cells, MODES
+        )
+        at_edges = np.zeros((cells, MODES, cells))
+        source, edge = np.nonzero(own[:, None] < own)
+        left, level = mesh.edges[:-1], mesh.edges[edge]
+        survival = mesh.kernel.modes(
+            np.append(left, level - mesh.edges[source + 1]), np.append(left, level - left[source])
+        )
+        at_edges[source, :, edge] = (
+            survival[cells:, :MODES] * (_AT_LEFT / _AT_RIGHT) * mesh.widths[source, None]
+        )
+        joining = self._change(inside, np.vstack([survival[:cells, 0], at_edges.reshape(-1, cells)]))
+        self._joining = joining[1:].reshape(cells, MODES, -1) / mesh.widths[:, None, None]
+
+        density = np.eye(cells * MODES).reshape(-1, cells, MODES) / mesh.widths[:, None]
+        self._draining, self._arriving = np.zeros((2, servers + cells * MODES, servers + cells * MODES))
+        self._draining[servers:] = self._change(-density, -density @ _AT_LEFT)
+        self._arriving[servers - 1] = joining[0]
+        busy = np.arange(1, servers)
+        self._draining[busy, busy - 1], self._draining[busy, busy] = busy / servers, -busy / servers
+        self._arriving[busy - 1, busy], self._arriving[busy - 1, busy - 1] = 1, -1
+
+    def _change(self, inside: np.ndarray, at_edges: np.ndarray) -> np.ndarray:
+        """The state's rate of change under each of these upward flows. Nothing passes the last edge."""
+        above = np.pad(at_edges[:, 1:], ((0, 0), (0, 1)))
+        modes = inside @ _SLOPES.T + at_edges[..., None] * _AT_LEFT - above[..., None] * _AT_RIGHT
+        idle = np.zeros((len(modes), self.servers))
+        idle[:, -1] = -at_edges[:, 0]
+        return np.hstack([idle, modes.reshape(len(modes), -1)])
+
+    @functools.cached_property
+    def mass(self) -> np.ndarray:
+        """A state times this is its total probability."""
+        return np.append(np.ones(self.servers), np.tile(np.eye(MODES)[0], self.cells))
+
+    def kept(self, modes: int) -> np.ndarray:
+        """The entries of a state that remain with only this many modes in a cell."""
+        return np.flatnonzero(np.append(np.ones(self.servers), np.tile(np.arange(MODES) < modes, self.cells)))
+
+    def generators(self, at_zero: np.ndarray, products: np.ndarray, modes: int) -> np.ndarray:
+        """For each period, the matrix A of d(state)/dt = state·A.
+
+        `at_zero` is each period's load on an idle server, and `products` [period, cell, mode, mode] the mean
+        of its load times two modes.
+        """
+        kept = self.kept(modes)
+        block = np.ix_(kept, kept)
+        matrices = self._draining[block] + at_zero[:, None, None] * self._arriving[block]
+        joining = products[:, :, :modes] @ self._joining[:, :, kept]
+        matrices[:, self.servers :] += joining.reshape(len(at_zero), -1, kept.size)
+        return matrices

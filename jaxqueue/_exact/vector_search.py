@@ -1,0 +1,121 @@
+"""The most profitable timetable, or tariff that never falls, searched for from a given one."""
+
+import numpy as np
+
+from jaxqueue._exact.regimes import Regimes, regimes_of
+from jaxqueue._exact.steady import Solver
+from jaxqueue._exact.target import NO_TARGET, Target
+from jaxqueue._exact.waits import exact_service_level
+from jaxqueue._model.price import Price, entries, knots, with_entries
+
+Box = tuple[np.ndarray | float, np.ndarray | float]  # the lowest and the highest of each entry
+
+
+def best_entries(
+    solver: Solver, bounds: tuple[float, float], start: Price, target: Target = NO_TARGET
+) -> Price:
+    """A local maximum; for a timetable, one that no jump of one price to another peak improves on."""
+    price = _feasible(start, entries(start), bounds)
+    if knots(start):
+        return _climbed(solver, bounds, price, target)
+    regimes = regimes_of(solver.queue.joining, bounds)
+    for _ in range(4):
+        price = _climbed(solver, regimes.around(entries(price)), price, target)
+        if (moved := _jumped(solver, regimes, price, target)) is price:
+            break
+        price = moved
+    return price
+
+
+def _climbed(solver: Solver, box: Box, price: Price, target: Target) -> Price:
+    """By sequential quadratic programming, afresh whenever the customers have moved to other entries."""
+    state = solver(price)
+    for _ in range(8):
+        revenue = state.throughput * np.max(entries(price))
+        if not (revenue > 0 and np.isfinite(state.profit)):
+            break
+        # Profit bends in an entry in proportion to the customers who pay it.
+        units = state.payment / np.sqrt(np.maximum(state.shares, 1e-6)) / (3 if knots(price) else 1.2)
+        candidate = _local_maximum(solver, box, price, units, state.profit, revenue, target)
+        reached = solver(candidate)
+        gain = reached.profit - state.profit if _surplus(solver, price, target) >= 0 else np.inf
+        gain = gain if _surplus(solver, candidate, target) >= 0 else 0.0
+        if gain > 0:
+            price, state = candidate, reached
+        is_level = not knots(price) and np.sum((state.gradient * units / revenue) ** 2) < 1e-7
+        if is_level or not gain > 10 * solver.tolerance * revenue:
+            break
+    return price
+
+
+def _jumped(solver: Solver, regimes: Regimes, price: Price, target: Target) -> Price:
+    """The price with each entry in turn moved to another peak, where that earns more."""
+    if not regimes.peaks.size:
+        return price
+    best = solver(price, gradient=False)
+    for entry in range(best.shares.size):
+        for peak in regimes.peaks:
+            other = with_entries(price, np.where(np.arange(best.shares.size) == entry, peak, entries(price)))
+            state = solver.attempt(other, gradient=False)
+            is_better = state.profit > best.profit + solver.tolerance * abs(best.throughput * best.payment)
+            if is_better and _surplus(solver, other, target) >= 0:
+                price, best = other, state
+    return price
+
+
+def _surplus(solver: Solver, price: Price, target: Target) -> float:
+    """Of the service level over the target."""
+    if target.service_level is None:
+        return 0.0
+    return (exact_service_level(solver.queue, price, target.within) or 0.0) - target.service_level
+
+
+def _feasible(like: Price, prices: np.ndarray, box: Box) -> Price:
+    """These prices, rid of the rounding that puts them out of order, or just off a bound or beyond it."""
+    low, high = box
+    prices = np.where(prices <= low * (1 + 1e-9), low, np.where(prices >= high * (1 - 1e-9), high, prices))
+    return with_entries(like, np.maximum.accumulate(prices) if knots(like) else prices)
+
+
+def _local_maximum(
+    solver: Solver, box: Box, start: Price, units: np.ndarray, profit: float, scale: float, target: Target
+) -> Price:
+    from scipy.optimize import minimize  # slow to import
+
+    def moved(steps: np.ndarray) -> Price:
+        return _feasible(start, entries(start) + units * np.nan_to_num(steps), box)
+
+    def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        state = solver.attempt(moved(steps))
+        return min((profit - state.profit) / scale, 10.0), -state.gradient * units / scale
+
+    def surplus(steps: np.ndarray) -> float:  # with a margin for the rounding of the service level
+        return _surplus(solver, moved(steps), target) - 1e-6
+
+    def surplus_slopes(steps: np.ndarray) -> np.ndarray:
+        here = moved(steps)
+        nudged = [with_entries(here, entries(here) + 1e-4 * change) for change in np.diag(units)]
+        return (
+            np.array([_surplus(solver, x, target) for x in nudged]) - _surplus(solver, here, target)
+        ) / 1e-4
+
+    limits, constraints = None, []
+    if knots(start):
+        # The gaps from the lower bound to the first price, between the prices, and on to the upper bound.
+        gaps = np.diff(entries(start), prepend=box[0], append=box[1])
+        slopes = np.diff(np.diag(units), axis=0, prepend=0, append=0)
+        norms = np.abs(slopes).max(axis=1)
+        gaps, slopes = gaps / norms, slopes / norms[:, None]
+        constraints.append(
+            {"type": "ineq", "fun": lambda steps: gaps + slopes @ steps, "jac": lambda _: slopes}
+        )
+    else:
+        limits = np.column_stack([(end - entries(start)) / units for end in box])
+    options = {"ftol": min(solver.tolerance / 100, 1e-9), "maxiter": 100}
+    if target.service_level is not None:
+        constraints.append({"type": "ineq", "fun": surplus, "jac": surplus_slopes})
+        options["ftol"] = 2e-7
+    result = minimize(
+        loss, 0 * units, jac=True, method="SLSQP", bounds=limits, constraints=constraints, options=options
+    )
+    return moved(result.x) if result.fun <= 0 or _surplus(solver, start, target) < 0 else start
