@@ -25,7 +25,7 @@ Duration = Annotated[str | None, _option("COLUMN", "How long services take.")]
 Wait = Annotated[str | None, _option("COLUMN", "Waits before service.")]
 Date = Annotated[str | None, _option("COLUMN", "Dates, if the arrivals are times of day.")]
 PriceColumn = Annotated[str | None, _option("COLUMN", "Prices paid.")]
-Sheet = Annotated[str | None, _option("NAME", "The sheet of a workbook.")]
+Sheet = Annotated[list[str] | None, _option("NAME", "A sheet of a workbook, or * for all. May be repeated.")]
 Keep = Annotated[list[str] | None, _option("COLUMN=VALUE", "Use only these rows. May be repeated.")]
 Unit = Annotated[str | None, _option("NAME", "The unit of times that state none, such as minutes.")]
 DateOrder = Annotated[str | None, _option("dmy|mdy|ymd", "How to read 01/02/2024.")]
@@ -38,7 +38,7 @@ ClosedAfter = Annotated[
 ]
 
 
-def read(source: Path, *, keep: list[str] | None, **options: str | None) -> jq.Log:
+def read(source: Path, *, keep: list[str] | None, **options: Any) -> jq.Log:
     """`read_log` with the flags' values, each under its keyword."""
     kept: dict[str, list[str]] = {}
     for pair in keep or []:

@@ -6,80 +6,104 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from jaxqueue._logs.column_names import is_named, role_of
-from jaxqueue._logs.columns import is_moment, kind_of
-from jaxqueue._logs.log import Abandoned, Floats, Lines, Log
+from jaxqueue._logs.contents import is_moment, kind_of
+from jaxqueue._logs.log import Abandoned, Floats, Lines, Log, name_lines
 from jaxqueue._logs.outcomes import GAVE_UP
 from jaxqueue._logs.quantities import numbers
 from jaxqueue._logs.rows import RowFilter
-from jaxqueue._logs.table import Mask, Table
+from jaxqueue._logs.table import SAMPLE, Table
 from jaxqueue._logs.times import Times
 
 Reader = Callable[[RowFilter, Mapping[str, str]], Times]
 
+_PATIENCE = rf"(time|wait|seconds|minutes) (to|before|until) ({GAVE_UP}).*"
 _LEFT_AT = rf"({GAVE_UP})\w* (time|at|date|timestamp)|(queue|q) (end|exit)( time)?"
 
 
 def read_abandoned(
     whole: Table, gave_up: Lines, balked: Lines, log: Log, columns: Mapping[str, str], read: Reader
-) -> Abandoned | None:
-    """Those on the lines `gave_up` whose arrival can be read, or None if there are none.
+) -> tuple[Abandoned | None, list[str]]:
+    """Those on the lines `gave_up` who left the queue, or None if there are none; and warnings.
 
     Their rows are read among those of `log`, to share its dates and units, and after them, so that
     their faults cannot change it.
     """
-    table = whole.take(np.flatnonzero(np.isin(whole.line, np.concatenate([log.line, gave_up]))))
-    theirs, served = np.isin(table.line, gave_up), np.searchsorted(table.line, log.line)
-    dates = {role: name for role, name in columns.items() if role.endswith("date")}
+    if len(gave_up) == 0:
+        return None, []
 
-    def times(extra: Mapping[str, str]) -> dict[str, Floats]:
+    def times(table: Table, **more: str) -> dict[str, Floats]:
+        shared = {role: name for role, name in columns.items() if role == "arrival" or role.endswith("date")}
         try:
-            return read(RowFilter(table), {"arrival": columns["arrival"], **dates, **extra}).values
+            return read(RowFilter(table), shared | more).values
         except ValueError:
             return {}
 
-    arrival = times({}).get("arrival")
-    if arrival is None:
-        return None
-    origin = arrival[served] - log.arrival
-    known = theirs & ~np.isnan(arrival)
-    if not known.any() or not np.ptp(origin) < 1e-3:
-        return None
+    everyone = whole.on_lines(np.concatenate([log.line, gave_up]))
+    arrival = times(everyone).get("arrival", np.full(len(everyone.line), np.nan))
+    origin = arrival[np.searchsorted(everyone.line, log.line)] - log.arrival
+    arrival = arrival[np.isin(everyone.line, gave_up)] - (origin[0] if np.ptp(origin) < 1e-3 else np.nan)
 
-    waited = np.where(np.isin(table.line, balked), 0.0, np.nan)
-    for role, name in _telling_columns(table, theirs, columns):
-        lacking = known & np.isnan(waited)
-        if lacking.any() and (values := times({role: name})):
-            told = values["wait"] if role == "wait" else values["end"] - values["arrival"]
-            # A wait of 0 for every one of them stands for no value.
-            if role != "wait" or (told[lacking] > 0).any():
+    # For lengths of time, a sample of the served is company enough.
+    table = whole.on_lines(np.concatenate([log.line[:: log.rows_used // SAMPLE + 1], gave_up]))
+    theirs = np.isin(table.line, gave_up)
+    start = (
+        {"start": columns["start"]} if columns.get("start", columns["arrival"]) != columns["arrival"] else {}
+    )
+    in_queue = np.ones(len(gave_up), bool)
+    if start and "end" in columns and (service := times(table, **start, end=columns["end"])):
+        in_queue = ~(service["end"] > service["start"])[theirs]
+
+    waited = np.where(np.isin(gave_up, balked), 0.0, np.nan)
+    for role, name in _telling_columns(table.sample(theirs), columns):
+        lacking = in_queue & np.isnan(waited)
+        # The start is tried only for the unit of a wait, which it shows.
+        if lacking.any() and (
+            values := times(table, **{role: name}) or times(table, **start, **{role: name})
+        ):
+            told = (values["wait"] if role == "wait" else values["end"] - values["arrival"])[theirs]
+            if role != "wait" or (told[lacking] > 0).any():  # a wait of 0 for all of them stands for none
                 waited = np.where(lacking & (told >= 0), told, waited)
 
-    rows = np.flatnonzero(known)
-    rows = rows[np.argsort(arrival[rows], kind="stable")]
-    price = np.full(len(rows), np.nan)
+    price = None
     if "price" in columns:
+        price = np.full(len(gave_up), np.nan)
         with contextlib.suppress(ValueError):
-            price = numbers(table, columns["price"])[rows]
-    return Abandoned(
-        arrival=arrival[rows] - origin[0],
+            price = numbers(table, columns["price"])[theirs]
+
+    lost = gave_up[in_queue & np.isnan(arrival)]
+    warning = f"Those who gave up on {name_lines(lost)} were left out; mend their times of arrival."
+    rows = np.flatnonzero(in_queue & ~np.isnan(arrival))
+    rows = rows[np.argsort(arrival[rows], kind="stable")]
+    abandoned = Abandoned(
+        arrival=arrival[rows],
         waited=waited[rows],
-        price=price if "price" in columns else None,
-        line=table.line[rows],
+        price=None if price is None else price[rows],
+        line=gave_up[rows],
     )
+    return abandoned if len(rows) else None, [warning] if len(lost) else []
 
 
-def _telling_columns(table: Table, theirs: Mask, columns: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+def _telling_columns(sample: Table, columns: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     """The columns that may hold their wait or the time at which they left, as "wait" or "end", best first."""
-    sample = table.take(np.flatnonzero(theirs)).sample()
-    kinds = {name: kind_of(sample, name) for name in table.names}
+    kinds = {name: kind_of(sample, name) for name in sample.names}
     timed = [name for name, kind in kinds.items() if kind in ("clock", "number", "length")]
     for name in timed:
-        if is_named(name, rf"(time|wait|seconds|minutes) (to|before|until) ({GAVE_UP}).*"):
+        if is_named(name, _PATIENCE):
             yield "wait", name
         elif kinds[name] == "clock" and is_named(name, _LEFT_AT):
             yield "end" if is_moment(sample, name, columns["arrival"], kinds) else "wait", name
     if "wait" in columns:
         yield "wait", columns["wait"]
-    yield from (("wait", name) for name in timed if role_of(name) in (("wait", 1), ("wait", 2)))
+    yield from (("wait", name) for name in timed if _is_wait(name))
     if "end" in columns:
         yield "end", columns["end"]
+
+
+def may_tell_the_wait(name: str) -> bool:
+    """Whether a column that the served do not need may be needed for those who gave up."""
+    return is_named(name, f"{_PATIENCE}|{_LEFT_AT}") or _is_wait(name)
+
+
+def _is_wait(name: str) -> bool:
+    role, sureness = role_of(name)
+    return role == "wait" and sureness > 0

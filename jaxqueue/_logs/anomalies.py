@@ -5,17 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxqueue._logs.log import Floats, Log, name_lines
+from jaxqueue._logs.column_names import SECONDS
+from jaxqueue._logs.log import DAY, Floats, Log, name_lines
 
 
 def anomalies(log: Log) -> Iterator[str]:
     unit = f" {log.unit}" if log.unit else ""
     typical = float(np.median(log.service))
     for what, values in (("service", log.service), ("wait", log.wait)):
-        if values is not None and (gross := values >= _outlier_threshold(values, typical)).any():
+        if values is None:
+            continue
+        if (gross := (values >= _outlier_threshold(values, typical)) | _out_of_scale(values, log)).any():
+            longest = values.max() * SECONDS.get(log.unit or "", 0)
             yield (
                 f"The {what} is far longer than the others on {name_lines(log.line[gross])}, up to "
-                f"{values.max():.6g}{unit}; look for a mistyped time or a change of the clocks."
+                + (f"{longest / DAY:,.0f} days" if longest > 3 * DAY else f"{values.max():.6g}{unit}")
+                + "; look for a mistyped time or date, or a change of the clocks."
             )
     if log.wait is not None and (early := log.wait < 0).any():
         yield (
@@ -36,8 +41,11 @@ def anomalies(log: Log) -> Iterator[str]:
             yield f"Several services begin during the one on {name_lines(log.line[long])}; check its end."
         if (np.diff(log.arrival) == 0).mean() > 0.5:
             yield "Most arrivals are tied; if their column holds only the hour or the day, change --arrival."
-        elif typical > log.arrival[-1] - log.arrival[0]:
-            yield "A typical service lasts longer than the whole log; check the units of the columns."
+            return
+    length = log.arrival[-1] - log.arrival[0]
+    months = typical * SECONDS.get(log.unit or "", 0) > max(14 * DAY, length * SECONDS.get(log.unit or "", 0))
+    if months or (log.rows_used >= 10 and typical > length):
+        yield "A typical service lasts longer than the whole log; check the units and dates of the columns."
 
 
 def price_outliers(price: Floats) -> NDArray[np.bool_]:
@@ -52,6 +60,14 @@ def _outlier_threshold(values: Floats, floor: float) -> float:
     below = np.maximum(top[:-1], floor)
     clear = (below > 0) & (top[1:] > 4 * below) & (top[1:] > 10 * max(float(np.median(values)), floor))
     return float(top[1:][clear].min(initial=np.inf))
+
+
+def _out_of_scale(values: Floats, log: Log) -> NDArray[np.bool_]:
+    """Stays of months in a log of hours, however many they are and however long the tail below them."""
+    short = max(np.quantile(values, 0.25, method="lower"), np.quantile(log.service, 0.25, method="lower"))
+    outlasts = 10 * (log.arrival[-1] - log.arrival[0]) or np.inf
+    weeks = 14 * DAY / SECONDS[log.unit] if log.unit else np.inf
+    return values > max(100 * short, min(outlasts, weeks))
 
 
 def _arrival_outliers(arrival: Floats) -> NDArray[np.bool_]:

@@ -7,15 +7,22 @@ import numpy as np
 import polars as pl
 
 from jaxqueue._logs.dates import SERIAL_DAYS, Calendar, read_dates
-from jaxqueue._logs.log import DAY, Floats, name_lines
-from jaxqueue._logs.quantities import floats, numbers
+from jaxqueue._logs.log import DAY, Floats, Lines, name_lines
+from jaxqueue._logs.quantities import floats, numbers, rough_floats
 from jaxqueue._logs.table import Table, matches
 
 HOUR = 3600.0
+_CLOSED = 3 * HOUR  # with nobody there for so long, an hour more or less matters to no one
+_ZONES = (
+    {"Z": 0.0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+    | {"EET": 2.0, "EEST": 3, "IST": 5.5, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+    | {"EST": -5.0, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+)
 STAMP = (
     r"(?i)^(?:(?<date>[^:]*[^:\s,])(?:T|[\s,_]+))??"
     r"(?<hour>[0-9]{1,3})[:h](?<minute>[0-5][0-9])(?::(?<second>[0-6][0-9](?:[.,][0-9]+)?))?"
-    r"\s*(?:(?<half>[ap])\.?\s?m\.?)?\s*(?<zone>Z|(?:UTC|GMT)?[-+][0-9]{2}(?::?[0-9]{2})?|UTC|GMT)?$"
+    r"\s*(?:(?<half>[ap])\.?\s?m\.?)?\s*"
+    rf"(?<zone>(?:UTC|GMT)?[-+][0-9]{{2}}(?::?[0-9]{{2}})?|{'|'.join(_ZONES)})?$"
 )
 
 
@@ -54,17 +61,13 @@ def are_serial_times(values: Floats) -> bool:
     return bool(whole_seconds and (np.round(values, 3) != values).any())  # 0.005 days is whole by chance
 
 
-def lack_colons(values: Floats) -> bool:
-    """Whether numbers look like 9.45, 945 or 94530 for clock times: no minute is above 59."""
-    values = np.unique(values[~np.isnan(values)])
-    if not np.allclose(values, np.round(values, 2), rtol=0, atol=1e-9):
-        return False
-    for scale in (1, 0.01) if (values % 1 == 0).all() else (100,):
-        hours, minutes = np.divmod(np.floor(values * scale + 1e-6), 100)
-        on_the_clock = ((hours >= 0) & (hours < 24) & (minutes < 60)).all()
-        if on_the_clock and len(np.unique(minutes)) >= 20 and np.ptp(hours) > 0:
-            return True
-    return False
+def is_dated(table: Table, name: str) -> bool:
+    """Whether a column's clock times come with their dates."""
+    sample = table.sample()
+    text = sample.text(name)
+    if matches(text, STAMP).any():
+        return stamps(sample, name).date is not None
+    return are_serial_times(rough_floats(text))
 
 
 def dates_in(table: Table, name: str) -> pl.Series:
@@ -82,8 +85,8 @@ def timeline(
     if dates and not calendar.days:
         example = next((text for date in dates.values() for text in date.drop_nulls()), "")
         raise ValueError(
-            f"cannot read the date {example[:40]!r}; write dates as 2024-12-31, check --date and "
-            "--date-order, or choose one day with --keep COLUMN=VALUE"
+            f"cannot read the date {example[:40]!r}; "
+            "write dates as 2024-12-31, or check --date and --date-order"
         )
     times = {}
     warnings: list[str] = []
@@ -101,12 +104,36 @@ def timeline(
         times[role] = times[anchor] - moments[anchor].time + moments[role].time + direction * days * DAY
 
     offsets = {role: moment.offset for role, moment in moments.items() if moment.offset is not None}
-    if offsets:  # keep to the clock of the earliest row, through any change of the clocks
+    if offsets:
         first = next(iter(offsets.values()))
         local = first[np.argmin(np.nan_to_num(times[anchor] + 0 * first, nan=np.inf))]
-        for role in times:
+        for role in times:  # on the clock of the earliest row, so that differences are true
             times[role] = times[role] - np.nan_to_num(offsets.get(role, first) - local)
+        shift, doubts = _to_the_wall(times, first - local, table.line)
+        times, warnings = {role: time + shift for role, time in times.items()}, warnings + doubts
     return times, calendar, warnings
+
+
+def _to_the_wall(times: Mapping[str, Floats], ahead: Floats, line: Lines) -> tuple[Floats, list[str]]:
+    """What to add to each row to follow the changes of the clocks while nobody was there, and warnings."""
+    arrival = times["arrival"]
+    rows = np.flatnonzero(~np.isnan(arrival + ahead))
+    rows = rows[np.argsort(arrival[rows], kind="stable")]
+    shift = np.zeros(len(arrival))
+    if not ahead[rows].any():
+        return shift, []
+    last = np.maximum.accumulate(np.fmax.reduce([time[rows] for time in times.values()]))
+    changes = np.abs(np.diff(ahead[rows]))
+    opens = np.append(
+        True, (changes > 0) & (arrival[rows][1:] - last[:-1] >= np.maximum(_CLOSED, 2 * changes))
+    )
+    shift[rows] = ahead[rows][np.maximum.accumulate(np.where(opens, np.arange(len(rows)), 0))]
+    if len(off := rows[shift[rows] != ahead[rows]]) == 0:
+        return shift, []
+    return shift, [
+        f"The clocks change while the queue is open, at line {line[off[0]]}. Lengths of time are right, but "
+        f"{len(off):,} arrivals keep to the earlier clock; for times of day, split the log there."
+    ]
 
 
 def _offsets(zone: pl.Series) -> Floats | None:
@@ -116,6 +143,7 @@ def _offsets(zone: pl.Series) -> Floats | None:
     for text in zone.drop_nulls().unique():
         digits = "".join(filter(str.isdigit, text)).ljust(4, "0")
         seconds[text] = (-1 if "-" in text else 1) * (HOUR * int(digits[:2]) + 60 * int(digits[2:]))
+        seconds[text] += HOUR * _ZONES.get(text.upper(), 0)
     return floats(zone.replace_strict(seconds, default=None, return_dtype=pl.Float64))
 
 

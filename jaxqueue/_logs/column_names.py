@@ -34,6 +34,13 @@ _ROLE_WORDS = {
     "duration": rf"{_SERVICE}|durations?|dur|handl(e|ing)|talk|process(ing)?|run|duracion|duracao|dauer"
     r"|duree|durata|durasi",
 }
+# Words for the two ends of a stay that are too common to outweigh those above.
+_STAY_WORDS = {
+    "start": r"in|from|on|plugin|connect(ed|ion)?|login|logon|opened|pickup|von|desde|entrada|entree|ingresso"
+    r"|einfahrt|eingang|ein|van|masuk",
+    "end": r"out|to|until|off|unplug(ged)?|plugout|disconnect(ed|ion)?|logout|logoff|closed|dropoff"
+    r"|return(ed)?|bis|hasta|sortie|uscita|ausfahrt|ausgang|aus|tot|keluar",
+}
 _PHRASES = {
     r"(queue|q|wait|waiting) (start|entry)|check in|^time in$": "arrival",
     r"(queue|q|wait|waiting) (end|exit)": "start",
@@ -44,7 +51,7 @@ _PHRASES = {
     r"\b(ankunfts|start|end|warte|service|bedien|bedienungs)(zeit|dauer|beginn|ende)\b": r"\1 \2",
 }
 _FILLER = (
-    r"times?|timestamp|ts|t|date|datetime|clock|utc|local|at|of|in|on|the|ss|decimal|customer|call|job"
+    r"times?|timestamp|ts|t|date|datetime|clock|utc|local|at|of|in|on|the|ss|hh?mm(ss)?|military|decimal|customer|call|job"
     r"|request|hora|tiempo|tempo|temps|heure|zeit|uhrzeit|waktu|jam|fecha|de|del|du|d|di|la|\d+"
 )
 
@@ -82,6 +89,15 @@ def role_of(name: str) -> tuple[str | None, int]:
                 return role, 0
             return role, 1 + mentions(phrase, _SERVICE)
     return None, 0
+
+
+def stay_role_of(name: str) -> str | None:
+    """The role, "start" or "end", of a name such as "Plug in", "Date out" or "Von" that says nothing else."""
+    for role, pattern in reversed(_STAY_WORDS.items()):
+        known = "|".join([pattern, _FILLER, "plug|sign|log|drop|session|datum|tanggal", *UNIT_WORDS.values()])
+        if mentions(name, pattern) and all(re.fullmatch(known, word) for word in words(name)):
+            return role
+    return None
 
 
 def unit_of(name: str) -> str | None:

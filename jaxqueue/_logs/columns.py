@@ -1,17 +1,14 @@
 """Which column plays which role, from the user's word, the names and the contents."""
 
 from collections.abc import Mapping
-from itertools import permutations
 
-import numpy as np
+from jaxqueue._logs.clock import dates_in, is_dated
+from jaxqueue._logs.column_names import is_named, mentions, role_of, stay_role_of, words
+from jaxqueue._logs.contents import MOMENTS, by_order, is_moment, kind_of
+from jaxqueue._logs.dates import WEEKDAY_COLUMN
+from jaxqueue._logs.stays import as_stays, unread
+from jaxqueue._logs.table import Table, listing, option
 
-from jaxqueue._logs.clock import HOUR, STAMP, are_serial_times, dates_in, stamps
-from jaxqueue._logs.column_names import is_named, mentions, role_of, words
-from jaxqueue._logs.dates import is_date
-from jaxqueue._logs.quantities import LENGTH, NUMBER, floats
-from jaxqueue._logs.table import Table, listing, matches
-
-MOMENTS = ("arrival", "start", "end")
 FLAGS = {role: f"--{role}" for role in (*MOMENTS, "duration", "wait", "date")} | {"price": "--price-column"}
 
 # Simulators whose names mislead: a column that marks their records, and their roles.
@@ -19,7 +16,7 @@ _LAYOUTS = {
     "record_type": {"arrival": "arrival_date", "duration": "service_time", "wait": "waiting_time"},  # Ciw
     "activity_time": {"arrival": "start_time", "end": "end_time", "duration": "activity_time"},  # simmer
 }
-_DATE = "(arrival )?(date|day|weekday|fecha|dia|datum|jour|tanggal|hari)( (no|number|of week))?"
+_DATE = f"(arrival )?(date|day|fecha|dia|datum|jour|tanggal|hari|{WEEKDAY_COLUMN})( (no|number|name))?"
 _ANY_TIME = "time ?stamp|date ?time|time|ts|t|created( at)?|hora|zeit|uhrzeit|heure|waktu"
 _PRICE = "prices?|fare|fee|toll|precio|preco|preis|prix|prezzo|harga|tarifa?"
 _NOT_A_PRICE = "id|code|type|class|tier|level|index|band|change|total|sum|next|old|previous"
@@ -30,29 +27,11 @@ _SERVER = (
 )
 
 
-def kind_of(sample: Table, name: str) -> str:
-    """What most of a column holds: "clock", "date", "number", "length", "text" or, if nothing, "empty"."""
-    text = sample.text(name).drop_nulls()
-    if text.is_empty():
-        return "empty"
-    text = text.filter(text.str.contains(r"\d"))  # words such as "cancelled" do not say what the rest are
-    if 4 * len(text) < sample.text(name).count():
-        return "text"
-    if (matches(text, STAMP) & ~matches(text, r"^-?\d+ days?")).mean() > 0.5:
-        return "date" if matches(text, r"[^:]{6}[ T]00?:00(:00(\.0+)?)?([-+Z].*)?$").all() else "clock"
-    if matches(text, NUMBER).mean() > 0.5 and matches(text, r"^\d\d?\.\d\d?\.\d+$").mean() <= 0.5:
-        return "clock" if are_serial_times(floats(text.str.replace(",", "."))) else "number"
-    if matches(text, LENGTH).mean() > 0.5:
-        return "length"
-    if np.mean([is_date(cell) for cell in text]) > 0.5:
-        return "date"
-    return "length" if matches(text, f"{NUMBER}|{LENGTH}").mean() > 0.5 else "text"
-
-
 def find_columns(table: Table, given: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
     """The column for each role that has one, and warnings about the choice.
 
-    Besides the roles in FLAGS there may be "server", and "start date" or "end date".
+    Besides the roles in FLAGS there may be "server", and "start date" or "end date". There is no
+    "arrival" if the log tells only when each service began.
     """
     sample = table.sample()
     kinds = {name: kind_of(sample, name) for name in table.names}
@@ -73,25 +52,29 @@ def find_columns(table: Table, given: Mapping[str, str]) -> tuple[dict[str, str]
             columns[role] = layout[role]
     clocks = [name for name, kind in free().items() if kind == "clock"]
     if not {"duration", "wait"} <= columns.keys():
-        columns |= _by_order(sample, clocks, columns, kinds)
+        columns |= by_order(sample, clocks, columns, kinds)
     vague = [
         name for name, kind in free().items() if is_named(name, _ANY_TIME) and kind in ("clock", "number")
     ]
     if "arrival" not in columns and len(vague) == 1:
         columns["arrival"] = vague[0]
         warnings.append(f"Column {vague[0]!r} was taken as the arrival; if it is not, give --arrival.")
-    if "arrival" not in columns and "start" in columns and not _earlier(sample, free(), columns, kinds):
-        columns["arrival"] = columns.pop("start")
+    if not _is_enough(columns):
+        columns, doubts = as_stays(sample, columns, kinds)
+        warnings += doubts
+        if "start" in columns and not {"arrival", "wait"} & columns.keys():  # a wait would give the arrival
+            columns |= _by_name("wait", sample, free(), {"arrival": columns["start"]}, kinds)
     _require_enough(table, columns, free())
 
-    columns = _dates(sample, free(), "date" in given) | columns
+    columns = _dates(sample, free(), columns) | columns
     if "price" not in columns:
         prices = [name for name, kind in free().items() if kind == "number" and mentions(name, _PRICE)]
         prices = [name for name in prices if not mentions(name, _NOT_A_PRICE)]
         columns |= _one("price", [name for name in prices if is_named(name, _PRICE)] or prices)
-    payments = [name for name, kind in free().items() if kind != "clock" and mentions(name, _PAYMENT)]
+    payments = [name for name, kind in free().items() if kind == "number" and mentions(name, _PAYMENT)]
     if "price" not in columns and payments:
-        warnings.append(f"No price was read; if it is in {listing(payments)}, give --price-column.")
+        choice = option("--price-column", payments[0])
+        warnings.append(f"No price was read; if it is in {listing(payments)}, give {choice}")
     servers = [name for name, kind in free().items() if kind != "empty" and is_named(name, _SERVER)]
     return columns | ({"server": servers[0]} if servers else {}), warnings
 
@@ -142,57 +125,32 @@ def _by_name(
     return _one(role, [name for name, rank in ranks.items() if rank == max(ranks.values())])
 
 
-def is_moment(sample: Table, name: str, arrival: str | None, kinds: Mapping[str, str]) -> bool:
-    """Whether a column such as "service time" says when, not how long."""
-    column = stamps(sample, name)
-    if column.date is not None or arrival is None or kinds[arrival] != "clock":
-        return column.date is not None
-    near = np.abs(column.time - stamps(sample, arrival).time) < column.time / 4
-    return bool(2 * (near & (column.time > HOUR)).sum() > (column.time > 0).sum())
+def _is_enough(columns: Mapping[str, str]) -> bool:
+    """Whether there is an arrival, and a service that is told apart from the wait."""
+    timed = "duration" in columns or ("end" in columns and bool({"start", "wait"} & columns.keys()))
+    return "arrival" in columns and timed
 
 
-def _by_order(
-    sample: Table, clocks: list[str], columns: Mapping[str, str], kinds: Mapping[str, str]
-) -> dict[str, str]:
-    """Three columns of clock times are arrival, start and end if they run together in that order."""
-    known = {role: columns[role] for role in MOMENTS if role in columns}
-    missing = [role for role in MOMENTS if role not in known]
-    if not missing or len(clocks) != len(missing) or any(kinds[name] != "clock" for name in known.values()):
-        return {}
-    fits = []
-    for names in permutations(clocks):
-        guess = dict(zip(missing, names, strict=True))
-        times = np.array([stamps(sample, (known | guess)[role]).time for role in MOMENTS])
-        times = times[:, (times > 0).all(axis=0)]
-        steps = (np.diff(times, axis=0) + 12 * HOUR) % (24 * HOUR) - 12 * HOUR
-        if times.size == 0 or (steps >= 0).all(axis=0).mean() < 0.9:
-            continue
-        # A column of lengths is also less than the others, but does not advance with them.
-        if np.median(steps.sum(axis=0)) < max(np.median(times[0]), np.ptp(times[0])):
-            fits.append(guess)
-    return fits[0] if len(fits) == 1 else {}
-
-
-def _earlier(
-    sample: Table, free: Mapping[str, str], columns: Mapping[str, str], kinds: Mapping[str, str]
-) -> list[str]:
-    return [name for name, kind in free.items() if kind == "clock"]
-
-
-def _dates(sample: Table, free: Mapping[str, str], given: bool) -> dict[str, str]:
+def _dates(sample: Table, free: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, str]:
     found: dict[str, list[str]] = {"date": [], "start date": [], "end date": []}
     for name, kind in free.items():
         # Days that differ must not be merged, even if they then prove unreadable.
         dated = is_named(name, _DATE) and dates_in(sample, name).drop_nulls().n_unique() > 1
         if (dated or kind == "date") and not mentions(name, "birth|birthday|birthdate|dob|born"):
-            found.get(f"{role_of(name)[0]} date", found["date"]).append(name)
-    dates = [] if given else found.pop("date")
+            found.get(f"{role_of(name)[0] or stay_role_of(name)} date", found["date"]).append(name)
+    dates = found.pop("date")
+    if "arrival" not in columns or not dates:
+        dates = found["start date"] or dates
     dates = (
         [name for name in dates if role_of(name)[0] == "arrival"]
         or [name for name in dates if free[name] == "date" and is_named(name, _DATE)]
         or [name for name in dates if is_named(name, "date")]
+        or [name for name in dates if free[name] != "weekday" and not is_named(name, WEEKDAY_COLUMN)]
+        or [name for name, kind in free.items() if kind == "weekday"][:1]
         or dates
     )
+    if "date" in columns or is_dated(sample, columns.get("arrival") or columns["start"]):
+        dates = []
     return {role: names[0] for role, names in found.items() if len(names) == 1} | _one("date", dates)
 
 
@@ -203,16 +161,15 @@ def _one(role: str, names: list[str]) -> dict[str, str]:
 
 
 def _require_enough(table: Table, columns: Mapping[str, str], free: Mapping[str, str]) -> None:
-    unread = [name for name, kind in free.items() if role_of(name)[1] and kind in ("text", "date", "empty")]
     lacking = []
-    if "arrival" not in columns:
-        hint = f" (which may be {columns['start']!r})" if "start" in columns else ""
-        lacking.append(f"no arrival time was found: name its column{hint} with --arrival")
-    if "duration" not in columns and "end" not in columns:
+    if "arrival" not in columns and ("start" not in columns or unread(free, "arrival")):
+        lacking.append("no arrival time was found: name its column with --arrival")
+    if not (_is_enough(columns) if "arrival" in columns else {"duration", "end"} & columns.keys()):
         lacking.append(
-            "no service time was found: name its column with --duration, or that of its end with --end"
+            "no service time was found: name its column with --duration, or give --start and --end"
         )
-    if lacking and unread:
-        lacking.append(f"the cells of {listing(unread)} should be written as 9:45:30 or as numbers")
+    wordy = [name for name, kind in free.items() if role_of(name)[1] and kind in ("text", "empty")]
+    if lacking and (named := unread(free, *FLAGS) + wordy):
+        lacking.append(f"the cells of {listing(named)} should be written as 9:45:30 or as numbers")
     if lacking:
         raise ValueError(f"{'; and '.join(lacking)}. The columns are {listing(table.names)}")

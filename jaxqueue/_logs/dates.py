@@ -26,6 +26,21 @@ _MONTHS = (
     "dec|dez|dic|des",
 )
 
+WEEKDAY_COLUMN = (
+    "week ?day|day ?of ?(the )?week|dow|wday|wochentag|dia (de la |da )?semana|jour (de (la )?)?semaine"
+)
+_WEEKDAYS = (
+    "monday|montag|lunes|lundi|lunedi|segunda|maandag|mandag|senin|poniedzialek|mo|mon|lun|seg|月|周一",
+    "tuesday|dienstag|martes|mardi|martedi|terca|dinsdag|tisdag|tirsdag|selasa|wtorek|tu|tues?|di|mar|ter|火|周二",
+    "wednesday|mittwoch|miercoles|mercredi|mercoledi|quarta|woensdag|onsdag|rabu|sroda"
+    "|we|weds?|mi|mie|mer|qua|水|周三",
+    "thursday|donnerstag|jueves|jeudi|giovedi|quinta|donderdag|torsdag|kamis|czwartek"
+    "|th|thu|thurs?|do|jue|jeu|gio|qui|木|周四",
+    "friday|freitag|viernes|vendredi|venerdi|sexta|vrijdag|fredag|jumat|piatek|fri?|vie|ven|sex|金|周五",
+    "saturday|samstag|sonnabend|sabado|samedi|sabato|zaterdag|l[oø]rdag|sabtu|sobota|sa[tbm]?|土|周六",
+    "sunday|sonntag|domingo|dimanche|domenica|zondag|s[oø]ndag|minggu|niedziela|sun?|so|dom|dim|日|周日",
+)
+
 
 @dataclass(frozen=True)
 class Calendar:
@@ -40,12 +55,25 @@ def is_date(text: str) -> bool:
     return any(_day(text, order) is not None for order in ORDERS)
 
 
+def names_a_month(text: str) -> bool:
+    """Whether the text is a day and a month, as in "13 March"."""
+    return bool(re.search(r"[^\W\d]", text)) and is_date(f"{text} 2000")
+
+
+def weekday_of(text: str) -> int | None:
+    """From 0 for Monday to 6, if the text is the name of a weekday."""
+    name = "".join(words(text)).replace("星期", "周").removesuffix("feira").removesuffix("曜日")
+    return next((day for day, names in enumerate(_WEEKDAYS) if re.fullmatch(names, name)), None)
+
+
 def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
     """Read the texts that are dates, all with their fields in one order.
 
     The order that reads the most dates wins. A tie matters only if it changes the days between them.
     """
     texts = sorted(texts)
+    if texts and not any(map(is_date, texts)):
+        return _without_years(texts, order)
     readings = {
         candidate: {text: day for text in texts if (day := _day(text, candidate)) is not None}
         for candidate in ([order] if order else ORDERS)
@@ -73,9 +101,24 @@ def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
     )
 
 
+def _without_years(texts: list[str], order: str | None) -> Calendar:
+    """Read "13 March", "13/03" or "Day 2". The year is a leap year only if a date needs that."""
+    numbered = {text: re.fullmatch(r"(?i)(?:day|d[ií]a|tag|jour|d)\W*(\d{1,4})", text) for text in texts}
+    if days := {text: int(match[1]) for text, match in numbered.items() if match}:
+        return Calendar(_spacing(days))
+    year = max((1903, 1904), key=lambda year: sum(is_date(f"{text} {year}") for text in texts))
+    dated = {f"{text} {year}": text for text in texts if is_date(f"{text} {year}")}
+    try:
+        calendar = read_dates(dated, order)
+    except ValueError as error:
+        raise ValueError(str(error).replace(f" {year}'", "'")) from None
+    return Calendar({dated[text]: day for text, day in calendar.days.items()}, None, calendar.order)
+
+
 def _weekday(serial: int) -> int | None:
-    """None for a small number, which counts the days of the log and not of the calendar."""
-    return datetime.date.fromordinal(serial + _SERIAL_ZERO).weekday() if serial > 10_000 else None
+    """None for the days that stand in for a date: small numbers, and the first of Unix time."""
+    date = datetime.date.fromordinal(serial + _SERIAL_ZERO)
+    return date.weekday() if serial > 10_000 and date != datetime.date(1970, 1, 1) else None
 
 
 def _spacing(days: dict[str, int]) -> dict[str, int]:
@@ -101,8 +144,10 @@ def _day(text: str, order: str) -> int | None:
         return None
     parts = dict(zip("ymd" if len(fields[0]) == 4 else order, fields, strict=True))
     year = int(parts["y"])
-    if len(parts["y"]) == 2:
+    if len(parts["y"]) == 2 or (len(parts["y"]) == 4 and 1 < year < 100):  # 25 may be padded to 0025
         year += 1900 if year >= 70 else 2000
+    elif 2500 < year < 2700:  # of the Buddhist era, as in Thailand
+        year -= 543
     try:
         date = datetime.date(year, int(parts["m"]), int(parts["d"]))
     except (ValueError, OverflowError):

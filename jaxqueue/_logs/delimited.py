@@ -8,35 +8,49 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from jaxqueue._logs.comments import uncommented, without_comments
 from jaxqueue._logs.header import below_header, find_header
-from jaxqueue._logs.table import SAMPLE, Table, matches
+from jaxqueue._logs.limits import MOST_COLUMNS, MOST_ROWS, check_shape, check_size
+from jaxqueue._logs.log import Lines
+from jaxqueue._logs.table import SAMPLE, Table, matches, repeats
 
 _SEPARATORS = "\t;|,"  # a tie goes to the first, since commas may be decimal marks
-_MOST_COLUMNS = 2000
+_SPARE = 4  # the most columns that are read beyond the last that is in use
 
 
 def read_delimited(text: str) -> Table:
-    if text.lstrip()[:1] in ("{", "<"):
+    if re.match(r"\s*[{<]", text):
         raise ValueError("the file looks like JSON, XML or HTML; save the table as CSV, Excel or Parquet")
-    separator = _separator(_top(text))
+    rows = text.count("\n")
+    check_size(rows, MOST_ROWS, "rows")
+    separator = _separator(uncommented(_top(text)))
+    text = without_comments(text, _top(text), separator)
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$|(?<= ) +", "", text)
     elif f'{separator} "' in text:
         text = text.replace(f'{separator} "', f'{separator}"')
-    top = _top(text)
-    widest = max(_width(line, separator) for line in top)
-    if widest > _MOST_COLUMNS:
-        raise ValueError(f"the file has {widest:,} columns; a log has a row for each customer")
-    grid, spans = _grid(text, separator, widest + 1)  # a spare column shows the rows that overflow
-    line = np.cumsum(spans) - spans + 1
 
-    header = find_header(grid)
+    # The top of the file tells the width of the table, which that of a title must not set.
+    top = _top(text)
+    written = np.array([_width(line, separator) for line in top])
+    filled = np.array([_width(line.rstrip(f"{separator} "), separator) for line in top])
+    usual = int(np.median(filled[filled > 1])) if filled.max() > 1 else 1
+    check_size(usual, MOST_COLUMNS, "columns", "a log has a row for each customer")
+    widest = min(written.max(), filled.max() + _SPARE, MOST_COLUMNS)
+    grid, line = _grid("\n".join(top), separator, [False] * (widest + 1))
+    header = find_header(grid[:, :widest])
     named = widest
-    if header is not None and spans[header] == 1 and line[header] <= len(top):
-        named = _width(top[line[header] - 1], separator)
-    table = below_header(grid, line, header)
-    overflowing = np.any([matches(column, r"\S") for column in table.cells[:, named:]], axis=0)
-    return replace(table, cells=table.cells[:, :named], separator=separator, overflowing=overflowing)
+    if header is not None and not any("\n" in (cell or "") for cell in grid.row(header)):
+        named = min(written[line[header] - 1], filled[line[header] - 1 :].max() + _SPARE, widest)
+
+    width = min(named + _SPARE, widest + 1)  # the spare columns show the rows that overflow
+    check_shape(rows, int(named))
+    grid, line = _grid(text, separator, [rows > SAMPLE and repeats(column) for column in grid[:, :width]])
+    table = below_header(grid, line, find_header(grid))
+    spare = [matches(column.cast(pl.String), r"\S") for column in table.cells[:, named:]]
+    return replace(
+        table, cells=table.cells[:, :named], separator=separator, overflowing=np.any(spare, axis=0)
+    )
 
 
 def _top(text: str) -> list[str]:
@@ -59,24 +73,26 @@ def _separator(lines: list[str]) -> str:
     return " " if 2 * agreeing(best) < agreeing(" ") else best
 
 
-def _grid(text: str, separator: str, width: int) -> tuple[pl.DataFrame, np.ndarray]:
-    """Every row as text, and the number of lines that each takes up."""
+def _grid(text: str, separator: str, categorical: list[bool]) -> tuple[pl.DataFrame, Lines]:
+    """The first cells of every row as text, one for each entry of `categorical`, and each row's line."""
+    schema = {str(place): pl.Categorical if small else pl.String for place, small in enumerate(categorical)}
     # A header of our own gives every row the same width, however short a title is.
-    data = (separator.join(map(str, range(width))) + "\n").encode() + text.encode(errors="replace")
+    data = (separator.join(schema) + "\n").encode() + text.encode(errors="replace")
 
     def read(quote: str | None) -> pl.DataFrame:
         return pl.read_csv(
-            data, separator=separator, quote_char=quote, infer_schema=False, truncate_ragged_lines=True
+            data, separator=separator, quote_char=quote, schema=schema, truncate_ragged_lines=True
         )
 
     try:
         grid = read('"')
-        breaks = grid.select(pl.sum_horizontal(pl.all().str.count_matches("\n", literal=True)))
-        spans = 1 + breaks.to_series().to_numpy().astype(np.int64)
+        spans = np.ones(grid.height, np.int64)
+        for column in grid if '"' in text else ():
+            spans += column.cast(pl.String).str.count_matches("\n", literal=True).fill_null(0).to_numpy()
         if spans.sum() == text.count("\n") + (not text.endswith("\n")):
-            return grid, spans
+            return grid, np.cumsum(spans) - spans + 1
     except pl.exceptions.PolarsError:
         pass
     # A stray quote, as in 12" pizza, must not swallow the rows after it.
-    grid = read(None).select(pl.all().str.strip_chars('"'))
-    return grid, np.ones(grid.height, np.int64)
+    grid = pl.DataFrame([c.cast(pl.String).str.strip_chars('"').cast(c.dtype) for c in read(None)])
+    return grid, np.arange(1, grid.height + 1)

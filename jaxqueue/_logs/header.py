@@ -14,7 +14,7 @@ _VALUE = r"^(\W*\d|[A-Z]{3} ?\d|(Rp|R\$|kr)\W*\d|PT\d)|\d:\d\d|\d,? \d{4}$"
 
 def find_header(grid: pl.DataFrame) -> int | None:
     """The row with the most names above the columns that hold values, or None if there is no such row."""
-    top = grid.head(SAMPLE).select(pl.all().str.strip_chars())
+    top = grid.head(SAMPLE).select(pl.all().cast(pl.String).str.strip_chars())
     valued = [column for column in top if column.str.contains(_VALUE).any()] or top.get_columns()
     labels = pl.DataFrame(valued).select(
         pl.when(~pl.all().str.contains(_VALUE) & ~pl.all().str.contains(MISSING)).then(pl.all())

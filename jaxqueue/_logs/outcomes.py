@@ -13,30 +13,38 @@ from jaxqueue._logs.table import Mask, Table, matches
 # Each pattern matches the start of a cell's words, which are in lower case and have no accents.
 _BALKED = r"bau?lk|did not (join|enter)|never joined"
 GAVE_UP = (
-    rf"{_BALKED}|aband|abband|abnd?\b|abd\b|reneg|hang\b|hang ?up|hung|gave ?up|give ?up|quit\b|impatient"
+    rf"{_BALKED}|aband|abband|abnd?\b|abd\b|reneg|hang\b|h[au]ng(ed)? ?up|gave ?up|give ?up|quit\b|impatient"
     r"|walk(ed)? ?(out|away|off)|left( the)?( queue| line| early| unserved)?$|left (without|before)|lwbs"
     r"|desist|colg(o|ad)|se fue|aufgelegt|aufgegeben|aufleger|raccroch|rinunci|opgehangen|afgehaakt"
 )
 _OTHERWISE_UNSERVED = (
     r"reject|refused|denied|blocked|turned away|cancel|no ?(show|answer)|did not (attend|show)|phantom"
-    r"|miss(ed|ing)?\b|left\b|lost|drop|(still )?waiting|queued|in (queue|service|progress)|pending|running"
-    r"|interrupted|(not |un)(served|answered|finished)|an+ul|rechaz|pendiente|pendente|en (espera|attente)"
-    r"|no (atendid|asisti)|nao atendid|storniert|abgesagt|abgelehnt|wartend|nicht (bedient|erschienen)|batal"
+    r"|miss(ed|ing|es)?\b|left|lost|drop|hang|hung|(still )?waiting|queued|in ?(queue|service|progress)"
+    r"|pending|running|interrupted|(not ?|un)(served|answered|finished)|an+ul|rechaz|pendiente|pendente"
+    r"|en (espera|attente)|no (atendid|asisti)|nao atendid|storniert|abgesagt|abgelehnt|wartend"
+    r"|nicht (bedient|erschienen)|batal"
 )
 _SERVED = (
     r"serv|complet|finish|done|ok|succe|answer|agent|handled|closed|resolved|paid|seen|atendid|finaliz"
     r"|bedient|erledigt|angenommen|abgeschlossen|termin|traite|selesai"
 )
-_OUTCOME = "outcome|status|state|result|disposition|estado|estatus|resultado|ergebnis|statut|etat|esito|stato"
-_OTHER_STATUS = "pay|payment|billing|invoice|claim|insurance|marital|member|membership|employment|pago|http"
+_FAILED = r"fail|error|time(d )?out|abort|killed|fall(o|id)|fehl|echec|echou"
+_STATUS = "outcome|status|disposition|estatus|statut|esito"
+_OUTCOME = (
+    rf"(call |ticket |job )?(state|result|estado|resultado)|record type|ergebnis|etat|stato"
+    rf"|(.* )?({_STATUS})( .*)?|\w+status"
+)
+# The status of something other than the visit.
+_OTHER_STATUS = (
+    "pay|payment|pago|billing|invoice|claim|insurance|marital|member|membership|employment|lab|test"
+    "|time|date|timestamp|changed|updated"
+)
 _FLAG = "((is|was|has|call|customer) )?({})( flag| yn| y n)?"
 _SERVED_FLAG = _FLAG.format("finished|served|completed|answered|atendid[oa]|bedient|servi|servito")
 _GAVE_UP_FLAG = _FLAG.format(rf"({GAVE_UP})\w*( being seen| service)?")
 _CANCELLED_FLAG = _FLAG.format("cancell?ed|no ?show|rejected|cancelad[oa]|storniert|annule")
-_YES, _NO = (
-    r"(true|t|yes|y|1( 0+)?|x|si|sim|ja|oui|wahr|vrai|verdadero)$",
-    r"(false|f|no|n|0( 0+)?|nao|nein|non|falsch|faux|falso)$",
-)
+_YES = r"(true|t|yes|y|1( 0+)?|x|si|sim|ja|oui|wahr|vrai|verdadero)$"
+_NO = r"(false|f|no|n|0( 0+)?|nao|nein|non|falsch|faux|falso)$"
 
 
 @dataclass
@@ -56,7 +64,7 @@ def read_outcomes(table: Table, ignored: Collection[str]) -> Outcomes:
         if name not in ignored:
             text = table.text(name)
             unserved |= _says(text, _OTHERWISE_UNSERVED)
-            gave_up |= _says(text, f"((customer|caller|patient|client|cliente|call) )?({GAVE_UP})")
+            gave_up |= _says(text, f"{GAVE_UP}|(customer|caller|patient|client|call|queue) (aband|gave up)")
             balked |= _says(text, _BALKED)
     for name in table.names:
         if name in ignored:
@@ -80,17 +88,13 @@ def outcome_columns(table: Table) -> list[str]:
     sample = table.sample()
 
     def holds_outcomes(name: str) -> bool:
-        if is_named(
-            name, rf"(.* )?({_OUTCOME})( code| name| text| (de|del|da|do|du|di) .*)?|\w+status|record type"
-        ):
+        if is_named(name, _OUTCOME):
             return True
-        if sample.cells[name].dtype != pl.String:
-            return False
         text = sample.text(name).drop_nulls()
-        if text.n_unique() > 12:
+        if text.n_unique() > 12 or not matches(text, r"^\D").any():
             return False
-        served = _says(text, _SERVED)
-        return bool(served.any() and _says(text, f"{GAVE_UP}|cancel|no ?show").any() and served.mean() > 0.2)
+        others = _says(text, f"{GAVE_UP}|{_FAILED}|cancel|no ?show|pending")
+        return bool(others.any() and _says(text, _SERVED).mean() > 0.2)
 
     return [name for name in table.names if not mentions(name, _OTHER_STATUS) and holds_outcomes(name)]
 
@@ -107,7 +111,7 @@ def _simmer_columns(table: Table) -> list[str]:
 
 
 def _is_flag(text: pl.Series) -> bool:
-    return bool(_says(text.drop_nulls(), f"{_YES}|{_NO}").all())
+    return bool(_says(text, f"{_YES}|{_NO}").sum() > 0.8 * text.count())
 
 
 def _says(text: pl.Series, pattern: str) -> Mask:

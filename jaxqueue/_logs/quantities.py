@@ -64,6 +64,11 @@ def floats(column: pl.Series) -> Floats:
     return np.where(np.abs(values) < 1e100, values, np.nan)  # so that no sum or change of unit overflows
 
 
+def rough_floats(text: pl.Series) -> Floats:
+    """Numbers with either decimal mark, for telling what a column is. `numbers` is for reading it."""
+    return floats(text.str.replace(",", ".", literal=True))
+
+
 def _with_colons(text: pl.Series, unit: str | None) -> Lengths:
     sign, days, a, b, c, part = text.str.extract_groups(_FIELDS).struct.unnest()
     signs = np.where(sign.is_null().to_numpy(), 1, -1)

@@ -1,23 +1,29 @@
 """Read the log of a real queue."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxqueue._logs.abandonment import read_abandoned
+from jaxqueue._logs.abandonment import may_tell_the_wait, read_abandoned
 from jaxqueue._logs.anomalies import anomalies
-from jaxqueue._logs.column_names import SECONDS, role_of, unit_of
+from jaxqueue._logs.clock_spellings import with_clock_numbers, with_usual_times
+from jaxqueue._logs.column_names import SECONDS, is_named, unit_of
 from jaxqueue._logs.columns import FLAGS, find_columns, tariff_columns
+from jaxqueue._logs.contents import MOMENTS
 from jaxqueue._logs.dates import ORDERS
-from jaxqueue._logs.log import DAY, Floats, Log, name_lines
+from jaxqueue._logs.days import WEEK_COLUMN, read_days
+from jaxqueue._logs.log import DAY, Floats, Log
+from jaxqueue._logs.placeholders import without_placeholders
 from jaxqueue._logs.quantities import numbers
 from jaxqueue._logs.rows import RowFilter, select_served
-from jaxqueue._logs.sources import load_table
-from jaxqueue._logs.table import Table
-from jaxqueue._logs.times import read_times, service_and_wait
+from jaxqueue._logs.service import service_and_wait
+from jaxqueue._logs.sheets import join_sheets, overlap_warnings
+from jaxqueue._logs.sources import load_tables
+from jaxqueue._logs.table import Mask, Table
+from jaxqueue._logs.times import Times, read_times
 
 
 def read_log(
@@ -30,7 +36,7 @@ def read_log(
     wait: str | None = None,
     date: str | None = None,
     price_column: str | None = None,
-    sheet: str | None = None,
+    sheet: str | Sequence[str] | None = None,
     keep: Mapping[str, object] | None = None,
     unit: str | None = None,
     date_order: str | None = None,
@@ -39,8 +45,8 @@ def read_log(
     """Read a table with a row for each customer. Columns that are not named here are looked for.
 
     Args:
-        source: The path of a CSV, TSV, text, Excel or Parquet file, a Polars or pandas data frame,
-            or a list of Ciw records.
+        source: The path of a CSV, TSV, text, Excel, OpenDocument or Parquet file, which may be
+            compressed; a Polars or pandas data frame; or a list of Ciw records.
         arrival: The column of arrival times.
         start: The column of the times at which services start.
         end: The column of the times at which they end.
@@ -48,7 +54,7 @@ def read_log(
         wait: The column of the waits before service.
         date: The column of dates, if the arrivals are times of day.
         price_column: The column of the prices paid.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet, a list of names, or "*" for every sheet.
         keep: For each column, the value, or a list of the values, of the rows to use.
         unit: The unit of times that state none, such as "minutes"; of "1:30", that of the first field.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
@@ -59,33 +65,101 @@ def read_log(
             change, and spells these keywords as flags: `--date-order` is `date_order`.
     """
     _check_options(keep, unit, date_order, decimal)
-    table = replace(load_table(source, sheet), decimal=decimal)
-    named = zip(FLAGS, (arrival, start, end, duration, wait, date, price_column), strict=True)
-    given = {role: table.find(name, FLAGS[role]) for role, name in named if name is not None}
+    sheets = [] if sheet is None else sheet if isinstance(sheet, list | tuple) else [sheet]
+    named = dict(zip(FLAGS, (arrival, start, end, duration, wait, date, price_column), strict=True))
 
+    def given_in(table: Table) -> dict[str, str]:
+        return {role: table.find(name, FLAGS[role]) for role, name in named.items() if name is not None}
+
+    table, book = join_sheets(
+        {
+            name: with_usual_times(replace(table, decimal=decimal))
+            for name, table in load_tables(source, [str(name) for name in sheets]).items()
+        },
+        lambda table: find_columns(table, given_in(table))[0],
+        chosen=bool(sheets),
+    )
+    given = given_in(table) | ({"date": book.date} if book.date else {})
     row_filter = RowFilter(table)
-    warnings = select_served(row_filter, keep or {})
-    columns, remarks = find_columns(row_filter.narrow(), given)
-    warnings += remarks
-    if "date" in columns:
-        warnings += _fill_dates(row_filter, table, columns["date"])
-    whole, table = table, row_filter.table
+    warnings = book.warnings + select_served(row_filter, keep or {})
+    columns, doubts = find_columns(table.sample(row_filter.used), given)
+    only_starts = "arrival" not in columns
+    columns = {"arrival": columns.get("arrival") or columns["start"]} | columns
+    table = row_filter.table = table.only(_needed(table, columns))  # to free the memory of the others
+    table, weekday, remarks = _rewritten(table, columns, row_filter.used)
+    warnings += doubts + remarks
+    row_filter.go_on_with(table)
 
     read = partial(read_times, unit=unit and unit_of(unit), date_order=date_order)
     times = read(row_filter, columns)
+    if times.clock and weekday is not None:
+        times.weekday = weekday
+    log = _served(row_filter, times, columns, given, only_starts)
+    abandoned, doubts = read_abandoned(table, row_filter.gave_up, row_filter.balked, log, columns, read)
+    return replace(
+        log,
+        abandoned=abandoned,
+        columns={**book.description(), **log.columns},
+        warnings=(
+            *warnings,
+            *overlap_warnings(book, log, bool(sheets)),
+            *times.warnings,
+            *anomalies(log),
+            *doubts,
+        ),
+    )
+
+
+def _needed(table: Table, columns: Mapping[str, str]) -> list[str]:
+    others = [name for name in table.names if may_tell_the_wait(name) or is_named(name, WEEK_COLUMN)]
+    return [*columns.values(), *tariff_columns(table), *others]
+
+
+def _rewritten(table: Table, columns: dict[str, str], served: Mask) -> tuple[Table, int | None, list[str]]:
+    """The table with its times and dates in their usual forms, the first weekday it names, and warnings.
+
+    The rows of those who gave up are rewritten too, but only those of the served decide how. A column of
+    dates that tells no days apart is removed from `columns`.
+    """
+    moments = list(dict.fromkeys(columns[role] for role in MOMENTS if role in columns))
+    table, warnings = with_clock_numbers(table, table.sample(served), moments)
+    table, placeholders = without_placeholders(table, columns, served)
+    if "date" not in columns:
+        return table, None, warnings + placeholders
+    days = read_days(table, columns["date"], columns["arrival"], served)
+    if days.dates is None:
+        del columns["date"]
+    else:
+        table = table.with_column(columns["date"], days.dates)
+    return table, days.weekday, warnings + placeholders + days.warnings
+
+
+def _served(
+    row_filter: RowFilter,
+    times: Times,
+    columns: Mapping[str, str],
+    given: Mapping[str, str],
+    only_starts: bool,
+) -> Log:
+    """The log of the rows that have all that is needed."""
+    table, arrivals = row_filter.table, times.values["arrival"]
     service, waits = service_and_wait(row_filter, times, columns, given)
+    if only_starts and "wait" in columns:
+        arrivals, only_starts = arrivals - times.values["wait"], False
+        times.formats["arrival"] += ", less the wait"
+    elif only_starts:
+        waits = None
     price = _prices(row_filter, columns["price"]) if "price" in columns else None
     entries = tariff_columns(table)
     tariff = [_prices(row_filter, name) for name in entries]
 
-    arrivals = times.values["arrival"]
     rows = np.flatnonzero(row_filter.used)
     rows = rows[np.lexsort([key[rows] for key in (waits, arrivals) if key is not None])]
-    midnight = arrivals[rows[0]] // DAY * DAY if times.clock else 0.0
+    days = int(arrivals[rows[0]] // DAY) if times.clock else 0
     taken = {role: f"{columns[role]} ({form})" for role, form in times.formats.items()}
     taken |= {role: columns[role] for role in ("price", "server") if role in columns}
-    log = Log(
-        arrival=arrivals[rows] - midnight,
+    return Log(
+        arrival=arrivals[rows] - days * DAY,
         service=service[rows],
         wait=None if waits is None else waits[rows],
         price=None if price is None else price[rows],
@@ -93,18 +167,12 @@ def read_log(
         server=_labels(table, columns["server"])[rows] if "server" in columns else None,
         line=table.line[rows],
         clock=times.clock,
-        weekday=None if times.weekday is None else (times.weekday + int(midnight // DAY)) % 7,
-        arrival_is_start=waits is None and ("end" in columns or role_of(columns["arrival"])[0] == "start"),
+        weekday=None if times.weekday is None else (times.weekday + days) % 7,
+        arrival_is_start=only_starts,
         unit=times.unit,
         columns=taken | ({"tariff": ", ".join(entries)} if entries else {}),
         skipped=row_filter.skipped,
     )
-    if len(row_filter.gave_up):
-        if "date" in columns:
-            whole = replace(whole, cells=whole.cells.with_columns(whole.text(columns["date"]).forward_fill()))
-        abandoned = read_abandoned(whole, row_filter.gave_up, row_filter.balked, log, columns, read)
-        log = replace(log, abandoned=abandoned)
-    return replace(log, warnings=(*warnings, *times.warnings, *anomalies(log)))
 
 
 def _check_options(keep: object, unit: str | None, date_order: str | None, decimal: str | None) -> None:
@@ -116,17 +184,6 @@ def _check_options(keep: object, unit: str | None, date_order: str | None, decim
         raise ValueError(f"--date-order must be one of {', '.join(ORDERS)}, not {date_order!r}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}")
-
-
-def _fill_dates(row_filter: RowFilter, whole: Table, name: str) -> list[str]:
-    """A date that is written once, or in a merged cell, holds for the rows below, kept or not."""
-    table = row_filter.table
-    blank = table.text(name).is_null().to_numpy()
-    if not blank.any():
-        return []
-    dates = whole.text(name).forward_fill().gather(np.searchsorted(whole.line, table.line))
-    row_filter.table = replace(table, cells=table.cells.with_columns(dates))
-    return [f"There is no date on {name_lines(table.line[blank])}; the date above was taken."]
 
 
 def _prices(row_filter: RowFilter, name: str) -> Floats:

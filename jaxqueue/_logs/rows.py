@@ -9,7 +9,7 @@ from jaxqueue._logs.column_names import is_named
 from jaxqueue._logs.log import Floats, Lines, name_lines
 from jaxqueue._logs.outcomes import means_served, outcome_columns, read_outcomes
 from jaxqueue._logs.quantities import floats
-from jaxqueue._logs.table import Mask, Table, listing, matches
+from jaxqueue._logs.table import Mask, Table, listing, matches, option, printable
 
 _SUMMARY = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|promedio)\s*:?\s*$"
 _SEPARATE_QUEUES = "node|resource|replication"
@@ -49,11 +49,10 @@ class RowFilter:
         self.skip(f"unreadable {name}", unreadable)
         self.skip(f"missing {name}", lacking)
 
-    def narrow(self) -> Table:
-        """The table without the skipped rows, so that they do not affect how the others are read."""
-        self.table = self.table.take(np.flatnonzero(self.used))
+    def go_on_with(self, table: Table) -> None:
+        """Go on with these cells, less the skipped rows, which must not affect how the others are read."""
+        self.table = table.take(np.flatnonzero(self.used))
         self.used = np.ones(len(self.table.line), bool)
-        return self.table
 
 
 def select_served(row_filter: RowFilter, keep: Mapping[str, object]) -> list[str]:
@@ -67,8 +66,8 @@ def select_served(row_filter: RowFilter, keep: Mapping[str, object]) -> list[str
             )
         row_filter.skip("more cells than column names", table.overflowing)
     for column in table.cells[:, :2]:
-        if column.dtype == pl.String:
-            row_filter.skip("a row of totals", matches(column, _SUMMARY))
+        if not column.dtype.is_numeric():
+            row_filter.skip("a row of totals", matches(column.cast(pl.String), _SUMMARY))
 
     kept = {table.find(name, "--keep"): wanted for name, wanted in keep.items()}
     for name, wanted in kept.items():
@@ -84,12 +83,12 @@ def select_served(row_filter: RowFilter, keep: Mapping[str, object]) -> list[str
         if len(values) < 2:
             continue
         found = f"{name!r} has the values {listing(values, 8)}"
+        served = means_served(values)
+        choice = option("--keep", f"{name}={values[int(served.argmax())]}")
         if is_named(name, _SEPARATE_QUEUES) and _is_simulated(table):
-            raise ValueError(
-                f"the log mixes several queues: {found}; choose one, as in --keep {name}={values[0]}"
-            )
-        if not means_served(values).all():
-            warnings.append(f"Column {found}, and all were used; to choose, give --keep {name}=VALUE.")
+            raise ValueError(f"the log mixes several queues: {found}; choose one, as in {choice}")
+        if not served.all():
+            warnings.append(f"Column {found}, and all were used; to use only some, give {choice}")
     return warnings
 
 
@@ -106,7 +105,7 @@ def _holds(table: Table, name: str, wanted: object) -> Mask:
         return text.str.strip_suffix(" 00:00:00").fill_null("")  # as a spreadsheet's dates end
 
     text = table.cells[name].cast(pl.String)
-    targets = folded(pl.Series([str(value) for value in values], dtype=pl.String))
+    targets = folded(pl.Series([printable(str(value)) for value in values], dtype=pl.String))
     rows = folded(text).is_in(targets.to_list()).to_numpy() | np.isin(floats(folded(text)), floats(targets))
     if not rows.any():
         seen = table.text(name).drop_nulls().unique(maintain_order=True)

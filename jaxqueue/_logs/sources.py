@@ -2,94 +2,111 @@
 
 import io
 import os
-import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import fastexcel
 import numpy as np
 import polars as pl
 
+from jaxqueue._logs import compressed
 from jaxqueue._logs.delimited import read_delimited
-from jaxqueue._logs.table import Table, distinct_names
+from jaxqueue._logs.limits import MOST_BYTES, check_shape, check_size
+from jaxqueue._logs.table import SAMPLE, Table, distinct_names, matches, printable, printable_cells, repeats
 from jaxqueue._logs.workbook import read_workbook
 from jaxqueue._text import decode
 
-MOST_BYTES = 500_000_000
-MOST_ROWS = 10_000_000
-
-_ZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_OLD_EXCEL, _PARQUET = b"\xd0\xcf\x11\xe0", b"PAR1"
 _DAMAGE = (
+    *compressed.DAMAGE,
     fastexcel.FastExcelError,
     pl.exceptions.PolarsError,
     pl.exceptions.PanicException,
-    zipfile.BadZipFile,
     NotImplementedError,
     OSError,
+    ParseError,
 )
 
 
-def load_table(source: Any, sheet: str | int | None) -> Table:
-    """The rows of a source that are not empty."""
+def load_tables(source: Any, sheets: Sequence[str]) -> dict[str, Table]:
+    """The table on each sheet of a workbook, or the one table of any other source.
+
+    They have no empty rows and no control characters, so whatever is taken from them is safe to print.
+    """
     if isinstance(source, str | os.PathLike):
-        table = _from_file(Path(source), sheet)
+        tables = _from_file(Path(source), sheets)
     else:
-        _refuse_sheet(sheet)
-        table = _from_columns(_columns(source))
+        _refuse_sheets(sheets)
+        tables = {"": _from_columns(_columns(source))}
+    tables = {name: tidy for name, table in tables.items() if len((tidy := _tidied(table)).line)}
+    if not tables:
+        raise ValueError("the log has no rows of data; it needs a row for each customer served")
+    return tables
+
+
+def _tidied(table: Table) -> Table:
     filled = np.zeros(len(table.line), bool)
     for column in table.cells:
-        shown = column.str.contains(r"\S") if column.dtype == pl.String else column.is_not_null()
-        filled |= shown.fill_null(False).to_numpy()
-    if not filled.any():
-        raise ValueError("the log has no rows of data; it needs a row for each customer served")
+        if not column.dtype.is_numeric():
+            values = column.unique().cast(pl.String) if column.dtype == pl.Categorical else column
+            if printable_cells(values) is not values:
+                column = printable_cells(column.cast(pl.String)).cast(column.dtype)
+                table = table.with_column(column.name, column)
+            if matches(values, r"^\W*$").any():
+                filled |= matches(column.cast(pl.String), r"\S")
+                continue
+        filled |= column.is_not_null().to_numpy()
     return table.take(np.flatnonzero(filled))
 
 
-def _from_file(path: Path, sheet: str | int | None) -> Table:
-    """The file's table. Its format is told by the contents, since extensions are often wrong."""
+def _from_file(path: Path, sheets: Sequence[str]) -> dict[str, Table]:
+    """The file's tables. Its format is told by the contents, since extensions are often wrong."""
     try:
         path = Path(os.path.expanduser(path))
-        _limit(path.stat().st_size, MOST_BYTES, "bytes")
+        check_size(path.stat().st_size, MOST_BYTES, "bytes")
         with path.open("rb") as file:
             data = file.read(MOST_BYTES + 1)  # a pipe has no size to check first
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}; give the path of a log file") from None
-    _limit(len(data), MOST_BYTES, "bytes")
+    check_size(len(data), MOST_BYTES, "bytes")
     try:
-        if data.startswith(_ZIP):
-            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            _limit(unpacked, MOST_BYTES, "bytes when unpacked")
-        if data.startswith((_ZIP, _OLD_EXCEL)):
-            return read_workbook(data, sheet)
-        _refuse_sheet(sheet)
+        data = compressed.unpacked(data)
+        if data.startswith((compressed.ZIP, _OLD_EXCEL)):
+            return read_workbook(data, sheets)
+        _refuse_sheets(sheets)
         if data.startswith(_PARQUET):
-            return _from_columns(_columns(pl.scan_parquet(io.BytesIO(data))))
+            frame = pl.scan_parquet(io.BytesIO(data))
+            names = _checked_names(frame)  # a column at a time, since most shrink once they are read
+            columns = ((name, frame.select(pl.nth(i)).collect().to_series()) for i, name in enumerate(names))
+            return {"": _from_columns(columns)}
         text = decode(data)
         del data
-        _limit(text.count("\n"), MOST_ROWS, "rows")
-        return read_delimited(text)
+        return {"": read_delimited(text)}
     except _DAMAGE as error:
-        cause = str(error).partition("\n")[0]
+        cause = printable(str(error).partition("\n")[0])
         raise ValueError(
             f"{path.name} is damaged, locked by a password or not a table ({cause}); save it again as CSV"
         ) from None
 
 
-def _limit(size: int, most: int, what: str) -> None:
-    if size > most:
-        raise ValueError(f"the log has {size:,} {what}, and the limit is {most:,}; take a shorter period")
-
-
-def _refuse_sheet(sheet: str | int | None) -> None:
-    if sheet is not None:
+def _refuse_sheets(sheets: Sequence[str]) -> None:
+    if sheets:
         raise ValueError("--sheet is for workbooks, and this log is not one; leave it out")
+
+
+def _checked_names(frame: pl.LazyFrame) -> list[str]:
+    """The columns of a frame that is within the limits."""
+    names = frame.collect_schema().names()
+    check_shape(frame.select(pl.len()).collect().item(), len(names))
+    return names
 
 
 def _columns(source: Any) -> list[tuple[object, pl.Series]]:
     if isinstance(source, pl.LazyFrame):
-        _limit(source.select(pl.len()).collect().item(), MOST_ROWS, "rows")
+        _checked_names(source)
         source = source.collect()
     if isinstance(source, pl.DataFrame):
         return [(column.name, column) for column in source]
@@ -114,7 +131,9 @@ def _from_pandas(column: Any) -> pl.Series:
     """The column as a Polars series, without the pyarrow that Polars' own conversion needs for text."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM":
         values = column.to_numpy()
-        return pl.Series(values.astype(f"{values.dtype.kind}8[ns]") if values.dtype.kind in "mM" else values)
+        if values.dtype.kind in "mM" and np.datetime_data(values.dtype)[0] == "s":  # which Polars lacks
+            values = values.astype(f"{values.dtype.kind}8[ms]")
+        return pl.Series(values)
     return _from_objects(column.astype(object).where(column.notna(), None))
 
 
@@ -125,9 +144,14 @@ def _from_objects(objects: Iterable[Any]) -> pl.Series:
     return pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
 
 
-def _from_columns(columns: list[tuple[object, pl.Series]]) -> Table:
-    names = distinct_names(name for name, _ in columns)
-    cells = pl.DataFrame({name: _plain(column) for name, (_, column) in zip(names, columns, strict=True)})
+def _from_columns(columns: Iterable[tuple[object, pl.Series]]) -> Table:
+    names, plain = [], []
+    for name, given in columns:
+        column = _plain(given)
+        small = column.dtype == pl.String and len(column) > SAMPLE and repeats(column)
+        names.append(name)
+        plain.append(column.cast(pl.Categorical) if small else column)
+    cells = pl.DataFrame(dict(zip(distinct_names(names), plain, strict=True)))
     return Table(cells, np.arange(1, cells.height + 1))
 
 

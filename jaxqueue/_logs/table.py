@@ -1,6 +1,8 @@
 """A log's cells under their column names, whatever they came from."""
 
-from collections.abc import Iterable, Mapping
+import re
+import shlex
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,9 +18,16 @@ SAMPLE = 500  # rows that decide what a file or a column is
 MISSING = r"(?i)^(|na|n/a|n\.a\.|<na>|nan|nat|null|none|nil|[-–—.?]+|#[a-z/0]+[!?]?)$"
 
 
+# What a terminal would obey rather than show.
+_BREAKS = r"[\t-\r\x85\u2028\u2029]"
+_DIRECTIONS = r"[\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]"
+_CONTROLS = r"[\x00-\x1f\x7f-\x9f]"
+_REPLACEMENTS = {_BREAKS: " ", _DIRECTIONS: "", _CONTROLS: "\ufffd"}
+
+
 @dataclass(frozen=True)
 class Table:
-    """Columns of text or of numbers, and where each row came from."""
+    """Columns of numbers or of text, which is categorical if it repeats, and where each row came from."""
 
     cells: pl.DataFrame
     line: Lines
@@ -26,6 +35,7 @@ class Table:
     separator: str | None = None  # of a text file
     decimal: str | None = None  # the decimal mark, if the user stated it
     overflowing: Mask | None = None  # rows with more cells than the header
+    _texts: dict[str, pl.Series] = field(default_factory=dict, init=False)  # a sample's are asked for often
 
     @property
     def names(self) -> list[str]:
@@ -33,24 +43,42 @@ class Table:
 
     def text(self, name: str) -> pl.Series:
         """A column as trimmed text, null where it holds nothing or a word for nothing."""
+        if name in self._texts:
+            return self._texts[name]
         column = self.cells[name]
         text = column.cast(pl.String).str.strip_chars()
         if column.dtype.is_float():
             text = text.str.strip_suffix(".0")
-        return text.set(text.str.contains(MISSING).fill_null(False), None)
+        if (missing := text.str.contains(MISSING).fill_null(False)).any():
+            text = text.set(missing, None)
+        if len(text) <= SAMPLE:
+            self._texts[name] = text
+        return text
 
-    def sample(self) -> "Table":
-        """Some rows from all over the table."""
-        if len(self.line) <= SAMPLE:
-            return self
-        # Not at even steps, which could fall in time with a pattern in the rows.
-        return self.take(np.sort(np.random.default_rng(0).choice(len(self.line), SAMPLE, replace=False)))
+    def sample(self, among: Mask | None = None) -> "Table":
+        """Some rows from all over the table, or from all over those in a mask."""
+        rows = np.arange(len(self.line)) if among is None else np.flatnonzero(among)
+        if len(rows) > SAMPLE:  # not at even steps, which could fall in time with a pattern in the rows
+            rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), SAMPLE, replace=False))]
+        return self.take(rows)
 
     def take(self, rows: Lines) -> "Table":
+        """The rows at these ascending places."""
         if len(rows) == len(self.line):
             return self
+        unbroken = len(rows) and rows[-1] - rows[0] < len(rows)
+        cells = self.cells.slice(int(rows[0]), len(rows)) if unbroken else self.cells[rows]  # a slice is free
         overflowing = None if self.overflowing is None else self.overflowing[rows]
-        return replace(self, cells=self.cells[rows], line=self.line[rows], overflowing=overflowing)
+        return replace(self, cells=cells, line=self.line[rows], overflowing=overflowing)
+
+    def on_lines(self, lines: Lines) -> "Table":
+        return self.take(np.flatnonzero(np.isin(self.line, lines)))
+
+    def only(self, names: Collection[str]) -> "Table":
+        return replace(self, cells=self.cells[[name for name in self.names if name in names]])
+
+    def with_column(self, name: str, column: pl.Series) -> "Table":
+        return replace(self, cells=self.cells.with_columns(column.alias(name)))
 
     def find(self, name: str, flag: str) -> str:
         """The column that the user means, in whatever letter case or punctuation."""
@@ -71,8 +99,32 @@ def matches(text: pl.Series, pattern: str) -> Mask:
     return text.str.contains(pattern).fill_null(False).to_numpy()
 
 
+def printable(text: str) -> str:
+    """The text without control characters."""
+    for pattern, replacement in _REPLACEMENTS.items():
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def printable_cells(text: pl.Series) -> pl.Series:
+    if text.str.contains("|".join(_REPLACEMENTS)).any():
+        for pattern, replacement in _REPLACEMENTS.items():
+            text = text.str.replace_all(pattern, replacement)
+    return text
+
+
+def repeats(text: pl.Series) -> bool:
+    """Whether a column has so few values that it should be categorical, in a quarter of the memory."""
+    return 2 * text.head(SAMPLE).n_unique() < min(len(text), SAMPLE)
+
+
+def option(flag: str, value: str) -> str:
+    """A flag and its value as they are typed in a shell, for a message."""
+    return f"{flag} {shlex.quote(value)}"
+
+
 def listing(items: Iterable[object], most: int = 30) -> str:
-    shown = [repr(str(item)[:60]) for item in items]
+    shown = [repr(printable(str(item))[:60]) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
@@ -80,7 +132,7 @@ def distinct_names(names: Iterable[object]) -> list[str]:
     """Name blank columns by their position and repeated ones by their count, as in "time (2)"."""
     taken: dict[str, None] = {}
     for position, given in enumerate(names, 1):
-        name = base = " ".join(str("" if given is None else given).split()) or f"column {position}"
+        name = base = " ".join(printable(str("" if given is None else given)).split()) or f"column {position}"
         count = 1
         while name in taken or name == "*" or (name.startswith("^") and name.endswith("$")):  # patterns
             count += 1

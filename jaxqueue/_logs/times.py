@@ -1,14 +1,14 @@
 """Arrivals, waits and services in one unit, from whichever columns the log has."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxqueue._logs.clock import Stamps, dates_in, lack_colons, stamps, timeline
+from jaxqueue._logs.clock import Stamps, dates_in, stamps, timeline
 from jaxqueue._logs.column_names import SECONDS
-from jaxqueue._logs.columns import FLAGS, MOMENTS, kind_of
-from jaxqueue._logs.log import DAY, Floats, name_lines
+from jaxqueue._logs.contents import MOMENTS, kind_of
+from jaxqueue._logs.log import DAY, Floats
 from jaxqueue._logs.quantities import Lengths, lengths
 from jaxqueue._logs.rows import RowFilter
 from jaxqueue._logs.table import Table
@@ -25,16 +25,12 @@ class Times:
     warnings: list[str] = field(default_factory=list)
     weekday: int | None = None  # of the day from whose midnight clock times count
 
-    roles: Collection[str] = ()  # all that the log has, read yet or not
-
     def span(self) -> Floats | None:
         """The end of each service minus its start, if the log tells both."""
         v = self.values
         if "end" in v and "start" in v:
             return v["end"] - v["start"]
-        if "end" in v and "wait" in v:
-            return v["end"] - v["arrival"] - v["wait"]
-        return v["end"] - v["arrival"] if "end" in v and "duration" not in self.roles else None
+        return v["end"] - v["arrival"] - v["wait"] if "end" in v and "wait" in v else None
 
 
 def read_times(
@@ -66,43 +62,12 @@ def read_times(
     else:
         plain = {role: lengths(table, name) for role, name in moments.items()}
         times = _as_numbers(table, plain, spans, columns, unit, date_order)
-    times.roles = columns.keys()
     for role, column in spans.items():
         own = column.unit or _unit_for(times, role, column, columns[role], unit)
         times.values[role] = _converted(column.values, own, times.unit)
         form = {"minutes": "mm:ss", "hours": "h:mm"}.get(own or "") if column.sexagesimal else own
         times.formats[role] = form or "numbers"
     return times
-
-
-def service_and_wait(
-    row_filter: RowFilter, times: Times, columns: Mapping[str, str], given: Collection[str]
-) -> tuple[Floats, Floats | None]:
-    """Derive what the log leaves implicit, and skip the rows that lack what that takes."""
-    v, span = times.values, times.span()
-    service = v.get("duration")
-    sources = ["duration"]
-    if span is not None and (service is None or not _trust_duration(row_filter, times, span, columns, given)):
-        service, sources = span, ["end"]
-        times.formats.pop("duration", None)
-    assert service is not None
-    wait = None
-    if "wait" in v:
-        wait, sources = v["wait"], ["wait", *sources]
-    elif "start" in v:
-        wait, sources = v["start"] - v["arrival"], ["start", *sources]
-    elif "end" in v and "duration" in v:
-        wait, sources = v["end"] - v["arrival"] - service, [*sources, "end"]
-        wait[np.abs(wait) <= 1e-14 * np.abs(v["end"]) + 1e-6 * np.abs(service)] = 0  # rounding
-        if len(wait) > 1 and not np.nan_to_num(wait).any():
-            times.warnings.append(
-                f"Column {columns['duration']!r} is always the end minus the arrival: "
-                "either nobody waited, or it includes the wait and overstates the service."
-            )
-    for role in ("arrival", *sources):
-        row_filter.skip_unread(columns[role], v[role], f"name another column with {FLAGS[role]}")
-    row_filter.skip("the service ends before it starts", service < 0)
-    return service, wait
 
 
 def _never_began(moments: Mapping[str, Stamps], spans: Mapping[str, Lengths]) -> np.ndarray:
@@ -142,11 +107,6 @@ def _as_numbers(
     stated = [role for role, column in {**moments, **spans}.items() if column.unit or column.sexagesimal]
     restarts = "date" in columns and _restarts_daily(table, columns["date"], arrival.values)
     common = arrival.unit or unit
-    if common is None and lack_colons(np.concatenate([column.values for column in moments.values()])):
-        raise ValueError(
-            f"column {columns['arrival']!r} looks like clock times without colons; "
-            "write them as 9:45, or give --unit if they are plain numbers"
-        )
     if common is None and (stated or restarts):
         common = _epoch_unit(arrival.values)
         if common is None:
@@ -191,7 +151,9 @@ def _unit_for(times: Times, role: str, column: Lengths, name: str, unit: str | N
     if unit in units:
         return unit
     span = times.span()
-    if role == "duration" and span is not None and (both := (span > 0) & (column.values > 0)).any():
+    if role == "wait":
+        span = times.values["start"] - times.values["arrival"] if "start" in times.values else None
+    if span is not None and (both := (span > 0) & (column.values > 0)).any():
         ratio = np.median(np.log(span[both] * SECONDS[times.unit]) - np.log(column.values[both]))
         return min(units, key=lambda candidate: abs(ratio - np.log(SECONDS[candidate])))
     if not column.sexagesimal:
@@ -209,32 +171,3 @@ def _converted(values: Floats, unit: str | None, target: str | None) -> Floats:
     if unit is None or target is None or unit == target:
         return values
     return values * SECONDS[unit] / SECONDS[target]
-
-
-def _trust_duration(
-    row_filter: RowFilter, times: Times, span: Floats, columns: Mapping[str, str], given: Collection[str]
-) -> bool:
-    """Compare the duration with the end minus the start, and prefer it unless it is coarser."""
-    duration, name = times.values["duration"], columns["duration"]
-    both = row_filter.used & ~np.isnan(duration) & ~np.isnan(span)
-    if not both.any():
-        return "duration" in given or bool(np.isnan(span).all())
-    rounding, tick = _resolution(duration[both], times), _resolution(span[both], times)
-    slack = 1.01 * max(rounding, tick) + 1e-3 * np.abs(span) + 1e-12 * np.abs(times.values["end"])
-    differ = both & (np.abs(duration - span) > slack)
-    if differ.any():
-        where = (
-            f"{name!r} disagrees with the end minus the start on {name_lines(row_filter.table.line[differ])}"
-        )
-        if 2 * differ.sum() > both.sum() and "duration" not in given:
-            raise ValueError(f"column {where}; say which is the service time with --duration or with --end")
-    trusted = "duration" in given or rounding <= tick
-    if differ.any():
-        times.warnings.append(f"Column {where}; {'it' if trusted else 'the latter'} was used.")
-    return trusted
-
-
-def _resolution(values: Floats, times: Times) -> float:
-    """The largest usual step to which all the values are rounded."""
-    steps = (60, 6, 1, 0.6, 0.1, 0.01, 0.001) if times.unit == "seconds" else (1, 0.1, 0.01, 0.001, 0.0001)
-    return next((s for s in steps if np.abs(values / s - np.round(values / s)).max() < 1e-4), 0.0)

@@ -89,7 +89,7 @@ def test_keep():
 
 
 def test_unknown_outcomes_are_pointed_out():
-    assert "--keep status=VALUE" in read("arrival,service,status\n1,2,A\n2,3,B\n").warnings[0]
+    assert "--keep status=A" in read("arrival,service,status\n1,2,A\n2,3,B\n").warnings[0]
 
 
 def test_simmer_records():

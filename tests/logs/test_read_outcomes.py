@@ -1,6 +1,7 @@
 """Those who were not served, and those of them who gave up."""
 
 import numpy as np
+import pytest
 from logs.reading import read, skipped
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -38,8 +39,58 @@ d,2.5,NA,NA,FALSE
     assert log.abandoned.price is None
 
 
-def test_a_start_and_an_end_are_a_log():
-    for names in ("start,end", "time in,time out"):
-        log = read(f"{names}\n9:00,9:05\n")
-        assert (log.arrival, log.service, log.wait, log.arrival_is_start) == (32400, 300, None, True)
-        assert (log.abandoned, log.weekday) == (None, None)
+@pytest.mark.parametrize(
+    ("name", "served", "gave_up"),
+    [
+        ("call_outcome", "AGENT", "HANG"),
+        ("Visit Disposition", "Seen", "Left without being seen"),
+        ("Estado de la llamada", "Atendida", "Abandonada"),
+        ("Gesprächsstatus", "bedient", "aufgelegt"),
+        ("what happened", "completed", "walked_out"),
+        ("is_abandoned", "FALSE", "TRUE"),
+        ("Reneged?", "", "x"),
+    ],
+)
+def test_ways_to_mark_those_who_gave_up(name, served, gave_up):
+    log = read(f"arrival,wait_s,service_s,{name}\n9:00,0,60,{served}\n9:01,25,0,{gave_up}\n")
+    assert (log.rows_used, log.abandoned.arrival, log.abandoned.waited) == (1, 32460, 25)
+
+
+@pytest.mark.parametrize(
+    ("name", "served", "cell", "waited"),
+    [
+        ("q_exit", "15:00:10", "15:01:40", 40),
+        ("abandoned at", "", "15:01:40", 40),
+        ("time to abandon (s)", "", "40", 40),
+        ("q_time", "10", "40", 40),
+        ("wait_s", "10", "0", np.nan),
+        ("note", "", "", np.nan),
+    ],
+)
+def test_how_long_they_waited(name, served, cell, waited):
+    rows = [f"15:00:00,15:00:10,15:02:00,AGENT,{served}", f"15:01:00,0:00:00,0:00:00,HANG,{cell}"]
+    log = read("\n".join([f"q_start,ser_start,ser_exit,outcome,{name}", *rows]))
+    assert_array_equal(log.abandoned.waited, [waited])
+
+
+def test_whoever_left_during_service_did_not_abandon_the_queue():
+    log = read("arrival,start,end,status\n1,1,5,served\n2,5,6,abandoned\n")
+    assert (log.abandoned, skipped(log)) == (None, {"not served": [3]})
+
+
+def test_a_fault_among_those_who_gave_up_refuses_nothing():
+    log = read('arrival,wait,service,price,status\n1,0,2,3,ok\n2,"1,250",x,"1,250",abandoned\n')
+    assert (log.service, log.abandoned.arrival) == (2, 2)
+    assert np.isnan([log.abandoned.waited, log.abandoned.price]).all()
+
+
+@pytest.mark.parametrize("name", ["job_status", "render_status", "TaskState", "exitstatus", "verdict"])
+def test_any_column_of_outcomes_is_noticed(name):
+    log = read(f"arrival,service,{name}\n1,1,FAILED\n2,0,PENDING\n3,5,SUCCEED\n")
+    assert (skipped(log), log.abandoned) == ({"not served": [3]}, None)
+    assert f"--keep {name}=SUCCEED" in log.warnings[0]
+
+
+def test_the_status_of_something_else_is_no_outcome():
+    log = read("arrival,service,payment status,home state\n1,1,paid,Missouri\n2,1,pending,Ohio\n")
+    assert (log.rows_used, log.warnings) == (2, ())

@@ -1,62 +1,49 @@
-"""Workbooks, Parquet, data frames and Ciw's records."""
+"""Compressed files, Parquet, data frames and Ciw's records."""
 
-import datetime
+import bz2
+import gzip
 import io
+import lzma
 import subprocess
 import sys
 
 import ciw
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import xlsxwriter
-from logs.reading import CLEAN, assert_clean, read
-from numpy.testing import assert_allclose
+from logs.reading import CLEAN, assert_clean, read, zipped
 
+from jaxqueue._logs import compressed
 from jaxqueue._logs.read import read_log
 
 FRAME = pl.read_csv(CLEAN.encode(), try_parse_dates=True)
-FORMATS = {datetime.datetime: "dd/mm/yy hh:mm", datetime.date: "dd/mm/yy", datetime.time: "hh:mm:ss"}
 
 
-def workbook(**sheets):
-    data = io.BytesIO()
-    with xlsxwriter.Workbook(data) as book:
-        for name, rows in sheets.items():
-            sheet = book.add_worksheet(name)
-            for r, row in enumerate(rows):
-                for c, cell in enumerate(row):
-                    form = "[h]:mm:ss" if isinstance(cell, datetime.timedelta) else FORMATS.get(type(cell))
-                    sheet.write(r, c + 1, cell, book.add_format({"num_format": form or "General"}))
-            sheet.write_formula(len(rows) + 20, 2, '=""', None, " ")
-    return data.getvalue()
+PACKERS = [gzip.compress, bz2.compress, lzma.compress, lambda data: zipped({"a/log.csv": data, "a/.x": ""})]
 
 
-def test_a_workbook_with_titles_notes_and_formulas_that_show_nothing():
-    log = read(workbook(Notes=[["Counted in 2024"]], Data=[[], ["Persona:"], FRAME.columns, *FRAME.rows()]))
-    assert_clean(log)
-    assert (log.line.tolist(), log.rows_skipped) == ([4, 5, 6, 7], 0)
+@pytest.mark.parametrize("pack", PACKERS)
+def test_compressed_text(pack, monkeypatch):
+    assert_clean(read(pack(CLEAN.encode("utf-16"))))
+    with pytest.raises(ValueError, match="damaged"):
+        read(pack(CLEAN.encode())[:-12])
+    monkeypatch.setattr(compressed, "MOST_BYTES", 1000)
+    with pytest.raises(ValueError, match="when unpacked, and the limit is 1,000"):
+        read(pack(CLEAN.encode() * 10))
 
 
-def test_several_sheets_are_asked_about():
-    rows = [FRAME.columns, *FRAME.rows()]
-    data = workbook(Lunes=rows[:3], Jueves=rows)
-    with pytest.raises(ValueError, match="'Lunes', 'Jueves'; choose one with --sheet"):
-        read(data)
-    with pytest.raises(ValueError, match="no sheet 'Martes'"):
-        read(data, sheet="Martes")
-    assert_clean(read(data, sheet="jueves"))
+def test_an_archive_of_several_files_is_refused():
+    with pytest.raises(ValueError, match="'a', 'b'; unpack it"):
+        read(zipped({"a": CLEAN, "b": CLEAN}))
 
 
-def test_typed_cells_of_a_workbook():
-    rows = [
-        ["Date", "Arrival", "Duration", "Price"],
-        [datetime.date(2024, 2, 1), datetime.time(9, 0, 1, 500000), datetime.timedelta(seconds=90), 1 / 3],
-        [datetime.date(2024, 2, 2), datetime.time(9), datetime.timedelta(hours=30), 1.234],
-    ]
-    log = read(workbook(Data=rows))
-    assert (log.arrival.tolist(), log.service.tolist()) == ([32401.5, 118800], [90, 108000])
-    assert_allclose(log.price, [1 / 3, 1.234], rtol=1e-15)
+@pytest.mark.parametrize("unit", ["s", "us"])
+def test_a_pandas_date_that_stands_for_never(unit):
+    times = ["2024-01-01T09:00", "2024-01-01T09:05", "2024-01-01T09:07", "9999-12-31"]
+    log = read_log(pd.DataFrame(np.array(times, f"M8[{unit}]").reshape(2, 2), columns=["start", "end"]))
+    assert (log.service.tolist(), log.skipped["missing end"].tolist()) == ([300], [2])
+    assert "9999-12-31" in log.warnings[0]
 
 
 def test_parquet():
@@ -120,6 +107,8 @@ def test_ciw_records(saved):
     assert log.server.tolist() == [str(r.server_id) for r in served]
     assert len(log.skipped["not served"]) == len(records) - len(served) > 0
     assert log.warnings == ()
+    gave_up = sorted((r.arrival_date, np.nan_to_num(r.waiting_time)) for r in records if r not in served)
+    assert list(zip(log.abandoned.arrival, log.abandoned.waited, strict=True)) == gave_up
 
 
 def test_the_log_itself_needs_no_polars():

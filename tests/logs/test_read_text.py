@@ -38,6 +38,11 @@ SPELLINGS = {
     "old line ends": CLEAN.replace("\n", "\r"),
     "title": 'Arrivals at the 12" counter, March\nExported,2024-04-01\n\n' + CLEAN,
     "hint for Excel": "sep=;\n" + EUROPEAN,
+    "comments": '# Counter 12", by Ann, Bo; Cy\n#\n% second\n' + CLEAN.replace("\n3,", "\n# lunch\n3,"),
+    "numbered with #": CLEAN.replace("id,", "# in line,").replace("\n", "\n#A").removesuffix("#A"),
+    "header as a comment": "# " + re.sub(r" ", "T", CLEAN).replace(",", " "),
+    "wide title": "Visits" + "," * 16_383 + "\n" + CLEAN,
+    "marks of direction": CLEAN.replace("2024-", "\u200e2024-"),
     "empty rows": CLEAN.replace("\n", "\n\n  \n,,,,,\n"),
     "reversed": "\n".join([HEADER, *ROWS[::-1]]),
     "Spanish": CLEAN.replace(HEADER, "n,Hora de Llegada,Inicio de Servicio,Finalización,Precio,Caja"),
@@ -90,6 +95,33 @@ def test_a_row_of_totals_is_no_customer():
 
 def test_a_file_without_a_header():
     assert read("1.5,2\n2.5,3\n", arrival="column 1", duration="column 2").service.tolist() == [2, 3]
+
+
+@pytest.mark.parametrize("mark", ["; ", "#", "% ", "// ", ";; "])
+@pytest.mark.parametrize("separator", [" ", "\t"])
+def test_comments_are_no_header(mark, separator):
+    text = f"{mark}Jobs, as: id submit run\n{mark}three more words\n" + "1 0 7\n2 5 9\n".replace(
+        " ", separator
+    )
+    log = read(text + f"{mark.strip()} the end\n", arrival="column 2", duration="column 3")
+    assert (log.service.tolist(), log.line.tolist(), log.rows_skipped) == ([7, 9], [3, 4], 0)
+
+
+def test_a_wide_title_takes_no_memory():
+    table = sources.read_delimited("Title" + "," * 1990 + "\narrival,service\n" + "1,2\n" * 20_000)
+    assert table.cells.shape == (20_000, 2)
+
+
+def test_too_many_cells_are_refused_before_they_are_read():
+    with pytest.raises(ValueError, match=r"cells, in 200,001 rows of 1,500, and the limit is 200,000,000"):
+        read(",".join(f"c{n}" for n in range(1500)) + "\n" + "1,2\n" * 200_000)
+
+
+def test_columns_that_repeat_are_read_like_any_other():
+    rows = [f'{n},"{n % 2 + 1}",{"ab"[n % 2]},{"served" if n % 10 else "abandoned"},' for n in range(1000)]
+    log = read("\n".join(["arrival,service,lane,status,note", *rows, '1000,1,a,served,"x\ny"', "Total,9,,,"]))
+    assert (log.rows_used, log.service.sum(), len(log.abandoned.line)) == (901, 1401, 100)
+    assert (log.server[:2].tolist(), skipped(log)["a row of totals"]) == (["b", "a"], [1004])
 
 
 def test_a_saved_run_comes_back_bit_for_bit():

@@ -148,21 +148,6 @@ def test_a_mistyped_hour():
     assert "far longer than the others on line 5" in log.warnings[0]
 
 
-def test_days_of_the_week_are_not_merged():
-    text = "day,arrival,service_s\nMonday,9:00,5\nTuesday,10:00,5\n"
-    with pytest.raises(ValueError, match=r"'Monday'.*--keep"):
-        read(text)
-    assert read(text, keep={"day": "tuesday"}).arrival == 36000
-
-
-@pytest.mark.parametrize("form", ["{}.{:02}", "{:02}{:02}", "{}{:02}30"])
-def test_clock_times_without_colons_are_not_taken_for_numbers(form):
-    text = "arrival,service\n" + "".join(form.format(*divmod(t, 60)) + ",1\n" for t in range(540, 750, 7))
-    with pytest.raises(ValueError, match="without colons"):
-        read(text)
-    assert read(text, unit="minutes").rows_used == 30
-
-
 def test_a_bad_date_is_blamed_on_its_column():
     log = read("date,arrival,service_s\n2024-01-01,9:00,4\n2024-13-45,9:00,4\n2024-01-02,9:00,4\n")
     assert skipped(log) == {"unreadable date": [3]}

@@ -41,7 +41,7 @@ def breaks(then, now):
         if old is None:
             if "default" not in new and not new["kind"].startswith("var_"):
                 found.append(f"{name} is new and required")
-        elif old["kind"] != new["kind"]:
+        elif old["kind"] != new["kind"] and (old["kind"], new["kind"]) != ("value", "repeated"):
             found.append(f"{name} is of another kind")
         elif "default" in old and old["default"] != new.get("default"):
             found.append(f"{name} has another default")

@@ -1,0 +1,128 @@
+"""Times that stand for no time: 0:00:00, 0, or a date such as 1970-01-01 or 9999-12-31."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import polars as pl
+
+from jaxqueue._logs.clock import HOUR, is_dated, stamps
+from jaxqueue._logs.column_names import mentions
+from jaxqueue._logs.contents import MOMENTS, kind_of, positions
+from jaxqueue._logs.log import DAY, Floats, name_lines
+from jaxqueue._logs.table import Mask, Table, matches
+
+_ZONE = r"\s*(Z|UTC|[-+]\d\d:?\d\d)?$"
+_MIDNIGHT = rf"(?i)(^|[ T])(00?:00(:00(\.0+)?)?|12:00(:00)? ?am|23:59:59(\.9+)?){_ZONE}"
+_BARE_ZERO = r"^00?:00(:00(\.0+)?)?$"
+_NO_YEAR = r"(^|[-/. ])(0000|0001|1601|1753|1899|1900|1904|1969|1970|2099|2999|9999)([-/. T,]|$)"
+_NO_NUMBER = r"^(0|-1)([.,]0+)?$"
+_QUEUE = "q|queued?|enqueued?|wait|waiting|hold|cola|fila|espera|attente|warte\\w*|antri\\w*"
+
+
+def without_placeholders(table: Table, columns: Mapping[str, str], used: Mask) -> tuple[Table, list[str]]:
+    """The table with no placeholders among its moments, and warnings about those in the rows that are used.
+
+    Whoever has no time of joining the queue, and was served, never had to: their arrival is their start.
+    """
+    names = list(dict.fromkeys(columns[role] for role in MOMENTS if role in columns))
+    sample = table.sample(used)
+    clock = kind_of(sample, names[0]) == "clock"
+    queue_entry = len(names) > 1 and columns.get("start") == names[1] and mentions(names[0], _QUEUE)
+    queue_entry = queue_entry and is_dated(sample, names[0]) == is_dated(sample, names[1])
+    suspects = {name: _suspects(table.text(name), clock) for name in names}
+    if not queue_entry and not any(rows.any() for rows in suspects.values()):
+        return table, []
+    # A service that starts and ends at 0:00:00 is counted as none, later.
+    unserved = suspects[names[-1]] & suspects[names[-2:][0]]
+    for name in names[-2:] if unserved.any() else ():
+        unserved &= matches(table.text(name), _BARE_ZERO)
+
+    mended, warnings = table, []
+    for name in names:
+        is_arrival = name == names[0]
+        if not (suspects[name].any() or (is_arrival and queue_entry)):
+            continue
+        text = table.text(name)
+        found = _has_no_year(text) & used & clock
+        if len(names) > 1:
+            pair = (names[0], names[1] if is_arrival else name)
+            doubted = suspects[name] & used & ~found & ~unserved
+            others = used & ~suspects[pair[0]] & ~suspects[pair[1]]
+            own, usual = (_lags(table, pair, rows, clock) for rows in (doubted, others))
+            # A batch of jobs may really come at midnight, or at 0. Then one of them starts at once.
+            may_be_batch = is_arrival and not queue_entry and (not clock or is_dated(sample, name))
+            found |= doubted & _stand_out(own, usual, clock, may_be_batch)
+        elif clock:
+            warnings += _lone_midnights(table, name, suspects[name] & used & ~found, used)
+        blank = found | (suspects[name] & ~used & (clock or not is_arrival))
+        new = text.set(pl.Series(blank), None) if blank.any() else text
+        if is_arrival and queue_entry:
+            start = table.text(names[1])
+            found |= text.is_null().to_numpy() & used
+            found &= start.is_not_null().to_numpy() & ~suspects[names[1]]
+            new = start.zip_with(pl.Series(found), new)
+        if found.any():
+            shown = text.filter(found).fill_null("nothing")[0]
+            where = f"{name!r} holds {shown} in place of a time on {name_lines(table.line[found])}"
+            many = found.sum() > max(2, used.sum() / 20)
+            warnings.append(_consequence(where, is_arrival and queue_entry, is_arrival and many))
+        if (blank | found).any():
+            mended = mended.with_column(name, new)
+    return mended, warnings
+
+
+def _consequence(where: str, never_queued: bool, too_many: bool) -> str:
+    """The warning for a column with placeholders. Raises ValueError if skipping them would bias the log."""
+    if never_queued:
+        return f"Column {where}; those were taken to be served at once. If not, name another with --arrival."
+    if too_many:
+        raise ValueError(
+            f"column {where}; replace that placeholder with the start of service if they did not wait, "
+            "or with nothing to skip them, or name another column with --arrival"
+        )
+    return f"Column {where}; that placeholder was read as missing."
+
+
+def _suspects(text: pl.Series, clock: bool) -> Mask:
+    return matches(text, _MIDNIGHT) | _has_no_year(text) if clock else matches(text, _NO_NUMBER)
+
+
+def _has_no_year(text: pl.Series) -> Mask:
+    """The cells with one or two values such as "1970-01-01 00:00:00", among those of other years."""
+    if not (odd := matches(text, _NO_YEAR)).any():
+        return odd
+    odd = odd & ~matches(text, r"^[\d.,]+$|:\d\d[.,]\d{4}$")
+    return odd & (text.filter(odd).n_unique() <= 2 and odd.sum() < matches(text, r"\d\D\d.*\d:").sum())
+
+
+def _lags(table: Table, pair: tuple[str, str], rows: Mask, clock: bool) -> Floats:
+    """The time from one column to the other in some of the rows; on the clock, up to a day."""
+    sample = table.sample(rows)
+    earlier, later = (positions(sample, name, clock) for name in pair)
+    lag = (later - earlier + 60) % DAY - 60 if clock else later - earlier
+    return lag[~np.isnan(lag)]
+
+
+def _stand_out(own: Floats, usual: Floats, clock: bool, may_be_batch: bool) -> bool:
+    """Whether the lags of the suspect rows are too unlike the usual ones for their times to be real."""
+    if len(own) == 0 or len(usual) == 0:
+        return False
+    long = float(np.quantile(np.abs(usual), 0.95))
+    if may_be_batch and own.min() <= (long if clock else 100 * long or 1e8):
+        return False
+    if clock:
+        return bool(np.median(own) > max(2 * long, 3 * HOUR))
+    return bool(np.median(own) < 0 or ((may_be_batch or len(own) > 2) and np.median(own) > 2 * long))
+
+
+def _lone_midnights(table: Table, name: str, rows: Mask, used: Mask) -> list[str]:
+    """With no other time to compare them with, arrivals at midnight can only be pointed out."""
+    if not rows.any() or (used & ~rows).sum() < 10:
+        return []
+    time = stamps(table.sample(used & ~rows), name).time
+    if (np.abs(time - DAY / 2) > DAY / 2 - 2 * HOUR).any():
+        return []
+    return [
+        f"The arrival is exactly midnight on {name_lines(table.line[rows])}, and no others are near it; "
+        "if that is a placeholder, empty those cells."
+    ]

@@ -1,0 +1,146 @@
+"""One table from the sheets of a workbook, such as one for each day."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from jaxqueue._logs.clock import is_dated
+from jaxqueue._logs.column_names import unit_of
+from jaxqueue._logs.dates import is_date, names_a_month, weekday_of
+from jaxqueue._logs.limits import check_shape
+from jaxqueue._logs.log import Log
+from jaxqueue._logs.table import Table, distinct_names, listing, option
+
+_NUMBERED_DAY = r"(?i)(day|d[ií]a|tag|jour|giorno|dag|hari)\W*\d+|\d\d?([-._ ]\d\d?\.?)?"
+
+
+@dataclass
+class Book:
+    """How sheets were joined. With several, row r of sheet s is on line `s * stride + r`."""
+
+    sheets: list[str] = field(default_factory=list)
+    stride: int = 0
+    date: str | None = None  # the column that was added to tell the days apart
+    warnings: list[str] = field(default_factory=list)
+
+    def description(self) -> dict[str, str]:
+        """An entry for `Log.columns`, if there are several sheets."""
+        numbering = f"line {2 * self.stride + 5} is row 5 of the second"
+        return {"sheets": f"{listing(self.sheets, 8)} ({numbering})"} if self.sheets else {}
+
+
+def join_sheets(
+    tables: Mapping[str, Table], find: Callable[[Table], dict[str, str]], chosen: bool
+) -> tuple[Table, Book]:
+    """Put the sheets that are logs below each other, under the first one's names.
+
+    Args:
+        tables: The table on each sheet.
+        find: Gives a table's column for each role, or raises ValueError.
+        chosen: Whether the user asked for these sheets, and so says that they belong together.
+    """
+    if len(tables) == 1:
+        return next(iter(tables.values())), Book()
+    roles, warnings = _logs_among(tables, find)
+    names = list(roles)
+    first = tables[names[0]]
+    if len(names) == 1:
+        return first, Book(warnings=warnings)
+    for name in names:
+        if _layout(tables[name], roles[name]) != _layout(first, roles[names[0]]):
+            raise ValueError(
+                f"the sheets {names[0]!r} and {name!r} differ in their columns or units; give them the same "
+                f"header, or choose one, as in {option('--sheet', names[0])}"
+            )
+
+    grids = [_renamed(tables[name].cells, roles[name], roles[names[0]]) for name in names]
+    check_shape(sum(grid.height for grid in grids), len({name for grid in grids for name in grid.columns}))
+    cells = pl.concat(grids, how="diagonal_relaxed")
+    stride = 10 ** max(len(str(tables[name].line[-1])) for name in names)
+    line = np.concatenate([stride * place + tables[name].line for place, name in enumerate(names, 1)])
+    date = None
+    arrival = roles[names[0]].get("arrival") or roles[names[0]]["start"]
+    if not is_dated(first, arrival) and not any("date" in found for found in roles.values()):
+        date = distinct_names([*cells.columns, "sheet"])[-1]
+        days = _days(names, chosen, warnings)
+        cells = cells.with_columns(pl.Series(date, days).gather(line // stride - 1))
+    return replace(first, cells=cells, line=line), Book(names, stride, date, warnings)
+
+
+def overlap_warnings(book: Book, log: Log, chosen: bool) -> list[str]:
+    """Sheets that overlap in time may be copies or separate queues, so only the user may join them."""
+    if not book.sheets:
+        return []
+    sheet = log.line // book.stride
+    spans = sorted((*log.arrival[sheet == place][[0, -1]], place) for place in np.unique(sheet))
+    if all(earlier[1] < later[0] for earlier, later in pairwise(spans)):
+        return []
+    if not chosen:
+        raise _ask(book.sheets, "they overlap in time", "one queue")
+    return ["The sheets overlap in time, and were read as one queue; no customer should be on two of them."]
+
+
+def _logs_among(
+    tables: Mapping[str, Table], find: Callable[[Table], dict[str, str]]
+) -> tuple[dict[str, dict[str, str]], list[str]]:
+    """The columns of each sheet that is a log, and warnings about the others."""
+    by_header: dict[tuple[str, ...], dict[str, str]] = {}
+    faults = {}
+    for name, table in tables.items():
+        try:
+            if tuple(table.names) not in by_header:
+                by_header[tuple(table.names)] = find(table)
+        except ValueError as error:
+            faults[name] = error
+    roles = {
+        name: by_header[key] for name, table in tables.items() if (key := tuple(table.names)) in by_header
+    }
+    if not roles:
+        longest = max(faults, key=lambda name: len(tables[name].line))
+        raise ValueError(f"on the sheet {longest!r}, {faults[longest]}")
+    others = [name for name in tables if name not in roles]
+    left_out = f"No log was found on {listing(others)}; to see why, give that sheet alone with --sheet."
+    return roles, [left_out] if others else []
+
+
+def _layout(table: Table, columns: Mapping[str, str]) -> dict[str, str | None]:
+    """The unit that is stated for each role that bears on the numbers."""
+    return {
+        role: unit_of(name) or unit_of(table.units.get(name, ""))
+        for role, name in columns.items()
+        if role != "server"
+    }
+
+
+def _renamed(cells: pl.DataFrame, own: Mapping[str, str], common: Mapping[str, str]) -> pl.DataFrame:
+    names = {own[role]: common[role] for role in own.keys() & common.keys()}
+    cells = cells.drop(name for name in names.values() if name in cells.columns and name not in names)
+    return cells.rename(names)
+
+
+def _days(names: list[str], chosen: bool, warnings: list[str]) -> list[str]:
+    """A date for each sheet: its name if that is one, and otherwise its place."""
+    if all(is_date(name) and not re.fullmatch(r"\d{1,5}", name) for name in names):
+        return names
+    weekdays = [weekday_of(name) for name in names]
+    if None not in weekdays and len(set(weekdays)) == len(names):
+        return names
+    like_days = all(
+        re.fullmatch(_NUMBERED_DAY, name.strip()) or names_a_month(name) or weekday is not None
+        for name, weekday in zip(names, weekdays, strict=True)
+    )
+    if not (chosen or like_days):
+        raise _ask(names, "they have no dates", "a day each")
+    warnings.append("The sheets have no dates, and were read as days in a row; if not, add a column 'date'.")
+    return [str(place) for place in range(1, len(names) + 1)]
+
+
+def _ask(names: list[str], doubt: str, together: str) -> ValueError:
+    return ValueError(
+        f"the workbook has data on the sheets {listing(names)}; choose one with --sheet, since {doubt}. "
+        f"Give, say, {option('--sheet', names[0])}, or --sheet '*' if they are {together}"
+    )
