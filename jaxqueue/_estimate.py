@@ -45,7 +45,7 @@ class Estimate:
 
     def _entries(self) -> list["Estimate"]:
         errors = [None] * len(self.value) if self.stderr is None else self.stderr
-        return [Estimate(*pair) for pair in zip(self.value, errors, strict=True)]
+        return [Estimate(plain(value), plain(error)) for value, error in zip(self.value, errors, strict=True)]
 
     def __str__(self) -> str:
         if np.ndim(self.value):

@@ -39,6 +39,8 @@ class Differences:
         return [self.along(unit.reshape(self._value.shape)) for unit in np.eye(self._value.size)]
 
     def along(self, direction: np.ndarray) -> Slope:
+        if self._variable.name == "arrival_rate" and not np.any(self._value * direction):
+            return Slope(0.0, 0.0, (0.0, 0.0), 0.0)  # closed periods stay closed
         size = float(np.abs(self._value).max())
         step = _STEP * size or self._step_from_zero(direction)
 

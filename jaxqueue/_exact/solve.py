@@ -24,7 +24,7 @@ from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, fo
 from jaxqueue._model.probing import probe, willing_rate
 from jaxqueue._model.queue import Queue, mean_rate, profit_rate
 from jaxqueue._model.timetable import Periods, Timetable, periods_of
-from jaxqueue._model.variable import PRICE, Variable, variable_of
+from jaxqueue._model.variable import PRICE, Variable, closed_rate_doubt, variable_of
 from jaxqueue._model.vetting import range_prices, refuse, require_queue, vet
 from jaxqueue._result import Period
 
@@ -146,9 +146,9 @@ def _gradient(solver: Solver, price: Price, state: State, variable: Variable) ->
         if np.all(np.isfinite(state.gradient)):
             return state.gradient
     else:
-        (slope,) = Differences(solver, price, variable).gradient()
-        if slope.doubt <= 1e-3 * (abs(slope.value) + slope.scale):
-            return np.array([slope.value])
+        slopes = Differences(solver, price, variable).gradient()
+        if all(slope.doubt <= 1e-3 * (abs(slope.value) + slope.scale) for slope in slopes):
+            return np.array([slope.value for slope in slopes])
     raise ValueError(f"At {describe(price)}, profit has no slope in {variable.name} that can be computed.")
 
 
@@ -179,6 +179,7 @@ def _solution(
             "The slopes of joining disagree with differences of profit, so the gradient is from differences. "
             "Look for a wrong custom derivative, or a jump that no comparison shows."
         )
+    doubts += closed_rate_doubt(variable, queue)
     on_bound = None
     if bounds is not None:
         on_bound = "min" if prices.min() == bounds[0] else "max" if prices.max() == bounds[1] else None

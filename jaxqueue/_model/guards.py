@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue._errors import warn
-from jaxqueue._model.faults import RANGE, ROUGH, inspect
-from jaxqueue._model.joining import MOST_CELLS
+from jaxqueue._model.faults import RANGE, ROUGH, Faults, inspect
+from jaxqueue._model.joining import MOST_CELLS, Joining
 from jaxqueue._model.parameters import is_traced
-from jaxqueue._model.price import Price
+from jaxqueue._model.price import Price, entries, require_compatible, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import charged_while_open, periods_of
 from jaxqueue._model.vetting import Case, refuse, require_queue, tuned
+from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._numerics.varying import axes_of, varying_alike
 
 _inspect = jax.jit(inspect, static_argnames=("cells", "aim"))
@@ -32,17 +34,29 @@ def guarded(queue: Queue, price: Price) -> Case:
     # Copies, because a trace would reuse an array's conversion to an earlier precision.
     queue, price = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (queue, price))
     joining = queue.joining
+    require_compatible(queue.arrival_rate, price)
     if not joining.is_tabulated(price):
         return Case(tuned(queue), price, None)
-    mesh, faults, *_ = _inspect(*lax.stop_gradient((joining, price)), cells=joining.table_cells)
+    mesh, faults = _meshes(*lax.stop_gradient((joining, queue.arrival_rate, price)))
     check = functools.partial(_checked, lax.stop_gradient(price))
     rough = f"{ROUGH} Pass jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
     # Everything depends on the arrival rate, so a check that rides on it cannot be dropped as dead code.
-    rate = queue.arrival_rate * check([(faults.range, RANGE), (faults.rough, rough)])
+    rate = entries(queue.arrival_rate) * check([(faults.range, RANGE), (faults.rough, rough)])
     rate *= _when_differentiated(price, check, faults.against_gradient(0))
     rate *= _when_differentiated(joining, check, faults.against_gradient(1))
     rate *= _when_differentiated((queue.arrival_rate, queue.service), check, faults.against_gradient(None))
-    return Case(eqx.tree_at(lambda q: q.arrival_rate, queue, rate), price, mesh)
+    return Case(
+        eqx.tree_at(lambda q: q.arrival_rate, queue, with_entries(queue.arrival_rate, rate)), price, mesh
+    )
+
+
+def _meshes(joining: Joining, rate: Any, price: Price) -> tuple[Mesh, Faults]:
+    """Under a timetable, a mesh for each period, and the faults of any."""
+    one = functools.partial(_inspect, joining, cells=joining.table_cells)
+    if (periods := periods_of(rate, price)) is None:
+        return one(price)[:2]
+    meshes, faults, *_ = jax.vmap(one)(jnp.asarray(charged_while_open(periods, rate, price), float))
+    return meshes, jax.tree.map(lambda waits: jnp.nanmin(waits, axis=0), faults)
 
 
 def _checked(price: Price, faults: list[tuple[Array, str]]) -> Array:

@@ -50,6 +50,17 @@ class SharedCurve(Curve):
         return self.table.inverse(level)
 
 
+def split_table(joining: Any) -> tuple[Any, Curve | None]:
+    """H without the one table of a separable H, which `vmap` over prices would copy; and that table."""
+    if not isinstance(joining, Separated):
+        return joining, None
+    return Separated(joining.function, None), joining.table
+
+
+def with_table(curve: Curve, table: Curve | None) -> Curve:
+    return curve if table is None else SharedCurve(curve.at_zero, curve.origin, table)
+
+
 class _Form(enum.Flag):
     """All the forms that a value is known to have."""
 

@@ -152,6 +152,13 @@ def _repeated(own: float, starts: tuple[float, ...], cycle: float) -> np.ndarray
     return (own * np.arange(count)[:, None] + starts).ravel()
 
 
+def charged_while_open(periods: Periods, rate: Any, price: Any) -> Parameter:
+    """Each period's price. A closed one gets that of an open one, so that H is read only where it is used."""
+    rates, prices = periods.rates(rate), periods.prices(price)
+    numpy = jnp if is_traced(rates, prices) else np
+    return numpy.where(rates > 0, prices, numpy.asarray(prices)[numpy.argmax(rates)])
+
+
 def mean_value(amount: Any) -> Parameter:
     """A timetable's mean over its cycle, or a constant as it is."""
     periods = periods_of(amount, None)

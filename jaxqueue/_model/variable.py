@@ -78,6 +78,12 @@ def variable_of(wrt: Any, queue: Queue) -> Variable:
     return Variable(wrt)
 
 
+def closed_rate_doubt(variable: Variable | None, queue: Queue) -> list[str]:
+    if variable and variable.name == "arrival_rate" and not np.all(entries(queue.arrival_rate)):
+        return ["Closed periods stay closed: the gradient in their rate is given as 0, and is not a slope."]
+    return []
+
+
 def _joining_keys(joining: Joining) -> dict[str, tuple[int, tuple[int, ...]]]:
     """For each number in H: which leaf holds it, and where. "a.0" is the first entry of the array a."""
     keys: dict[str, tuple[int, tuple[int, ...]]] = {}

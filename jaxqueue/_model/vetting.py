@@ -27,7 +27,7 @@ from jaxqueue._model.price import (
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue, customer_shares, mean_rate
 from jaxqueue._model.service_keys import require_pathwise
-from jaxqueue._model.timetable import Timetable, periods_of
+from jaxqueue._model.timetable import Timetable, charged_while_open, periods_of
 from jaxqueue._model.variable import Variable
 from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._numerics.mesh import Mesh
@@ -41,7 +41,7 @@ class Case(NamedTuple):
 
     queue: Queue
     price: Price
-    mesh: Mesh | None  # on which to tabulate H, unless it has a closed form
+    mesh: Mesh | None  # on which to tabulate H, unless it has a closed form; one a period under a timetable
     breaks: Any = None  # on the host, the waits at which H then changes branch
 
 
@@ -162,10 +162,30 @@ def vetted_case(queue: Queue, price: Price, variable: Variable | None) -> Case:
         require_pathwise(queue.service, variable.key)
     if not queue.joining.is_tabulated(price):
         return Case(tuned(queue), price, None)
+    if periods := periods_of(queue.arrival_rate, price):
+        return Case(
+            queue, price, _meshes(queue, charged_while_open(periods, queue.arrival_rate, price), variable)
+        )
+    return case_from(queue, price, _inspected_for(queue, price, variable))
+
+
+def _inspected_for(queue: Queue, price: Price, variable: Variable | None) -> Inspection:
     found = inspected(queue.joining, price)
     if variable:
         require_gradient(price, found.faults.against_gradient(variable.in_joining))
-    return case_from(queue, price, found)
+    return found
+
+
+def _meshes(queue: Queue, prices: np.ndarray, variable: Variable | None) -> Mesh:
+    """One for each price, along a leading axis."""
+    meshes = {
+        price: _inspected_for(queue, np.asarray(price), variable).mesh for price in set(prices.tolist())
+    }
+    finest = max(meshes.values(), key=lambda mesh: mesh.nodes.size)
+    for price, mesh in meshes.items():
+        if mesh.nodes.size < finest.nodes.size:
+            meshes[price] = mesh_like(finest, queue.joining, np.asarray(price))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(meshes[price] for price in prices.tolist()))
 
 
 def case_from(queue: Queue, price: Price, found: Inspection) -> Case:

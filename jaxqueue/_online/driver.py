@@ -16,7 +16,7 @@ from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._online import loop as online
 from jaxqueue._online.loop import Lane, Record, Setting
 from jaxqueue._simulation.lanes import alike, lane_count, layout
-from jaxqueue._simulation.simulate import check_size
+from jaxqueue._simulation.runs import check_size
 from jaxqueue._simulation.workers import Arrays, spread
 
 _WINDOWS = 128  # closed in one call, at most

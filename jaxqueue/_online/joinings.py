@@ -11,11 +11,10 @@ from jaxqueue._learners.window import AIM
 from jaxqueue._model.joining import Joining
 from jaxqueue._model.parameters import digest
 from jaxqueue._model.price import Price, entries, knots
-from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.separability import Separated, is_separable
-from jaxqueue._model.vetting import case_from, inspected, range_prices, require_gradient
-from jaxqueue._simulation.tables import table_for
+from jaxqueue._model.separability import is_separable
+from jaxqueue._model.vetting import inspected, range_prices, require_gradient
+from jaxqueue._simulation.tables import separated
 
 _CELLS = (64, 96, 128, 256, 1024, 4096)  # a window's table costs in proportion
 
@@ -61,12 +60,8 @@ def _prepared(question: _Question) -> Prepared:
         return Prepared(joining, 0, [])
     # H may have no slope at a bound that is never charged, so that is refused only if it comes to it.
     if not knots(question.like) and is_separable(joining):
-        price = prices[int(np.argmax(probe(joining, np.array([entries(p) for p in prices]), 0.0).values))]
-        found = inspected(joining, price)
-        table = table_for([case_from(queue, price, found)], None)
-        return Prepared(
-            Separated(joining, table and table.curve), 0, [(price, found.faults.against_gradient(None))]
-        )
+        shared, price, found = separated(queue, np.ravel([entries(p) for p in prices]))
+        return Prepared(shared, 0, [(price, found.faults.against_gradient(None))])
     inspections = [inspected(joining, price, AIM) for price in prices]
     needed = max(int(np.count_nonzero(np.diff(found.mesh.nodes))) for found in inspections)
     ample = 1.15 * needed + 8 * len(

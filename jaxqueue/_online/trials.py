@@ -18,7 +18,7 @@ from jaxqueue._model.queue import Queue
 from jaxqueue._online.driver import Trial
 from jaxqueue._online.joinings import prepared
 from jaxqueue._optimum.search import Optimum
-from jaxqueue._simulation.simulate import check_size, is_closed
+from jaxqueue._simulation.runs import check_size, is_closed
 
 MOST_ITERATIONS = 10**7
 _DEFAULT_CUSTOMERS = 20_000  # with no length given, a run lasts as long as these take at the optimum

@@ -23,50 +23,22 @@ from jaxqueue._simulation.long_run import Constants, constants_of
 from jaxqueue._simulation.pure import starting_workload
 from jaxqueue._simulation.scan import BLOCK, Span, Totals, run
 from jaxqueue._simulation.step import demand_at
+from jaxqueue._simulation.sums import Design, Sums, add_to_batch, by_name, gathered
 from jaxqueue._simulation.tables import Table, stack, table_for
 from jaxqueue._simulation.workers import Arrays, spread
 
 _MOST_BLOCKS = 1024  # a call, so that float32 sums stay accurate; the host adds them in float64
 
 
-@dataclasses.dataclass(frozen=True)
-class Design:
-    """How long and how often each case is run, and what is measured."""
-
-    customers: int
-    replications: int
-    warmup: int
-    batches: int  # of each replication, whose sums are kept apart for the standard errors
-    workload: Any
-    conditional: bool
-    variable: Variable | None  # of the gradient
-    within: Any
-
-    def batch_sizes(self) -> np.ndarray:
-        return np.diff(np.linspace(0, self.customers, self.batches + 1).round().astype(int))
-
-    def spans(self, most_blocks: int) -> Iterator[tuple[int, Span]]:
-        """Each call's batch and span. After a batch, the rest of its last block goes uncounted."""
-        start, first = 0, self.warmup
-        for batch, size in enumerate(self.batch_sizes().tolist()):
-            while start < first + size:
-                blocks = min(-(-(first + size - start) // BLOCK), most_blocks)
-                yield (
-                    batch,
-                    Span(np.uint32(start), np.int32(blocks), np.uint32(first), np.uint32(first + size)),
-                )
-                start += blocks * BLOCK
-            first = start
-
-
-class Sums(NamedTuple):
-    """One case's run. Derivatives are None without a gradient, and have a last axis under a tariff."""
-
-    customers: np.ndarray  # (replications × batches,), like each of the totals
-    totals: Any  # `Totals`, in NumPy
-    d_totals: Totals | None
-    constants: Constants
-    d_constants: Constants | None
+def _spans(design: Design, most_blocks: int) -> Iterator[tuple[int, Span]]:
+    """Each call's batch and span. After a batch, the rest of its last block goes uncounted."""
+    start, first = 0, design.warmup
+    for batch, size in enumerate(design.batch_sizes().tolist()):
+        while start < first + size:
+            blocks = min(-(-(first + size - start) // BLOCK), most_blocks)
+            yield batch, Span(np.uint32(start), np.int32(blocks), np.uint32(first), np.uint32(first + size))
+            start += blocks * BLOCK
+        first = start
 
 
 class Model(NamedTuple):
@@ -146,19 +118,20 @@ def batch_sums(cases: Sequence[Case], words: np.ndarray, design: Design, progres
         kernel = _advance_several if several else _advance
         static = {"variable": variable, "conditional": design.conditional and queue.servers == 1}
         sums: Arrays = {}
-        for batch, span in design.spans(int(np.clip(layout().customers // (cost * BLOCK), 1, _MOST_BLOCKS))):
+        for batch, span in _spans(
+            design, int(np.clip(layout().customers // (cost * BLOCK), 1, _MOST_BLOCKS))
+        ):
             state, results = kernel(model, state, words, lanes, span, design.within, **static)
             (totals, constants), (d_totals, d_constants) = jax.tree.map(np.asarray, results)
-            for name, x in _by_name(several, totals=totals, d_totals=d_totals).items():
-                sums.setdefault(name, np.zeros((*x.shape, design.batches)))[..., batch] += x
+            add_to_batch(sums, by_name(several, totals=totals, d_totals=d_totals), batch, design)
             report(int(span.blocks) * BLOCK / (design.warmup + design.customers))
-        return sums | _by_name(several, constants=constants, d_constants=d_constants)
+        return sums | by_name(several, constants=constants, d_constants=d_constants)
 
     jobs = list(itertools.product(bundles, groups))
     request = (cases, words, dataclasses.astuple(design))
     results = spread(work, jobs, request=request, label="Simulating", progress=progress)
     found = {
-        case: _gathered(results[number * len(groups) : (number + 1) * len(groups)], place, design)
+        case: gathered(results[number * len(groups) : (number + 1) * len(groups)], place, design)
         for number, bundle in enumerate(bundles)
         for place, case in enumerate(bundle)
     }
@@ -167,38 +140,3 @@ def batch_sums(cases: Sequence[Case], words: np.ndarray, design: Design, progres
 
 def _without_joining(queue: Queue) -> Queue:
     return eqx.tree_at(lambda q: q.joining, queue, None)
-
-
-def _by_name(several: bool, **parts: Any) -> Arrays:
-    """Each array under a name of its own, with the cases' axis first."""
-    return {
-        f"{part}.{name}": np.asarray(x if several else x[None], float)
-        for part, fields in parts.items()
-        for name, x in (fields._asdict() if fields else {}).items()
-        if x is not None
-    }
-
-
-def _gathered(groups: list[Arrays], place: int, design: Design) -> Sums:
-    """One case's sums from its groups of replications, with all their batches along the first axis."""
-
-    def totals(name: str) -> np.ndarray:
-        x = np.concatenate([group[name][place] for group in groups], axis=-2)[..., : design.replications, :]
-        return x.reshape(*x.shape[:-2], -1).T
-
-    def part(kind: Any, prefix: str, read: Callable[[str], np.ndarray]) -> Any:
-        names = [f"{prefix}.{field}" for field in kind._fields]
-        return (
-            kind(*(read(name) if name in groups[0] else None for name in names))
-            if names[0] in groups[0]
-            else None
-        )
-
-    return Sums(
-        np.tile(design.batch_sizes().astype(float), design.replications),
-        *(part(Totals, prefix, totals) for prefix in ("totals", "d_totals")),
-        *(
-            part(Constants, prefix, lambda name: groups[0][name][place])
-            for prefix in ("constants", "d_constants")
-        ),
-    )

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxqueue._estimate import Estimate, jackknife
-from jaxqueue._simulation.batches import Sums
 from jaxqueue._simulation.long_run import long_run
+from jaxqueue._simulation.sums import Sums
 
 ESTIMATORS = ("paper", "conditional")
 _ENOUGH_EVENTS = 1000
@@ -34,6 +34,21 @@ def estimates(sums: Sums, servers: int, estimator: str) -> dict[str, Estimate]:
     return jackknife(statistics, (sums.customers, sums.totals, sums.d_totals))
 
 
+def period_estimates(
+    sums: Sums, servers: int, rates: np.ndarray, willing: np.ndarray
+) -> dict[str, list[Estimate]]:
+    """The same for each period, from its rates of coming and of joining with no wait. NaN if nobody joins."""
+
+    def statistics(totals: Any) -> dict[str, np.ndarray]:
+        found = long_run(sums.constants._replace(arrival_rate=rates, empty_gap=1 / willing), servers, totals)
+        # The servers did the work that came, less what they passed on.
+        busy = (totals.joined * sums.constants.service - totals.work) / totals.time / servers
+        return {name: x for name, x in found._replace(utilization=busy)._asdict().items() if x is not None}
+
+    with np.errstate(all="ignore"):
+        return {name: x._entries() for name, x in jackknife(statistics, sums.by_period).items()}
+
+
 def is_idling_common(sums: Sums) -> bool:
     """Whether enough customers find the server idle, and enough find it busy.
 
@@ -48,6 +63,8 @@ def is_idling_common(sums: Sums) -> bool:
 
 def drift(sums: Sums, replications: int) -> int:
     """1 if waits were clearly still growing during the run, -1 if they were still falling, and else 0."""
+    if sums.totals.work is not None:
+        return _drift_over_cycles(sums, replications)
     sizes, waits, trends = (
         np.reshape(x, (replications, -1)) for x in (sums.customers, sums.totals.wait, sums.totals.trend)
     )
@@ -64,3 +81,12 @@ def drift(sums: Sums, replications: int) -> int:
         5 * (1 + 14 / freedom) * np.sqrt(variance / replications), 1e-5 * waits.mean() * sizes[0].sum()
     )
     return int(np.sign(slopes.mean())) * int(abs(slopes.mean()) > least)
+
+
+def _drift_over_cycles(sums: Sums, replications: int) -> int:
+    """Whole cycles of a settled queue end with as much work as they began with."""
+    if replications < 8:
+        return 0
+    change = np.reshape(sums.totals.work, (replications, -1)).sum(axis=1)
+    least = 5 * (1 + 14 / (replications - 1)) * np.std(change, ddof=1) / np.sqrt(replications)
+    return int(np.sign(change.mean())) * int(abs(change.mean()) > max(least, 1e-3 * sums.constants.service))

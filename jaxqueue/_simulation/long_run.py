@@ -34,7 +34,7 @@ class Constants(NamedTuple):
     arrival_rate: Any
     empty_gap: Any
     service: Any  # its mean
-    price: Any  # None if it follows the wait
+    price: Any  # None if it follows the wait or the clock
     holding_cost: Any
     server_cost: Any
 
@@ -46,7 +46,9 @@ def constants_of(queue: Queue, price: Price, demand: Demand) -> Constants:
 
 
 def long_run(model: Constants, servers: int, mean: Any, conditional: bool = False) -> Figures:
-    """From `Totals` per customer, in plain arithmetic: for JAX, NumPy, and complex steps."""
+    """From `Totals` per customer or per cycle, in plain arithmetic: for JAX, NumPy, and complex steps."""
+    if mean.joined is not None:
+        mean = type(mean)(*(None if x is None else x / mean.joined for x in mean))
     throughput = 1 / (model.service + model.empty_gap * mean.idle_chance if conditional else mean.time)
     revenue = throughput * (mean.payment if model.price is None else model.price)
     present, served = throughput * (mean.wait + model.service), throughput * model.empty_gap

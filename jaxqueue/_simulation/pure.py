@@ -1,33 +1,40 @@
 """The pure functions: `jit`, `vmap`, `jvp` and `grad` work in the price and in the queue's parameters."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqueue._model.guards import guarded, once_differentiable
 from jaxqueue._model.parameters import Parameter, is_traced, real, whole
 from jaxqueue._model.price import Tariff, as_price
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.vetting import Case
+from jaxqueue._numerics.forward import by_forward_mode
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._numerics.varying import varying_alike
+from jaxqueue._simulation.cycles import Carried, Cycles
 from jaxqueue._simulation.long_run import Figures, constants_of, long_run
-from jaxqueue._simulation.scan import BLOCK, MOST_CUSTOMERS, Span, run
+from jaxqueue._simulation.scan import BLOCK, MOST_CUSTOMERS, Span, Totals, run
+from jaxqueue._simulation.schedule import cycle_constants, cycles_for, pace_of, periods_in, schedule_of
 from jaxqueue._simulation.step import Demand, Path, demand_at, scan_path
+from jaxqueue._simulation.stretch import FRESH
+from jaxqueue._simulation.timed_path import timed_path
 
 
 def replay(
     queue: Queue,
-    price: ArrayLike | Tariff,
+    price: ArrayLike | Tariff | Timetable,
     uniforms: ArrayLike,
     services: ArrayLike,
     workload: ArrayLike = 0.0,
 ) -> Path:
-    """The path of the customers who join, from given draws.
+    """The path of the customers who join, from given draws. Under a timetable it starts at the time 0.
 
     Args:
         uniforms: The paper's ζ, one in [0, 1) for each customer.
@@ -55,10 +62,17 @@ def replay(
 
 @jax.jit
 def _replay(case: Case, uniforms: Array, services: Array, workload: Array) -> Path:
-    demand = demand_of(case)
-    path = scan_path(demand, workload, -jnp.log1p(-uniforms), services)
+    exponentials = -jnp.log1p(-uniforms)
+    if periods_of(case.queue.arrival_rate, case.price):
+        path, is_closed = (
+            timed_path(case, workload, exponentials, services),
+            jnp.all(schedule_of(case).is_closed),
+        )
+    else:
+        demand = demand_of(case)
+        path, is_closed = scan_path(demand, workload, exponentials, services), demand.curve.closed
     never = Path(jnp.array(jnp.inf), jnp.zeros(()), jnp.zeros(()))
-    return jax.tree.map(functools.partial(jnp.where, demand.curve.closed), never, path)
+    return jax.tree.map(functools.partial(jnp.where, is_closed), never, path)
 
 
 def demand_of(case: Case) -> Demand:
@@ -67,7 +81,7 @@ def demand_of(case: Case) -> Demand:
 
 def figures(
     queue: Queue,
-    price: ArrayLike | Tariff,
+    price: ArrayLike | Tariff | Timetable,
     key: Array,
     *,
     customers: int = 10_000,
@@ -77,36 +91,79 @@ def figures(
 ) -> Figures:
     """Every figure of one simulated path, from which to compose an objective of your own.
 
-    If nobody joins at this price, the mean wait, the abandonment and the service level are NaN.
+    If nobody joins at this price, the mean wait, the abandonment and the service level are NaN. Under a
+    timetable the path lasts for the whole cycles that hold about this many customers.
 
     Args:
         customers: How many joining customers to average over. Static under `jit`.
-        warmup: How many to simulate first and leave out; a tenth of `customers` unless given. Static.
+        warmup: How many to simulate first and leave out; unless given, a tenth of `customers`, or under a
+            timetable enough to settle. Static.
         workload: The work at the start: one number for every server, or one for each.
         within: The wait that `service_level` is about.
     """
     customers = whole("customers", customers, 1, MOST_CUSTOMERS // 2)
-    warmup = whole("warmup", customers // 10 if warmup is None else warmup, 0, MOST_CUSTOMERS // 2)
-    span = Span(0, -(-(warmup + customers) // BLOCK), warmup, warmup + customers)
+    warmup = warmup if warmup is None else whole("warmup", warmup, 0, MOST_CUSTOMERS // 2)
     within = None if within is None else real("within", within, least=0)
     inputs = (guarded(queue, as_price(price)), key_words(key), starting_workload(queue, workload), within)
-    return once_differentiable(_figures(*varying_alike(inputs), span))
+    return once_differentiable(_figures(*varying_alike(inputs), customers, warmup))
 
 
-@functools.partial(jax.jit, static_argnames="span")
-def _figures(case: Case, words: Array, workload: Array, within: Array | None, span: Span) -> Figures:
-    (queue, price, *_), demand, lane = case, demand_of(case), jnp.zeros(1, jnp.uint32)
-    _, totals = run(demand, queue.service, price, words, lane, workload[:, None], span, within=within)
-    mean = jax.tree.map(lambda total: total[0] / float(span.stop - span.first), totals)
-    found = long_run(constants_of(queue, price, demand), queue.servers, mean)
+@functools.partial(jax.jit, static_argnames=("customers", "warmup"))
+def _figures(
+    case: Case, words: Array, workload: Array, within: Array | None, customers: int, warmup: int | None
+) -> Figures:
+    queue, inputs = case.queue, (case, words, workload[:, None], within)
+    if periods_of(queue.arrival_rate, case.price):
+        schedule = schedule_of(case)
+        constants, is_closed = cycle_constants(case, schedule), jnp.all(schedule.is_closed)
+        mean = by_forward_mode(functools.partial(_over_cycles, customers, warmup))(inputs)
+        mean = mean._replace(joined=jnp.where(is_closed, 1, mean.joined))
+    else:
+        demand = demand_of(case)
+        constants, is_closed = constants_of(queue, case.price, demand), demand.curve.closed
+        mean = _over_customers(customers, customers // 10 if warmup is None else warmup, demand, *inputs)
+    found = long_run(constants, queue.servers, jax.tree.map(lambda x: x[0], mean))
     undefined = (jnp.nan, 0.0, jnp.nan, None if within is None else jnp.nan)
     nobody = Figures(0.0, 0.0 - queue.server_cost * queue.servers, 0.0, 0.0, *undefined)
-    return jax.tree.map(functools.partial(jnp.where, demand.curve.closed), nobody, found)
+    return jax.tree.map(functools.partial(jnp.where, is_closed), nobody, found)
+
+
+def _over_customers(
+    customers: int,
+    warmup: int,
+    demand: Demand,
+    case: Case,
+    words: Array,
+    workload: Array,
+    within: Array | None,
+) -> Totals:
+    span, lane = (
+        Span(0, -(-(warmup + customers) // BLOCK), warmup, warmup + customers),
+        jnp.zeros(1, jnp.uint32),
+    )
+    _, totals = run(demand, case.queue.service, case.price, words, lane, workload, span, within=within)
+    return jax.tree.map(lambda total: total / float(customers), totals)
+
+
+def _over_cycles(customers: int, warmup: int | None, inputs: Any, differentiated: bool) -> Totals:
+    case, words, workload, within = inputs
+    periods, pace, lane = periods_in(case), pace_of(case), jnp.zeros(1, jnp.uint32)
+    model = (periods, schedule_of(case), pace, case.queue.service.sampler(), words, lane, within)
+    skipped, counted = (
+        jnp.minimum(cycles, 2**29 // pace.stretches).astype(jnp.int32) * pace.stretches
+        for cycles in cycles_for(pace, periods, customers, warmup, jnp.max(workload))
+    )
+    carried = Carried(workload, jnp.full_like(workload[0], FRESH))
+    if warmup != 0:
+        carried = lax.stop_gradient(
+            Cycles(*model, differentiated=False, tuned=False).run(carried, 0 * skipped, skipped)[0]
+        )
+    return Cycles(*model, differentiated, tuned=False).run(carried, skipped, skipped + counted)[1]
 
 
 def revenue(
     queue: Queue,
-    price: ArrayLike | Tariff,
+    price: ArrayLike | Tariff | Timetable,
     key: Array,
     *,
     customers: int = 10_000,
@@ -119,7 +176,7 @@ def revenue(
 
 def profit(
     queue: Queue,
-    price: ArrayLike | Tariff,
+    price: ArrayLike | Tariff | Timetable,
     key: Array,
     *,
     customers: int = 10_000,

@@ -26,6 +26,8 @@ class Totals(NamedTuple):
     idle_chance: Array | None = None  # for the conditional estimator
     prompt_chance: Array | None = None  # of waiting at most `within`
     trend: Array | None = None  # each wait, times its customer's distance from the middle of those counted
+    joined: Array | None = None  # under a timetable, which sums over cycles: the customers
+    work: Array | None = None  # and what the servers have left to do at the end, less that at the start
 
 
 class Span(NamedTuple):

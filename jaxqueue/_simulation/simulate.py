@@ -1,43 +1,34 @@
 """`simulate` and `sweep`: long-run figures with standard errors."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._errors import warn
-from jaxqueue._estimate import Estimate, plain
-from jaxqueue._model.curves import negligible
 from jaxqueue._model.parameters import one_of, real, whole
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users
-from jaxqueue._model.probing import willing_rate
-from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.price import Price, Tariff, as_price, entries
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.variable import Variable, variable_of
 from jaxqueue._model.vetting import Case, NoGradient, vet, vetted_case
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._result import FIGURES
 from jaxqueue._simulation import estimators
-from jaxqueue._simulation.batches import Design, Sums, batch_sums
-from jaxqueue._simulation.pure import starting_workload
+from jaxqueue._simulation.runs import Run, check_size, run_customers, run_cycles
 from jaxqueue._simulation.scan import MOST_CUSTOMERS
 from jaxqueue._simulation.simulation import Simulation, Sweep
-from jaxqueue._simulation.warmup import settling_customers
+from jaxqueue._simulation.summary import summarise
+from jaxqueue._simulation.sums import Design
 
 MOST_CASES, MOST_REPLICATIONS = 10_000, 10**7
-MOST_WORK = 10**13  # customers for each process: about a day on one core
-MOST_SUMS = 2 * 10**7  # replications × prices × a tariff's entries: under 3 GB
-_MOST_DEFAULT_WARMUP = 10**8
-_WANTED_BATCHES = 64
 
 
 def simulate(
     queue: Queue,
-    price: ArrayLike | Tariff,
+    price: ArrayLike | Tariff | Timetable,
     key: Array,
     *,
     customers: int = CUSTOMERS,
@@ -53,10 +44,11 @@ def simulate(
     """Estimate the long-run figures at a price, and the gradient of profit, on every core and device.
 
     Args:
-        customers: Joining customers counted in each replication.
+        customers: Joining customers counted in each replication; under a timetable, the whole cycles that
+            hold about so many.
         estimator: "paper" averages interarrival times. "conditional" averages their expectations, which
             vary far less; it needs one server that is neither rarely idle nor rarely busy, and is the
-            default where that holds.
+            default where that holds. A timetable has an estimator of its own.
         warmup: Customers to simulate first and leave out; by default, enough for this queue to settle.
         workload: The work at the start: one number for every server, or one for each.
         gradient: False skips the gradient, and so admits joining functions that have none.
@@ -71,7 +63,7 @@ def simulate(
 
 def sweep(
     queue: Queue | Sequence[Queue],
-    prices: ArrayLike | Sequence[float | Tariff],
+    prices: ArrayLike | Sequence[float | Tariff | Timetable],
     key: Array,
     *,
     customers: int = CUSTOMERS,
@@ -127,30 +119,18 @@ def _simulate(
     if estimator == "conditional" and any(queue.servers > 1 for queue in queues):
         raise ValueError("The conditional estimator needs one server. Use the estimator 'paper'.")
 
-    settling = max(settling_customers(case.queue, case.price) for case in cases)
-    if warmup is None:
-        start = float(np.max(starting_workload(queues[0], workload)))
-        warmup = (
-            max(settling_customers(case.queue, case.price, start) for case in cases) if start else settling
-        )
-        if warmup > _MOST_DEFAULT_WARMUP:
-            raise ValueError(
-                f"This queue needs about {warmup:.0e} customers to settle. Use solve, a higher price, "
-                "or a warmup of your own."
-            )
-    warmup = whole("warmup", warmup, 0, MOST_CUSTOMERS - customers)
-    check_size(0, replications * len(prices) * (warmup + customers))
-    # Few replications are cut into batches, each long enough to be nearly independent of the last.
-    batches = int(np.clip(4 * customers // settling, 1, -(-_WANTED_BATCHES // replications)))
-    design = Design(
-        customers, replications, warmup, batches, workload, estimator != "paper", variable, within
-    )
-
-    open_cases = {i: case for i, case in enumerate(cases) if not is_closed(case.queue, case.price)}
-    results = batch_sums(list(open_cases.values()), words, design, progress) if open_cases else []
-    sums = dict(zip(open_cases, results, strict=True))
+    design = Design(customers, replications, 0, 1, workload, estimator != "paper", variable, within)
+    if warmup is not None:
+        warmup = whole("warmup", warmup, 0, MOST_CUSTOMERS - customers)
+    runs: dict[int, Run] = {}
+    is_timed = [bool(periods_of(case.queue.arrival_rate, case.price)) for case in cases]
+    if any(is_timed) and estimator is not None:
+        warn("estimator is ignored under a timetable, whose figures come from the compensator.")
+    for kind, run in ((False, run_customers), (True, run_cycles)):
+        if own := {i: case for i, case in enumerate(cases) if is_timed[i] == kind}:
+            runs |= dict(zip(own, run(list(own.values()), words, design, warmup, progress), strict=True))
     rows = [
-        _summarise(case, sums.get(i), design, estimator, i % len(queues))._with_context((case.queue, words))
+        summarise(case, runs[i], estimator, i % len(queues))._with_context((case.queue, words))
         for i, case in enumerate(cases)
     ]
     for message in dict.fromkeys(message for row in rows for message in row.warnings):
@@ -175,80 +155,3 @@ def _vetted(
             mend = "Or ask for the other figures alone, with gradient=False (--no-gradient)."
             raise NoGradient(f"{error} {mend}") from None
     return cases, variable
-
-
-def check_size(kept: float, customers: float) -> None:
-    """Refuse at once what would not fit in memory or would not end."""
-    if kept > MOST_SUMS:
-        raise ValueError(
-            f"This would keep {kept:.3g} results in memory, and the limit is {MOST_SUMS:.0e}. "
-            "Ask for fewer replications."
-        )
-    if customers > MOST_WORK * jax.process_count():
-        raise ValueError(
-            f"This would simulate {customers:.3g} customers, and the limit is {MOST_WORK:.0e} for each "
-            "process. Ask for a shorter run or fewer replications."
-        )
-
-
-def is_closed(queue: Queue, price: Price) -> bool:
-    return willing_rate(queue, price) < negligible() * mean_rate(queue)
-
-
-def _summarise(
-    case: Case, sums: Sums | None, design: Design, estimator: str | None, number: int
-) -> Simulation:
-    queue, price, *_ = case
-    if sums is None:
-        used, found, warnings = estimator or "paper", _without_customers(queue, price, design.variable), []
-    elif not all(np.all(np.isfinite(x)) for x in jax.tree.leaves(sums)):
-        raise ValueError(
-            f"At {describe(price)} the simulation is not finite. If H has no finite slope there, move the "
-            "price or leave out the gradient (--no-gradient). Otherwise change the units."
-        )
-    else:
-        used = estimator or ("conditional" if estimators.is_idling_common(sums) else "paper")
-        found = estimators.estimates(sums, queue.servers, used)
-        warnings = list(_doubts(case, sums, design, used, found["utilization"]))
-    return Simulation(
-        price=for_users(price),
-        **{name: found.get(name) for name in FIGURES},  # type: ignore[arg-type]
-        estimator=used,
-        customers=design.customers,
-        replications=design.replications,
-        warmup=design.warmup,
-        warnings=tuple(warnings),
-        within=plain(design.within),
-        wrt=(design.variable or Variable()).name,
-        queue=number,
-    )
-
-
-def _without_customers(queue: Queue, price: Price, variable: Variable | None) -> dict[str, Estimate]:
-    """The figures at a price at which nobody joins. Those about the wait are undefined."""
-    found = dict.fromkeys(("revenue", "throughput", "joining_fraction", "utilization"), Estimate(0.0, 0.0))
-    found["profit"] = Estimate(0.0 - float(queue.server_cost) * queue.servers, 0.0)
-    if variable:
-        zeros = plain(np.zeros(np.shape(variable.value(queue, price))))
-        found["gradient"] = Estimate(zeros - queue.servers * (variable.name == "costs.server"), zeros)
-    return found
-
-
-def _doubts(case: Case, sums: Sums, design: Design, estimator: str, busy: Estimate) -> Iterator[str]:
-    queue, price, *_ = case
-    if estimator == "conditional" and not estimators.is_idling_common(sums):
-        yield (
-            f"At {describe(price)} the server is too rarely idle, or too rarely busy, for the "
-            "conditional estimator's standard errors to be trusted. Use the estimator 'paper'."
-        )
-    if math.isinf(queue.service.variance):
-        yield "Service times have infinite variance, so the standard errors are too small."
-    overload = sums.constants.service / sums.constants.empty_gap / queue.servers  # of an empty queue
-    if overload * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps > 1e-3:
-        yield "The queue is too overloaded for its waits to be accurate in this precision."
-    if design.replications * design.batches < 8:
-        yield "The run is too short for reliable standard errors. Ask for more replications."
-    excess = (busy.value - 1 - 1e-3) > 6 * (busy.stderr or math.inf)
-    if direction := estimators.drift(sums, design.replications) or excess:
-        state = "filling" if direction > 0 else "draining"
-        yield f"At {describe(price)} the queue was still {state}. Give it a longer warmup."

@@ -10,7 +10,8 @@ from jaxqueue._estimate import Estimate
 from jaxqueue._exact.profit_curve import profit_line
 from jaxqueue._model.price import entries
 from jaxqueue._model.queue import differences, objective_name
-from jaxqueue._result import FIGURES, Result, Row, fields
+from jaxqueue._model.timetable import periods_of
+from jaxqueue._result import FIGURES, Period, Result, Row, fields, period_rows
 from jaxqueue._simulation.pure import replay
 
 
@@ -22,7 +23,7 @@ class Simulation(Result):
     revenue: Estimate
     profit: Estimate
     gradient: Estimate | None
-    """Of profit, in `wrt`; in a tariff, in each of its prices."""
+    """Of profit, in `wrt`; in a tariff or a timetable, in each of its numbers."""
     throughput: Estimate
     joining_fraction: Estimate
     mean_wait: Estimate | None
@@ -42,16 +43,26 @@ class Simulation(Result):
     wrt: str = "price"
     queue: int = 0
     """In a sweep over a list of queues, the place in that list of this row's queue."""
+    cycles: int | None = None
+    """Under a timetable, those counted in each replication. `customers` and `warmup` are then means."""
+    periods: tuple[Period, ...] | None = None
+    """Under a timetable, each period's `start`, `arrival_rate`, `price` and figures."""
 
     _headline: ClassVar = ("price", "profit", "gradient", "mean_wait", "service_level")
 
     def _rows(self) -> Iterator[Row]:
-        yield fields(self, "price", *FIGURES[:-2], "estimator", *FIGURES[-2:])
+        return period_rows(self, self._summary())
+
+    def _summary(self) -> Row:
+        return fields(self, "price", *FIGURES[:-2], "estimator", *FIGURES[-2:])
 
     def _draw(self) -> Any:
+        from jaxqueue._plots.cycle import over_the_cycle
         from jaxqueue._plots.figures import sample_path
 
         queue, words = self._context
+        if periods := periods_of(queue.arrival_rate, self.price):
+            return over_the_cycle(self, periods.cycle)
         uniforms = np.random.default_rng(words).uniform(1e-9, 1, (2, 100 + 5 * queue.servers))
         path = self.mean_wait and replay(queue, self.price, uniforms[0], queue.service.sampler()(uniforms[1]))
         return sample_path(self, path)
@@ -72,9 +83,7 @@ class Sweep(Result):
         """Over several queues, each row also has the queue's number and the parameters that tell it apart."""
         own = differences(queues := self._context)
         for row in self.rows:
-            yield dict(next(row._rows())) | (
-                {"queue": row.queue, **own[row.queue]} if len(queues) > 1 else {}
-            )
+            yield dict(row._summary()) | ({"queue": row.queue, **own[row.queue]} if len(queues) > 1 else {})
 
     def _draw(self) -> Any:
         from jaxqueue._plots.figures import sweep

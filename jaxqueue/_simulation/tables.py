@@ -1,5 +1,6 @@
 """The table of H on which a batch runs, built once for each case, with its derivative."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,10 +13,13 @@ from jax import Array
 
 from jaxqueue._model.curves import Curve, resampled, tabulate
 from jaxqueue._model.evaluation import chance
-from jaxqueue._model.price import knots
-from jaxqueue._model.separability import is_separable
+from jaxqueue._model.faults import Inspection
+from jaxqueue._model.price import Price, entries, knots
+from jaxqueue._model.probing import probe
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.separability import Separated, is_separable
 from jaxqueue._model.variable import PRICE, Variable
-from jaxqueue._model.vetting import Case
+from jaxqueue._model.vetting import Case, case_from, inspected
 from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._simulation.step import demand_at
@@ -46,6 +50,21 @@ def table_for(cases: Sequence[Case], variable: Variable | None) -> Table | None:
         if np.all(np.asarray(is_accurate)):
             return table
     return _table(stacked, None, variable, several)[0]
+
+
+def separated(queue: Queue, prices: np.ndarray) -> tuple[Separated, Price, Inspection]:
+    """A separable H with its one table, made at the price among these at which most join; and H there."""
+    price = np.asarray(prices[int(np.argmax(probe(queue.joining, prices, 0.0).values))])
+    found = inspected(queue.joining, price)
+    table = table_for(
+        [
+            case_from(
+                dataclasses.replace(queue, arrival_rate=np.max(entries(queue.arrival_rate))), price, found
+            )
+        ],
+        None,
+    )
+    return Separated(queue.joining, table and table.curve), price, found
 
 
 def stack(trees: Sequence[Any]) -> Any:

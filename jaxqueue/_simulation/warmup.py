@@ -1,38 +1,46 @@
 """How many customers a queue needs to forget how it started."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxqueue._model.price import Price, quoted
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 
-_BACKLOGS = np.append(0, 2.0 ** np.arange(-4, 40, 0.125))  # the wait, in customers
+BACKLOGS = np.append(0, 2.0 ** np.arange(-4, 40, 0.125))  # the wait, in customers
 
 
-def settling_customers(queue: Queue, price: Price, workload: float = 0.0) -> int:
-    """About ten relaxation times of the diffusion that approximates the wait, once `workload` has drained.
+def wander(load: Any, noise: Any, numpy: Any = np) -> tuple[Any, Any]:
+    """The mean and the variance of the diffusion that approximates the backlog, in NumPy or `jax.numpy`.
 
     Its density is ∝ exp(2·∫(load - 1) / noise), where the load is the joining rate over the capacity.
     The mean is how far an empty queue has to fill, and the variance how slowly it then wanders.
     """
+    widths = numpy.diff(numpy.asarray(BACKLOGS))
+    exponent = numpy.cumsum(numpy.append(0, (load[1:] + load[:-1] - 2) * widths)) / noise
+    weights = numpy.exp(exponent - exponent.max()) * np.gradient(BACKLOGS)
+    weights /= weights.sum()
+    centre = weights @ BACKLOGS
+    peak = numpy.minimum(numpy.argmax(exponent), widths.size - 1)
+    fall = (load[peak - 1] - load[peak + 1]) / (widths[peak - 1] + widths[peak])
+    narrow = numpy.minimum(noise / 2 / numpy.where(fall > 0, fall, 1), widths[peak] ** 2)  # for the grid
+    return centre, numpy.maximum(weights @ (BACKLOGS - centre) ** 2, narrow * ((peak > 0) & (fall > 0)))
+
+
+def settling_customers(queue: Queue, price: Price, workload: float = 0.0) -> int:
+    """About ten relaxation times of that diffusion, once `workload` has drained."""
     mean = float(queue.service.mean)
     noise = 1 + min(queue.service.variance / mean**2, 100)
     unit = mean / queue.servers
-    waits = _BACKLOGS * unit
+    waits = BACKLOGS * unit
     load = probe(queue.joining, quoted(price, waits), waits).values * float(queue.arrival_rate) * unit
-    widths = np.diff(_BACKLOGS)
-    exponent = np.cumsum(np.append(0, (load[1:] + load[:-1] - 2) * widths)) / noise
-    weights = np.exp(exponent - exponent.max()) * np.gradient(_BACKLOGS)
-    centre = np.average(_BACKLOGS, weights=weights)
-    spread = np.average((_BACKLOGS - centre) ** 2, weights=weights)
-    peak = min(int(np.argmax(exponent)), widths.size - 1)
-    if peak > 0 and (fall := (load[peak - 1] - load[peak + 1]) / (widths[peak - 1] + widths[peak])) > 0:
-        spread = max(spread, min(noise / 2 / fall, widths[peak] ** 2))  # a peak too narrow for the grid
+    centre, spread = wander(load, noise)
     relaxing = 10 * centre + 40 * spread / noise + (50 + 10 * queue.servers) * noise
 
     # From far above, the backlog falls at the rate 1 - load. Allow for the mean time and six deviations.
     backlog = workload * queue.servers / mean
-    crossed = np.diff(np.clip(_BACKLOGS, min(centre + 2 * np.sqrt(spread), backlog), backlog))
+    crossed = np.diff(np.clip(BACKLOGS, min(centre + 2 * np.sqrt(spread), backlog), backlog))
     speed = np.maximum(1 - np.maximum(load[1:], load[:-1]), 1e-4)
     draining = np.sum(crossed / speed) + 6 * np.sqrt(noise * np.sum(crossed / speed**3))
     return int(np.ceil(relaxing / 100) * 100 + max(draining, 10 * backlog))

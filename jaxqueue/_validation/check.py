@@ -20,7 +20,7 @@ from jaxqueue._model.variable import PRICE, Variable, variable_of
 from jaxqueue._model.vetting import inspected, mesh_like, range_prices, refuse, tuned, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._result import Result, Row, fields
-from jaxqueue._simulation.simulate import is_closed
+from jaxqueue._simulation.runs import is_closed
 from jaxqueue._simulation.tables import stack
 from jaxqueue._simulation.warmup import settling_customers
 from jaxqueue._validation.assumptions import Assumption, assess

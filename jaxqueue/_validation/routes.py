@@ -12,9 +12,9 @@ from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, describe, for_users
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE, Variable
-from jaxqueue._simulation.batches import Sums
 from jaxqueue._simulation.estimators import estimates
 from jaxqueue._simulation.scan import Totals
+from jaxqueue._simulation.sums import Sums
 from jaxqueue._validation import by_hand
 from jaxqueue._validation.paths import Evidence
 

@@ -1,0 +1,124 @@
+"""Many replications of queues with timetables, in whole cycles, cut into jobs and calls."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue._model.variable import PRICE, Variable
+from jaxqueue._model.vetting import Case
+from jaxqueue._numerics.cpu import host_jit
+from jaxqueue._numerics.forward import push_forward
+from jaxqueue._simulation.cycles import Carried, Change, Cycles
+from jaxqueue._simulation.lanes import layout, replication_groups
+from jaxqueue._simulation.pure import starting_workload
+from jaxqueue._simulation.schedule import Pace, Schedule, cycle_constants, pace_of, periods_in, schedule_of
+from jaxqueue._simulation.stretch import FRESH
+from jaxqueue._simulation.sums import Design, Sums, add_to_batch, by_name, gathered
+from jaxqueue._simulation.workers import Arrays, spread
+
+_pace = host_jit(pace_of, brief=True)
+
+
+def pace_on_host(case: Case) -> Pace:
+    return jax.device_get(_pace(case._replace(mesh=None)))
+
+
+def advance(
+    case: Case,
+    value: Any,
+    pace: Pace,
+    carried: Carried,
+    words: Array,
+    replications: Array,
+    span: Array,
+    within: Array | None,
+    variable: Variable | None,
+) -> tuple[Carried, Any]:
+    """The kernel: `span`'s totals and the constants, their derivatives, and each period's totals."""
+    periods, schedule = periods_in(case), schedule_of(case)
+
+    def moved(value: Array) -> Case:
+        return Case(*variable.put(case.queue, case.price, value), case.mesh) if variable else case
+
+    def function(own: Array, _: None) -> Any:
+        change, now = None, schedule
+        if variable and (variable.in_joining is not None or variable.name == "arrival_rate"):
+            spread_out = periods.prices if variable == PRICE else periods.rates
+            amounts = spread_out(own) if jnp.ndim(own) else jnp.broadcast_to(own, len(periods))
+            amounts -= lax.stop_gradient(amounts)
+            change = Change(slopes, amounts, jnp.size(own))
+            now = _first_order(schedule, slopes, amounts)
+        sampler = (moved(own) if variable and variable.section == "service" else case).queue.service.sampler()
+        run = Cycles(
+            periods, schedule, pace, sampler, words, replications, within, bool(variable), True, change
+        )
+        after, totals, by_period = run.run(carried, span[0], span[1])
+        return (totals, cycle_constants(moved(own), now)), (after, by_period)
+
+    if variable is None:
+        found, (after, by_period) = function(value, None)
+        return after, (found, (None, None), by_period)
+    slopes = jax.jvp(lambda x: schedule_of(moved(x))._replace(table=None), (value,), (jnp.ones_like(value),))[
+        1
+    ]
+    (found, (after, by_period)), (derivatives, _) = push_forward(function, value, None, None)
+    return after, (found, derivatives, by_period)
+
+
+def _first_order(schedule: Schedule, slopes: Schedule, amounts: Array) -> Schedule:
+    own = jax.vmap(lambda x, slope, amount: jax.tree.map(lambda x, slope: x + amount * slope, x, slope))
+    return Schedule(*own(schedule[:3], slopes[:3], amounts), schedule.table)
+
+
+_advance = host_jit(advance, "variable")
+
+
+def cycle_sums(
+    cases: Sequence[Case], paces: Sequence[Pace], words: np.ndarray, designs: Sequence[Design], progress: bool
+) -> list[Sums]:
+    """For each case, the sums of every batch of every replication. All cases share their draws."""
+    groups = replication_groups(designs[0].replications, max(case.queue.servers for case in cases))
+
+    def work(job: tuple[int, np.ndarray], report: Callable[[float], None]) -> Arrays:
+        (case, pace, design), lanes = (x[job[0]] for x in (cases, paces, designs)), job[1]
+        variable, sums = design.variable, {}
+        value = variable and np.asarray(variable.value(case.queue, case.price), float)
+        workload = np.repeat(starting_workload(case.queue, design.workload)[:, None], lanes.size, axis=1)
+        carried, model = Carried(workload, np.full(lanes.size, FRESH)), jax.device_put((case, value, pace))
+        cost = lanes.size * (4 + case.queue.servers // 4) * (8 + pace.customers / pace.stretches)
+        for batch, start, stop in _spans(design, pace, int(layout().customers / cost)):
+            span = np.array([start, stop], np.int32)
+            carried, results = _advance(*model, carried, words, lanes, span, design.within, variable)
+            (totals, constants), (d_totals, d_constants), by_period = jax.tree.map(np.asarray, results)
+            if batch is not None:
+                add_to_batch(
+                    sums, by_name(False, totals=totals, d_totals=d_totals, by_period=by_period), batch, design
+                )
+            report((stop - start) / int(pace.stretches) / (design.warmup + design.customers))
+        return sums | by_name(False, constants=constants, d_constants=d_constants)
+
+    jobs = list(itertools.product(range(len(cases)), groups))
+    request = (cases, words, [dataclasses.astuple(design) for design in designs])
+    results = spread(work, jobs, request=request, label="Simulating", progress=progress)
+    return [
+        gathered(results[i * len(groups) : (i + 1) * len(groups)], 0, design)
+        for i, design in enumerate(designs)
+    ]
+
+
+def _spans(design: Design, pace: Pace, most: int) -> Iterator[tuple[int | None, int, int]]:
+    """Each call's batch, which is None in the warm-up, and its stretches. Calls end where episodes do."""
+    episodes, start = max(math.floor(most / pace.episode), 1), 0
+    for batch, cycles in [(None, design.warmup), *enumerate(design.batch_sizes().tolist())]:
+        stop = start + cycles * int(pace.stretches)
+        while start < stop:
+            end = min(int(pace.next_cut(np.int64(start))) + (episodes - 1) * int(pace.episode), stop)
+            yield batch, start, end
+            start = end

@@ -1,0 +1,226 @@
+"""Whole cycles of a timetable, stretch after stretch, with a pathwise derivative of bounded variance.
+
+What is left of a customer's exponential carries from one stretch into the next. Its derivative is a shift in
+time, which two rules keep in hand.
+
+- The shift never dies out, though its mean effect does. So a run is cut into *episodes*: the derivative that
+  one gathers is followed for as long again as the queue remembers, and then dropped.
+- Across a quiet period the shift would throw a customer from one end to the other. So it is settled at the
+  start: it is the chance of one more customer just before, whose effect a *twin* of the queue measures.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqueue._model.law import Sampler
+from jaxqueue._model.timetable import Periods
+from jaxqueue._numerics.forward import linearised
+from jaxqueue._numerics.uniforms import threefry, uniform_pair
+from jaxqueue._numerics.varying import axes_of, varying
+from jaxqueue._simulation.scan import Totals
+from jaxqueue._simulation.schedule import Pace, Schedule
+from jaxqueue._simulation.step import admit
+from jaxqueue._simulation.stretch import FRESH, Flows, Stream, serve_stretch
+
+
+class Carried(NamedTuple):
+    workload: Array  # (servers, lanes)
+    residual: Array  # of each lane's exponential
+
+
+class Change(NamedTuple):
+    """A derivative in which each period depends on one number only, as it does on its own price."""
+
+    slopes: Schedule  # in that number
+    amounts: Array  # for each period 0, with the number's derivative
+    count: int  # of the numbers
+
+
+class _Place(NamedTuple):
+    period: Array
+    length: Array
+    words: Array  # of its draws
+    is_first: Array  # of its period's stretches
+
+
+class Cycles(NamedTuple):
+    """What stays the same throughout a run."""
+
+    periods: Periods
+    schedule: Schedule
+    pace: Pace
+    sampler: Sampler
+    words: Array
+    replications: Array
+    within: Array | None
+    differentiated: bool  # if not, the two rules are left out, and the values are the same
+    tuned: bool
+    change: Change | None = None
+
+    def run(self, carried: Carried, start: Array, stop: Array) -> tuple[Carried, Totals, Totals]:
+        """The state after these stretches, their totals, and those of each period without derivatives."""
+        totals = self._nothing(carried.residual)
+        by_period = jax.tree.map(lambda x: jnp.zeros((len(self.periods), *x.shape), x.dtype), totals)
+
+        def episode(state: tuple) -> tuple:
+            first, carried, totals, by_period = state
+            last = jnp.minimum(self.pace.next_cut(first), stop)
+            carried, own, by_period = self._episode(carried, by_period, first, last)
+            return last, carried, jax.tree.map(jnp.add, totals, own), by_period
+
+        return _while(lambda state: state[0] < stop, episode, (start, carried, totals, by_period))[1:]
+
+    def _episode(self, carried: Carried, by_period: Totals, first: Array, last: Array) -> tuple:
+        def is_going(state: tuple) -> Array:
+            stretch, ahead, is_forgotten = state[:3]
+            return (stretch < last) | (self.differentiated & (ahead < self.pace.memory) & ~is_forgotten)
+
+        def advance(state: tuple) -> tuple:
+            stretch, ahead, _, moving, kept, totals, by_period = state
+            place, counts = self._place(stretch), stretch < last
+            place = place._replace(length=jnp.where(counts, place.length, self._rest(place, ahead)))
+            settles = place.is_first & self.pace.is_quiet[place.period]
+            if self.differentiated:
+                totals = jax.tree.map(jnp.add, totals, self._settled(moving, stretch, settles))
+            moving = moving._replace(residual=jnp.where(settles, FRESH, moving.residual))
+            moving, terms = self._serve(place, moving, counts)
+            totals = jax.tree.map(lambda total, x: total + jnp.where(counts, x, _slope_of(x)), totals, terms)
+            by_period = jax.tree.map(
+                lambda rows, x: _add_to_row(rows, place.period, jnp.where(counts, lax.stop_gradient(x), 0)),
+                by_period,
+                terms,
+            )
+            kept = jax.tree.map(functools.partial(jnp.where, counts), lax.stop_gradient(moving), kept)
+            is_forgotten = self.schedule.is_closed[place.period] & jnp.all(moving.workload == 0)
+            ahead += jnp.where(counts, 0, place.length)
+            return stretch + 1, ahead, is_forgotten, moving, kept, totals, by_period
+
+        start = (
+            first,
+            jnp.zeros(()),
+            jnp.array(False),
+            carried,
+            carried,
+            self._nothing(carried.residual),
+            by_period,
+        )
+        return _while(is_going, advance, start)[4:]
+
+    def _serve(self, place: _Place, carried: Carried, counts: Array) -> tuple[Carried, Totals]:
+        """One stretch. Unless it `counts`, only the derivative of what it is given goes through it."""
+
+        def held(tree: Any) -> Any:
+            return jax.tree.map(lambda x: jnp.where(counts, x, lax.stop_gradient(x)), tree)
+
+        stream = Stream(place.words, self.replications, lambda uniforms: held(self.sampler(uniforms)))
+        period = self.schedule.period(place.period)
+        if (change := self.change) is None:
+            period = Schedule(*held(period[:3]), period.table)
+            return self._through(period, place.length, stream, held(self.within), *carried)
+
+        def moved(amount: Array, workload: Array, residual: Array) -> tuple[Carried, Totals]:
+            own = jax.tree.map(lambda x, slope: x + amount * slope, period[:3], slopes[:3])
+            return self._through(
+                Schedule(*own, period.table), place.length, stream, self.within, workload, residual
+            )
+
+        slopes = change.slopes.period(place.period)
+        has_few_inputs = len(carried.workload) + 2 < change.count
+        return (linearised(moved) if has_few_inputs else moved)(held(change.amounts[place.period]), *carried)
+
+    def _through(
+        self,
+        period: Schedule,
+        length: Array,
+        stream: Stream,
+        within: Array | None,
+        before: Array,
+        residual: Array,
+    ) -> tuple[Carried, Totals]:
+        after, residual, flows = serve_stretch(
+            period.demand, period.is_closed, length, within, stream, before, residual, tuned=self.tuned
+        )
+        work = lax.stop_gradient(jnp.sum(after - before, axis=0))
+        return Carried(after, residual), _totals(flows, period.prices, length + 0 * work, work)
+
+    def _settled(self, carried: Carried, stretch: Array, settles: Array) -> Totals:
+        """0, with the derivative that dropping that of the residual would lose."""
+        # After a closed period there is nothing to settle.
+        is_due = settles & ~self.schedule.is_closed[self._place(stretch + self.pace.stretches - 1).period]
+        nothing = self._nothing(lax.stop_gradient(carried.residual))
+        effect = lax.cond(
+            is_due, self._twin, lambda *_: nothing, lax.stop_gradient(carried.workload), stretch
+        )
+        return jax.tree.map(lambda x: -_slope_of(carried.residual) * x, effect)
+
+    def _twin(self, workload: Array, stretch: Array) -> Totals:
+        """What one more customer, just before this stretch, adds to all later totals."""
+        schedule, within = lax.stop_gradient((self.schedule, self.within))
+        both = jnp.tile(self.replications, 2)
+
+        def sampler(uniforms: Array) -> Array:
+            return lax.stop_gradient(self.sampler(uniforms))
+
+        def halves(x: Array) -> tuple[Array, ...]:
+            return tuple(jnp.split(x, 2, axis=-1))
+
+        def is_going(state: tuple) -> Array:
+            return (state[1] < self.pace.memory) & jnp.any(jnp.not_equal(*halves(state[2])))
+
+        def advance(state: tuple) -> tuple:
+            stretch, ahead, pair, effect = state
+            place = self._place(stretch)
+            length, stream = self._rest(place, ahead), Stream(place.words, both, sampler)
+            # With a fresh exponential in each stretch, twins that meet at its start stay together.
+            (after, _), terms = self._through(
+                schedule.period(place.period), length, stream, within, pair, 0 * pair[0] + FRESH
+            )
+            effect = jax.tree.map(lambda total, x: total + jnp.subtract(*halves(x)), effect, terms)
+            return stretch + 1, ahead + length, after, effect
+
+        service = sampler(
+            uniform_pair(self._place(stretch).words, self.replications, jnp.uint32(2**32 - 1))[1]
+        )
+        joined = jax.vmap(admit, in_axes=-1, out_axes=-1)(workload, workload[0] + service)
+        start = (stretch, jnp.zeros(()), jnp.hstack([joined, workload]), self._nothing(service))
+        return _while(is_going, advance, start)[3]
+
+    def _place(self, stretch: Array) -> _Place:
+        cycle, position = jnp.divmod(stretch, self.pace.stretches)
+        period = jnp.sum(self.pace.ends <= position, dtype=jnp.int32)
+        begins = jnp.max(jnp.where(self.pace.ends <= position, self.pace.ends, 0))
+        length = jnp.asarray(self.periods.lengths, float)[period] / (self.pace.ends[period] - begins)
+        words = jnp.stack(threefry(self.words, cycle * len(self.periods) + period, position - begins))
+        return _Place(period, length, words, position == begins)
+
+    def _rest(self, place: _Place, ahead: Array) -> Array:
+        """As much of the stretch as is needed to look as far ahead as the queue remembers, and no less."""
+        return jnp.minimum(place.length, 1.001 * self.pace.memory - ahead)
+
+    def _nothing(self, like: Array) -> Totals:
+        zero = jnp.zeros_like(like)
+        return _totals(Flows(zero, zero, None if self.within is None else zero), 0, zero, zero)
+
+
+def _totals(flows: Flows, price: Any, time: Array, work: Array) -> Totals:
+    return Totals(
+        time, flows.wait, price * flows.joined, prompt_chance=flows.prompt, joined=flows.joined, work=work
+    )
+
+
+def _slope_of(x: Array) -> Array:
+    """0, with the derivative of x."""
+    return x - lax.stop_gradient(x)
+
+
+def _add_to_row(rows: Array, index: Array, x: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, lax.dynamic_index_in_dim(rows, index) + x, index, 0)
+
+
+def _while(is_going: Callable[[Any], Array], advance: Callable[[Any], Any], start: Any) -> Any:
+    return lax.while_loop(is_going, advance, varying(start, axes_of(start)))

@@ -1,0 +1,78 @@
+"""What a batch of replications is asked for, and the sums that it comes back with."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqueue._model.variable import Variable
+from jaxqueue._simulation.long_run import Constants
+from jaxqueue._simulation.scan import Totals
+from jaxqueue._simulation.workers import Arrays
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """How long and how often a case is run, and what is measured. Under a timetable it counts cycles."""
+
+    customers: int
+    replications: int
+    warmup: int
+    batches: int  # of each replication, whose sums are kept apart for the standard errors
+    workload: Any
+    conditional: bool
+    variable: Variable | None  # of the gradient
+    within: Any
+
+    def batch_sizes(self) -> np.ndarray:
+        return np.diff(np.linspace(0, self.customers, self.batches + 1).round().astype(int))
+
+
+class Sums(NamedTuple):
+    """One case's run. Derivatives are None without a gradient, and have a last axis if that has entries."""
+
+    customers: np.ndarray  # (replications × batches,), like each of the totals
+    totals: Any  # `Totals`, in NumPy
+    d_totals: Totals | None
+    constants: Constants
+    d_constants: Constants | None
+    by_period: Any = None  # under a timetable, `Totals` with a last axis of periods
+
+
+def by_name(several: bool, **parts: Any) -> Arrays:
+    """Each array under a name of its own, with the cases' axis first."""
+    return {
+        f"{part}.{name}": np.asarray(x if several else x[None], float)
+        for part, fields in parts.items()
+        for name, x in (fields._asdict() if fields else {}).items()
+        if x is not None
+    }
+
+
+def add_to_batch(sums: Arrays, terms: Arrays, batch: int, design: Design) -> None:
+    for name, x in terms.items():
+        sums.setdefault(name, np.zeros((*x.shape, design.batches)))[..., batch] += x
+
+
+def gathered(groups: list[Arrays], place: int, design: Design) -> Sums:
+    """One case's sums from its groups of replications, with all their batches along the first axis."""
+
+    def totals(name: str) -> np.ndarray:
+        x = np.concatenate([group[name][place] for group in groups], axis=-2)[..., : design.replications, :]
+        return x.reshape(*x.shape[:-2], -1).T
+
+    def part(kind: Any, prefix: str, read: Callable[[str], np.ndarray]) -> Any:
+        names = [f"{prefix}.{field}" for field in kind._fields]
+        found = [read(name) if name in groups[0] else None for name in names]
+        return kind(*found) if names[0] in groups[0] else None
+
+    return Sums(
+        np.tile(design.batch_sizes().astype(float), design.replications),
+        *(part(Totals, prefix, totals) for prefix in ("totals", "d_totals")),
+        *(
+            part(Constants, prefix, lambda name: groups[0][name][place])
+            for prefix in ("constants", "d_constants")
+        ),
+        part(Totals, "by_period", totals),
+    )
