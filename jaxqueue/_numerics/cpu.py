@@ -28,6 +28,12 @@ _KERNEL_OPERATIONS = {
     *("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack"),
     *("jit", "custom_jvp_call", "stop_gradient"),
 }
+_LOOP_OPERATIONS = {
+    *("while", "scan", "cond", "platform_index", "xla_metadata_value", "gather", "dynamic_slice", "pad"),
+    *("dynamic_update_slice", "split", "tile", "transpose", "bitcast_convert_type", "rem", "copy"),
+    *("shift_left", "shift_right_logical", "shift_right_arithmetic", "lt_to", "le_to", "closed_call"),
+    *("tan", "atan", "reduce_or", "reduce_and", "reduce_sum", "reduce_max"),
+}
 
 
 def computed_once(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -69,15 +75,29 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def fits_a_kernel(function: Callable[..., Any], *arguments: Any) -> bool:
     """Whether the function is plain arithmetic, which `as_kernel` is known to take."""
+    return _holds_only(_KERNEL_OPERATIONS, jax.make_jaxpr(function)(*arguments).jaxpr)
 
-    def is_plain(jaxpr: Any) -> bool:
-        return all(
-            equation.primitive.name in _KERNEL_OPERATIONS
-            and all(map(is_plain, jaxprs_in_params(equation.params)))
-            for equation in jaxpr.eqns
-        )
 
-    return is_plain(jax.make_jaxpr(function)(*arguments).jaxpr)
+def call_as_kernel(function: Callable[[], Any]) -> Any:
+    """`function()`, as one kernel if it holds only arithmetic and loops. It may close over traced values.
+
+    Its reductions must be of small arrays, or XLA would hand them to a library that no kernel can call.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def evaluate(constants: list[Array]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, constants))
+
+    fits = _holds_only(_KERNEL_OPERATIONS | _LOOP_OPERATIONS, traced.jaxpr)
+    return (as_kernel(evaluate) if fits else evaluate)([jnp.asarray(x) for x in traced.consts])
+
+
+def _holds_only(operations: set[str], jaxpr: Any) -> bool:
+    return all(
+        equation.primitive.name in operations
+        and all(_holds_only(operations, inner) for inner in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )
 
 
 def _on_cpu(tuned: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:

@@ -13,15 +13,18 @@ from jax import Array, lax
 
 from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._model.vetting import Case
-from jaxqueue._numerics.cpu import host_jit
+from jaxqueue._numerics.cpu import call_as_kernel, host_jit
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._simulation.cycles import Carried, Change, Cycles
 from jaxqueue._simulation.lanes import layout, replication_groups
+from jaxqueue._simulation.long_run import Constants
 from jaxqueue._simulation.pure import starting_workload
 from jaxqueue._simulation.schedule import Pace, Schedule, cycle_constants, pace_of, periods_in, schedule_of
 from jaxqueue._simulation.stretch import FRESH
 from jaxqueue._simulation.sums import Design, Sums, add_to_batch, by_name, gathered
 from jaxqueue._simulation.workers import Arrays, spread
+
+_SMALL = 1024  # servers × lanes up to which a loop costs more to dispatch than to compute
 
 _pace = host_jit(pace_of, brief=True)
 
@@ -41,40 +44,48 @@ def advance(
     within: Array | None,
     variable: Variable | None,
 ) -> tuple[Carried, Any]:
-    """The kernel: `span`'s totals and the constants, their derivatives, and each period's totals."""
-    periods, schedule = periods_in(case), schedule_of(case)
+    """The kernel: `span`'s totals, their derivatives, each period's; the constants, and their derivatives."""
+    periods, schedule, sampler = periods_in(case), schedule_of(case), case.queue.service.sampler()
 
     def moved(value: Array) -> Case:
         return Case(*variable.put(case.queue, case.price, value), case.mesh) if variable else case
 
-    def function(own: Array, _: None) -> Any:
-        change, now = None, schedule
-        if variable and (variable.in_joining is not None or variable.name == "arrival_rate"):
-            spread_out = periods.prices if variable == PRICE else periods.rates
-            amounts = spread_out(own) if jnp.ndim(own) else jnp.broadcast_to(own, len(periods))
-            amounts -= lax.stop_gradient(amounts)
-            change = Change(slopes, amounts, jnp.size(own))
-            now = _first_order(schedule, slopes, amounts)
-        sampler = (moved(own) if variable and variable.section == "service" else case).queue.service.sampler()
-        run = Cycles(
-            periods, schedule, pace, sampler, words, replications, within, bool(variable), True, change
-        )
-        after, totals, by_period = run.run(carried, span[0], span[1])
-        return (totals, cycle_constants(moved(own), now)), (after, by_period)
+    def change_of(value: Array) -> Change | None:
+        if slopes is None:
+            return None
+        spread_out = periods.prices if variable == PRICE else periods.rates
+        amounts = spread_out(value) if jnp.ndim(value) else jnp.broadcast_to(value, len(periods))
+        return Change(slopes, amounts - lax.stop_gradient(amounts), jnp.size(value))
 
-    if variable is None:
-        found, (after, by_period) = function(value, None)
-        return after, (found, (None, None), by_period)
-    slopes = jax.jvp(lambda x: schedule_of(moved(x))._replace(table=None), (value,), (jnp.ones_like(value),))[
-        1
-    ]
-    (found, (after, by_period)), (derivatives, _) = push_forward(function, value, None, None)
-    return after, (found, derivatives, by_period)
+    def totals_at(value: Array, _: None) -> Any:
+        own = moved(value).queue.service.sampler() if variable and variable.section == "service" else sampler
+        model = (periods, schedule, pace, own, words, replications, within)
+        after, totals, by_period = Cycles(*model, bool(variable), change_of(value)).run(carried, *span)
+        return totals, (after, by_period)
+
+    def constants_at(value: Array, _: None) -> Constants:
+        change = change_of(value)
+        return cycle_constants(moved(value), _first_order(schedule, change) if change else schedule)
+
+    def with_derivative(function: Callable[..., Any]) -> tuple[Any, Any]:
+        return push_forward(function, value, None, None) if variable else (function(value, None), None)
+
+    def run() -> Any:
+        found, derivatives = with_derivative(totals_at)
+        return *found, derivatives and derivatives[0]
+
+    slopes = None
+    if variable and (variable.in_joining is not None or variable.name == "arrival_rate"):
+        slopes = jax.jvp(
+            lambda x: schedule_of(moved(x))._replace(table=None), (value,), (jnp.ones_like(value),)
+        )[1]
+    totals, (after, by_period), d_totals = call_as_kernel(run) if carried.workload.size <= _SMALL else run()
+    return after, (totals, d_totals, by_period, *with_derivative(constants_at))
 
 
-def _first_order(schedule: Schedule, slopes: Schedule, amounts: Array) -> Schedule:
+def _first_order(schedule: Schedule, change: Change) -> Schedule:
     own = jax.vmap(lambda x, slope, amount: jax.tree.map(lambda x, slope: x + amount * slope, x, slope))
-    return Schedule(*own(schedule[:3], slopes[:3], amounts), schedule.table)
+    return Schedule(*own(schedule[:3], change.slopes[:3], change.amounts), schedule.table)
 
 
 _advance = host_jit(advance, "variable")
@@ -96,7 +107,7 @@ def cycle_sums(
         for batch, start, stop in _spans(design, pace, int(layout().customers / cost)):
             span = np.array([start, stop], np.int32)
             carried, results = _advance(*model, carried, words, lanes, span, design.within, variable)
-            (totals, constants), (d_totals, d_constants), by_period = jax.tree.map(np.asarray, results)
+            totals, d_totals, by_period, constants, d_constants = jax.tree.map(np.asarray, results)
             if batch is not None:
                 add_to_batch(
                     sums, by_name(False, totals=totals, d_totals=d_totals, by_period=by_period), batch, design

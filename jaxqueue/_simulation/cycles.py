@@ -41,6 +41,12 @@ class Change(NamedTuple):
     count: int  # of the numbers
 
 
+class _Clock(NamedTuple):
+    stretch: Array
+    last: Array  # the stretch before which the episode ends
+    beyond: Array  # the time since then
+
+
 class _Place(NamedTuple):
     period: Array
     length: Array
@@ -59,7 +65,6 @@ class Cycles(NamedTuple):
     replications: Array
     within: Array | None
     differentiated: bool  # if not, the two rules are left out, and the values are the same
-    tuned: bool
     change: Change | None = None
 
     def run(self, carried: Carried, start: Array, stop: Array) -> tuple[Carried, Totals, Totals]:
@@ -77,16 +82,15 @@ class Cycles(NamedTuple):
 
     def _episode(self, carried: Carried, by_period: Totals, first: Array, last: Array) -> tuple:
         def is_going(state: tuple) -> Array:
-            stretch, ahead, is_forgotten = state[:3]
-            return (stretch < last) | (self.differentiated & (ahead < self.pace.memory) & ~is_forgotten)
+            clock, is_forgotten = state[:2]
+            return (clock.stretch < last) | (self.differentiated & self._is_in_sight(clock) & ~is_forgotten)
 
         def advance(state: tuple) -> tuple:
-            stretch, ahead, _, moving, kept, totals, by_period = state
-            place, counts = self._place(stretch), stretch < last
-            place = place._replace(length=jnp.where(counts, place.length, self._rest(place, ahead)))
+            clock, _, moving, kept, totals, by_period = state
+            (place, later), counts = self._next(clock), clock.stretch < last
             settles = place.is_first & self.pace.is_quiet[place.period]
             if self.differentiated:
-                totals = jax.tree.map(jnp.add, totals, self._settled(moving, stretch, settles))
+                totals = jax.tree.map(jnp.add, totals, self._settled(moving, clock, settles))
             moving = moving._replace(residual=jnp.where(settles, FRESH, moving.residual))
             moving, terms = self._serve(place, moving, counts)
             totals = jax.tree.map(lambda total, x: total + jnp.where(counts, x, _slope_of(x)), totals, terms)
@@ -97,19 +101,10 @@ class Cycles(NamedTuple):
             )
             kept = jax.tree.map(functools.partial(jnp.where, counts), lax.stop_gradient(moving), kept)
             is_forgotten = self.schedule.is_closed[place.period] & jnp.all(moving.workload == 0)
-            ahead += jnp.where(counts, 0, place.length)
-            return stretch + 1, ahead, is_forgotten, moving, kept, totals, by_period
+            return later, is_forgotten, moving, kept, totals, by_period
 
-        start = (
-            first,
-            jnp.zeros(()),
-            jnp.array(False),
-            carried,
-            carried,
-            self._nothing(carried.residual),
-            by_period,
-        )
-        return _while(is_going, advance, start)[4:]
+        start = (_Clock(first, last, jnp.zeros(())), jnp.array(False), carried, carried)
+        return _while(is_going, advance, (*start, self._nothing(carried.residual), by_period))[3:]
 
     def _serve(self, place: _Place, carried: Carried, counts: Array) -> tuple[Carried, Totals]:
         """One stretch. Unless it `counts`, only the derivative of what it is given goes through it."""
@@ -143,23 +138,26 @@ class Cycles(NamedTuple):
         residual: Array,
     ) -> tuple[Carried, Totals]:
         after, residual, flows = serve_stretch(
-            period.demand, period.is_closed, length, within, stream, before, residual, tuned=self.tuned
+            period.demand, period.is_closed, length, within, stream, before, residual
         )
         work = lax.stop_gradient(jnp.sum(after - before, axis=0))
         return Carried(after, residual), _totals(flows, period.prices, length + 0 * work, work)
 
-    def _settled(self, carried: Carried, stretch: Array, settles: Array) -> Totals:
+    def _settled(self, carried: Carried, clock: _Clock, settles: Array) -> Totals:
         """0, with the derivative that dropping that of the residual would lose."""
         # After a closed period there is nothing to settle.
-        is_due = settles & ~self.schedule.is_closed[self._place(stretch + self.pace.stretches - 1).period]
-        nothing = self._nothing(lax.stop_gradient(carried.residual))
-        effect = lax.cond(
-            is_due, self._twin, lambda *_: nothing, lax.stop_gradient(carried.workload), stretch
+        is_due = (
+            settles & ~self.schedule.is_closed[self._place(clock.stretch + self.pace.stretches - 1).period]
         )
+        nothing = self._nothing(lax.stop_gradient(carried.residual))
+        effect = lax.cond(is_due, self._twin, lambda *_: nothing, lax.stop_gradient(carried.workload), clock)
         return jax.tree.map(lambda x: -_slope_of(carried.residual) * x, effect)
 
-    def _twin(self, workload: Array, stretch: Array) -> Totals:
-        """What one more customer, just before this stretch, adds to all later totals."""
+    def _twin(self, workload: Array, clock: _Clock) -> Totals:
+        """What one more customer, just before this stretch, adds to the totals.
+
+        It looks exactly as far as the episode does, since it cancels most of the workload's derivative.
+        """
         schedule, within = lax.stop_gradient((self.schedule, self.within))
         both = jnp.tile(self.replications, 2)
 
@@ -170,25 +168,23 @@ class Cycles(NamedTuple):
             return tuple(jnp.split(x, 2, axis=-1))
 
         def is_going(state: tuple) -> Array:
-            return (state[1] < self.pace.memory) & jnp.any(jnp.not_equal(*halves(state[2])))
+            return self._is_in_sight(state[0]) & jnp.any(jnp.not_equal(*halves(state[1])))
 
         def advance(state: tuple) -> tuple:
-            stretch, ahead, pair, effect = state
-            place = self._place(stretch)
-            length, stream = self._rest(place, ahead), Stream(place.words, both, sampler)
+            clock, pair, effect = state
+            place, later = self._next(clock)
+            period, stream = schedule.period(place.period), Stream(place.words, both, sampler)
             # With a fresh exponential in each stretch, twins that meet at its start stay together.
-            (after, _), terms = self._through(
-                schedule.period(place.period), length, stream, within, pair, 0 * pair[0] + FRESH
-            )
+            (after, _), terms = self._through(period, place.length, stream, within, pair, 0 * pair[0] + FRESH)
             effect = jax.tree.map(lambda total, x: total + jnp.subtract(*halves(x)), effect, terms)
-            return stretch + 1, ahead + length, after, effect
+            return later, after, effect
 
         service = sampler(
-            uniform_pair(self._place(stretch).words, self.replications, jnp.uint32(2**32 - 1))[1]
+            uniform_pair(self._place(clock.stretch).words, self.replications, jnp.uint32(2**32 - 1))[1]
         )
         joined = jax.vmap(admit, in_axes=-1, out_axes=-1)(workload, workload[0] + service)
-        start = (stretch, jnp.zeros(()), jnp.hstack([joined, workload]), self._nothing(service))
-        return _while(is_going, advance, start)[3]
+        start = (clock, jnp.hstack([joined, workload]), self._nothing(service))
+        return _while(is_going, advance, start)[2]
 
     def _place(self, stretch: Array) -> _Place:
         cycle, position = jnp.divmod(stretch, self.pace.stretches)
@@ -198,9 +194,15 @@ class Cycles(NamedTuple):
         words = jnp.stack(threefry(self.words, cycle * len(self.periods) + period, position - begins))
         return _Place(period, length, words, position == begins)
 
-    def _rest(self, place: _Place, ahead: Array) -> Array:
-        """As much of the stretch as is needed to look as far ahead as the queue remembers, and no less."""
-        return jnp.minimum(place.length, 1.001 * self.pace.memory - ahead)
+    def _next(self, clock: _Clock) -> tuple[_Place, _Clock]:
+        """The stretch that starts now, cut short where it goes out of sight; and the clock after it."""
+        place, counts = self._place(clock.stretch), clock.stretch < clock.last
+        beyond = jnp.where(counts, 0, jnp.minimum(place.length, 1.001 * self.pace.memory - clock.beyond))
+        later = _Clock(clock.stretch + 1, clock.last, clock.beyond + beyond)
+        return place._replace(length=jnp.where(counts, place.length, beyond)), later
+
+    def _is_in_sight(self, clock: _Clock) -> Array:
+        return clock.beyond < self.pace.memory
 
     def _nothing(self, like: Array) -> Totals:
         zero = jnp.zeros_like(like)

@@ -156,9 +156,9 @@ def _over_cycles(customers: int, warmup: int | None, inputs: Any, differentiated
     carried = Carried(workload, jnp.full_like(workload[0], FRESH))
     if warmup != 0:
         carried = lax.stop_gradient(
-            Cycles(*model, differentiated=False, tuned=False).run(carried, 0 * skipped, skipped)[0]
+            Cycles(*model, differentiated=False).run(carried, 0 * skipped, skipped)[0]
         )
-    return Cycles(*model, differentiated, tuned=False).run(carried, skipped, skipped + counted)[1]
+    return Cycles(*model, differentiated).run(carried, skipped, skipped + counted)[1]
 
 
 def revenue(

@@ -5,7 +5,6 @@ given the path, the *compensators*, do not: the stretch sums those.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqueue._model.law import Sampler
-from jaxqueue._numerics.cpu import as_kernel, scan_flat
+from jaxqueue._numerics.cpu import scan_flat
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.uniforms import uniform_pair
 from jaxqueue._numerics.varying import axes_of, varying
@@ -21,7 +20,7 @@ from jaxqueue._simulation.scan import draws
 from jaxqueue._simulation.step import Demand, drain, implied_exponential, step
 
 FRESH = -1.0  # in place of a residual: draw a new exponential
-_BLOCK = 6  # customers served between looks at whether every lane has reached the end
+_BLOCK = 3  # customers served between looks at whether every lane has reached the end
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -61,23 +60,17 @@ def serve_stretch(
     stream: Stream,
     workload: Array,
     residual: Array,
-    *,
-    tuned: bool,
 ) -> tuple[Array, Array, Flows]:
-    """Each lane's workload, (servers, lanes), and what is left of its exponential at the end; and its flows.
-
-    `tuned` is for host functions alone, as `as_kernel` is.
-    """
+    """Each lane's workload, (servers, lanes), and the rest of its exponential at the end; and its flows."""
     words, replications, sampler = stream
     uniform, shift = uniform_pair(words, replications, jnp.uint32(0))
     level, zero = None if within is None else demand.curve.cumulative(within), jnp.zeros_like(residual)
-    scan: Callable[..., Any] = _tuned_scan if tuned else _scan
 
     def block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         numbers = carry[1] + jnp.arange(_BLOCK, dtype=jnp.uint32)
         positions = shift + (numbers % 2**12).astype(float)[:, None] * _GOLDEN
         inputs = (*draws(words, sampler, replications, numbers), positions - jnp.floor(positions))
-        return scan(demand, level, carry[0], inputs), carry[1] + _BLOCK
+        return _scan(demand, level, carry[0], inputs), carry[1] + _BLOCK
 
     exponential = jnp.where(residual < 0, -log(uniform), residual)
     nothing = Flows(zero, zero, None if level is None else zero)
@@ -116,6 +109,3 @@ def _scan(demand: Demand, level: Array | None, lanes: _Lane, inputs: Any) -> _La
 
     serve_all = jax.vmap(serve, in_axes=-1, out_axes=-1)
     return scan_flat(lambda lanes, x: serve_all(lanes, *x), lanes, inputs)
-
-
-_tuned_scan = as_kernel(_scan)
