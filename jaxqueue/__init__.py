@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from jaxqueue._model.timetable import Timetable
     from jaxqueue._online.learn import learn, study
     from jaxqueue._online.outcome import Learning, Study
-    from jaxqueue._optimum.search import Optimum
+    from jaxqueue._optimum.optimum import Optimum
     from jaxqueue._optimum.staff import Staffing, staff
     from jaxqueue._scenario.scenario import Scenario, load_scenario
     from jaxqueue._simulation.pure import figures, profit, replay, revenue

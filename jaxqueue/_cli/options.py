@@ -77,7 +77,9 @@ Wrt = Annotated[
     ),
 ]
 Within = Annotated[float | None, typer.Option(metavar="T", help="The wait that the service level is about.")]
-PRICE_HELP = "The price. For a tariff, one for all waits or one for each, with commas between."
+PRICE_HELP = (
+    "The price. For a tariff or a timetable, one for all or one for each wait or start, with commas between."
+)
 
 
 def key_from(seed: int) -> Array:
@@ -97,22 +99,18 @@ def target_from(within: float | None, scenario: jq.Scenario) -> dict[str, Any]:
 
 
 def price_from(text: str, scenario: jq.Scenario) -> Price:
-    numbers = _numbers(text, ",")
-    if not numbers or len(numbers) not in (1, len(scenario.waits or [0])):
-        several = (
-            f", or {len(scenario.waits)} with commas between" if scenario.waits else ", with a decimal point"
-        )
+    numbers, count = _numbers(text, ","), len(scenario.waits or scenario.starts or [0])
+    if not numbers or len(numbers) not in (1, count):
+        several = f", or {count} with commas between" if count > 1 else ", with a decimal point"
         raise ValueError(f"--price must be one number{several}; got {text!r}.")
-    return (
-        jq.Tariff(scenario.waits, numbers)
-        if len(numbers) > 1 and scenario.waits
-        else charged(numbers[0], scenario)
-    )
+    return charged(numbers if len(numbers) > 1 else numbers[0], scenario)
 
 
-def charged(price: float, scenario: jq.Scenario) -> Price:
-    """This price at every wait, in the scenario's own form."""
-    return jq.Tariff(scenario.waits, [price] * len(scenario.waits)) if scenario.waits else price
+def charged(numbers: float | list[float], scenario: jq.Scenario) -> Price:
+    """The price in the scenario's own form, from one number for all its entries or one for each."""
+    from jaxqueue._model.price import for_users, in_form
+
+    return for_users(in_form(scenario.start, numbers))
 
 
 def grid_from(text: str, flag: str, default_step: float | None = None) -> list[float]:

@@ -14,7 +14,7 @@ from typing import Any
 
 import jaxqueue as jq
 from jaxqueue._cli.cluster import is_first_process
-from jaxqueue._result import Result, plain, show
+from jaxqueue._result import Result, fields, plain, show
 from jaxqueue._text import write_atomically
 
 FORMAT = 1  # of the saved JSON
@@ -84,6 +84,27 @@ def labelled(figures: Mapping[str, Any], within: float | None, wrt: str = "price
         for name, x in figures.items()
         if name != "service_level" or within is not None
     }
+
+
+def period_table(result: jq.Simulation | jq.Solution) -> list[str]:
+    """A table of the periods, if there are any."""
+    if not result.periods:
+        return []
+    names = (
+        "start",
+        "arrival_rate",
+        "price",
+        "revenue",
+        "throughput",
+        "mean_wait",
+        "utilization",
+        "abandonment",
+    )
+    rows = [labelled(fields(period, *names, "service_level"), result.within) for period in result.periods]
+    for row in rows:
+        row["price"] = row["price"] if row["arrival_rate"] else "closed"
+    header = [name.replace("_", " ") for name in rows[0]]
+    return ["In each period", columns([header, *(list(row.values()) for row in rows)])]
 
 
 def _csv(result: Result) -> bytes:

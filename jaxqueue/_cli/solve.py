@@ -4,7 +4,7 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, labelled, listing
+from jaxqueue._cli.report import Report, labelled, listing, period_table
 from jaxqueue._result import FIGURES, fields, show
 
 
@@ -25,7 +25,14 @@ def solve(
     scenario = jq.load_scenario(source)
     target = options.target_from(within, scenario)
     if price is None:
-        result = jq.solve(scenario.queue, bounds=bounds_of(scenario), waits=scenario.waits, wrt=wrt, **target)
+        result = jq.solve(
+            scenario.queue,
+            bounds=bounds_of(scenario),
+            waits=scenario.waits,
+            starts=scenario.starts,
+            wrt=wrt,
+            **target,
+        )
     else:
         result = jq.solve(scenario.queue, options.price_from(price, scenario), wrt=wrt, **target)
     row = result._summary()
@@ -35,6 +42,8 @@ def solve(
     best = "the best that meets the target is" if "service_level" in target else "the best is"
     heading = f"{source}{' at' if price else f': {best}'} {describe(result.price)}"
     heading += f" at waits {show(scenario.waits)}" if scenario.waits else ""
-    text = f"{heading}\n{listing(shown)}\nRelative error at most {result.error:.0e}"
-    data = {**row, **fields(result, "on_bound", "warnings", "within", "wrt")}
+    text = "\n".join(
+        [heading, listing(shown), *period_table(result), f"Relative error at most {result.error:.0e}"]
+    )
+    data = {**row, **fields(result, "on_bound", "warnings", "within", "wrt", "periods")}
     Report("solve", data, text, result, scenario).deliver(as_json, out)

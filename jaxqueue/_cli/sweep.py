@@ -51,7 +51,7 @@ def sweep(
     objective = ["revenue", "profit"] if queue.holding_cost or queue.server_cost else ["revenue"]
     names = [
         *objective,
-        *(["gradient"] if gradient and not scenario.waits else []),
+        *(["gradient"] if gradient and not (scenario.waits or scenario.starts) else []),
         "mean_wait",
         "utilization",
         *([] if within is None else ["abandonment", "service_level"]),

@@ -129,9 +129,7 @@ def _run(
     trials = [trial_of(queue, bounds, iterations, horizon, **settings) for settings in grid]
 
     is_known = not knots(first) or is_solvable(queue)
-    best, curve = (
-        find_optimum(queue, key, bounds, knots(first) or None, progress) if is_known else (None, None)
-    )
+    best, curve = find_optimum(queue, key, bounds, first, progress) if is_known else (None, None)
     usual = default_horizon(queue, best)
     trials = [t if t.iterations or t.horizon else t._replace(horizon=usual) for t in trials]
     require_feasible(queue, trials, replications)

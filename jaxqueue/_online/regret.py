@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxqueue._model.queue import Queue
-from jaxqueue._optimum.search import Curve, Optimum
+from jaxqueue._optimum.optimum import Curve, Optimum
 
 _MOST_SOLVES = 1500
 

@@ -14,7 +14,7 @@ from jaxqueue._online.customer_log import Source
 from jaxqueue._online.driver import Trial
 from jaxqueue._online.outcome import Learning, Spread
 from jaxqueue._online.regret import price_regret, realized_regret
-from jaxqueue._optimum.search import Curve, Optimum
+from jaxqueue._optimum.optimum import Curve, Optimum
 from jaxqueue._simulation.workers import Arrays
 
 _POOR = 0.1  # a final price that loses this share of the best revenue is pointed out

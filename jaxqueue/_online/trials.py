@@ -17,7 +17,7 @@ from jaxqueue._model.price import Price, describe, entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._online.driver import Trial
 from jaxqueue._online.joinings import prepared
-from jaxqueue._optimum.search import Optimum
+from jaxqueue._optimum.optimum import Optimum
 from jaxqueue._simulation.runs import check_size, is_closed
 
 MOST_ITERATIONS = 10**7

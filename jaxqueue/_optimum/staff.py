@@ -10,10 +10,12 @@ from jax.typing import ArrayLike
 from jaxqueue._errors import warn
 from jaxqueue._exact.target import Target, target_of
 from jaxqueue._model.parameters import whole
-from jaxqueue._model.price import Tariff, describe
+from jaxqueue._model.price import Tariff, describe, price_form
 from jaxqueue._model.queue import MOST_SERVERS, Queue
+from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.vetting import Unstable, require_queue
-from jaxqueue._optimum.search import Optimum, at_price, find_optimum
+from jaxqueue._optimum.optimum import Optimum
+from jaxqueue._optimum.search import at_price, find_optimum
 from jaxqueue._result import Result, Row, fields
 
 
@@ -46,16 +48,19 @@ def staff(
     bounds: tuple[float, float] | None = None,
     waits: Sequence[float] | None = None,
     progress: bool = True,
-    price: ArrayLike | Tariff | None = None,
+    price: ArrayLike | Tariff | Timetable | None = None,
     within: float | None = None,
     service_level: float | None = None,
+    starts: Sequence[float] | None = None,
 ) -> Staffing:
-    """Compare numbers of `servers`, each at its own best price within `bounds`, or best tariff on `waits`.
+    """Compare numbers of `servers`, each at its own best price within `bounds`.
 
     A number of servers too small to keep the queue stable is left out, with a warning.
 
     Args:
         key: Used only where there is no exact answer.
+        waits: Give each its best tariff, with a price at each of these waits.
+        starts: Or its best timetable, with a price from each of these times of the cycle.
         price: Staff at this price, and do not look for the best.
         within: The wait that the service level is about.
         service_level: The least that may be chosen. Refused if none of the numbers of servers reaches it.
@@ -64,11 +69,12 @@ def staff(
     target, rows = target_of(within, service_level), []
     if price is None and bounds is None:
         raise ValueError("staff needs either a price, or bounds=(min, max) within which to find the best.")
+    form = price_form(queue.arrival_rate, waits, starts) if price is None else None
     for count in [whole("servers", count, 1, MOST_SERVERS) for count in servers]:
         staffed = dataclasses.replace(queue, servers=count)
         try:
             if bounds is not None and price is None:
-                rows.append(find_optimum(staffed, key, bounds, waits, progress, target)[0])
+                rows.append(find_optimum(staffed, key, bounds, form, progress, target)[0])
             else:
                 rows.append(at_price(staffed, key, price, progress, target))
         except Unstable as error:

@@ -14,8 +14,8 @@ _ENOUGH_EVENTS = 1000
 _STEP = 1e-60  # f(x + i·step·dx) has the imaginary part step·df, with no cancellation
 
 
-def estimates(sums: Sums, servers: int, estimator: str) -> dict[str, Estimate]:
-    """Each of the `Figures`, and the `gradient` of profit if the sums have derivatives."""
+def estimates(sums: Sums, servers: int, estimator: str, of: str = "profit") -> dict[str, Estimate]:
+    """Each of the `Figures`, and the `gradient` of one if the sums have derivatives."""
     conditional = estimator == "conditional"
 
     def statistics(totals: Any) -> dict[str, np.ndarray]:
@@ -28,7 +28,7 @@ def estimates(sums: Sums, servers: int, estimator: str) -> dict[str, Estimate]:
                 (sums.constants, mean),
                 (sums.d_constants, d_mean),
             )
-            found["gradient"] = long_run(moved[0], servers, moved[1], conditional).profit.imag / _STEP
+            found["gradient"] = getattr(long_run(moved[0], servers, moved[1], conditional), of).imag / _STEP
         return {name: x for name, x in found.items() if x is not None}
 
     return jackknife(statistics, (sums.customers, sums.totals, sums.d_totals))

@@ -1,0 +1,93 @@
+"""The best timetable of a queue that has no exact answer, by Adam on the simulated gradient."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqueue._exact.target import Target
+from jaxqueue._model.price import Price, entries, in_form, with_entries
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.variable import PRICE
+from jaxqueue._model.vetting import range_prices, vet, vetted_case
+from jaxqueue._numerics.uniforms import key_words
+from jaxqueue._optimum.by_sweeps import coarse_grid
+from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation
+from jaxqueue._simulation.estimators import estimates
+from jaxqueue._simulation.runs import run_cycles
+from jaxqueue._simulation.simulate import sweep
+from jaxqueue._simulation.simulation import Simulation
+from jaxqueue._simulation.sums import Design
+
+_STEPS, _AVERAGED = 60, 20  # the answer is the mean of the last steps
+_RATES = (0.12, 0.006)  # of learning at the first step and the last, in the logarithm of price
+_REPLICATIONS, _CUSTOMERS = 64, (300, 2500)  # likewise
+_PENALTY = 10.0  # on the square of the service level's shortfall, in revenues
+
+
+def best_by_ascent(
+    queue: Queue, key: Array, bounds: tuple[float, float], form: Price, target: Target
+) -> tuple[Optimum, Curve]:
+    """From the best of a few flat prices. The curve is noisy and unbiased, and 0 regret at the best."""
+    vet(queue, range_prices(bounds, form))
+
+    def rows(prices: Any, stream: int, customers: int) -> tuple[Simulation, ...]:
+        options: dict[str, Any] = {"replications": _REPLICATIONS, "within": target.within, "progress": False}
+        timetables = [in_form(form, np.clip(price, *bounds)) for price in prices]
+        return sweep(queue, timetables, jax.random.fold_in(key, stream), customers=customers, **options).rows
+
+    def best_of(rows: tuple[Simulation, ...]) -> Simulation:
+        met = [row for row in rows if target.is_met(row.service_level and row.service_level.value)]
+        return (
+            max(met, key=lambda row: row.profit.value)
+            if met
+            else max(rows, key=lambda row: float(row.service_level or 0))
+        )
+
+    flat = best_of(rows(coarse_grid(bounds), 1, _CUSTOMERS[0]))
+    prices = entries(flat.price)
+    if flat.revenue.value > 0:
+        prices = _ascended(queue, jax.random.fold_in(key, 2), bounds, flat, target)
+    # A target is met only roughly so far, so all prices are then moved together until it is.
+    factors = [1.0] if target.service_level is None else 1 + np.array([-2, -1, 0, 1, 2, 4, 8, 16, 32]) / 400
+    found = best_of(rows([factor * prices for factor in factors], 3, 4 * _CUSTOMERS[1]))
+
+    def curve(many: np.ndarray) -> np.ndarray:
+        pairs = (rows([entries(found.price), own], 4 + i, _CUSTOMERS[0]) for i, own in enumerate(many))
+        return np.array(
+            [found.profit.value + other.profit.value - best.profit.value for best, other in pairs]
+        )
+
+    return from_simulation(queue, found, target), curve
+
+
+def _ascended(
+    queue: Queue, key: Array, bounds: tuple[float, float], start: Simulation, target: Target
+) -> np.ndarray:
+    """Under a target, on the augmented Lagrangian."""
+    import optax  # slow to import
+
+    lowest = max(bounds[0], 1e-9 * bounds[1])  # 0 has no logarithm
+    logs, path, multiplier = np.log(np.maximum(entries(start.price), lowest)), [], 0.0
+    optimizer = optax.adam(optax.exponential_decay(_RATES[0], _STEPS, _RATES[1] / _RATES[0]), b1=0.5, b2=0.9)
+    state, update = optimizer.init(logs), jax.jit(optimizer.update)
+    for step, customers in enumerate(np.geomspace(*_CUSTOMERS, _STEPS).astype(int)):
+        case = vetted_case(queue, with_entries(start.price, np.exp(logs)), PRICE)
+        design = Design(customers, _REPLICATIONS, 0, 1, 0.0, False, PRICE, target.within)
+        ((_, sums),) = run_cycles(
+            [case], np.asarray(key_words(jax.random.fold_in(key, step))), design, None, False
+        )
+        slope = -np.ones_like(logs)  # if nobody joins
+        if sums:
+            figures = functools.partial(estimates, sums, queue.servers, "paper")
+            slope = figures()["gradient"].value / start.revenue.value
+            if target.service_level is not None:
+                level = figures("service_level")
+                shortfall = target.service_level - level["service_level"].value
+                slope += max(multiplier + _PENALTY * shortfall, 0) * level["gradient"].value
+                multiplier = max(multiplier + _PENALTY * shortfall / 3, 0)
+        change, state = update(-slope * np.exp(logs), state)  # optax minimises
+        path.append(logs := np.clip(logs + np.asarray(change, float), np.log(lowest), np.log(bounds[1])))
+    return np.exp(np.mean(path[-_AVERAGED:], axis=0))
