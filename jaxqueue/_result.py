@@ -118,6 +118,8 @@ def show(value: Any) -> str:
         return f"[{', '.join(map(show, value))}]"
     if isinstance(value, dict):
         return f"({', '.join(f'{name}={show(x)}' for name, x in value.items())})"
+    if isinstance(value, float) and 999_999 < abs(value) < 1e15:  # a price, in some currencies
+        return f"{value:.0f}"
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.6g}"
 
 

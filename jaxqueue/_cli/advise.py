@@ -1,3 +1,4 @@
+import datetime
 from typing import Annotated
 
 import typer
@@ -5,6 +6,7 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options, reading
 from jaxqueue._cli.report import Report, listing
+from jaxqueue._logs.display import Units
 from jaxqueue._result import fields, show
 
 
@@ -46,10 +48,15 @@ def advise(
     forms = {"sheet": sheet, "unit": unit, "date_order": date_order, "decimal": decimal}
     log = reading.read(source, keep=keep, price_column=price_column, **columns, **forms)
     advice = jq.advise(log, scenario, method=method, price=price, origin=origin, closed_after=closed_after)
-    slope = f"{show(advice.gradient)}, from the last {advice.customers:,} customers"
+    units, slope = Units.suiting(log.unit, float(log.service.mean())), show(advice.gradient)
+    if log.unit and (found := advice.gradient):
+        scaled = (None if x is None else x * units.of_rate.length for x in (found.value, found.stderr))
+        slope = f"{jq.Estimate(*scaled)} {units.of_rate.per}"
+    slope += f", from the last {advice.customers:,} customers"
+    opened = datetime.timedelta(seconds=round(advice.origin)) if log.clock else f"time {advice.origin:.12g}"
     lines = [
         reading.summary(source, log),
-        f"Replayed from an empty queue at time {advice.origin:.12g}",
+        f"Replayed from an empty queue at {opened}",
         listing({"latest_price": advice.price, "gradient": slope, "next_price": advice.next_price}),
         "The last customer closed a window." if advice.ready else "The window is unfinished: keep the price.",
     ]
@@ -58,7 +65,8 @@ def advise(
             f"But the last finished window advised {show(advice.pending_price)}; you may move to it now."
         )
     if advice.timeout is not None:
-        lines.append(f"If nobody joins within {advice.timeout:.4g} of the last customer, cut it by a fifth.")
+        timeout = units.time(advice.timeout, 4)
+        lines.append(f"If nobody joins within {timeout} of the last customer, cut it by a fifth.")
     Report(
         "advise",
         fields(advice) | reading.facts(log),

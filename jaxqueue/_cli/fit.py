@@ -1,17 +1,17 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import jaxqueue as jq
-from jaxqueue._cli import options, reading
-from jaxqueue._cli.report import Report, columns
-from jaxqueue._result import fields, show
-
-_FIGURES = ("mean", "sd", "median", "p90", "p99", "max")
+from jaxqueue._cli import fit_text, options, reading
+from jaxqueue._cli.report import Report, say
+from jaxqueue._errors import warn
+from jaxqueue._result import fields
 
 
 def _pairs(help: str) -> Any:
@@ -27,14 +27,31 @@ def fit(
             help="exponential, power, or a formula in the price p, the wait v and names to fit.",
         ),
     ] = "exponential",
-    servers: Annotated[int | None, typer.Option(metavar="C", help="By default inferred, or else 1.")] = None,
-    fix: Annotated[list[str] | None, _pairs("A parameter, or arrival_rate, that is known.")] = None,
+    servers: Annotated[int | None, typer.Option(metavar="C", help="By default inferred.")] = None,
+    fix: Annotated[
+        list[str] | None, _pairs("What is known, as in theta1=0.1 or arrival_rate=15/hour.")
+    ] = None,
     guess: Annotated[list[str] | None, _pairs("Where to start looking for a parameter.")] = None,
     price: Annotated[
         float | None, typer.Option(metavar="P", help="What everyone paid, if the log has no prices.")
     ] = None,
+    posted: Annotated[
+        bool,
+        typer.Option("--posted", help="Each price was on show beforehand, even if it looks like a bill."),
+    ] = False,
     bounds: Annotated[
         str | None, typer.Option(metavar="LOW:HIGH", help="The prices that may be recommended and saved.")
+    ] = None,
+    cycle: Annotated[
+        str | None,
+        typer.Option(
+            metavar="day|week|none|LENGTH",
+            help="In which the arrival rate repeats. The scenario then holds it.",
+        ),
+    ] = None,
+    periods: Annotated[
+        str | None,
+        typer.Option(metavar="8:00,11:00", help="When periods start. By default found in the log."),
     ] = None,
     save: Annotated[Path | None, options.file_option("Save the fitted scenario.")] = None,
     arrival: reading.Arrival = None,
@@ -50,6 +67,7 @@ def fit(
     date_order: reading.DateOrder = None,
     decimal: reading.Decimal = None,
     closed_after: reading.ClosedAfter = None,
+    seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
@@ -72,42 +90,52 @@ def fit(
         date_order=date_order,
         decimal=decimal,
     )
-    result = jq.fit(
-        log,
-        joining=joining,
-        servers=servers,
-        fix=known,
-        guess=guessed,
-        price=price,
-        bounds=limits,
-        closed_after=closed_after,
-    )
-    estimates = {"arrival_rate": result.arrival_rate, **result.parameters}
+    with warnings.catch_warnings(action="ignore", category=jq.QueueWarning):  # they follow the verdict
+        result = jq.fit(
+            log,
+            joining=joining,
+            servers=servers,
+            fix=known,
+            guess=guessed,
+            price=price,
+            posted=posted,
+            bounds=limits,
+            cycle=cycle,
+            periods=periods,
+            closed_after=closed_after,
+            seed=seed,
+        )
+    if not as_json:
+        say(fit_text.verdict(result))
+    for message in result.warnings:
+        if as_json or message != result.verdict:
+            warn(message)
     Report(
         "fit",
         reading.facts(log)
         | fields(result, *(field.name for field in dataclasses.fields(result) if field.repr)),
-        "\n".join(
-            [reading.summary(source, log), _observed(result), _demand(result, joining, estimates, known)]
-        ),
+        f"\n{reading.summary(source, log)}\n{fit_text.findings(result, joining, known)}",
         result,
         result.scenario,
+        seed,
     ).deliver(as_json, out)
     if save is not None:
         if result.scenario is None:
-            raise ValueError(f"{save} was not saved: the log gives no complete model. The warnings say why.")
+            raise ValueError(f"{save} was not saved: the log gives no complete model, as said above.")
         result.scenario.save(save)
         typer.echo(f"Saved the scenario as {save}", err=True)
 
 
-def _values(pairs: list[str] | None, flag: str) -> dict[str, float]:
-    values = {}
+def _values(pairs: list[str] | None, flag: str) -> dict[str, float | str]:
+    values: dict[str, float | str] = {}
     for pair in pairs or []:
         name, _, number = pair.partition("=")
         try:
-            values[name.strip()] = float(number)
+            values[name.strip()] = number if "/" in number else float(number)
         except ValueError:
-            raise ValueError(f"{flag} must be NAME=VALUE, as in theta1=0.1; got {pair!r}.") from None
+            raise ValueError(
+                f"{flag} must be NAME=VALUE, as in theta1=0.1 or arrival_rate=15/hour; got {pair!r}."
+            ) from None
     return values
 
 
@@ -119,30 +147,3 @@ def _bounds(text: str | None) -> tuple[float, float] | None:
     except ValueError:
         raise ValueError(f"--bounds must be LOW:HIGH, as in 1:20; got {text!r}.") from None
     return low, high
-
-
-def _observed(result: jq.Fit) -> str:
-    rows = [
-        ["", *_FIGURES, ""],
-        ["service", *(result.service[name] for name in _FIGURES), result.service["family"]],
-        [
-            "wait",
-            *(result.wait[name] for name in _FIGURES),
-            "recorded" if result.wait["recorded"] else "rebuilt",
-        ],
-    ]
-    return f"Servers: {result.servers}, {result.servers_from}. Sittings: {result.sittings:,}\n{columns(rows)}"
-
-
-def _demand(result: jq.Fit, joining: str, estimates: dict[str, Any], fixed: dict[str, float]) -> str:
-    rows = [
-        (name, f"{show(fixed[name])}, fixed" if name in fixed else estimate or "not identified")
-        for name, estimate in estimates.items()
-    ]
-    if result.joining_rate:
-        rows.append(("joining_rate", f"{result.joining_rate} with no wait, at the latest price"))
-    advice = "No price is recommended"
-    if best := result.recommended_price:
-        advice = f"Recommended price {best.value:.4g}, 95% interval {best.low:.4g} to {best.high:.4g}"
-        advice += "" if result.exact else ", by simulation"
-    return f"Joining: {joining}, with standard errors\n{columns(rows)}\n{advice}"

@@ -33,11 +33,7 @@ class Report:
         if not is_first_process():
             return
         data = plain(self.data)
-        text = json.dumps(data, allow_nan=False) if as_json else self.text
-        encoding = sys.stdout.encoding or "utf-8"
-        if encoding.lower() != "utf-8":
-            text = text.replace("±", "+-").encode(encoding, "replace").decode(encoding)
-        print(text, flush=True)
+        say(json.dumps(data, allow_nan=False) if as_json else self.text)
         if out is not None:
             self._save(data, out)
 
@@ -62,6 +58,15 @@ class Report:
         for suffix, contents in files.items():
             write_atomically(out / f"{self.command}.{suffix}", contents)
         print(f"Saved {', '.join(f'{self.command}.{suffix}' for suffix in files)} in {out}", file=sys.stderr)
+
+
+def say(text: str) -> None:
+    """Print from the first process, in whatever the output can encode."""
+    encoding = sys.stdout.encoding or "utf-8"
+    if encoding.lower() != "utf-8":
+        text = text.replace("±", "+-").encode(encoding, "replace").decode(encoding)
+    if is_first_process():
+        print(text, flush=True)
 
 
 def columns(rows: Iterable[Sequence[Any]]) -> str:

@@ -9,53 +9,98 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxqueue._fitting.gaps import Gaps
-from jaxqueue._fitting.server_count import is_in_order, overtaking, resolution
+from jaxqueue._fitting.capacity import Capacity, is_in_order, overtaking
+from jaxqueue._fitting.cycle import Cycle
+from jaxqueue._fitting.demand_estimate import DemandEstimate
+from jaxqueue._fitting.hourly_demand import determines
+from jaxqueue._fitting.likelihood import rescaled
+from jaxqueue._fitting.places import MOST_OVERFLOW, in_use
+from jaxqueue._fitting.rounding import resolution
 from jaxqueue._logs.column_names import SECONDS
+from jaxqueue._logs.display import Units
 from jaxqueue._logs.log import DAY, Floats, Log, name_lines
+from jaxqueue._logs.workload import waits_from
 
 _LEVEL = 1e-3
 _LEAST_GROUP = 15
-_RUSH = (
-    "Rush hours bring many arrivals and long waits together, so one rate understates balking. "
-    "Fit busy and quiet times apart, choosing rows with --keep."
-)
+_RUSH = "Rushes bring many arrivals and long waits together, so the fit understates balking and its errors."
 
 
-def queue_warnings(log: Log, rebuilt: Floats, servers: int) -> Iterator[str]:
-    """Warnings if the recorded waits do not fit first come first served with this many servers."""
+def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: Units) -> Iterator[str]:
+    """Warnings if the log does not fit first come first served with this many servers."""
+    if (servers := capacity.servers) is None:
+        return
+    if capacity.filled:
+        yield (
+            f"Nobody comes while {capacity.filled:,} are in service, though there are {servers:,} servers. "
+            f"If the others are out of use, give --servers {capacity.filled}."
+        )
+    if not capacity.waiting_room:
+        if 0 < (extra := in_use(log) > servers).mean() <= MOST_OVERFLOW:
+            yield (
+                f"More than {servers:,} are in service at once on {name_lines(log.line[extra])}. Look "
+                "for a mistyped end before those."
+            )
+        return
     if log.wait is None:
         return
-    if not is_in_order(log):
-        early = overtaking(log)
-        yield (
-            f"The order is not first come first served: {early.mean():.0%} of customers "
-            f"({name_lines(log.line[early])}) start before someone who came earlier. The fit takes each to "
-            "have expected the wait that first come first served would give."
-        )
-    slack = 0.1 * log.wait + max(0.25 * log.service.mean() / servers, 2 * resolution(log))
-    missed = np.abs(rebuilt - log.wait) > slack
-    if missed.sum() > max(0.05 * log.rows_used, 3 * servers):
+    rebuilt, turn = waits_from(log.arrival, quoted), log.service.mean() / servers
+    missed = np.abs(rebuilt - log.wait) > 0.1 * log.wait + max(0.25 * turn, 2 * resolution(log))
+    if (
+        missed.sum() > max(0.05 * log.rows_used, 3 * servers)
+        and abs(np.mean(rebuilt - log.wait)) > 0.15 * turn
+    ):
         yield (
             f"The waits rebuilt for {servers} server{'s' * (servers > 1)} miss the recorded ones for "
             f"{missed.mean():.0%} of customers ({name_lines(log.line[missed])}); their means are "
-            f"{rebuilt.mean():.4g} and {log.wait.mean():.4g}. Check --servers, and look for breaks, "
-            "time between services, or customers missing from the log."
+            f"{units.time(rebuilt.mean())} and {units.time(log.wait.mean())}. Check --servers, and look for "
+            "breaks, or customers missing from the log."
+        )
+    if not is_in_order(log, servers):
+        early = overtaking(log)
+        yield (
+            f"The order is not first come first served: {early.mean():.0%} of customers "
+            f"({name_lines(log.line[early])}) start before someone who came earlier, or were noted so. The "
+            "fit takes each to have expected the wait that first come first served would give."
         )
 
 
-def demand_warnings(log: Log, gaps: Gaps, lengths: Floats) -> Iterator[str]:
-    """Warnings if the rescaled `lengths` of the plain gaps are not those of the fitted Poisson stream."""
-    plain = gaps.is_plain
+def demand_warnings(log: Log, demand: DemandEstimate, cycle: Cycle | None) -> Iterator[str]:
+    """Warnings if the rescaled lengths of the plain gaps are not those of the fitted Poisson stream."""
+    plain = demand.gaps.is_plain & demand.gaps.is_finished
     # A spell's unfinished last gap is left out, and would have added 1 on average.
-    counted = np.append(plain[1:], True)[plain]
-    gaps, times, count = gaps.take(plain), log.arrival[:-1][plain], len(lengths)
-    if count < 2 * _LEAST_GROUP or not lengths.any():
+    counted, gaps = np.append(plain[1:], True)[plain], demand.gaps.take(plain)
+    lengths = rescaled(demand.model.form, demand.point, gaps)
+    if (count := len(lengths)) < 2 * _LEAST_GROUP or not lengths.any():
         return
     rounding = resolution(log) * np.mean(lengths[gaps.length > 0] / gaps.length[gaps.length > 0])
     lengths = lengths / lengths.mean()
+    order, variation = np.arange(count), functools.partial(_variation, lengths, counted)
 
-    distance = np.abs(-np.expm1(-np.sort(lengths)) - (np.arange(count) + 0.5) / count).max()
+    seconds = SECONDS.get(log.unit or "", 0)
+    hours, ends = (x * seconds % DAY // 3600 for x in (gaps.start, gaps.start + gaps.length))
+    chosen = cycle is not None and cycle.starts is None and cycle.has_clock  # so the hours were searched
+    if log.clock and not chosen and np.ptp(log.arrival) > DAY and determines(ends.astype(int), gaps.price):
+        yield (
+            "The hour nearly determines the price, so any rush that the periods leave out is taken for the "
+            "price's effect. Leave out --cycle and --periods unless you know that there is none."
+        )
+    if not chosen and (span := variation(hours)):
+        mend = "Leave out --periods" if cycle and cycle.starts is not None else "Give --cycle day"
+        yield f"The arrival rate varies with the hour of the day, {span}. {_RUSH} {mend}."
+        return
+    if span := next(filter(None, (variation(order // size) for size in _run_sizes(count))), None):
+        mend = " If that repeats, give its length as --cycle." if cycle is None else ""
+        beyond = " beyond its timetable" * bool(demand.contrasts.size)
+        yield f"The arrival rate varies over time{beyond}, {span}. {_RUSH}{mend}"
+        return
+    for name, values in (("price", gaps.price), ("wait", gaps.quoted)):
+        if span := variation(np.searchsorted(np.quantile(values, np.arange(1, 8) / 8), values)):
+            yield (
+                f"The fit misses how joining depends on the {name}: by {name}, customers come {span}. "
+                "Try another --joining."
+            )
+    distance = np.abs(-np.expm1(-np.sort(lengths)) - (order + 0.5) / count).max()
     # Rounding puts the gaps on a lattice, and the gaps that were left out are the longer ones.
     if distance > max(1.6 / np.sqrt(count), 0.02) + 0.6 * rounding + 0.15 * (1 - plain.mean()):
         yield (
@@ -63,19 +108,6 @@ def demand_warnings(log: Log, gaps: Gaps, lengths: Floats) -> Iterator[str]:
             f"{distance:.2f}), so the errors may be too small. Customers may come in groups or by "
             "appointment, or another --joining may fit better."
         )
-
-    order, variation = np.arange(count), functools.partial(_variation, lengths, counted)
-    hours = times * SECONDS.get(log.unit or "", 0) % DAY // 3600
-    if span := variation(hours):
-        yield f"The arrival rate varies with the hour of the day, {span}. {_RUSH}"
-    elif span := next(filter(None, (variation(order // size) for size in _run_sizes(count))), None):
-        yield f"The arrival rate varies over time, perhaps with the hour, {span}. {_RUSH}"
-    for name, values in (("price", gaps.price), ("wait", gaps.quoted)):
-        if span := variation(np.searchsorted(np.quantile(values, np.arange(1, 8) / 8), values)):
-            yield (
-                f"The fit misses how joining depends on the {name}: by {name}, customers come {span}. "
-                "Try another --joining."
-            )
 
 
 def _run_sizes(count: int) -> list[int]:

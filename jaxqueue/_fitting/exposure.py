@@ -39,7 +39,7 @@ def _rule(form: Form, point: Array, pieces: Array) -> tuple[Array, Array, Array]
 
     def chances(entries: Array) -> Array:
         *values, addition = entries
-        at_price = functools.partial(chance, form.joining(values))
+        at_price = functools.partial(chance, form.patient(values))
         return jnp.maximum(jax.vmap(at_price, in_axes=(0, 1), out_axes=1)(price + addition, waits), 0)
 
     values, slopes = push_forward(lambda entries, _: chances(entries), point[1:], None, None)
@@ -52,7 +52,9 @@ def _apply(form: Form, point: Floats, pieces: Floats) -> list[Floats]:
     count = pieces.shape[1]
     padded = np.zeros((3, (count // _BATCH + (count % _BATCH > 0 or count == 0)) * _BATCH))
     padded[:, :count] = pieces
-    batches = [_rule(form, point, padded[:, i : i + _BATCH]) for i in range(0, padded.shape[1], _BATCH)]
+    batches = [
+        _rule(form, point[: form.size], padded[:, i : i + _BATCH]) for i in range(0, padded.shape[1], _BATCH)
+    ]
     return [np.concatenate(parts, axis=-1)[..., :count] for parts in zip(*batches, strict=True)]
 
 
@@ -65,6 +67,9 @@ def exposure(
     that Λ times the whole column is the gradient of Λ times the value.
     """
     busy = np.minimum(quoted, length)
+    if not form.has_waiting_room:
+        at_zero = _apply(form, point, np.stack([price, 0 * price, 0 * price]))[1]
+        return at_zero * (length - busy), at_zero * (quoted <= length)
     pieces = np.stack([price, quoted - busy, quoted])
     means, at_end, errors = _apply(form, point, pieces)
     total = at_end * (length - busy)
@@ -84,3 +89,10 @@ def exposure(
         owners, widths = np.tile(owners[rough], 2), np.tile(widths[rough] / 2, 2)
         means, _, errors = _apply(form, point, pieces)
     return total, at_end
+
+
+def chance_at(form: Form, point: Floats, price: Floats, wait: Floats) -> Floats:
+    """H above its gradient, as `exposure` gives it. It is 1 at a wait of -inf, and 0 at +inf."""
+    finite, chances = np.isfinite(wait), np.eye(form.size, 1) * (wait < 0)
+    chances[:, finite] = exposure(form, point, price[finite], wait[finite], np.zeros(finite.sum()))[1]
+    return chances

@@ -1,7 +1,6 @@
 """`fit`: from a log to a scenario and a price."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,24 +8,34 @@ import jax
 import numpy as np
 
 from jaxqueue._errors import warn
-from jaxqueue._fitting.demand_estimate import DemandEstimate, fit_demand
+from jaxqueue._estimate import Estimate
+from jaxqueue._fitting import obstacles
+from jaxqueue._fitting.abandonment import with_abandonment
+from jaxqueue._fitting.capacity import Capacity, capacity_of, offered_waits, waits_of
+from jaxqueue._fitting.cycle import Cycle, cycle_of
+from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.demand_model import RATE, Model, model_of
 from jaxqueue._fitting.diagnostics import demand_warnings, queue_warnings
-from jaxqueue._fitting.fit_result import Fit, FitData, amend
+from jaxqueue._fitting.estimate_warnings import estimate_warnings
+from jaxqueue._fitting.fit_result import Fit, FitData, FittedTimetable, amend, refused
 from jaxqueue._fitting.gaps import Gaps, gaps_of
-from jaxqueue._fitting.likelihood import rescaled
-from jaxqueue._fitting.profile_likelihood import profile_arrival_rate
-from jaxqueue._fitting.recommendation import with_price, with_profiled_price
-from jaxqueue._fitting.server_count import count_servers, is_in_order
+from jaxqueue._fitting.hourly_demand import fit_hourly_demand
+from jaxqueue._fitting.pattern import CLOSED
+from jaxqueue._fitting.places import hides_a_queue
+from jaxqueue._fitting.posted_prices import Posted, posted_prices
+from jaxqueue._fitting.recommendation import with_price, with_unpriced_scenario
 from jaxqueue._fitting.service_family import fit_service, summary_of
-from jaxqueue._logs.anomalies import price_outliers
 from jaxqueue._logs.as_log import as_log
-from jaxqueue._logs.log import Log, name_lines, priced
+from jaxqueue._logs.column_names import SECONDS
+from jaxqueue._logs.display import Units
+from jaxqueue._logs.log import Floats
 from jaxqueue._logs.sittings import sitting_starts
-from jaxqueue._logs.workload import quoted_after, waits_from
-from jaxqueue._model.parameters import price_bounds
+from jaxqueue._model.parameters import price_bounds, whole
 
-_FEWEST_GAPS = 20
+_SEEN_ONCE = (
+    "The log covers only one cycle, so nothing shows that its timetable repeats, and the times outside it "
+    "are taken for closed. Log more."
+)
 
 
 def fit(
@@ -34,11 +43,15 @@ def fit(
     *,
     joining: str = "exponential",
     servers: int | None = None,
-    fix: Mapping[str, float] | None = None,
-    guess: Mapping[str, float] | None = None,
+    fix: Mapping[str, float | str] | None = None,
+    guess: Mapping[str, float | str] | None = None,
     price: float | None = None,
+    posted: bool = False,
     bounds: Sequence[float] | None = None,
+    cycle: str | float | None = None,
+    periods: str | Sequence[str | float] | None = None,
     closed_after: float | None = None,
+    seed: int = 0,
 ) -> Fit:
     """Estimate a queue from the customers it served, by maximum likelihood, and recommend a price.
 
@@ -46,105 +59,138 @@ def fit(
         log: A path, a data frame, or a `Log` from `read_log`, which has the options for reading.
         joining: "exponential", "power", or a formula in the price p and the wait v. Its other names
             are the parameters to estimate, as in "sigmoid(a - b*p - c*v)".
-        servers: How many serve at once. By default inferred from the waits or the servers' names, or 1.
-        fix: Values that are known, of parameters or of "arrival_rate".
+        servers: How many serve at once. By default inferred, if the log can tell.
+        fix: Values that are known, of parameters or of "arrival_rate": numbers in the log's unit, or
+            rates such as "15/hour".
         guess: Values from which to search as well. They are rarely needed.
         price: What everyone paid, for a log that records no price.
+        posted: Each price was on show from when the customer before joined, even if it looks like a bill.
         bounds: The lowest and the highest price to recommend, and the scenario's range.
+        cycle: In which the arrival rate repeats: "day", "week", a length in the log's unit, or "none". By
+            default a day and a week are tried, if the log has clock times.
+        periods: When the cycle's periods start, as in ["8:00", "11:00"], ["Sat 10:00"] or numbers in the
+            log's unit. By default those that the log supports.
         closed_after: A longer gap between arrivals means that the queue was closed. By default that is
             judged from the other gaps.
+        seed: Of the simulation that prices a queue with no exact solution.
     """
     limits = None if bounds is None else price_bounds(bounds)
-    log = _priced(as_log(log), price)
-    model = model_of(joining, fix, guess, log.price is not None)
+    seed, log = whole("--seed", seed, 0, 2**63 - 1), as_log(log)
     with jax.enable_x64(), np.errstate(all="ignore"):
-        result, gaps = _describe(log, model, servers, closed_after)
-        if reason := _why_not_estimable(log, gaps, result):
-            result = amend(result, f"Demand was not estimated: {reason}")
+        prices = posted_prices(log, price, posted)
+        log, is_priced = prices.log, prices.log.price is not None
+        model = model_of(joining, fix, guess, is_priced or bool(prices.bill), SECONDS.get(log.unit or ""))
+        capacity = capacity_of(log, servers, closed_after)
+        form = dataclasses.replace(model.form, has_waiting_room=bool(capacity.waiting_room))
+        model = dataclasses.replace(model if is_priced else model.without_prices(), form=form)
+        quoted = offered_waits(log, capacity)
+        result, gaps = _describe(prices, capacity, quoted, model, cycle_of(log, cycle, periods), closed_after)
+
+        bill = prices.bill and obstacles.bill(prices.bill)
+        unsized = None if capacity.servers else obstacles.unknown_servers(log)
+        if reason := obstacles.not_estimable(log, gaps, capacity):
+            reasons = [reason, bill, unsized]
+        elif unsized and log.wait is None and not log.arrival_is_start:  # the waits would be an invention
+            reasons = [unsized, bill]
         else:
-            demand = fit_demand(model, gaps, result.mean_service, drop_long_gaps=closed_after is None)
-            result = _with_demand(result, demand)
-            if not demand.unknown:
-                result = with_price(result, demand, limits)
-            elif profiled := profile_arrival_rate(demand):
-                result = with_profiled_price(result, profiled, limits)
+            result, reason = _estimate(result, model, gaps, prices, drop_long_gaps=closed_after is None)
+            reasons = [bill, reason, unsized]
+        result = amend(result, *queue_warnings(log, capacity, quoted, result._evidence.units))
+        if not (is_priced or bill):
+            result = with_unpriced_scenario(result)
+        result = refused(result, *filter(None, reasons)) if any(reasons) else with_price(result, limits, seed)
     for message in result.warnings:
         warn(message)
     return result
 
 
-def _priced(log: Log, price: float | None) -> Log:
-    if log.tariff is not None:
-        if np.ptp(log.tariff, axis=1).any():
-            raise ValueError(
-                "This log was made under a tariff, and does not say at which waits its prices apply. "
-                "fit needs prices that do not depend on the wait; advise can follow a tariff."
-            )
-        log = dataclasses.replace(log, price=log.tariff[:, 0])
-    log = priced(log, price)
-    if log.price is None:
-        return log
-    # A single such row would outweigh all the others, and a real price rules for more than one customer.
-    outliers = price_outliers(log.price)
-    if not (typos := outliers & ~np.roll(outliers, 1) & ~np.roll(outliers, -1)).any():
-        return log
-    mended = log.price[np.abs(np.arange(log.rows_used) - typos)]
-    note = (
-        f"The price on {name_lines(log.line[typos])} was taken for a typo, and its neighbour's used instead."
-    )
-    return dataclasses.replace(log, price=mended, warnings=(*log.warnings, note))
-
-
-def _describe(log: Log, model: Model, servers: int | None, closed_after: float | None) -> tuple[Fit, Gaps]:
+def _describe(
+    prices: Posted,
+    capacity: Capacity,
+    quoted: Floats,
+    model: Model,
+    cycle: Cycle | None,
+    closed_after: float | None,
+) -> tuple[Fit, Gaps]:
     """A `Fit` with the figures that need no model of demand, and the log's gaps."""
-    servers, source = count_servers(log, servers)
-    sittings = sitting_starts(log, servers, closed_after)
-    # Out of order, a recorded wait depends on who came later, and cannot be what the customer expected.
-    quoted = quoted_after(log.arrival, log.service, servers, log.wait if is_in_order(log) else None)
-    rebuilt = waits_from(log.arrival, quoted)
-    waits = summary_of(rebuilt if log.wait is None else log.wait)
-    service = fit_service(log.service) if log.service.any() else None
+    log = prices.log
+    sittings = sitting_starts(log, capacity.servers or 1, closed_after, quoted)
+    waits, busy_times = summary_of(waits_of(log, capacity, quoted)), log.service + capacity.changeover
+    service = fit_service(busy_times) if log.service.any() else None
+    mean_service = float(log.service.mean())
+    units = Units.suiting(log.unit, mean_service, price_is_rate=prices.is_rate)
     result = Fit(
         rows_used=log.rows_used,
         rows_skipped=log.rows_skipped,
-        servers=servers,
-        servers_from=source,
+        servers=capacity.servers,
+        servers_from=capacity.source,
+        waiting_room=capacity.waiting_room,
+        changeover=capacity.changeover,
         sittings=len(sittings),
-        mean_service=float(log.service.mean()),
+        mean_service=mean_service,
         mean_wait=waits["mean"],
         service={"family": service and service["family"], **summary_of(log.service)},
         wait={"recorded": log.wait is not None, **waits},
         parameters=dict.fromkeys(model.form.names),
-        warnings=(*log.warnings, *queue_warnings(log, rebuilt, servers)),
-        _evidence=FitData(log, service),
+        price_is_rate=prices.is_rate,
+        warnings=log.warnings,
+        _evidence=FitData(log, units, busy_times, service, cycle),
     )
-    prices = np.zeros(log.rows_used) if log.price is None else log.price
-    return result, gaps_of(log.arrival, quoted, prices, sittings)
+    return result, gaps_of(
+        log.arrival, quoted, np.zeros(len(quoted)) if log.price is None else log.price, sittings
+    )
 
 
-def _why_not_estimable(log: Log, gaps: Gaps, result: Fit) -> str | None:
-    if (usable := np.sum(~gaps.closed & (gaps.length > 0))) < _FEWEST_GAPS:
-        return f"that takes {_FEWEST_GAPS} gaps between arrivals while open, and the log has {usable}."
-    if result.mean_service == 0:
-        return "no service takes any time. Check the columns."
-    load = log.service.sum() / gaps.length.sum() / result.servers
-    if log.wait is None and load > 1.1 + 3 / math.sqrt(log.rows_used):
-        return (
-            f"the log holds {load:.3g} times the work that {result.servers} server"
-            f"{'s' * (result.servers > 1)} could do. Check the units, and give the right --servers."
-        )
-    return None
+def _estimate(
+    result: Fit, model: Model, gaps: Gaps, prices: Posted, *, drop_long_gaps: bool
+) -> tuple[Fit, str | None]:
+    """The result with its estimates of demand, and any reason found on the way why it can have no price."""
+    log, units, _, _, cycle, *_ = result._evidence
+    served, is_confounded = fit_hourly_demand(model, gaps, cycle, result.mean_service, drop_long_gaps)
+    if not result.waiting_room and hides_a_queue(served, log):
+        return amend(result, waiting_room=None), obstacles.HIDDEN_QUEUE
+    demand, unused = served, list[str]()
+    if log.abandoned is not None and len(log.abandoned.line) and result.servers:
+        demand, unused = with_abandonment(served, log, units)
+    if cycle and served.gaps.periods.cycle != cycle.length:  # the days of the week are alike
+        cycle = dataclasses.replace(cycle, days=1)
 
-
-def _with_demand(result: Fit, demand: DemandEstimate) -> Fit:
-    form, gaps, log = demand.model.form, demand.gaps, result._evidence.log
-    estimates = demand.estimates()
-    return amend(
+    estimates, timetable = demand.estimates(), _timetable(demand, cycle, is_confounded, log.price is None)
+    closings = (gaps.closed & served.gaps.closed) | served.gaps.spans_closed_hours
+    closings &= served.gaps.level != CLOSED  # a stray opens nothing
+    result = amend(
         result,
-        *demand.warnings(log.line),
-        *demand_warnings(log, gaps, rescaled(form, demand.point, gaps.take(gaps.is_plain))),
+        *demand_warnings(log, served, cycle),
+        *estimate_warnings(log, demand, served.gaps),
+        *unused,
+        *[_SEEN_ONCE] * bool(timetable and np.ptp(log.arrival) < timetable.cycle),
+        abandoned_used=len(demand.gaps.length) - len(gaps.length),
+        sittings=1 + int(closings.sum()) if drop_long_gaps else result.sittings,
         arrival_rate=estimates.pop(RATE),
         parameters=estimates,
-        joining_rate=demand.joining_rate(),
-        _evidence=result._evidence._replace(form=form, point=demand.point, gaps=gaps),
+        joining_rate=demand.rate(of_joining=True),
+        timetable=timetable,
+        _evidence=result._evidence._replace(cycle=cycle, demand=demand, gaps=served.gaps),
     )
+    if is_confounded and cycle:
+        return result, obstacles.confounded(log, demand.gaps.periods, cycle, units)
+    return result, obstacles.no_prices(demand, log) if log.price is None and not prices.bill else None
+
+
+def _timetable(
+    demand: DemandEstimate, cycle: Cycle | None, is_confounded: bool, is_unpriced: bool
+) -> FittedTimetable | None:
+    """The rates by period, if they differ or the user asked for periods."""
+    periods = demand.gaps.periods
+    if cycle is None:
+        return None
+    is_wanted = cycle.starts is not None or (cycle.is_given and not periods.is_open.all())
+    if not (is_wanted or is_confounded or demand.varies):
+        return None
+
+    def rates(of_joining: bool) -> tuple[Estimate | None, ...]:
+        found = {level: demand.rate(level, of_joining=of_joining) for level in range(len(periods.weights))}
+        return tuple(Estimate(0.0, 0.0) if level == CLOSED else found[level] for level in periods.levels)
+
+    starts = tuple(periods.starts.tolist())
+    return FittedTimetable(periods.cycle, starts, rates(is_unpriced), rates(True), (None,) * len(starts))

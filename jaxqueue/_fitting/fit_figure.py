@@ -1,66 +1,133 @@
 """The figure of a `Fit`: the model against the log that it came from."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 
 from jaxqueue._exact.profit_curve import profit_function
 from jaxqueue._exact.steady import is_solvable
+from jaxqueue._fitting.cycle import Cycle
 from jaxqueue._fitting.joining_rates import Rate, by_price, by_wait
 from jaxqueue._fitting.service_family import law_of
+from jaxqueue._fitting.tally import slots_of, tally_of
+from jaxqueue._logs.display import number
+from jaxqueue._logs.log import Floats
 from jaxqueue._plots.style import TRUTH, panels
 
 
 def fitted(result: Any) -> Figure:
-    """The service times; joining by wait and by price; and revenue. Each only if the log shows it."""
-    log, _, form, point, gaps = result._evidence
-    unit = f" ({log.unit})" if log.unit else ""
-    per = f"per {log.unit.removesuffix('s') if log.unit else 'unit time'}"
-    drawings: dict[tuple[str, str], Callable[[Any], None]] = {
-        (f"service time{unit}", "share that take no longer"): lambda panel: _services(panel, result)
-    }
-    if form and point is not None and gaps and gaps.is_plain.any():
-        plain, joining = gaps.take(gaps.is_plain), f"customers joining {per}"
-        drawings[f"wait on offer{unit}", joining] = lambda x: _rates(x, by_wait(form, point, plain))
-        if np.ptp(plain.price):
-            drawings["price", joining] = lambda x: _rates(x, by_price(form, point, plain))
-    if result.recommended_price and result.scenario and is_solvable(result.scenario.queue):
-        drawings["price", f"revenue {per}"] = lambda panel: _revenue(panel, result)
+    """Rate and prices by the hour; services; joining by wait and by price; revenue. Each if it is known."""
+    evidence = result._evidence
+    units, cycle, demand = evidence.units, evidence.cycle, evidence.demand
+    time, per = f" ({units.of_time.plural})" * bool(units.of_time.name), units.of_rate.per
+    price = f"price {units.of_price.per}" if units.of_price else "price"
+    drawings: dict[tuple[str, str], Callable[[Any, Any], None]] = {}
+    if cycle and demand and result.joining_rate:
+        when = (
+            "day of the week" if cycle.days > 1 else "time of day" if cycle.has_clock else "time of the cycle"
+        )
+        drawings[when, f"customers {'coming' if result.arrival_rate else 'joining with no wait,'} {per}"] = (
+            _hours
+        )
+        if result.timetable and any(result.timetable.prices):
+            drawings[when, f"best {price}"] = _prices
+    drawings[f"service time{time}", "share that take no longer"] = _services
+    if demand and evidence.gaps.is_plain.any():
+        if result.waiting_room:
+            drawings[f"wait on offer{time}", f"customers joining {per}"] = functools.partial(
+                _rates, by_wait, 1 / units.of_time.length
+            )
+        if np.ptp(evidence.gaps.price):
+            drawings[price, f"customers joining {per}"] = functools.partial(
+                _rates, by_price, units.price_factor
+            )
+    if result.recommended_price and result.scenario and is_solvable(evidence.queue):
+        whole = ", closed hours included" * bool(result.timetable and not evidence.gaps.periods.is_open.all())
+        drawings[f"flat {price}" if result.timetable else price, f"revenue {per}{whole}"] = _revenue
 
     figure, axes = panels(*drawings)
-    if len(axes) == 4:
-        figure.set_size_inches(9.6, 7.2)
-        for panel, place in zip(axes, figure.add_gridspec(2, 2), strict=False):  # type: ignore[call-overload]
+    if len(axes) > 3:
+        figure.set_size_inches(4.8 * (columns := (len(axes) + 1) // 2), 7.2)
+        for panel, place in zip(axes, figure.add_gridspec(2, columns), strict=False):  # type: ignore[call-overload]
             panel.set_subplotspec(place)
-    for panel, draw in zip(axes, drawings.values(), strict=True):
-        draw(panel)
-        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        for panel, draw in zip(axes, drawings.values(), strict=True):
+            for axis in (panel.xaxis, panel.yaxis):
+                axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
+            draw(panel, result)
+            panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
     return figure
 
 
+def _over_the_cycle(panel: Any, cycle: Cycle, starts: Floats, values: Any, **style: Any) -> None:
+    """Steps through each period's value; or with a `baseline`, a band."""
+    index = np.arange(-1, len(starts))
+    baseline = np.asarray(style.pop("baseline"))[index] if "baseline" in style else None
+    panel.stairs(np.asarray(values)[index], [0, *starts, cycle.length], baseline=baseline, **style)
+    panel.set_xlim(0, cycle.length)
+    if cycle.days > 1:
+        panel.set_xticks(cycle.day * np.arange(7), map(cycle.day_name, range(7)), ha="left")
+    elif cycle.has_clock:
+        panel.set_xticks(ticks := np.linspace(0, cycle.day, 7), map(cycle.time_of_day, ticks))
+
+
+def _hours(panel: Any, result: Any) -> None:
+    """Those seen in each hour, over the chance that they would join, against the fitted rate."""
+    evidence = result._evidence
+    cycle, demand, periods = evidence.cycle, evidence.demand, evidence.gaps.periods
+    mean = (result.arrival_rate or result.joining_rate).value * evidence.units.of_rate.length
+    hours = slots_of(cycle, cycle.steps[0])
+    tally = tally_of(demand.model.form, demand.point, evidence.gaps, cycle, hours)
+    seen = tally.counts.ravel() > 0
+    counts, scale = tally.counts.ravel()[seen], mean / np.exp(demand.point[0]) / tally.exposures.ravel()[seen]
+    style = {"fmt": "o", "markersize": 4 if cycle.days == 1 else 2, "elinewidth": 1.5 / cycle.days**0.5}
+    middles, errors = (hours.starts + hours.lengths / 2)[seen], 1.96 * np.sqrt(counts) * scale
+    panel.errorbar(middles, counts * scale, errors, label="log, with 95% intervals", **style)
+    rates = mean * periods.shares(demand.contrasts)[periods.levels]
+    _over_the_cycle(panel, cycle, periods.starts, rates, label="fitted", zorder=3, **TRUTH)
+
+
+def _prices(panel: Any, result: Any) -> None:
+    factor, cycle, timetable = result._evidence.units.price_factor, result._evidence.cycle, result.timetable
+    value, low, high = factor * np.array([price or [np.nan] * 3 for price in timetable.prices]).T
+    steps = functools.partial(_over_the_cycle, panel, cycle, timetable.starts, color="C1")
+    steps(value, linewidth=1.8, label="timetable")
+    steps(high, baseline=low, fill=True, alpha=0.3, linewidth=0, label="95% interval")
+    panel.axhline(factor * result.recommended_price.value, label="flat", **TRUTH)
+
+
 def _services(panel: Any, result: Any) -> None:
-    log, table, *_ = result._evidence
+    log, table, length = result._evidence.log, result._evidence.service, result._evidence.units.of_time.length
     times = np.linspace(0, 1.1 * result.service["p99"] or 1, 400)
     shares = np.searchsorted(np.sort(log.service), times, side="right") / log.rows_used
-    panel.plot(times, shares, linewidth=2.5, label="log")
+    panel.plot(times / length, shares, linewidth=2.5, label="log")
     if table:
-        panel.plot(times, 1 - law_of(table).survival(times), label=f"fitted, {table['family']}", **TRUTH)
+        shares = 1 - law_of(table).survival(times + result.changeover)
+        panel.plot(times / length, shares, label=f"fitted, {table['family']}", **TRUTH)
 
 
-def _rates(panel: Any, found: list[Rate]) -> None:
-    at, seen, stderr, model = np.reshape(found, (-1, 4)).T
-    panel.errorbar(at, seen, 1.96 * stderr, fmt="o", markersize=4, label="log, with 95% intervals")
-    panel.plot(at, model, marker="_", label="fitted, over the same times", **TRUTH)
+def _rates(find: Callable[..., list[Rate]], factor: float, panel: Any, result: Any) -> None:
+    demand, gaps = result._evidence.demand, result._evidence.gaps
+    at, *rates = np.reshape(find(demand.model.form, demand.point, gaps.take(gaps.is_plain)), (-1, 4)).T
+    seen, stderr, model = np.array(rates) * result._evidence.units.of_rate.length
+    panel.errorbar(factor * at, seen, 1.96 * stderr, fmt="o", markersize=4, label="log, with 95% intervals")
+    panel.plot(factor * at, model, marker="_", label="fitted, over the same times", **TRUTH)
 
 
 def _revenue(panel: Any, result: Any) -> None:
-    scenario, best, seen = result.scenario, result.recommended_price, result._evidence.log.price
-    assert scenario and scenario.bounds and best and seen is not None  # noqa: PT018
-    low, high = scenario.bounds
-    prices, curve = np.linspace(low, high, 300), profit_function(scenario.queue, (low, high))
-    panel.plot(prices, curve(prices), label="fitted", **TRUTH)
-    panel.axvspan(seen.min(), seen.max(), color="grey", alpha=0.15, label="prices seen")
-    panel.axvspan(best.low, best.high, color="C1", alpha=0.35, linewidth=0, label="95% interval")
-    panel.plot(best.value, curve(best.value), "o", color="C1", label=f"recommended, {best.value:.4g}")
+    evidence, best, bounds = result._evidence, result.recommended_price, result.scenario.bounds
+    factor, seen = evidence.units.price_factor, evidence.log.price
+    scale = evidence.units.of_rate.length * (result.mean_service if result.price_is_rate else 1)
+    prices, curve = np.linspace(bounds[0], bounds[1], 300), profit_function(evidence.queue, bounds)
+    panel.plot(factor * prices, scale * curve(prices), label="fitted", **TRUTH)
+    panel.axvspan(factor * seen.min(), factor * seen.max(), color="grey", alpha=0.15, label="prices seen")
+    panel.axvspan(
+        factor * best.low, factor * best.high, color="C1", alpha=0.35, linewidth=0, label="95% interval"
+    )
+    label = f"recommended, {evidence.units.amount(best.value)}"
+    panel.plot(factor * best.value, scale * curve(best.value), "o", color="C1", label=label)

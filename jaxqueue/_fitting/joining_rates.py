@@ -3,11 +3,10 @@
 import itertools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxqueue._fitting.demand_model import Form
-from jaxqueue._fitting.gaps import Gaps
+from jaxqueue._fitting.gaps import Gaps, Recorded
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._logs.log import Floats
 
@@ -23,9 +22,9 @@ class Rate(NamedTuple):
 
 def _rate(form: Form, point: Floats, stretches: Gaps, joined: Floats) -> Rate:
     """The seen and fitted rate over these stretches, given the price or wait of those who joined."""
-    with jax.enable_x64():
-        expected = rescaled(form, point, stretches).sum()
-    time = stretches.length.sum()
+    expected = rescaled(form, point, stretches).sum()
+    # An hour counts in proportion to its arrival rate, so that these are the rates of an average hour.
+    time = rescaled(form, point, stretches._replace(recorded=Recorded.EVERYONE)).sum() / np.exp(point[0])
     return Rate(joined.mean(), len(joined) / time, np.sqrt(len(joined)) / time, expected / time)
 
 
@@ -38,7 +37,7 @@ def _edges(values: Floats) -> Floats:
 def by_price(form: Form, point: Floats, gaps: Gaps) -> list[Rate]:
     bins = np.searchsorted(_edges(gaps.price), gaps.price)
     parts = (gaps.take(bins == index) for index in np.unique(bins))
-    return [_rate(form, point, part, part.price) for part in parts if part.length.any()]
+    return [_rate(form, point, part, part.price[part.is_finished]) for part in parts if part.length.any()]
 
 
 def by_wait(form: Form, point: Floats, gaps: Gaps) -> list[Rate]:
@@ -48,9 +47,8 @@ def by_wait(form: Form, point: Floats, gaps: Gaps) -> list[Rate]:
     for low, high in itertools.pairwise(edges):
         top = np.minimum(gaps.quoted, high)
         length = top - np.maximum(last, low)
-        joined = wait[(low < wait) & (wait <= high)]
+        joined = wait[(low < wait) & (wait <= high) & gaps.is_finished]
         if len(joined) and (length > 0).any():
-            rates.append(
-                _rate(form, point, gaps._replace(quoted=top, length=length).take(length > 0), joined)
-            )
+            parts = gaps._replace(start=gaps.start + gaps.quoted - top, quoted=top, length=length)
+            rates.append(_rate(form, point, parts.take(length > 0), joined))
     return rates

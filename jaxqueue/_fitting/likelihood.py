@@ -1,7 +1,8 @@
-"""The log-likelihood of those who joined, Σ log(Λ·H) − Λ·Σ J, with its gradient and its information.
+"""The log-likelihood of the recorded customers, Σ log(Λ·H) − Σ Λ·J, with its gradient and its information.
 
-Where the price changed or the queue closed within a gap, the log does not say when. That gap's
-likelihood is then averaged over every time at which it might have happened.
+Λ is that of the period. For one who gave up, H is the chance of giving up just then. Where the price changed
+or the queue closed within a gap, the log does not say when. That gap's likelihood is then averaged over every
+time at which it might have happened.
 """
 
 from collections.abc import Iterator
@@ -10,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqueue._fitting.demand_model import Form
-from jaxqueue._fitting.exposure import exposure
-from jaxqueue._fitting.gaps import Gaps
+from jaxqueue._fitting.exposure import chance_at, exposure
+from jaxqueue._fitting.gaps import Gaps, Recorded
+from jaxqueue._fitting.pattern import CLOSED
 from jaxqueue._logs.log import Floats
 
 _CHUNK = 32_768  # stretches of time held at once
@@ -60,36 +62,72 @@ def chunks(gaps: Gaps, chosen: np.ndarray, stretches: int = 1) -> Iterator[Gaps]
 
 
 def rescaled(form: Form, point: Floats, gaps: Gaps) -> Floats:
-    """Λ·J for each gap, had its last price ruled throughout. If the model is right, unit exponentials."""
+    """Λ·J for each gap, had it been plain. If the model is right, unit exponentials."""
     parts = chunks(gaps, np.ones(len(gaps.length), bool))
-    totals = [exposure(form, point, part.price, part.quoted, part.length)[0][0].copy() for part in parts]
-    return np.exp(point[0]) * np.concatenate([np.empty(0), *totals])
+    return np.concatenate([np.empty(0), *(_expected(form, point, part)[0][0].copy() for part in parts)])
 
 
-def _joined(point: Floats, chances: Floats) -> tuple[float, Floats, Floats]:
-    scores = chances / chances[0]
-    return np.sum(point[0] + np.log(chances[0])), scores.sum(axis=1), scores @ scores.T
+def _expected(form: Form, point: Floats, gaps: Gaps) -> tuple[Floats, Floats]:
+    """How many customers each gap should have recorded, and H at its end; each above its gradient."""
+    periods, contrasts = gaps.periods, point[form.size :]
+    pieces = periods.cut(gaps.start, gaps.length)
+    levels = periods.levels[pieces.number % len(periods.starts)]
+    closings = np.cumsum(levels == CLOSED)
+    lasts = np.append(pieces.firsts[1:], len(levels)) - 1
+    before_closing = closings < closings[lasts][pieces.stretch]
+    price = np.where(before_closing, gaps.earlier_price[pieces.stretch], gaps.price[pieces.stretch])
+    quoted = np.maximum(gaps.quoted[pieces.stretch] - pieces.offset, 0) * (gaps.recorded is Recorded.SERVED)
+
+    integrals, chances = exposure(form, point, price, quoted, pieces.length)
+    if gaps.recorded is Recorded.EVERYONE:
+        integrals = np.eye(form.size, 1) * pieces.length
+    if gaps.skips_openings:
+        levels[closings > (closings - (levels == CLOSED))[pieces.firsts][pieces.stretch]] = CLOSED
+    integrals *= np.exp(point[0]) * periods.shares(contrasts)[levels]
+    rows = np.vstack([integrals, integrals[0] * periods.scores(contrasts)[:, levels]])
+    return np.add.reduceat(rows, pieces.firsts, axis=1), chances[:, lasts]
+
+
+def _observed(form: Form, point: Floats, gaps: Gaps, chances: Floats) -> tuple[float, Floats, Floats]:
+    """The terms of the customers who end these gaps, given H for each."""
+    if gaps.patience is not None:
+        least, most = (chance_at(form, point, gaps.price, waits) for waits in gaps.patience.T)
+        chances = least - most
+    levels, contrasts = gaps.level, point[form.size :]
+    counted = gaps.is_finished
+    levels, chances = levels[counted], chances[:, counted]
+    scores = np.vstack([chances / chances[0], gaps.periods.scores(contrasts)[:, levels]])
+    value = np.sum(point[0] + np.log(gaps.periods.shares(contrasts)[levels] * chances[0]))
+    return value, scores.sum(axis=1), scores @ scores.T
 
 
 def _plain(form: Form, point: Floats, gaps: Gaps) -> Likelihood:
-    integrals, chances = exposure(form, point, gaps.price, gaps.quoted, gaps.length)
-    value, observed, products = _joined(point, chances)
-    expected = np.exp(point[0]) * integrals.sum(axis=1)
+    totals, chances = _expected(form, point, gaps)
+    value, observed, products = _observed(form, point, gaps, chances)
+    expected = totals.sum(axis=1)
     return Likelihood(value - expected[0], observed, expected, products, np.zeros_like(products))
 
 
 def _changing(form: Form, point: Floats, gaps: Gaps) -> Likelihood:
-    times = gaps.length[:, None] * _EDGES
-    quoted, lengths = np.maximum(gaps.quoted[:, None] - times[:, :-1], 0), np.diff(times)
+    longest = np.where(gaps.closed & (len(gaps.periods.starts) > 1), gaps.periods.cycle, np.inf)
+    times = np.minimum(gaps.length, longest)[:, None] * _EDGES
+    parts = gaps.take(np.repeat(np.arange(len(times)), len(_SHARES) + 1))
+    begins = times[:, :-1].ravel()
+    parts = parts._replace(
+        skips_openings=False,
+        start=parts.start + begins,
+        length=np.diff(times).ravel(),
+        quoted=np.maximum(parts.quoted - begins, 0),
+    )
 
-    def stretches(price: Floats) -> list[Floats]:
-        flat = exposure(form, point, np.repeat(price, lengths.shape[1]), quoted.ravel(), lengths.ravel())
-        return [x.reshape(-1, *lengths.shape) for x in flat]
+    def at(price: Floats) -> list[Floats]:
+        flat = _expected(form, point, parts._replace(earlier_price=price, price=price))
+        return [x.reshape(len(x), len(times), -1) for x in flat]
 
-    (before, _), (after, chances) = stretches(gaps.earlier_price), stretches(gaps.price)
+    (before, _), (after, chances) = at(parts.earlier_price), at(parts.price)
     after[:, gaps.closed] = 0
     # Λ·J and its gradient, for each gap and each time of the change.
-    totals = np.exp(point[0]) * (before.cumsum(-1)[..., :-1] + after[..., ::-1].cumsum(-1)[..., -2::-1])
+    totals = before.cumsum(-1)[..., :-1] + after[..., ::-1].cumsum(-1)[..., -2::-1]
     least = totals[0].min(axis=1, keepdims=True)
     posterior = _PRIOR * np.exp(least - totals[0])
     evidence = posterior.sum(axis=1, keepdims=True)
@@ -97,6 +135,6 @@ def _changing(form: Form, point: Floats, gaps: Gaps) -> Likelihood:
     expected = np.sum(posterior * totals, axis=-1, keepdims=True)
     spread = (np.sqrt(posterior) * (totals - expected)).reshape(len(point), -1)
 
-    value, observed, products = _joined(point, chances[:, ~gaps.closed, -1])
+    value, observed, products = _observed(form, point, gaps, chances[..., -1])
     value += np.sum(np.log(evidence) - least)
     return Likelihood(value, observed, expected.sum(axis=(1, 2)), products, spread @ spread.T)

@@ -11,7 +11,7 @@ from jaxqueue._fitting.demand_model import Model
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.information import uncertainty_at
 from jaxqueue._fitting.likelihood import Likelihood, likelihood, rescaled
-from jaxqueue._fitting.starting_points import sample_of, starting_points
+from jaxqueue._fitting.starting_points import sample_of
 from jaxqueue._logs.log import Floats
 
 _SAMPLE = 1500
@@ -25,15 +25,15 @@ class LocalMaximum(NamedTuple):
     converged: bool
 
 
-def maximise(model: Model, gaps: Gaps, service: float) -> tuple[LocalMaximum, Gaps]:
+def maximise(model: Model, gaps: Gaps, starts: list[Floats]) -> tuple[LocalMaximum, Gaps]:
     """The maximum likelihood estimate, and the gaps with the likelier timing of their price changes."""
-    sample = sample_of(gaps, _SAMPLE)
-    starts = starting_points(model, gaps, service)
-    candidates = (local_maximum(model, sample, start, _MOST_TRIALS // 5) for start in starts)
+    # A sample may miss a period, so it keeps the contrasts with which it starts.
+    sample, held = sample_of(gaps, _SAMPLE), model.with_contrasts(starts[0][model.form.size :])
+    candidates = (local_maximum(held, sample, start, _MOST_TRIALS // 5) for start in starts)
     for candidate, start in zip(sorted(candidates, key=lambda maximum: -maximum.value), starts, strict=True):
         maximum = local_maximum(model, gaps, candidate.point)
         # A sample's maximum may have a cut-off that the whole log forbids, or lie far along a flat direction.
-        if maximum.value == -np.inf or uncertainty_at(model, candidate.point, sample).unknown.any():
+        if maximum.value == -np.inf or uncertainty_at(held, candidate.point, sample).unknown.any():
             other = local_maximum(model, gaps, start, _MOST_TRIALS // 5)
             maximum = (
                 local_maximum(model, gaps, other.point) if other.value > maximum.value + 0.01 else maximum

@@ -11,8 +11,7 @@ import numpy as np
 
 from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.demand_model import RATE
-from jaxqueue._fitting.exposure import exposure
-from jaxqueue._fitting.information import uncertainty_at
+from jaxqueue._fitting.exposure import chance_at
 from jaxqueue._fitting.likelihood import likelihood
 from jaxqueue._fitting.maximum_likelihood import LocalMaximum, local_maximum
 from jaxqueue._logs.log import Floats
@@ -26,7 +25,7 @@ def profile_arrival_rate(demand: DemandEstimate) -> DemandEstimate | None:
     gaps, form, axes = demand.gaps, demand.model.form, demand.uncertainty.axes
     if RATE not in demand.unknown or not np.ptp(gaps.price):
         return None
-    chance = exposure(form, demand.point, gaps.price.min(keepdims=True), np.zeros(1), np.zeros(1))[1][0, 0]
+    chance = chance_at(form, demand.point, gaps.price.min(keepdims=True), np.zeros(1))[0, 0]
     rates = demand.point[0] + np.log(chance * np.array(_MULTIPLES))
     model = dataclasses.replace(demand.model, fixed=np.append(rates[0], demand.model.fixed[1:]))
     best = likelihood(form, demand.point, gaps).value
@@ -46,7 +45,7 @@ def profile_arrival_rate(demand: DemandEstimate) -> DemandEstimate | None:
         return math.sqrt(2 * max(best - maximum.value, 0))
 
     profiled = alternative = follow(demand.point, rates[0])
-    if distance(profiled) > 1 or (uncertainty := uncertainty_at(model, profiled.point, gaps)).unknown.any():
+    if distance(profiled) > 1 or (found := demand.at(model, profiled)).unknown:
         return None
     alternatives = []
     for rate in rates[1:]:
@@ -55,6 +54,4 @@ def profile_arrival_rate(demand: DemandEstimate) -> DemandEstimate | None:
         alternatives.append((alternative.point, max(distance(alternative), 2)))
         if distance(alternative) > 2:
             break
-    return dataclasses.replace(
-        demand, model=model, point=profiled.point, uncertainty=uncertainty, alternatives=tuple(alternatives)
-    )
+    return dataclasses.replace(found, alternatives=tuple(alternatives))

@@ -1,83 +1,181 @@
-"""A fit's scenario and recommended price, or the reason why it has none."""
+"""A fit's scenario and recommended prices, or the reason why it has none."""
 
-import math
+import dataclasses
+import itertools
+from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from jaxqueue._exact.steady import is_solvable
-from jaxqueue._fitting.demand_estimate import DemandEstimate, suggest_trial
+from jaxqueue._fitting import obstacles
+from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.demand_model import RATE
-from jaxqueue._fitting.fit_result import Fit, Interval, amend
-from jaxqueue._fitting.fitted_price import NoPrice, Pricing, price_range, recommend
+from jaxqueue._fitting.fit_result import Fit, Interval, amend, refused
+from jaxqueue._fitting.fitted_queue import FittedQueue, NoPrice
+from jaxqueue._fitting.profile_likelihood import profile_arrival_rate
+from jaxqueue._fitting.steady_price import steady_price
+from jaxqueue._fitting.timetable_prices import timetable_prices
+from jaxqueue._logs.display import number
 from jaxqueue._logs.log import Floats
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._scenario.scenario import load_scenario
 
 _Z = 1.959964  # standard errors either side, for 95%
 
-
-def with_price(result: Fit, demand: DemandEstimate, limits: tuple[float, float] | None) -> Fit:
-    log, service = result._evidence.log, result._evidence.service
-    assert service is not None
-    table = {
-        RATE: math.exp(demand.point[0]),
-        "servers": result.servers,
-        "service": service,
-        "joining": demand.model.form.table(demand.point[1:-1]),
-    }
-    if log.price is None:
-        result = amend(result, "No price is recommended, because the log records none. Give --price.")
-        return amend(result, scenario=load_scenario(table))
-
-    pricing = Pricing(demand.model, demand.point, service, result.servers, max(log.price.max(), 0) or 1.0)
-    try:
-        pricing.usable(pricing.queue())
-    except NoPrice as error:
-        return amend(result, f"No price is recommended. {error}")
-    if limits:
-        vet(pricing.queue(), range_prices(limits))
-    try:
-        result = _with_recommendation(result, pricing, demand, log.price, limits)
-    except NoPrice as error:
-        result = amend(result, f"No price is recommended. {error} {suggest_trial(log.price)}")
-    best = result.recommended_price and result.recommended_price.value
-    low, high = limits or price_range(pricing, log.price, best)
-    table["price"] = {"min": low, "max": high} | ({"start": best} if best else {})
-    return amend(result, scenario=load_scenario(table))
+Limits = tuple[float, float] | None
 
 
-def with_profiled_price(result: Fit, profiled: DemandEstimate, limits: tuple[float, float] | None) -> Fit:
-    priced = with_price(result, profiled, limits)
-    if priced.recommended_price is None:
+def with_price(result: Fit, limits: Limits, seed: int) -> Fit:
+    """The result of a log with prices, servers and an estimate of demand, with its verdict."""
+    evidence, demand = result._evidence, result._evidence.demand
+    assert demand is not None
+    if not demand.unknown:
+        return _priced(result, demand, limits, seed)
+    reason = obstacles.unidentified(demand, evidence.log, evidence.units)
+    if (profiled := profile_arrival_rate(demand)) and (
+        priced := _priced(result, profiled, limits, seed)
+    ).recommended_price:
+        return amend(
+            priced,
+            f"The log cannot identify {', '.join(demand.unknown)}. The recommended price holds all the same, "
+            f"as its interval allows for any {RATE} that fits. The scenario takes one of those, so its "
+            "joining fraction means nothing.",
+        )
+    return refused(result, reason)
+
+
+def with_unpriced_scenario(result: Fit) -> Fit:
+    """The result of a log without prices, with a scenario if the user's values have left nothing unknown."""
+    demand = result._evidence.demand
+    if demand is None or demand.unknown or result.servers is None:
         return result
-    return amend(
-        priced,
-        f"The recommended price holds all the same, as its interval allows for any {RATE} that fits. The "
-        f"scenario takes {math.exp(profiled.point[0]):.4g}, so its joining fraction means nothing.",
-    )
+    return _with_scenario(result, _fitted_queue(result, demand), None)
+
+
+def _fitted_queue(result: Fit, demand: DemandEstimate) -> FittedQueue:
+    log, service = result._evidence.log, result._evidence.service
+    assert service and result.servers  # noqa: PT018
+    periods = demand.gaps.periods if result.timetable else None
+    highest = 1.0 if log.price is None else max(float(log.price.max()), 0) or 1.0
+    return FittedQueue(demand.model.form, demand.point, periods, service, result.servers, highest)
+
+
+def _priced(result: Fit, demand: DemandEstimate, limits: Limits, seed: int) -> Fit:
+    fitted, evidence = _fitted_queue(result, demand), result._evidence
+    assert evidence.log.price is not None
+    try:
+        fitted.usable(fitted.queue())
+    except NoPrice as error:
+        return refused(result, str(error))
+    if limits:
+        vet(fitted.queue(), range_prices(limits))
+    try:
+        priced = _with_recommendation(result, fitted, demand, limits, seed)
+    except NoPrice as error:
+        trial = obstacles.trial(evidence.log.price, evidence.log, evidence.units)
+        return refused(_with_scenario(result, fitted, limits), f"{error} {trial}")
+    return amend(_with_scenario(priced, fitted, limits), *_price_warnings(priced, fitted, limits))
 
 
 def _with_recommendation(
-    result: Fit, pricing: Pricing, demand: DemandEstimate, seen: Floats, limits: tuple[float, float] | None
+    result: Fit, fitted: FittedQueue, demand: DemandEstimate, limits: Limits, seed: int
 ) -> Fit:
-    best, error = recommend(pricing, demand, result._evidence.log.service)
-    if not _Z * error < 1:
+    evidence, timetable, key = result._evidence, result.timetable, jax.random.key(seed)
+
+    def interval(price: float, error: float) -> Interval | None:
+        ends = np.clip(price * np.exp([0, -_Z * error, _Z * error]), *limits or (0, None))
+        return Interval(*ends.tolist()) if _Z * error < 1 else None
+
+    if timetable is None:
+        best = interval(*steady_price(fitted, demand, evidence.busy_times, key))
+    else:
+        found = timetable_prices(fitted, demand, evidence.busy_times, limits, key)
+        best, prices = interval(found.prices[0, 0], found.errors[0, 0]), [*timetable.prices]
+        is_open = demand.gaps.periods.is_open
+        for period, price, error in zip(
+            np.flatnonzero(is_open), found.prices[1], found.errors[1], strict=True
+        ):
+            prices[period] = interval(price, error)
+        timetable = dataclasses.replace(timetable, prices=tuple(prices))
+        if all(itertools.compress(prices, is_open)):
+            flat, gain = found.revenues[0], max(float(np.diff(found.revenues)[0]), 0.0)
+            timetable = dataclasses.replace(
+                timetable, gain=gain * (result.mean_service if result.price_is_rate else 1)
+            )
+            evidence = evidence._replace(relative_gain=gain / flat)
+    if best is None:
         raise NoPrice("The log is too short, or its prices too alike, to tell the best one even roughly.")
-    interval = Interval(*np.clip(best * np.exp([0, -_Z * error, _Z * error]), *limits or (0, None)).tolist())
-    warnings = []
-    if interval.value != best:
-        warnings.append(
-            f"The best price, about {best:.4g}, lies outside --bounds, so the nearest one is given."
+    units, exact = evidence.units, is_solvable(fitted.queue())
+    verdict = (
+        f"Recommended {'rate' if result.price_is_rate else 'price'} {units.price(best.value)}, 95% interval "
+        f"{units.amount(best.low)} to {units.amount(best.high)}{'' if exact else ', by simulation'}"
+    )
+    evidence = evidence._replace(queue=fitted.queue())
+    return amend(
+        result, verdict=verdict, recommended_price=best, timetable=timetable, exact=exact, _evidence=evidence
+    )
+
+
+def _values(result: Fit) -> Floats:
+    """The recommended flat price and then the timetable's, as far as there are any."""
+    prices = (result.recommended_price, *(result.timetable.prices if result.timetable else ()))
+    return np.array([price.value for price in prices if price])
+
+
+def _price_warnings(result: Fit, fitted: FittedQueue, limits: Limits) -> Iterator[str]:
+    units, seen, values = result._evidence.units, result._evidence.log.price, _values(result)
+    assert seen is not None
+    if limits and np.isclose(values[:, None], limits, 1e-6, 0).any():
+        what = "price lies" if np.isclose(values[0], limits, 1e-6, 0).any() else "price of some periods lies"
+        yield f"The best {what} outside --bounds, so the nearest one is given."
+    margin = np.where(np.arange(len(values)), 1.1, 1)  # some period is nearly always a little outside
+    if (outside := (values * margin < seen.min()) | (values > margin * seen.max())).any():
+        span = f"{units.amount(seen.min())} to " if np.ptp(seen) else "only "
+        which = units.price(values[outside][0]) + " for a period" * (not outside[0])
+        yield (
+            f"The recommended price {which} lies outside the prices seen, {span}{units.amount(seen.max())}. "
+            "It is an extrapolation, only as good as --joining: move part of the way, and fit again."
         )
-    if not seen.min() <= interval.value <= seen.max():
-        span = f"{seen.min():.4g} to {seen.max():.4g}" if np.ptp(seen) else f"only {seen[0]:.4g}"
-        warnings.append(
-            f"The recommended price {interval.value:.4g} lies outside the prices seen, {span}. It is an "
-            "extrapolation, only as good as --joining: move part of the way, and fit again."
-        )
-    if best <= 1.001 * pricing.usable(pricing.queue())[0]:
-        warnings.append(
+    if values[0] <= 1.001 * fitted.usable(fitted.queue())[0]:
+        yield (
             "The recommended price is about the lowest at which the fitted queue is stable and its joining "
             "function holds. Expect long waits there."
         )
-    return amend(result, *warnings, recommended_price=interval, exact=is_solvable(pricing.queue()))
+    if result.waiting_room is False and result._evidence.log.arrival_is_start:
+        yield (
+            "The log has no arrivals, and shows no sign of a queue. If customers do wait for a place, the "
+            "price is wrong: record when they arrive."
+        )
+    if result.waiting_room is None and outside.any():
+        yield "Nobody in the log had to wait, so whoever finds every server busy is taken to go away."
+
+
+def _with_scenario(result: Fit, fitted: FittedQueue, limits: Limits) -> Fit:
+    """With the timetable only if the user asked for a cycle, since programs expect one arrival rate."""
+    cycle, seen, notes = result._evidence.cycle, result._evidence.log.price, []
+    if result.timetable and cycle and not cycle.is_given:
+        fitted = dataclasses.replace(fitted, periods=None)
+        notes.append(
+            "The arrival rate varies with the hour, but the scenario holds only its mean while open, and so "
+            f"has another best price. For a scenario with the timetable, give {cycle.flag}."
+        )
+    if result.price_is_rate:
+        unit = (result._evidence.log.unit or "unit time").removesuffix("s")
+        notes.append(
+            "The bills are a rate times the service time. The scenario, the JSON and --bounds have that rate "
+            f"per {unit}, so multiply the scenario's revenue by the mean service time, "
+            f"{number(result.mean_service)}."
+        )
+    table = fitted.table()
+    if seen is not None:
+        try:
+            low, high = limits or fitted.price_range(seen, _values(result))
+        except NoPrice as error:  # stable over the cycle, but not at the mean rate while open
+            return dataclasses.replace(result, warnings=(*result.warnings, f"{error}", *notes))
+        table["price"] = {"min": low, "max": high}
+        if result.recommended_price:
+            table["price"]["start"] = float(np.clip(result.recommended_price.value, low, high))
+        if fitted.periods and fitted.periods.is_open.sum() > 1:
+            table["price"]["starts"] = fitted.periods.starts[fitted.periods.is_open].tolist()
+    return dataclasses.replace(result, scenario=load_scenario(table), warnings=(*result.warnings, *notes))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._fitting.server_count import step_of
+from jaxqueue._fitting.rounding import step_of
 from jaxqueue._logs.log import Floats
 from jaxqueue._model.service import FAMILIES, Service
 
@@ -67,11 +67,9 @@ def _condensed(times: Floats) -> Floats:
     return np.diff(sums) / np.diff(ranks)
 
 
-def summary_of(times: Floats) -> dict[str, float]:
-    median, p90, p99, most = np.quantile(times, [0.5, 0.9, 0.99, 1]).tolist()
-    return {"mean": float(times.mean()), "sd": float(times.std())} | {
-        "median": median,
-        "p90": p90,
-        "p99": p99,
-        "max": most,
-    }
+def summary_of(times: Floats | None) -> dict[str, float | None]:
+    names = ("mean", "sd", "median", "p90", "p99", "max")
+    if times is None:
+        return dict.fromkeys(names)
+    values = (times.mean(), times.std(), *np.quantile(times, [0.5, 0.9, 0.99, 1]))
+    return dict(zip(names, map(float, values), strict=True))

@@ -12,17 +12,21 @@ _PEERS, _FEWEST_PEERS, _CHUNK = 32, 9, 65_536
 _QUARTILES = 25.0
 
 
-def sitting_starts(log: Log, servers: int, closed_after: float | None = None) -> Lines:
+def sitting_starts(
+    log: Log, servers: int, closed_after: float | None = None, quoted: Floats | None = None
+) -> Lines:
     """The rows that open a sitting, starting with 0.
 
     The queue was closed if nobody arrived for longer than `closed_after`. Without that, it was closed
     if a server stood free far longer than the price explains, or through the hours that are always empty.
+    A caller that has the wait on offer after each customer may give it as `quoted`.
     """
     gaps = np.diff(log.arrival)
     if closed_after is not None:
         closed = gaps > real("--closed-after", closed_after, above=0)
     else:
-        idle = gaps - quoted_after(log.arrival, log.service, servers, log.wait)[:-1]
+        quoted = quoted_after(log.arrival, log.service, servers, log.wait) if quoted is None else quoted
+        idle = gaps - quoted[:-1]
         usual = _usual_gaps(gaps, np.zeros(log.rows_used) if log.price is None else log.price)
         closed = (idle > _QUARTILES * usual) | (log.clock & _overnight(log.arrival))
     return np.append(0, np.flatnonzero(closed) + 1)

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from fitting.shops import says
 from fitting.thinning import by_clock, errors, power, quiet_fit, thinned
 
 import jaxqueue as jq
@@ -13,10 +14,6 @@ from jaxqueue._logs.sittings import sitting_starts
 
 GOOD, ONE_PRICE = thinned(0, 1500), thinned(0, 1500, price=by_clock(5))
 NO_PRICE = dataclasses.replace(ONE_PRICE, price=None)
-
-
-def says(result, words):
-    return any(words in message for message in result.warnings)
 
 
 def in_minutes(log):

@@ -1,0 +1,175 @@
+"""The cycle in which to look for periods: what `--cycle` and `--periods` ask for, and its times' names."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxqueue._logs.column_names import SECONDS
+from jaxqueue._logs.display import number
+from jaxqueue._logs.log import DAY, Floats, Log
+from jaxqueue._model.parameters import suggest
+from jaxqueue._model.timetable import MOST_STARTS
+
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_NAMES = ("day", "week", "none")
+_START = re.compile(
+    r"(?:(mon|tue|wed|thu|fri|sat|sun)[a-z]*\s*|day\s*([1-7])\s+)?(\d{1,2}):([0-5]\d)(?::([0-5]\d))?", re.I
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cycle:
+    """One day or seven. A cycle of any other length counts as one day that has no clock."""
+
+    day: float
+    days: int = 1
+    has_clock: bool = True
+    weekday: int | None = None
+    """That of the log's first day."""
+    is_given: bool = False
+    """By the user. Otherwise a week stands only if its days differ."""
+    starts: Floats | None = None
+    """Of the periods, if the user gave them."""
+
+    @property
+    def length(self) -> float:
+        return self.day * self.days
+
+    @property
+    def phase(self) -> float:
+        """The time of the cycle at the log's time 0. A week starts on Monday."""
+        return self.day * ((self.weekday or 0) % self.days)
+
+    @property
+    def steps(self) -> Floats:
+        """The times of day at whose multiples a period may start, the roundest first."""
+        if self.has_clock:
+            return self.day / np.array([24, 48, 96, 288])
+        return 10.0 ** math.floor(math.log10(self.day / 5)) / np.array([1, 2, 10])
+
+    @property
+    def flag(self) -> str:
+        if not self.has_clock:
+            return f"--cycle {self.day:.12g}"
+        return "--cycle week" if self.days == 7 else "--cycle day"
+
+    def day_name(self, index: int) -> str:
+        return f"day {index + 1}" if self.weekday is None else WEEKDAYS[index]
+
+    def time_of_day(self, time: float) -> str:
+        if not self.has_clock:
+            return number(time, 6)
+        minutes = round(time / self.day * 1440)
+        return f"{minutes // 60}:{minutes % 60:02}"
+
+    def name(self, time: float) -> str:
+        """A time of the cycle, as `--periods` takes it."""
+        index, within = divmod(time % self.length, self.day)
+        return f"{self.day_name(int(index))} " * (self.days > 1) + self.time_of_day(within)
+
+
+def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] | None) -> Cycle | None:
+    """The cycle that was asked for; by default, for clock times, a week if the log holds two, or a day."""
+    entries = _entries(periods)
+    name = cycle.strip().lower() if isinstance(cycle, str) else cycle
+    if name == "none":
+        if entries:
+            raise ValueError("--cycle none has no periods. Leave out one of --cycle and --periods.")
+        return None
+    day = DAY / SECONDS[log.unit] if log.unit in SECONDS else DAY if log.clock else None
+    if name is None and not entries:
+        if not log.clock or day is None:
+            return None
+        return Cycle(day, 7 if _holds_two_weeks(log.arrival // day) else 1, weekday=log.weekday)
+    if name is None:
+        name = "week" if any(re.match(r"\s*[a-z]", str(entry), re.I) for entry in entries) else "day"
+    if name in _NAMES:
+        if day is None:
+            raise ValueError(
+                f"The log's times state no unit, so the length of a {name} is unknown. Give --unit, or "
+                "--cycle LENGTH in the log's own unit."
+            )
+        length = day * (7 if name == "week" else 1)
+    else:
+        length = _length(name, log)
+    # In no stated unit, these lengths are a day in hours, minutes or seconds.
+    for usual in [day] if day else [24.0, 1440.0, DAY]:
+        if length in (usual, 7 * usual):
+            found = Cycle(usual, round(length / usual), weekday=log.weekday, is_given=True)
+            break
+    else:
+        found = Cycle(length, has_clock=False, is_given=True)
+    return dataclasses.replace(found, starts=_starts(entries, found)) if entries else found
+
+
+def _holds_two_weeks(days: Floats) -> bool:
+    dates = np.unique(days)
+    return bool(np.ptp(dates) > 7) and len(dates) >= 2 * len(np.unique(dates % 7)) - 1
+
+
+def _entries(periods: Any) -> list[Any]:
+    if periods is None:
+        return []
+    entries = (
+        periods.split(",") if isinstance(periods, str) else list(np.atleast_1d(np.array(periods, object)))
+    )
+    if not entries:
+        raise ValueError("--periods is empty. Give the times at which periods start, as in 8:00,11:00,14:00.")
+    return entries
+
+
+def _number(value: Any) -> float:
+    try:
+        return math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _length(value: Any, log: Log) -> float:
+    if not 0 < (length := _number(value)) < math.inf:
+        raise ValueError(
+            f"--cycle must be day, week, none, or a length above 0 in the log's unit; got {value!r:.80}."
+            + suggest(str(value), _NAMES)
+        )
+    span = float(np.ptp(log.arrival))
+    if not span / log.rows_used <= length <= 4 * span:
+        raise ValueError(
+            f"--cycle {length:g} does not suit a log of {log.rows_used:,} arrivals in a time of "
+            f"{number(span)}. Give it in {log.unit or 'the unit of the log'}, or as day or week."
+        )
+    return length
+
+
+def _starts(entries: list[Any], cycle: Cycle) -> Floats:
+    """The times of the cycle. In a week, a time that names no day is on each day."""
+    starts: list[float] = []
+    for entry in entries:
+        if cycle.has_clock and (found := _START.fullmatch(str(entry).strip())):
+            weekday, day, hours, minutes, seconds = found.groups()
+            time = (3600 * int(hours) + 60 * int(minutes) + int(seconds or 0)) * cycle.day / DAY
+            if weekday and cycle.weekday is None:
+                raise ValueError("The log has no dates, so give --periods as in 'day 1 8:00,day 6 10:00'.")
+            if (weekday or day) and cycle.days == 1:
+                raise ValueError(f"--periods names a day in {entry!r}. Give --cycle week, or leave it out.")
+            named = WEEKDAYS.index(weekday.title()) if weekday else int(day) - 1 if day else None
+            days = range(cycle.days) if named is None else [named]
+            starts += [(i * cycle.day + time) % cycle.length if time <= cycle.day else math.nan for i in days]
+        else:
+            starts.append(_number(entry))
+        if not 0 <= starts[-1] < cycle.length:
+            example = "times of day, as in 8:00,11:00,14:00, or " * cycle.has_clock
+            raise ValueError(
+                f"--periods must be {example}numbers from 0 to below the cycle's {number(cycle.length)}; "
+                f"got {entry!r:.80}."
+            )
+    if len(set(starts)) < len(starts):
+        raise ValueError("--periods has the same time twice. Leave one out.")
+    if len(starts) > MOST_STARTS:
+        raise ValueError(f"--periods may make at most {MOST_STARTS} periods; got {len(starts)}.")
+    if cycle.day == DAY and len(starts) > 1 and max(starts) <= 24:
+        raise ValueError("--periods are in seconds unless they have a colon. Write them as in 8:00,11:00.")
+    return np.sort(starts)

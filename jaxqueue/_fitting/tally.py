@@ -1,0 +1,116 @@
+"""A log summed over the short slots of a cycle, from which its periods are chosen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqueue._fitting.cycle import Cycle
+from jaxqueue._fitting.demand_model import Form
+from jaxqueue._fitting.exposure import exposure
+from jaxqueue._fitting.gaps import Gaps
+from jaxqueue._fitting.likelihood import chunks
+from jaxqueue._fitting.pattern import Pattern
+from jaxqueue._logs.log import Floats
+
+
+class Tally(NamedTuple):
+    """Each array has a row for each day of the cycle, and a column for each slot of a day."""
+
+    counts: Floats
+    """Of those who joined."""
+    exposures: Floats
+    """The integral of the chance of joining."""
+    crossings: Floats
+    """How often the log passed the slot's start."""
+    rises: Floats
+    """The sum of the changes in price between the customers before and after those times."""
+    squared_rises: Floats
+    hourly_dispersion: float
+    """How many times as much as Poisson counts those of one hour vary from cycle to cycle; at least 1."""
+    daily_dispersion: float
+
+
+def slots_of(cycle: Cycle, step: float) -> Pattern:
+    """The cycle with a period every `step` of each day."""
+    within = step * np.arange(np.ceil(cycle.day / step - 1e-9))
+    starts = (cycle.day * np.arange(cycle.days)[:, None] + within.round(12)).ravel()
+    return Pattern(cycle.length, starts, np.arange(len(starts)), cycle.phase)
+
+
+def is_habitual(gaps: Gaps, slots: Pattern) -> np.ndarray:
+    """Which closed gaps lie where hardly anyone comes in any cycle: nights and quiet hours, not holidays."""
+    size, ends = len(slots.starts), gaps.start + gaps.length
+    candidate = gaps.closed & (gaps.length < slots.cycle)
+    covered = ~gaps.closed | candidate
+    passes = _passes(slots, gaps.take(covered), np.ones(covered.sum()))
+    counts = np.bincount(slots.number_at(ends) % size, minlength=size)
+    usual = np.append(0, np.cumsum(counts / np.maximum(passes, 1)))
+
+    def customers_until(times: Floats) -> Floats:
+        cycles, within = np.divmod(times + slots.phase, slots.cycle)
+        return cycles * usual[-1] + np.interp(within, np.append(slots.starts, slots.cycle), usual)
+
+    return candidate & (customers_until(ends) - customers_until(gaps.start) < np.log(len(ends)) + 6)
+
+
+def tally_of(form: Form, point: Floats, gaps: Gaps, cycle: Cycle, slots: Pattern) -> Tally:
+    """The sums over the gaps that are not closed, with the chance of joining that `point` gives."""
+    size, gaps = len(slots.starts), gaps._replace(periods=slots)
+    # The time after a sitting's last customer is not counted, so that customer must not be either.
+    counted = ~gaps.closed & ~np.append(gaps.closed[1:], False)
+    joined = slots.number_at((gaps.start + gaps.length)[counted])
+    parts = [_exposures(form, point, part) for part in chunks(gaps, ~gaps.closed, 4)]
+    numbers, exposures = map(np.concatenate, zip(*parts, strict=True))
+
+    totals = np.bincount(numbers % size, exposures, size)
+    seen = np.bincount(numbers % size, minlength=size) > 0
+    totals[~seen] = totals[seen].mean()  # so that what the log never saw is taken for closed
+    brief = gaps.take(gaps.length < slots.cycle)
+    rises = brief.price - brief.earlier_price
+
+    def dispersion(cell: float) -> tuple[float, int]:
+        cell_of = (slots.starts / cell + 1e-9).astype(int)
+        count = cell_of[-1] + 1
+        cells = (x // size * count + cell_of[x % size] for x in (joined, numbers))
+        return _dispersion(next(cells), next(cells), exposures, count)
+
+    (hourly, freedom), (daily, _) = dispersion(cycle.steps[0]), dispersion(cycle.day)
+    sums: list[np.ndarray] = [np.bincount(joined % size, minlength=size), totals]
+    sums += [_passes(slots, brief, weights) for weights in (np.ones(len(rises)), rises, rises**2)]
+    counts, totals, crossings, rises, squares = np.reshape(sums, (len(sums), cycle.days, -1))
+    hourly /= 1 + 2 * np.sqrt(2 / max(freedom, 1))  # only what chance cannot explain
+    return Tally(counts, totals, crossings, rises, squares, max(hourly, 1), max(daily, 1))
+
+
+def _exposures(form: Form, point: Floats, gaps: Gaps) -> tuple[np.ndarray, Floats]:
+    """The slots that these gaps pass through, and the exposure in each. A price changes in mid-gap."""
+    pieces = gaps.periods.cut(gaps.start, gaps.length)
+    parts = gaps.take(pieces.stretch)
+    early = (parts.earlier_price != parts.price) & (2 * pieces.offset + pieces.length < parts.length)
+    price, quoted = np.where(early, parts.earlier_price, parts.price), parts.quoted - pieces.offset
+    found = exposure(form, point, price, np.maximum(quoted, 0), pieces.length)[0][0]
+    numbers, which = np.unique(pieces.number, return_inverse=True)
+    return numbers, np.bincount(which, found).astype(float)
+
+
+def _passes(slots: Pattern, gaps: Gaps, weights: Floats) -> Floats:
+    """For the start of each slot, the sum of the weights of the gaps that pass it."""
+    size = len(slots.starts)
+    laps, last = np.divmod(slots.number_at(gaps.start + gaps.length) + 1, size)
+    first_laps, first = np.divmod(slots.number_at(gaps.start) + 1, size)
+    steps = np.bincount(first, weights, size) - np.bincount(last, weights, size)
+    return np.cumsum(steps) + weights @ (laps - first_laps)
+
+
+def _dispersion(joined: np.ndarray, passed: np.ndarray, exposures: Floats, count: int) -> tuple[float, int]:
+    """The variance of the cells' counts over a Poisson's, and its degrees of freedom.
+
+    Cells are numbered on through all cycles, `count` to each, and have the rate of their place in it.
+    """
+    cells, which = np.unique(passed, return_inverse=True)
+    exposure, place = np.bincount(which, exposures), cells % count
+    counts = np.bincount(np.searchsorted(cells, joined), minlength=len(cells))
+    share = exposure / np.maximum(np.bincount(place, exposure)[place], 1e-300)
+    expected = share * np.bincount(place, counts)[place]
+    freedom = int(np.sum(expected > 0) - np.sum(np.bincount(place, counts) > 0))
+    return (np.sum((counts - expected) ** 2) / (expected @ (1 - share)) if freedom > 0 else 1.0), freedom

@@ -1,0 +1,85 @@
+"""Numbers, times and rates as an operator would say them."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+from jaxqueue._logs.column_names import SECONDS
+
+SECONDS_IN = {name: SECONDS[f"{name}s"] for name in ("millisecond", "second", "minute", "hour", "day")}
+
+
+def number(value: float, digits: int = 4) -> str:
+    """`value` to so many digits, or all of its whole part, and with no exponent.
+
+    >>> number(10820.4), number(12.5), number(0.00004891)
+    ('10,820', '12.5', '0.00004891')
+    """
+    if not 1e-9 < abs(value) < 1e15:
+        return f"{value:.{digits}g}"
+    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def with_error(estimate: Any, factor: float = 1.0) -> str:
+    """An `Estimate` times `factor`, to two digits of its standard error."""
+    value, error = factor * estimate.value, factor * (estimate.stderr or 0)
+    if not error:
+        return number(value, 6)
+    if not 1e-9 < error < 1e15:
+        return f"{value:.4g} ± {error:.2g}"
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:,.{decimals}f} ± {error:,.{decimals}f}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Unit:
+    """A unit of time to print in. It has no name if the log's unit is unknown, and is then the log's."""
+
+    name: str = ""
+    length: float = 1.0  # in the log's unit
+
+    @property
+    def plural(self) -> str:
+        return f"{self.name}s" if self.name else ""
+
+    @property
+    def per(self) -> str:
+        return f"{'an' if self.name == 'hour' else 'a'} {self.name}" if self.name else "per unit time"
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """How to print one log's times, rates and prices."""
+
+    of_time: Unit = Unit()
+    of_rate: Unit = Unit()
+    of_price: Unit | None = None  # if the price is a rate for the time in service
+
+    @classmethod
+    def suiting(cls, unit: str | None, typical: float, *, price_is_rate: bool = False) -> Self:
+        """Those for a `typical` time, in a log whose times are in `unit`."""
+        if (seconds := SECONDS.get(unit or "")) is None:
+            return cls(of_price=Unit() if price_is_rate else None)
+        units = {name: Unit(name, length / seconds) for name, length in SECONDS_IN.items()}
+        fitting = [one for one in units.values() if 2 * one.length <= typical]
+        time = fitting[-1] if fitting else units["millisecond" if typical else "second"]
+        rate = units[{"millisecond": "second", "day": "day"}.get(time.name, "hour")]
+        return cls(time, rate, time if price_is_rate else None)
+
+    def time(self, value: float, digits: int = 3) -> str:
+        return f"{number(value / self.of_time.length, digits)} {self.of_time.plural}".rstrip()
+
+    def rate(self, estimate: Any) -> str:
+        return f"{with_error(estimate, self.of_rate.length)} {self.of_rate.per}"
+
+    @property
+    def price_factor(self) -> float:
+        return self.of_price.length if self.of_price else 1.0
+
+    def amount(self, price: float, digits: int = 4) -> str:
+        """A price without its unit."""
+        return number(price * self.price_factor, digits)
+
+    def price(self, price: float, digits: int = 4) -> str:
+        return self.amount(price, digits) + (f" {self.of_price.per}" if self.of_price else "")
