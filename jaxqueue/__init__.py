@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from jaxqueue._exact.solve import solve
     from jaxqueue._fitting.fit import fit
     from jaxqueue._fitting.fit_result import Fit
-    from jaxqueue._learners.contract import Learner, LearnerState, Limits
+    from jaxqueue._learners.contract import Learner
+    from jaxqueue._learners.live import LearnerState
     from jaxqueue._learners.methods import make_learner
-    from jaxqueue._learners.window import Window
+    from jaxqueue._learners.window import Limits, Window
     from jaxqueue._logs.log import Log
     from jaxqueue._logs.read import read_log
     from jaxqueue._model.joining import CustomJoining, ExponentialJoining, FormulaJoining, PowerJoining

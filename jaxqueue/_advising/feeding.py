@@ -1,5 +1,7 @@
 """A log's rows through a learner, by the same functions as `Learner.update` but a block at a time."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._learners.contract import Learner, LearnerState, charge, close_if, defines, report
+from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.cycles import periods_for
+from jaxqueue._learners.hooks import defines
+from jaxqueue._learners.live import LearnerState, charge, close_if, pass_periods, report
 from jaxqueue._learners.window import Backlog, Sums
 from jaxqueue._model.price import entries, with_entries
 from jaxqueue._numerics.cpu import host_jit
@@ -20,7 +25,7 @@ _SAME = 1e-9  # a price this close to the advice, relatively, followed it
 class Rows(NamedTuple):
     gap: Any  # since the last arrival
     service: Any
-    price: Any  # a tariff's entries
+    price: Any  # a tariff's entries; under a timetable, only the price that was paid
     opens: Any  # a sitting, so that the gap says nothing about demand
 
 
@@ -43,13 +48,13 @@ class _Place(NamedTuple):
 
 def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerState, Trace]:
     """The state after all the rows, and their trace."""
-    count, traces = len(rows.gap), []
+    count, traces, feed_block = len(rows.gap), [], _feed_cycles if state.cycle else _feed_block
     row, spent = 0, np.zeros(())
     while row < count:
         block = jax.tree.map(
             lambda x, first=row: np.resize(x[first : first + _BLOCK], (_BLOCK, *x.shape[1:])), rows
         )
-        place, trace = _feed_block(learner, state, block, np.int32(min(count - row, _BLOCK)), spent)
+        place, trace = feed_block(learner, state, block, np.int32(min(count - row, _BLOCK)), spent)
         state = (
             close_if(learner, place.state, place.due, place.joined)
             if defines(learner, "on_host")
@@ -95,11 +100,42 @@ def _feed_block(
             state, place.row + joined, jnp.where(joined, 0, place.spent + elapsed), due, joined
         ), trace
 
+    return _each_row(event, state, count, spent)
+
+
+@host_jit
+def _feed_cycles(
+    learner: Learner, state: LearnerState, rows: Rows, count: Array, spent: Array
+) -> tuple[_Place, Trace]:
+    """Likewise under a timetable, where a row shows only the price of its own period."""
+    entry = jnp.array(periods_for(learner, state.price).price_index)
+
+    def event(carry: tuple[_Place, Trace]) -> tuple[_Place, Trace]:
+        place, trace = carry
+        row = jax.tree.map(lambda x: x[place.row], rows)
+        state, due = pass_periods(
+            learner, place.state._replace(quiet=place.state.quiet + row.gap - place.spent), None
+        )
+        advised = jnp.asarray(entries(state.price))
+        is_own = (jnp.arange(advised.size) == entry[state.cycle.period]).reshape(advised.shape)
+        charged = charge(learner, state, with_entries(state.price, jnp.where(is_own, row.price, advised)))
+        served, _ = report(learner, charged, jnp.zeros(()), row.service, jnp.array(True))
+        added = Trace(
+            jax.tree.map(jnp.subtract, served.sums, charged.sums)._replace(tally=None), due, due, advised
+        )
+        trace = jax.tree.map(lambda all, one: all.at[place.row].set(one), trace, added)
+        state = jax.tree.map(functools.partial(jnp.where, due), state, served)
+        return _Place(state, place.row + ~due, jnp.where(due, row.gap, 0), due, jnp.array(False)), trace
+
+    return _each_row(event, state, count, spent)
+
+
+def _each_row(
+    event: Callable[..., Any], state: LearnerState, count: Array, spent: Array
+) -> tuple[_Place, Trace]:
     no = jnp.array(False)
-    trace = jax.tree.map(
-        lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype),
-        Trace(state.sums._replace(tally=None), no, no, entries(state.price)),
-    )
+    blank = Trace(state.sums._replace(tally=None), no, no, entries(state.price))
+    trace = jax.tree.map(lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype), blank)
     start = (_Place(state, jnp.int32(0), spent, no, no), trace)
     return lax.while_loop(lambda carry: (carry[0].row < count) & ~carry[0].due, event, start)
 

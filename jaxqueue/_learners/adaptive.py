@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._learners.contract import Limits
+from jaxqueue._learners.cycles import is_timed
 from jaxqueue._learners.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
-from jaxqueue._learners.window import Window
+from jaxqueue._learners.window import Limits, Window
 from jaxqueue._model.price import Price, entries, with_entries
 
 # All are pure numbers, chosen once by regret over queues of many kinds; regret is flat near them.
 _PRIOR = 6.0  # the evidence at the start, in customers
-_GAIN = 0.6
+_GAIN, _PERIOD_GAIN = 0.6, 0.9
 _STRIDE = 0.3  # the longest step in log price
 _RARE = 0.03  # a tariff's price is treated as paid by at least this share of customers
 
@@ -33,15 +33,21 @@ class AdaptiveLearner(TimeoutLearner):
     evidence only once the elasticity has changed sign, so steps stay long until the price has found the
     optimum, and fall as 1/n from then on. The workload's derivative carries over between windows, which
     removes most of the bias that the paper's estimator has in short ones.
+
+    Under a timetable each price takes its own steps, and n is the number of customers that H expects.
     """
 
     name: ClassVar[str] = "adaptive"
 
     def begin(self, price: Price, key: Array) -> tuple[Price, Memory]:
         zeros = jnp.zeros(jnp.shape(entries(price)))
+        if is_timed(self, price):
+            return price, Memory(zeros, zeros, zeros, zeros, no_means())
         return price, Memory(jnp.array(_PRIOR), jnp.zeros(()), zeros, zeros + 1 / zeros.size, no_means())
 
     def limits(self, price: Price, memory: Memory) -> Limits:
+        if is_timed(self, price):
+            return Limits(time=2 * jnp.sqrt(jnp.sum(memory.evidence)) * memory.means.gap, customers=0)
         customers = jnp.floor(2 * jnp.sqrt(memory.evidence))
         return Limits(customers=customers, idle=self._idle_limit(price, memory.means))
 
@@ -49,6 +55,8 @@ class AdaptiveLearner(TimeoutLearner):
         return 2 + 2 * k
 
     def decide(self, price: Price, memory: Memory, window: Window) -> tuple[Price, Memory]:
+        if window.expected is not None:
+            return self._decide_by_period(price, memory, window, window.expected)
         timed_out = window.timed_out
         numbers = jnp.maximum(entries(price), 1e-9 * self.bounds[1])  # 0 has no logarithm
         n = jnp.maximum(window.customers, 1)
@@ -73,6 +81,25 @@ class AdaptiveLearner(TimeoutLearner):
             streak=jnp.where(turned, 0, streak),
             direction=jnp.where(timed_out, memory.direction, elasticity),
             share=share,
+            means=means,
+        )
+
+    def _decide_by_period(
+        self, price: Price, memory: Memory, window: Window, expected: Array
+    ) -> tuple[Price, Memory]:
+        """H tells the elasticity even where nobody joined, so no time-out is needed."""
+        numbers = jnp.maximum(entries(price), 1e-9 * self.bounds[1])
+        means, total = memory.means.after(window, jnp.sum(memory.evidence)), memory.evidence + expected
+        pull = jnp.asarray(window.gradient) * window.time / jnp.where(total > 0, total, 1)
+        pull = jnp.where(jnp.isfinite(pull), pull, 1e-3)
+        sharpness = jnp.vectorize(lambda p: self._sharpness(p, means, jnp.sum(memory.evidence)))(numbers)
+        moved = numbers * jnp.exp(jnp.clip(_PERIOD_GAIN * pull / sharpness, -_STRIDE, _STRIDE))
+        is_closed = jnp.isinf(sharpness)  # nobody joins at this price
+        streak, turned = memory.streak + expected, pull * memory.direction < 0
+        return with_entries(price, jnp.where(is_closed, CUT * numbers, moved)), memory._replace(
+            evidence=jnp.where(turned, jnp.maximum(memory.evidence + streak, 1), memory.evidence),
+            streak=jnp.where(turned, 0, streak),
+            direction=pull,
             means=means,
         )
 

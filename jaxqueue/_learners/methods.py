@@ -9,13 +9,14 @@ from jax.typing import ArrayLike
 from jaxqueue._errors import warn
 from jaxqueue._learners.adaptive import AdaptiveLearner
 from jaxqueue._learners.contract import Learner
-from jaxqueue._learners.model_based import ModelLearner
+from jaxqueue._learners.model_based import NO_TIMETABLE, ModelLearner
 from jaxqueue._learners.paper import STEP, WINDOW, PaperLearner, as_optimizer
 from jaxqueue._learners.schedules import Schedule, as_schedule
 from jaxqueue._learners.timeouts import half_life
 from jaxqueue._model.joining import Joining, as_joining
 from jaxqueue._model.parameters import one_of, price_bounds, real, whole
-from jaxqueue._model.queue import MOST_SERVERS
+from jaxqueue._model.queue import MOST_SERVERS, as_arrival_rate
+from jaxqueue._model.timetable import Timetable
 
 if TYPE_CHECKING:
     import optax
@@ -37,7 +38,7 @@ def make_learner(
     method: str | None = None,
     servers: int = 1,
     holding_cost: ArrayLike = 0.0,
-    arrival_rate: ArrayLike | None = None,
+    arrival_rate: ArrayLike | Timetable | None = None,
     step: str | float | Schedule | None = None,
     window: str | float | Schedule | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -48,7 +49,8 @@ def make_learner(
         bounds: The lowest and the highest price.
         method: "adaptive", the default, has nothing to tune. "paper" is the paper's algorithm, and the
             default if one of its settings is given. "model" also needs the arrival rate, and one server.
-        arrival_rate: Read by "model" alone.
+        arrival_rate: A number is read by "model" alone. With a `Timetable`, which need be only roughly
+            right, windows are whole cycles from the time 0.
         step: For "paper": the step size, as a number, a formula in the window's number k, or a function.
         window: For "paper": the least length of window k, likewise.
         optimizer: For "paper": any optax optimizer, in place of `step`. It minimises, so it gets minus
@@ -62,6 +64,7 @@ def make_learner(
         "bounds": (real("min", low), real("max", high)),
         "holding_cost": real("holding_cost", holding_cost, least=0),
         "servers": servers,
+        "timetable": as_arrival_rate(arrival_rate) if isinstance(arrival_rate, Timetable) else None,
     }
     if method == "paper":
         optimizer = None if optimizer is None else as_optimizer(optimizer)
@@ -75,6 +78,8 @@ def make_learner(
         warn(f"step and window are ignored: they belong to the method 'paper', and this is {method!r}.")
     if method == "adaptive":
         return AdaptiveLearner(half_life(joining, low), **common)
+    if common["timetable"]:
+        raise ValueError(NO_TIMETABLE)
     if servers > 1:
         raise ValueError("The method 'model' needs the exact solver, and so one server. Use 'adaptive'.")
     return ModelLearner(half_life(joining, low), real("arrival_rate", arrival_rate, above=0), **common)

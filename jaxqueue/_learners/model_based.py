@@ -9,13 +9,15 @@ from jax import Array
 
 from jaxqueue._exact.price_search import Peak
 from jaxqueue._exact.quick import best_peak, best_price
-from jaxqueue._learners.contract import Limits
+from jaxqueue._learners.cycles import is_timed
 from jaxqueue._learners.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
-from jaxqueue._learners.window import Event, Window
+from jaxqueue._learners.window import Event, Limits, Window
 from jaxqueue._model.parameters import Parameter
 from jaxqueue._model.price import Price, entries, knots, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service import Empirical
+
+NO_TIMETABLE = "The method 'model' cannot follow a timetable. Use 'adaptive'."
 
 _GROWTH = 0.3  # a window's customers, as a share of all those before it
 _QUANTILES = 512  # the services seen so far are kept as the means of this many equally likely bins
@@ -69,6 +71,8 @@ class ModelLearner(TimeoutLearner):
     name: ClassVar[str] = "model"
 
     def begin(self, price: Price, key: Array) -> tuple[Price, Memory]:
+        if is_timed(self, price):
+            raise ValueError(NO_TIMETABLE)
         return price, Memory(jnp.zeros(_QUANTILES), jnp.asarray(entries(price)), Solved(), no_means())
 
     def limits(self, price: Price, memory: Memory) -> Limits:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._learners.contract import Learner, Limits
+from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.schedules import Schedule, require_sensible, values_at
-from jaxqueue._learners.window import Window
+from jaxqueue._learners.window import Limits, Window
 from jaxqueue._model.price import Price, entries, with_entries
 
 STEP, WINDOW, ITERATIONS = "20 / k**0.75", "50 * log(k + 1)", 100

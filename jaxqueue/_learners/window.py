@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqueue._model.curves import mesh_for
@@ -17,9 +18,22 @@ from jaxqueue._model.price import Price, entries, knots, quote, shares, with_ent
 from jaxqueue._model.separability import Separated
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.mesh import Mesh, blank_mesh
-from jaxqueue._simulation.step import Demand, admit, demand_at, drain, implied_exponential, step
+from jaxqueue._simulation.step import Demand, Path, admit, demand_at, drain, implied_exponential, step
 
 AIM = 1e-7  # the error of a window's table of H; its integral is closer still
+
+
+class Limits(NamedTuple):
+    """A window closes with the first customer once it has had this much `time` and this many `customers`.
+
+    With `customers=0` it closes on the clock, after exactly `time`. Under a timetable it closes with the
+    first whole cycle after which it has had both.
+    """
+
+    time: Any = 0.0
+    customers: Any = 1
+    idle: Any = np.inf
+    """It also closes, as a time-out, once a server has stood idle for this long with nobody joining."""
 
 
 class Event(NamedTuple):
@@ -48,11 +62,13 @@ class Window(NamedTuple):
     gradient: Array | None
     """Of that profit in the price, by IPA. None if the learner has no `joining`."""
     payers: Array | None
-    """Under a tariff, how many paid each of its prices, counting shares."""
+    """Under a tariff or a timetable, how many paid each of the prices, counting shares."""
     tally: Any
-    """The sum of the learner's `tally` over the window's events."""
+    """The sum of the learner's `tally` over the window's events; under a timetable, for each period."""
     timed_out: Array
     """Whether it closed because a server stood idle for too long."""
+    expected: Array | None = None
+    """Under a timetable, `payers` as the learner's `joining` expects them, given the waits on offer."""
 
 
 class Offer(NamedTuple):
@@ -62,9 +78,19 @@ class Offer(NamedTuple):
     d_demand: Demand
 
 
+class Inherited(NamedTuple):
+    """Under a timetable: derivatives in each of the prices, through the earlier periods alone."""
+
+    workload: Array
+    exponential: Array  # of the next customer
+    time: Array  # of the last one
+    wait: Array  # summed over this period
+
+
 class Backlog(NamedTuple):
     workload: Array
     d_workload: Array | None
+    inherited: Inherited | None = None
 
 
 class Sums(NamedTuple):
@@ -80,6 +106,8 @@ class Sums(NamedTuple):
     d_wait: Array | None = None
     payers: Array | None = None
     tally: Any = None
+    exposure: Array | None = None  # under a timetable, the integral of H over time
+    expected: Array | None = None
 
 
 def empty_backlog(price: Price, servers: int, pathwise: bool) -> Backlog:
@@ -158,7 +186,23 @@ def observe(
     state, d_state = (offer.demand, backlog.workload), (offer.d_demand, backlog.d_workload)
     d_workload, derivatives = push_forward(pathwise, entries(price), state, d_state)[1]
     d_workload = jnp.where(joined, d_workload, jnp.where(left > 0, backlog.d_workload, 0))
-    return Backlog(workload, d_workload), event, terms._replace(**if_joined(derivatives))
+    if (inherited := backlog.inherited) is not None:
+        moved = _inherited_after(inherited, offer.demand, backlog.workload, exponential, service)
+        inherited = jax.tree.map(lambda new, old: jnp.where(joined, new, old), moved, inherited)
+        derivatives["exposure"] = exponential
+    return Backlog(workload, d_workload, inherited), event, terms._replace(**if_joined(derivatives))
+
+
+def _inherited_after(
+    last: Inherited, demand: Demand, workload: Array, exponential: Array, service: Array
+) -> Inherited:
+    def along(*tangents: Array) -> Path:
+        return jax.jvp(lambda *state: step(demand, *state, service), (workload, exponential), tangents)[1]
+
+    change = jax.vmap(along)(last.workload, last.exponential)
+    return Inherited(
+        change.workload, 0 * last.exponential, last.time + change.interarrival, last.wait + change.wait
+    )
 
 
 def margin(sums: Any, holding_cost: Any) -> Any:
@@ -177,5 +221,11 @@ def closed_window(sums: Sums, holding_cost: Any, timed_out: Array) -> Window:
     timed = sums._replace(time=jnp.where(sums.time == 0, 1, sums.time))
     slope = None if sums.d_time is None else gradient(timed, holding_cost)
     return Window(
-        *sums[:5], margin(sums, holding_cost) / timed.time, slope, sums.payers, sums.tally, timed_out
+        *sums[:5],
+        margin(sums, holding_cost) / timed.time,
+        slope,
+        sums.payers,
+        sums.tally,
+        timed_out,
+        sums.expected,
     )

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxqueue._model.parameters import Module, Parameter, is_traced, real
 
 MOST_STARTS = 168  # the hours of a week
+_ROUNDING = 1e-12  # of the cycle: times that are closer are the same
 
 
 class Timetable(Module):
@@ -109,6 +110,15 @@ class Periods:
         """The periods' amounts, added up for each of the prices."""
         return np.bincount(self.price_index, amounts)
 
+    def split(self, times: Sequence[float]) -> "Periods":
+        """The same cycle, with periods that also start at these times."""
+        starts = _distinct(np.append(self.starts, times), self.cycle)
+        old = self.at(starts + _ROUNDING * self.cycle)
+        rate_index, price_index = (
+            tuple(np.array(x)[old].tolist()) for x in (self.rate_index, self.price_index)
+        )
+        return Periods(self.cycle, tuple(starts.tolist()), rate_index, price_index)
+
     def at(self, time: Any) -> Any:
         """The period of these times, in NumPy."""
         return (np.searchsorted(self.starts, np.asarray(time) % self.cycle, side="right") - 1) % len(self)
@@ -129,22 +139,25 @@ def periods_of(rate: Any, price: Any) -> Periods | None:
 def _merged(*clocks: tuple[float, tuple[float, ...]] | None) -> Periods:
     cycle = max(clock[0] for clock in clocks if clock)
     repeated = [None if clock is None else _repeated(*clock, cycle) for clock in clocks]
-    starts = np.unique(np.concatenate([times for times in repeated if times is not None]))
-    # Repeating a cycle rounds, so a start may differ in its last digits from one that it is meant to be.
-    starts = starts[np.diff(starts, prepend=-np.inf) > 1e-12 * cycle]
+    starts = _distinct(np.concatenate([times for times in repeated if times is not None]), cycle)
     rate_index, price_index = (
         np.zeros(starts.size, int)
         if clock is None or times is None
-        else (np.searchsorted(times, starts + 1e-12 * cycle, side="right") - 1) % len(clock[1])
+        else (np.searchsorted(times, starts + _ROUNDING * cycle, side="right") - 1) % len(clock[1])
         for clock, times in zip(clocks, repeated, strict=True)
     )
     return Periods(cycle, tuple(starts.tolist()), tuple(rate_index.tolist()), tuple(price_index.tolist()))
 
 
+def _distinct(times: np.ndarray, cycle: float) -> np.ndarray:
+    times = np.sort(times)
+    return times[np.diff(times, prepend=-np.inf) > _ROUNDING * cycle]
+
+
 def _repeated(own: float, starts: tuple[float, ...], cycle: float) -> np.ndarray:
     """These starts, over as many of their `own` cycles as fill another."""
     count = round(cycle / own)
-    if abs(count * own - cycle) > 1e-12 * cycle or count * len(starts) > MOST_STARTS:
+    if abs(count * own - cycle) > _ROUNDING * cycle or count * len(starts) > MOST_STARTS:
         raise ValueError(
             f"The arrival rate and the price have the cycles {own:g} and {cycle:g}. Make them the same, or "
             f"one a whole multiple of the other, with at most {MOST_STARTS} starts in the longer."

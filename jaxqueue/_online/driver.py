@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqueue._learners.contract import Learner, defines, like, to_numpy
+from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.hooks import defines, like, to_numpy
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue
 from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._online import loop as online
-from jaxqueue._online.loop import Lane, Record, Setting
+from jaxqueue._online.lane import Lane, Record, Setting
 from jaxqueue._simulation.lanes import alike, lane_count, layout
 from jaxqueue._simulation.runs import check_size
 from jaxqueue._simulation.workers import Arrays, spread
@@ -81,10 +82,12 @@ def _run_job(
     report: Callable[[float], None],
     lanes_in_all: int,
 ) -> Arrays:
-    learner, _, iterations, _, cells, knows_joining = trials[job.trials[0]]
+    learner, start, iterations, _, cells, knows_joining = trials[job.trials[0]]
     learners, starts, horizons = _lane_inputs(trials, job)
     on_host = defines(learner, "on_host")
-    setting = Setting(knows_joining, cells, 1 if on_host else _WINDOWS)
+    setting = Setting(
+        knows_joining, cells, 1 if on_host else _WINDOWS, online.shared_periods(queue, learner, start)
+    )
     blocks = np.int32(
         max(layout().customers // (job.trials.size * online.BLOCK * (1 + queue.servers // 16)), 1)
     )

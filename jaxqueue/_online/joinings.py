@@ -54,7 +54,7 @@ def _prepared(question: _Question) -> Prepared:
     queue, joining, prices = (
         question.queue,
         question.queue.joining,
-        range_prices(question.bounds, question.like),
+        range_prices(question.bounds, question.like if knots(question.like) else 0.0),
     )
     if not joining.is_tabulated(question.like):
         return Prepared(joining, 0, [])

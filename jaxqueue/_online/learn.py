@@ -15,8 +15,9 @@ from jaxqueue._exact.steady import is_solvable
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.schedules import Schedule
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Tariff, knots, price_form, starting_price
+from jaxqueue._model.price import Tariff, is_same_kind, knots, price_form, starting_price
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.vetting import range_prices, require_queue, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._online.driver import run_trials
@@ -30,13 +31,15 @@ from jaxqueue._simulation.simulate import MOST_CASES, MOST_REPLICATIONS
 if TYPE_CHECKING:
     import optax
 
+_FEWEST_CYCLES = 50  # of a run of the default length
+
 
 def learn(
     queue: Queue,
     key: Array,
     *,
     bounds: tuple[float, float],
-    start: ArrayLike | Tariff | None = None,
+    start: ArrayLike | Tariff | Timetable | None = None,
     waits: Sequence[float] | None = None,
     method: str | Learner | None = None,
     iterations: int | None = None,
@@ -46,6 +49,7 @@ def learn(
     optimizer: "optax.GradientTransformation | None" = None,
     replications: int = REPLICATIONS,
     progress: bool = True,
+    starts: Sequence[float] | None = None,
 ) -> Learning:
     """Learn the best price online, from an empty queue, seeing only the customers who join.
 
@@ -53,6 +57,8 @@ def learn(
         bounds: The lowest and the highest price.
         start: The first price; by default the middle of the bounds.
         waits: Learn a tariff, with a price at each of these quoted waits.
+        starts: Learn a timetable, with a price from each of these times of the arrival rate's cycle. Under
+            any timetable the queue opens at the time 0, and windows are whole cycles.
         method: Any `Learner`, or a built-in one's name as for `make_learner`.
         step: As for `make_learner`.
         window: Likewise.
@@ -62,7 +68,9 @@ def learn(
         progress: Whether a long run reports on standard error.
     """
     settings = {"start": start, "method": method, "step": step, "window": window, "optimizer": optimizer}
-    return _run(queue, key, bounds, waits, [settings], iterations, horizon, replications, progress)[0]
+    return _run(queue, key, bounds, (waits, starts), [settings], iterations, horizon, replications, progress)[
+        0
+    ]
 
 
 def study(
@@ -80,6 +88,7 @@ def study(
     optimizer: Any = None,
     replications: int = REPLICATIONS,
     progress: bool = True,
+    starts: Sequence[float] | None = None,
 ) -> Study:
     """`learn` over a grid, on common random numbers.
 
@@ -95,7 +104,7 @@ def study(
         MOST_CASES,
     )
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    rows = _run(queue, key, bounds, waits, grid, iterations, horizon, replications, progress)
+    rows = _run(queue, key, bounds, (waits, starts), grid, iterations, horizon, replications, progress)
     varied = [name for name, values in axes.items() if len(values) > 1]
     return Study(tuple(rows), tuple({name: settings[name] for name in varied} for settings in grid))
 
@@ -110,7 +119,7 @@ def _run(
     queue: Queue,
     key: Array,
     bounds: tuple[float, float],
-    waits: Sequence[float] | None,
+    kind: tuple[Any, Any],  # the waits and the starts
     grid: list[dict[str, Any]],
     iterations: int | None,
     horizon: float | None,
@@ -120,17 +129,19 @@ def _run(
     bounds, words = price_bounds(bounds), np.asarray(key_words(key))
     replications = whole("replications", replications, 1, MOST_REPLICATIONS)
     require_queue(queue)
-    form = price_form(queue.arrival_rate, waits)
+    form = price_form(queue.arrival_rate, *kind)
     grid = [settings | {"start": starting_price(settings["start"], form, bounds)} for settings in grid]
     first = grid[0]["start"]
-    if any(knots(settings["start"]) != knots(first) for settings in grid):
-        raise ValueError("The starts must be all numbers, or all tariffs on the same waits.")
+    if any(not is_same_kind(settings["start"], first) for settings in grid):
+        raise ValueError("The starts must be all numbers, or all tariffs or timetables of one kind.")
     vet(queue, [*(settings["start"] for settings in grid), *range_prices(bounds, first)])
     trials = [trial_of(queue, bounds, iterations, horizon, **settings) for settings in grid]
 
     is_known = not knots(first) or is_solvable(queue)
     best, curve = find_optimum(queue, key, bounds, first, progress) if is_known else (None, None)
     usual = default_horizon(queue, best)
+    if periods := periods_of(queue.arrival_rate, first):
+        usual = periods.cycle * max(np.ceil(usual / periods.cycle), _FEWEST_CYCLES)
     trials = [t if t.iterations or t.horizon else t._replace(horizon=usual) for t in trials]
     require_feasible(queue, trials, replications)
     queue = dataclasses.replace(queue, joining=prepared(queue, queue.joining, first, bounds).joining)

@@ -1,7 +1,8 @@
 """The online loop: lanes of a simulated queue, each priced by a learner of its own.
 
 Lanes go through their windows in step. Inside a window they serve blocks of customers until the last has
-closed; then all decide at once, so that deciding and tabulating cost nothing per customer.
+closed; then all decide at once, so that deciding and tabulating cost nothing per customer. Under a
+timetable they also go through each period in step.
 """
 
 import functools
@@ -10,96 +11,64 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxqueue._learners import contract
-from jaxqueue._learners.contract import Learner, Limits, defines
+from jaxqueue._learners import cycles
+from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.hooks import defines
 from jaxqueue._learners.window import (
-    Backlog,
     Event,
-    Offer,
-    Sums,
     Window,
-    closed_window,
-    empty_backlog,
-    first_mesh,
-    margin,
-    next_mesh,
-    observe,
-    offer_at,
 )
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.separability import Separated, SharedCurve
+from jaxqueue._model.separability import split_table
+from jaxqueue._model.timetable import Periods, periods_of
 from jaxqueue._numerics.cpu import as_kernel, fits_a_kernel, scan_flat
-from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._numerics.uniforms import threefry
+from jaxqueue._online.lane import (
+    Events,
+    Lane,
+    Record,
+    Setting,
+    Tables,
+    Terms,
+    first_lane,
+    next_period,
+    serve,
+    settle,
+    tables_of,
+    terms_of,
+    window_of,
+)
 from jaxqueue._simulation.scan import draws
-from jaxqueue._simulation.step import Demand, demand_at, step
 
-BLOCK = 24  # customers served between looks at whether every window has closed
-
-
-class Setting(NamedTuple):
-    """What a run is compiled for."""
-
-    knows_joining: bool  # the learner's H is the queue's, so one table serves both
-    cells: int | None  # of a table
-    windows: int  # closed in one call, at most
-
-
-class Events(NamedTuple):
-    """What changes within a window."""
-
-    backlog: Backlog
-    sums: Sums
-    open: Array
-    joined: Array  # the last event was a customer, and not the clock, a time-out or the horizon
-
-
-class Lane(NamedTuple):
-    """Where one replication stands."""
-
-    price: Price
-    memory: Any
-    limits: Limits
-    meshes: tuple[
-        Mesh | None, Mesh | None
-    ]  # of the last tables: the queue's if it has its own, the learner's
-    events: Events
-    remaining: Array  # of the horizon, when the window opened
+BLOCK, PERIOD_BLOCK = 24, 6  # customers served between looks at whether every window or period has ended
 
 
 class Loop(NamedTuple):
     lanes: Lane  # with the lanes' axis first
     windows: Array  # closed so far
-    served: Array  # draws used in this window
-
-
-class Record(NamedTuple):
-    """A closed window."""
-
-    price: Array  # the next
-    duration: Array
-    customers: Array
-    margin: Array
-    gradient: Array | None
-
-
-class _Terms(NamedTuple):
-    """What holds in one lane for the whole of a window."""
-
-    price: Price
-    limits: Limits
-    remaining: Array
-    demand: Demand | None  # the queue's, at an arrival rate of 1, if it is not the offer's
-    offer: Offer | None
-    tallier: tuple[Learner, Any] | None  # and its memory
+    served: Array  # draws used in this window or period
+    periods: Array  # ended in this window
 
 
 def window_words(words: Array, window: Array) -> Array:
-    """The key of one window's draws, so that they do not depend on when other replications close."""
+    """The key of one window's draws, or from that of one period's: they do not depend on other lanes."""
     return jnp.stack(threefry(words, window, jnp.uint32(0xFFFFFFFF)))
+
+
+def shared_periods(queue: Queue, learner: Learner, price: Price) -> tuple[Periods, tuple[bool, ...]] | None:
+    """The periods of the queue and the learner together, and which of them end one of the learner's."""
+    if not cycles.is_timed(learner, price):
+        return None
+    own = cycles.periods_for(learner, price)
+    periods = (periods_of(queue.arrival_rate, price) or Periods(own.cycle, (0.0,), (0,), (0,))).split(
+        own.starts
+    )
+    index = own.at(np.array(periods.starts) + periods.lengths / 2)
+    return periods, (*(np.diff(index) != 0).tolist(), True)
 
 
 def lane_axes(learner: Learner) -> Any:
@@ -126,14 +95,12 @@ def start(
 
     def one(learner: Learner, start: Price, replication: Array, horizon: Array) -> Lane:
         bits = jnp.stack(threefry(words, replication, jnp.uint32(0xFFFFFFFE)))
-        price, memory = contract.begun(learner, start, jax.random.wrap_key_data(bits, impl="threefry2x32"))
-        joinings = (None if setting.knows_joining else queue.joining, learner.joining)
-        meshes: Any = tuple(first_mesh(joining, price, setting.cells) for joining in joinings)
-        backlog = empty_backlog(price, queue.servers, learner.joining is not None)
-        return _opened(learner, price, memory, meshes, backlog, horizon)
+        return first_lane(
+            queue, setting, learner, start, jax.random.wrap_key_data(bits, impl="threefry2x32"), horizon
+        )
 
     lanes = _each_lane(one, learners, starts, replications, horizons)
-    return Loop(lanes, jnp.uint32(0), jnp.uint32(0)), entries(lanes.price)
+    return Loop(lanes, *jnp.zeros(3, jnp.uint32)), entries(lanes.price)
 
 
 def advance(
@@ -150,28 +117,63 @@ def advance(
 
     Also gives the windows closed in all, the longest time left, and whether any window is open.
     """
-    sampler, gap = queue.service.sampler(), 1 / queue.arrival_rate
+    sampler = queue.service.sampler()
     queue, learners, shared = _without_shared_tables(queue, learners)
     shared = (None, shared[1]) if setting.knows_joining else shared
     first, last, on_host = loop.windows, loop.windows + count, defines(learners, "on_host")
 
-    def fill(loop: Loop, blocks: Array) -> tuple[Loop, Array]:
-        key = window_words(words, loop.windows)
-        meshes, terms = _each_lane(functools.partial(_terms, queue, setting), learners, loop.lanes)
-        serve = _serve_kernel if _is_plain(learners, loop.lanes) else _serve_block
+    def serve_blocks(
+        loop: Loop, blocks: Array, key: Array, rate: Array, length: Array | None, tables: Tables
+    ) -> tuple[Loop, Array, Terms]:
+        terms = _each_lane(functools.partial(terms_of, length), learners, loop.lanes, tables)
+        serve_block = _serve_kernel if _is_plain(learners, loop.lanes) else _serve_block
+        size = BLOCK if length is None else PERIOD_BLOCK
 
         def block(carry: tuple[Events, Array, Array]) -> tuple[Events, Array, Array]:
             events, served, blocks = carry
-            drawn = draws(key, sampler, replications, served + jnp.arange(BLOCK, dtype=jnp.uint32))
-            return serve(gap, shared, terms, events, drawn), served + BLOCK, blocks - 1
+            drawn = draws(key, sampler, replications, served + jnp.arange(size, dtype=jnp.uint32))
+            return serve_block(1 / rate, shared, terms, events, drawn), served + size, blocks - 1
 
-        carry = (loop.lanes.events, loop.served, blocks)
-        events, served, blocks = lax.while_loop(lambda c: jnp.any(c[0].open) & (c[2] > 0), block, carry)
-        return Loop(loop.lanes._replace(meshes=meshes, events=events), loop.windows, served), blocks
+        events, served, blocks = lax.while_loop(_has_work, block, (loop.lanes.events, loop.served, blocks))
+        return (
+            loop._replace(lanes=loop.lanes._replace(events=events), served=served),
+            blocks,
+            terms,
+        )
 
-    def settle(loop: Loop) -> tuple[Loop, Record]:
-        lanes, record = _each_lane(functools.partial(_settle, queue), learners, loop.lanes)
-        return Loop(lanes, loop.windows + 1, jnp.uint32(0)), record
+    def serve_period(tables: Tables, carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
+        loop, (periods, moves_on) = carry[0], setting.periods  # type: ignore[misc]
+        columns = (periods.rates(queue.arrival_rate), periods.lengths, periods.price_index, moves_on)
+        rate, length, entry, moves = (jnp.asarray(x)[loop.periods % len(periods)] for x in columns)
+        own = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, entry, 1, keepdims=False), tables)
+        loop, blocks, terms = serve_blocks(
+            *carry, window_words(window_words(words, loop.windows), loop.periods), rate, length, own
+        )
+
+        def end(loop: Loop) -> Loop:
+            lanes = _each_lane(
+                functools.partial(next_period, shared[1], length, moves), learners, loop.lanes, terms
+            )
+            return Loop(lanes, loop.windows, jnp.uint32(0), loop.periods + 1)
+
+        return lax.cond(jnp.any(loop.lanes.events.open), lambda loop: loop, end, loop), blocks
+
+    def fill(loop: Loop, blocks: Array) -> tuple[Loop, Array]:
+        meshes, tables = _each_lane(functools.partial(tables_of, queue, setting), learners, loop.lanes)
+        loop = loop._replace(lanes=loop.lanes._replace(meshes=meshes))
+        if setting.periods is None:
+            return serve_blocks(
+                loop, blocks, window_words(words, loop.windows), queue.arrival_rate, None, tables
+            )[:2]
+        return lax.while_loop(
+            lambda c: _has_work((c[0].lanes.events, c[1])),
+            functools.partial(serve_period, tables),
+            (loop, blocks),
+        )
+
+    def close(loop: Loop) -> tuple[Loop, Record]:
+        lanes, record = _each_lane(functools.partial(settle, queue), learners, loop.lanes)
+        return Loop(lanes, loop.windows + 1, jnp.uint32(0), jnp.uint32(0)), record
 
     def turn(carry: tuple[Loop, Record, Array]) -> tuple[Loop, Record, Array]:
         loop, records, blocks = carry
@@ -179,7 +181,7 @@ def advance(
             loop, blocks = fill(loop, blocks)
         # An open window's record is not read. Writing inside the branch would copy all the records.
         row, is_open = loop.windows - first, jnp.any(loop.lanes.events.open)
-        loop, record = lax.cond(is_open, lambda loop: (loop, blank), settle, loop)
+        loop, record = lax.cond(is_open, lambda loop: (loop, blank), close, loop)
         records = jax.tree.map(
             lambda all, one: lax.dynamic_update_index_in_dim(all, one, row, 0), records, record
         )
@@ -191,16 +193,21 @@ def advance(
         loop, _, blocks = carry
         return (loop.windows < last) & (blocks > 0) & jnp.any(loop.lanes.remaining > 0)
 
-    price, sums = entries(loop.lanes.price), loop.lanes.events.sums
+    price, sums = entries(loop.lanes.price), (loop.lanes.cycle or loop.lanes.events).sums
     blank = Record(price, sums.time, sums.customers, sums.time, sums.d_time)
     carry = (loop, jax.tree.map(lambda x: jnp.zeros((setting.windows, *x.shape), x.dtype), blank), blocks)
     loop, records, _ = turn(carry) if on_host else lax.while_loop(more, turn, carry)
     return loop, records, (loop.windows, jnp.max(loop.lanes.remaining), jnp.any(loop.lanes.events.open))
 
 
+def _has_work(carry: tuple[Any, ...]) -> Array:
+    """From the events first, and the blocks allowed last."""
+    return jnp.any(carry[0].open) & (carry[-1] > 0)
+
+
 def windows(learners: Learner, lanes: Lane) -> Window:
     """Each lane's window, once all have closed."""
-    return _each_lane(_window, learners, lanes)
+    return _each_lane(window_of, learners, lanes)
 
 
 def best_prices(learners: Learner, lanes: Lane) -> Array:
@@ -211,61 +218,17 @@ def best_prices(learners: Learner, lanes: Lane) -> Array:
 
 def _without_shared_tables(queue: Queue, learners: Learner) -> tuple[Queue, Learner, tuple[Any, Any]]:
     """The one table of a separable H is kept out of each lane's terms, or `vmap` would copy it for each."""
-
-    def stripped(owner: Any) -> Any:
-        is_separated = isinstance(owner.joining, Separated)
-        return eqx.tree_at(lambda x: x.joining.table, owner, None) if is_separated else owner
-
-    tables: Any = tuple(
-        x.joining.table if isinstance(x.joining, Separated) else None for x in (queue, learners)
+    joinings, tables = zip(*(split_table(owner.joining) for owner in (queue, learners)), strict=True)
+    owners = eqx.tree_at(
+        lambda pair: [x.joining for x in pair], (queue, learners), joinings, is_leaf=lambda x: x is None
     )
-    return stripped(queue), stripped(learners), tables
-
-
-def _with_table(demand: Demand, table: Any) -> Demand:
-    curve = demand.curve
-    return demand if table is None else demand._replace(curve=SharedCurve(curve.at_zero, curve.origin, table))
-
-
-def _terms(queue: Queue, setting: Setting, learner: Learner, lane: Lane) -> tuple[Any, _Terms]:
-    price = lane.price
-    meshes = (
-        next_mesh(queue.joining, price, lane.meshes[0]),
-        next_mesh(learner.joining, price, lane.meshes[1]),
-    )
-    demand = None if setting.knows_joining else demand_at(queue.joining.curve(price, meshes[0]), 1.0)
-    offer = learner.joining and offer_at(learner.joining, price, meshes[1])
-    tallier = (learner, lane.memory) if defines(learner, "tally") else None
-    return meshes, _Terms(price, lane.limits, lane.remaining, demand, offer, tallier)
-
-
-def _serve(
-    gap: Array, shared: tuple[Any, Any], terms: _Terms, events: Events, draw: tuple[Array, Array]
-) -> Events:
-    """The next event in one lane. In a closed window nothing happens, and no time passes."""
-    (backlog, sums, is_open, joined), offer = events, terms.offer
-    offer = offer and offer._replace(demand=_with_table(offer.demand, shared[1]))
-    exponential, service = draw[0] * gap, draw[1]
-    demand: Any = _with_table(terms.demand, shared[0]) if terms.demand else offer and offer.demand
-    arrival = step(demand, backlog.workload, exponential, service).interarrival
-    deadline = jnp.minimum(contract.deadline(terms.limits, backlog, sums), terms.remaining - sums.time)
-    joins = is_open & ~demand.curve.closed & (arrival < deadline)
-    elapsed = jnp.where(joins, arrival, jnp.where(is_open, deadline, 0))
-    known = None if terms.demand else exponential
-    backlog, event, added = observe(terms.price, offer, backlog, elapsed, service, joins, known)
-    tally = terms.tallier and terms.tallier[0].tally(terms.tallier[1], event)
-    sums = contract.added(sums, added, tally, is_open)
-    return Events(
-        backlog, sums, joins & ~contract.is_complete(terms.limits, sums), joins | (joined & ~is_open)
-    )
+    return *owners, tables
 
 
 def _serve_block(
-    gap: Array, shared: tuple[Any, Any], terms: _Terms, events: Events, drawn: tuple[Array, Array]
+    gap: Array, shared: tuple[Any, Any], terms: Terms, events: Events, drawn: tuple[Array, Array]
 ) -> Events:
-    return scan_flat(
-        functools.partial(jax.vmap(functools.partial(_serve, gap, shared)), terms), events, drawn
-    )
+    return scan_flat(functools.partial(jax.vmap(functools.partial(serve, gap, shared)), terms), events, drawn)
 
 
 _serve_kernel = as_kernel(_serve_block)
@@ -280,43 +243,3 @@ def _is_plain(learners: Learner, lanes: Lane) -> bool:
     has_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(lanes.memory))
     tally = functools.partial(_each_lane, lambda learner, *arguments: learner.tally(*arguments))
     return not has_keys and fits_a_kernel(tally, learners, lanes.memory, events)
-
-
-def _window(learner: Learner, lane: Lane) -> Window:
-    sums = lane.events.sums
-    return closed_window(
-        sums, learner.holding_cost, ~(lane.events.joined | contract.is_on_the_clock(lane.limits, sums))
-    )
-
-
-def _settle(queue: Queue, learner: Learner, lane: Lane) -> tuple[Lane, Record]:
-    """Decide and open the next window; but at the horizon, or stalled for ever, keep the price and stop."""
-    window, eps = _window(learner, lane), jnp.finfo(lane.remaining.dtype).eps
-    has_time = window.time < lane.remaining * (1 - 8 * eps)
-    closed = (lane.remaining > 0) & (has_time | ~window.timed_out) & (window.time >= 0)
-    decision = contract.decided(learner, lane.price, lane.memory, window)
-    price, memory = jax.tree.map(functools.partial(jnp.where, closed), decision, (lane.price, lane.memory))
-    rest = lane.remaining - window.time
-    remaining = jnp.where(has_time & (rest > 1e3 * eps * window.time), rest, 0)
-    earned = margin(window, queue.holding_cost)
-    record = Record(entries(price), window.time, window.customers, earned, window.gradient)
-    return _opened(learner, price, memory, lane.meshes, lane.events.backlog, remaining), record
-
-
-def _opened(
-    learner: Learner, price: Price, memory: Any, meshes: Any, backlog: Backlog, remaining: Array
-) -> Lane:
-    (backlog, sums), limits = (
-        contract.opened(learner, price, memory, backlog),
-        contract.limits_of(learner, price, memory),
-    )
-    # A window that could never close gets a length of NaN, which ends the lane and is reported.
-    ends = (limits.time + limits.customers < jnp.inf) | (remaining < jnp.inf)
-    is_valid = (ends & (jnp.min(jnp.stack(limits)) >= 0)) | (remaining == 0)
-    events = Events(
-        backlog,
-        sums._replace(time=jnp.where(is_valid, sums.time, jnp.nan)),
-        is_valid & (remaining > 0),
-        jnp.array(False),
-    )
-    return Lane(price, memory, limits, meshes, events, remaining)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxqueue._estimate import Estimate
 from jaxqueue._learners.contract import Learner
 from jaxqueue._model.parameters import whole
-from jaxqueue._model.price import knots
+from jaxqueue._model.price import entry_names
 from jaxqueue._online.customer_log import Source, log_text
 from jaxqueue._result import Result, Row, fields, show
 from jaxqueue._text import write_atomically
@@ -29,7 +29,7 @@ class Spread(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Learning(Result):
-    """Replications of a learner's run. Under a tariff, prices and gradients have a last axis of waits.
+    """Replications of a learner's run. A tariff or a timetable gives prices and gradients a last axis.
 
     A replication that reaches the horizon, or stalls, keeps its last price in windows of no length.
     """
@@ -85,7 +85,7 @@ class Learning(Result):
     def _draw(self) -> Any:
         from jaxqueue._plots.runs import learning
 
-        return learning(self, knots(self._source.start))
+        return learning(self, entry_names(self._source.start))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -149,4 +149,7 @@ def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             if np.ndim(leaf) == 0 and not isinstance(leaf, jax.Array):
                 yield jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf).item()
     elif name != "optimizer":  # which has nothing to show
-        yield name, getattr(value, "__name__", "function") if callable(value) and not knots(value) else value
+        yield (
+            name,
+            getattr(value, "__name__", "function") if callable(value) and not entry_names(value) else value,
+        )

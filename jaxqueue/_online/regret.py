@@ -14,11 +14,11 @@ def price_regret(
     """(Ψ* - Ψ(pₖ₋₁))·Tₖ for each replication and window, where `prices` holds the pₖ₋₁."""
     if prices.ndim == 2:
         return (best.profit - curve(prices)) * durations
-    # Each tariff costs a solve. So the windows are cut into stretches, and in each one window, drawn in
-    # proportion to its length, stands for all. That leaves the total unbiased.
+    # Each tariff or timetable costs a solve. So the windows are cut into stretches, and in each one window,
+    # drawn in proportion to its length, stands for all. That leaves the total unbiased.
     replications, windows = durations.shape
     rng, rates = np.random.default_rng(seed), np.zeros(durations.shape)
-    stretches = min(max(_MOST_SOLVES // replications, 1), windows)
+    stretches = min(max(_MOST_SOLVES // max(prices.shape[2] // 8, 1) // replications, 1), windows)
     for stretch in np.array_split(np.arange(windows), stretches):
         ends = np.cumsum(durations[:, stretch], axis=1)
         drawn = stretch[np.argmax(ends >= rng.random((replications, 1)) * ends[:, -1:], axis=1)]

@@ -12,6 +12,7 @@ from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import vetted_case
 from jaxqueue._online.customer_log import Source
 from jaxqueue._online.driver import Trial
+from jaxqueue._online.loop import shared_periods
 from jaxqueue._online.outcome import Learning, Spread
 from jaxqueue._online.regret import price_regret, realized_regret
 from jaxqueue._optimum.optimum import Curve, Optimum
@@ -59,7 +60,14 @@ def summarise(
         regrets=regrets,
         realized_regrets=realized,
         warnings=tuple(_doubts(name, final, stalled, best, curve)),
-        _source=Source(queue, trial.start, words, durations, trial.cells),
+        _source=Source(
+            queue,
+            trial.start,
+            words,
+            durations,
+            trial.cells,
+            (shared_periods(queue, trial.learner, trial.start) or [None])[0],
+        ),
         final_prices=final,
     )
 
@@ -94,7 +102,7 @@ def _doubts(
         ]
     if best is None or curve is None:
         return ["There is no regret: the best tariff is known only for one server or exponential service."]
-    sample = final[:256] if final.ndim > 1 else final  # each tariff costs a solve
+    sample = final[: 256 // max(final.shape[1] // 8, 1)] if final.ndim > 1 else final  # each costs a solve
     if poor := int(np.sum(best.profit - curve(sample) > _POOR * best.revenue)):
         return [
             f"{poor} of {len(sample)} replications end more than {_POOR:.0%} below the best profit. "

@@ -13,14 +13,16 @@ from jaxqueue._learners import paper
 from jaxqueue._learners.contract import Learner, require_within_bounds
 from jaxqueue._learners.methods import make_learner
 from jaxqueue._model.parameters import real, whole
-from jaxqueue._model.price import Price, describe, entries
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.price import Price, clock_starts, describe, entries
+from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._online.driver import Trial
 from jaxqueue._online.joinings import prepared
 from jaxqueue._optimum.optimum import Optimum
 from jaxqueue._simulation.runs import check_size, is_closed
 
 MOST_ITERATIONS = 10**7
+_PERIOD_COST = 100  # in customers
 _DEFAULT_CUSTOMERS = 20_000  # with no length given, a run lasts as long as these take at the optimum
 
 
@@ -29,6 +31,8 @@ def trial_of(
 ) -> Trial:
     learner = learner_for(queue, bounds, **settings)
     require_within_bounds(learner, start)
+    if clock_starts(start) and learner.joining and not learner.timetable:
+        learner = _with(learner, timetable=Timetable(start.cycle, [0], [float(queue.arrival_rate)]))
     if learner.name == "paper" and is_closed(queue, start):
         raise ValueError(
             f"Nobody joins at the start, {describe(start)}, and the method 'paper' waits for a customer "
@@ -78,7 +82,21 @@ def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, *
         warn(
             "The queue has a holding cost and the learner none, so it seeks revenue but is scored on profit."
         )
-    return _with(method, bounds=(low, high), servers=queue.servers)
+    return _with(method, bounds=(low, high), servers=queue.servers, timetable=_timetable(queue, method))
+
+
+def _timetable(queue: Queue, learner: Learner) -> Timetable | None:
+    """What the learner is told of the queue's clock."""
+    rate, own = queue.arrival_rate, learner.timetable
+    if not isinstance(rate, Timetable):
+        return own
+    if learner.joining is not None:
+        return rate
+    if own and own.cycle != rate.cycle:
+        raise ValueError(
+            f"The learner's cycle is {own.cycle:g}, and the queue's {rate.cycle:g}. Make them the same."
+        )
+    return own or Timetable(rate.cycle, [0], [1])
 
 
 def _with(learner: Learner, **changes: Any) -> Learner:
@@ -94,7 +112,7 @@ def default_horizon(queue: Queue, best: Optimum | None) -> float:
 
 
 def _most_throughput(queue: Queue) -> float:
-    return float(min(queue.arrival_rate, queue.servers / queue.service.mean))
+    return float(min(mean_rate(queue), queue.servers / queue.service.mean))
 
 
 def require_feasible(queue: Queue, trials: Sequence[Trial], replications: int) -> None:
@@ -107,6 +125,10 @@ def require_feasible(queue: Queue, trials: Sequence[Trial], replications: int) -
     for learner, start, iterations, horizon, *_ in trials:
         k = np.append(every[every < (iterations or MOST_ITERATIONS)], iterations or MOST_ITERATIONS)
         sizes = learner.window_customers(k, rate)
+        if (periods := periods_of(learner.timetable, start)) and sizes is not None:
+            sizes = np.maximum(sizes, rate * periods.cycle)
+        if periods and horizon:
+            check_size(0, replications * _PERIOD_COST * len(periods) * horizon / periods.cycle)
         if sizes is None:  # then the loop finds out as it goes
             windows, customers = (
                 windows + (iterations or 1),

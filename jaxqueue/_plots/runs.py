@@ -12,20 +12,20 @@ from jaxqueue._plots.style import TRUTH, panels
 _MOST_PATHS, _MOST_LINES = 2000, 10
 
 
-def learning(run: Any, waits: Sequence[float | None]) -> Figure:
+def learning(run: Any, names: Sequence[str]) -> Figure:
     """Against the logarithm of time, since most of the learning is early."""
     regrets = {"regret": run.regrets, "realized regret": run.realized_regrets} if run.regret else {}
     figure, axes = panels(("time", "price"), *([("time", "profit lost so far")] if regrets else []))
     grid = _times([run])
-    for wait, paths in zip(waits or [None], np.moveaxis(_prices(run, grid), 2, 0), strict=True):
+    for name, paths in zip(names or ["median"], np.moveaxis(_prices(run, grid), 2, 0), strict=True):
         low, median, high = np.quantile(paths, [0.1, 0.5, 0.9], axis=0)
-        (line,) = axes[0].plot(grid, median, label="median" if wait is None else f"at wait {wait:g}")
-        band = "10% to 90% of replications" if wait is None or wait == waits[-1] else None
+        (line,) = axes[0].plot(grid, median, label=name if len(names) <= _MOST_LINES else None)
+        band = "10% to 90% of replications" if not names or name == names[-1] else None
         axes[0].fill_between(grid, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=band)
     _mark_optimum(axes[0], run)
     for name, paths in regrets.items():
         _mean_with_band(axes[1], grid, run, paths, f"{name}: mean, 95% interval")
-    if len(waits) > 1:
+    if len(names) > 1:
         axes[0].legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3)
     for panel in axes:
         panel.set_xscale("log")
