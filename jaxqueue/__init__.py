@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 # These imports are not run here. Each is made when its name is first used, since JAX is slow to load.
 if TYPE_CHECKING:
-    from jaxqueue._advising.advise import Advice, advise
+    from jaxqueue._advising.advice import Advice
+    from jaxqueue._advising.advise import advise
     from jaxqueue._errors import QueueWarning
     from jaxqueue._estimate import Estimate
     from jaxqueue._exact.solution import Solution

@@ -1,33 +1,33 @@
 """`advise`: the online algorithm on real data. The log is its only state."""
 
 import dataclasses
-from collections.abc import Iterator
 from os import PathLike
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxqueue._advising.feeding import Rows, Trace, feed
+from jaxqueue._advising.advice import Advice
+from jaxqueue._advising.doubts import doubts_about, doubts_about_waits, require_possible
+from jaxqueue._advising.feeding import feed
+from jaxqueue._advising.recent import recent_customers, recent_cycles, recent_gradient
+from jaxqueue._advising.rows import closed_hour_doubts, cycle_rows, in_cycle_units, prices_of, sitting_rows
 from jaxqueue._errors import warn
-from jaxqueue._estimate import Estimate, jackknife
+from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.cycles import is_timed, periods_for
 from jaxqueue._learners.paper import require_sensible_schedules
-from jaxqueue._learners.window import gradient
 from jaxqueue._logs.as_log import as_log
-from jaxqueue._logs.log import Log, name_lines, priced
-from jaxqueue._logs.sittings import sitting_starts
-from jaxqueue._model.curves import negligible
+from jaxqueue._logs.log import Log, priced
+from jaxqueue._logs.workload import quoted_after, waits_from
 from jaxqueue._model.joining import CustomJoining
-from jaxqueue._model.parameters import real
-from jaxqueue._model.price import entries, for_users, with_entries
-from jaxqueue._model.probing import probe
+from jaxqueue._model.price import Price, entries, for_users, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._online.joinings import prepared
 from jaxqueue._online.trials import learner_for
-from jaxqueue._result import Result, Row, fields
 from jaxqueue._scenario.scenario import (
     Scenario,
     bounds_of,
@@ -35,41 +35,6 @@ from jaxqueue._scenario.scenario import (
     load_scenario,
     warn_of_unused_target,
 )
-
-_BATCH, _MOST_BATCHES = 15, 30  # customers in a batch at least, and batches behind a standard error
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Advice(Result):
-    """What to charge next, by a learner replayed over a log."""
-
-    price: Any
-    """The latest in the log."""
-    gradient: Estimate | None
-    """Of profit at that price, from the customers since it was last set. None if there are none to use."""
-    next_price: Any
-    """What to charge now. While the latest window is unfinished, that is `price`."""
-    ready: bool
-    """Whether the log's last customer closed a window."""
-    pending_price: Any
-    """While it is unfinished: what the last window at this price advised, if that was not charged."""
-    customers: int
-    """Behind the gradient."""
-    timeout: float | None
-    """If nobody joins for this long after the last customer, the learner would cut the price."""
-    origin: float
-    """When the queue was taken to be empty."""
-    warnings: tuple[str, ...]
-
-    _headline: ClassVar = ("price", "gradient", "next_price", "ready", "pending_price")
-
-    def _rows(self) -> Iterator[Row]:
-        yield fields(self, *self._headline, "customers")
-
-    def _draw(self) -> Any:
-        from jaxqueue._plots.runs import advice
-
-        return advice(self._context, self.next_price)
 
 
 def advise(
@@ -90,122 +55,69 @@ def advise(
         method: Instead of the scenario's.
         price: What everyone paid, for a log that records no price.
         origin: When the empty queue opened. By default 0, for plain numbers that start near it; for
-            others, the first customer opens it.
-        closed_after: A longer gap between arrivals means that the queue was closed.
+            others, the first customer opens it. Under a timetable, a time at which a cycle began.
+        closed_after: A longer gap between arrivals means that the queue was closed. A timetable tells that
+            itself.
     """
     log = priced(as_log(log), price)
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     with jax.enable_x64():
-        bounds, start = bounds_of(scenario), scenario.start
-        rows, origin = _rows(log, scenario, origin, closed_after)
-        latest = with_entries(start, np.asarray(rows.price[-1]))
-        vet(scenario.queue, [latest, *range_prices(bounds, start)])
-        vetted_case(queue := scenario.queue, latest, PRICE)
-        settings = learning_settings(scenario, method)
-        learner = learner_for(
-            queue, bounds, **{key: settings.get(key) for key in ("method", "step", "window")}
+        advice = _replayed(
+            log, _learner(scenario, method), scenario.start, scenario.queue, origin, closed_after
         )
-        (fit := prepared(queue, queue.joining, start, bounds)).require_gradient()
-        cells = 2 ** (fit.cells - 1).bit_length()
-        joining = CustomJoining(fit.joining, cells) if cells > fit.joining.table_cells else fit.joining
-        learner = eqx.tree_at(lambda x: x.joining, learner, joining)
-        require_sensible_schedules(learner, np.arange(1.0, 3))
-        state, trace = feed(learner, learner.init(start), rows)
-        next_price, timeout = jax.device_get((state.price, state.timeout))
-        warnings = [*log.warnings, *_doubts(log, queue, rows, trace)]
+    warnings = (*map(warn, advice.warnings), *warn_of_unused_target(scenario, "advise"))
+    return dataclasses.replace(advice, warnings=warnings)._with_context(advice._context)
+
+
+def _learner(scenario: Scenario, method: str | None) -> Learner:
+    queue, bounds, settings = scenario.queue, bounds_of(scenario), learning_settings(scenario, method)
+    vet(queue, range_prices(bounds, scenario.start))
+    learner = learner_for(queue, bounds, **{key: settings.get(key) for key in ("method", "step", "window")})
+    require_sensible_schedules(learner, np.arange(1.0, 3))
+    (fit := prepared(queue, queue.joining, scenario.start, bounds)).require_gradient()
+    cells = 2 ** (fit.cells - 1).bit_length()
+    joining = CustomJoining(fit.joining, cells) if cells > fit.joining.table_cells else fit.joining
+    return eqx.tree_at(lambda x: x.joining, learner, joining)
+
+
+def _replayed(
+    log: Log, learner: Learner, start: Price, queue: Queue, origin: float | None, closed_after: float | None
+) -> Advice:
+    prices, periods = prices_of(log, start), periods_for(learner, start) if is_timed(learner, start) else None
+    if periods:
+        log = in_cycle_units(log, periods.cycle)
+        rows, origin, warnings = cycle_rows(log, prices, periods.cycle, origin)
+    else:
+        rows, origin, warnings = sitting_rows(log, prices, learner.servers, origin, closed_after)
+    counted = np.ones(log.rows_used, bool) if periods else ~rows.opens
+    waits = waits_from(log.arrival, quoted_after(log.arrival, log.service, learner.servers))
+    warnings = [
+        *log.warnings,
+        *doubts_about(log, queue),
+        *doubts_about_waits(log, learner.servers, waits, counted),
+        *warnings,
+    ]
+    if isinstance(queue.arrival_rate, Timetable):
+        warnings += closed_hour_doubts(log, queue.arrival_rate, origin)
+    vet(queue, [last := with_entries(start, np.broadcast_to(prices[-1], np.shape(entries(start))))])
+    vetted_case(queue, last, PRICE)
+    require_possible(log, queue, waits, counted)
+
+    state, trace = feed(learner, learner.init(start), rows)
+    next_price, timeout = jax.device_get((state.price, state.timeout))
     if not np.all(np.isfinite(entries(next_price))):
         raise ValueError(
             "The next price is not a number. Check the scenario's step and window, and the arrivals."
         )
-    changed = np.append(True, np.diff(rows.price.reshape(log.rows_used, -1), axis=0).any(axis=1))
-    first = np.flatnonzero(changed | trace.as_advised)[-1]
-    recent = jax.tree.map(lambda x: x[first:], trace.terms)
-    ready = bool(trace.closes[-1])
-    ignored = [] if ready else first + 1 + np.flatnonzero(trace.closes[first:-1])
+    recent = recent_cycles(rows, trace, periods) if periods else recent_customers(rows, trace)
     return Advice(
-        price=for_users(latest),
-        gradient=_gradient(recent, float(queue.holding_cost)),
+        price=for_users(with_entries(start, recent.price)),
+        gradient=recent_gradient(recent.terms, float(learner.holding_cost)),
         next_price=for_users(next_price),
-        ready=ready,
-        pending_price=for_users(with_entries(start, trace.advised[ignored[-1]])) if len(ignored) else None,
-        customers=int(recent.customers.sum()),
-        timeout=float(timeout) if np.isfinite(timeout) else None,
+        ready=bool(trace.closes[-1]),
+        pending_price=None if recent.pending is None else for_users(with_entries(start, recent.pending)),
+        customers=int(recent.terms.customers.sum()),
+        timeout=float(timeout) if np.isfinite(timeout) and not periods else None,
         origin=origin,
-        warnings=(*map(warn, warnings), *warn_of_unused_target(scenario, "advise")),
+        warnings=tuple(warnings),
     )._with_context(log)
-
-
-def _rows(
-    log: Log, scenario: Scenario, origin: float | None, closed_after: float | None
-) -> tuple[Rows, float]:
-    prices = log.tariff if scenario.waits else log.price
-    if scenario.waits and (prices is None or prices.shape[1] != len(scenario.waits)):
-        raise ValueError(
-            f"The scenario has a tariff, so the log needs the prices in force at each arrival, in columns "
-            f"tariff_0 to tariff_{len(scenario.waits) - 1}."
-        )
-    if not scenario.waits and log.tariff is not None:
-        raise ValueError("The log has a tariff. Give the scenario its waits, under [price].")
-    if prices is None:
-        raise ValueError("The log has no prices. Name their column with --price-column, or give --price.")
-    if np.any(wrong := (prices < 0).reshape(log.rows_used, -1).any(axis=1)):
-        raise ValueError(f"The price is negative on {name_lines(log.line[wrong])}. Mend or remove it.")
-    opens = np.zeros(log.rows_used, bool)
-    opens[sitting_starts(log, scenario.queue.servers, closed_after)] = True
-    first, last = float(log.arrival[0]), float(log.arrival[-1])
-    if (
-        origin is None
-        and not log.clock
-        and 0 <= first <= max(last - first, 100 * scenario.queue.service.mean)
-    ):
-        origin = 0.0
-    opens[0] = origin is None
-    origin = first if origin is None else float(real("origin", origin))
-    if origin > first:
-        raise ValueError(f"origin must not be after the first arrival, at {first:g}; got {origin:g}.")
-    return Rows(np.diff(log.arrival, prepend=origin), log.service, prices, opens), origin
-
-
-def _doubts(log: Log, queue: Queue, rows: Rows, trace: Trace) -> list[str]:
-    """Refuse a log that the scenario says cannot happen, and point out one that it hardly describes."""
-    counted, doubts = ~rows.opens, []
-    waits = np.maximum(trace.terms.wait, 0)
-    paid, with_no_wait = trace.terms.payment, rows.price.reshape(log.rows_used, -1)[:, 0]
-    chance = np.minimum(
-        probe(queue.joining, np.asarray(paid), waits).values, probe(queue.joining, with_no_wait, 0.0).values
-    )
-    if np.any(impossible := counted & ~(chance >= negligible())):
-        raise ValueError(
-            f"By the scenario nobody joins at the price and wait on {name_lines(log.line[impossible])}. "
-            "Check that it is in the log's units, or estimate it from the log with fit."
-        )
-    ratio = float(np.mean(log.service) / queue.service.mean)
-    if log.rows_used >= 10 and not 0.1 < ratio < 10:
-        doubts.append(
-            f"Services in the log are {ratio:.3g} times the scenario's mean. Are their units the same?"
-        )
-    if log.wait is not None and np.abs(waits - log.wait)[counted].sum() > 0.1 * np.sum(
-        log.wait + log.service
-    ):
-        doubts.append(
-            f"The recorded waits are not those of servers = {queue.servers}, first come first served, so the "
-            "advice may be wrong. Check the scenario's servers."
-        )
-    if (closures := int(rows.opens[1:].sum())) > 0:
-        doubts.append(f"{closures:,} long gaps were taken for closed hours. --closed-after sets the limit.")
-    return doubts
-
-
-def _gradient(terms: Any, holding_cost: float) -> Estimate | None:
-    """With a standard error by batch means."""
-    count = len(terms.time)
-    if not terms.time.sum() > 0:
-        return None
-    starts = np.linspace(0, count, int(np.clip(count // _BATCH, 1, _MOST_BATCHES)) + 1)[:-1].astype(int)
-    sums = jax.tree.map(lambda x: np.add.reduceat(x, starts).reshape(len(starts), -1), terms)
-
-    def statistics(sums: Any) -> dict[str, np.ndarray]:
-        slope = gradient(sums, holding_cost)
-        return {"gradient": slope.reshape(len(slope), *np.shape(terms.d_time)[1:])}
-
-    return jackknife(statistics, sums)["gradient"]

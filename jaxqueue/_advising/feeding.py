@@ -1,6 +1,5 @@
 """A log's rows through a learner, by the same functions as `Learner.update` but a block at a time."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +25,7 @@ class Rows(NamedTuple):
     gap: Any  # since the last arrival
     service: Any
     price: Any  # a tariff's entries; under a timetable, only the price that was paid
-    opens: Any  # a sitting, so that the gap says nothing about demand
+    opens: Any  # a sitting, whose gap says nothing about demand; under a timetable, a cycle, and nobody joins
 
 
 class Trace(NamedTuple):
@@ -113,19 +112,19 @@ def _feed_cycles(
     def event(carry: tuple[_Place, Trace]) -> tuple[_Place, Trace]:
         place, trace = carry
         row = jax.tree.map(lambda x: x[place.row], rows)
-        state, due = pass_periods(
-            learner, place.state._replace(quiet=place.state.quiet + row.gap - place.spent), None
-        )
+        before: Any = place.state
+        state, due = pass_periods(learner, before._replace(quiet=before.quiet + row.gap))
         advised = jnp.asarray(entries(state.price))
-        is_own = (jnp.arange(advised.size) == entry[state.cycle.period]).reshape(advised.shape)
-        charged = charge(learner, state, with_entries(state.price, jnp.where(is_own, row.price, advised)))
-        served, _ = report(learner, charged, jnp.zeros(()), row.service, jnp.array(True))
-        added = Trace(
-            jax.tree.map(jnp.subtract, served.sums, charged.sums)._replace(tally=None), due, due, advised
+        is_own = (jnp.arange(advised.size) == entry[state.cycle.period]).reshape(advised.shape) & ~row.opens
+        state = charge(learner, state, with_entries(state.price, jnp.where(is_own, row.price, advised)))
+        state = lax.cond(row.opens, lambda: state, lambda: report(learner, state, 0.0, row.service, True)[0])
+        terms = jax.tree.map(jnp.subtract, state.cycle.sums, before.cycle.sums)._replace(tally=None)
+        trace = jax.tree.map(
+            lambda all, one: all.at[place.row].set(one), trace, Trace(terms, due, due, advised)
         )
-        trace = jax.tree.map(lambda all, one: all.at[place.row].set(one), trace, added)
-        state = jax.tree.map(functools.partial(jnp.where, due), state, served)
-        return _Place(state, place.row + ~due, jnp.where(due, row.gap, 0), due, jnp.array(False)), trace
+        if not defines(learner, "on_host"):
+            state, due = close_if(learner, state, due, False), jnp.array(False)
+        return _Place(state, place.row + 1, spent, due, jnp.array(False)), trace
 
     return _each_row(event, state, count, spent)
 
@@ -134,7 +133,7 @@ def _each_row(
     event: Callable[..., Any], state: LearnerState, count: Array, spent: Array
 ) -> tuple[_Place, Trace]:
     no = jnp.array(False)
-    blank = Trace(state.sums._replace(tally=None), no, no, entries(state.price))
+    blank = Trace((state.cycle or state).sums._replace(tally=None), no, no, entries(state.price))
     trace = jax.tree.map(lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype), blank)
     start = (_Place(state, jnp.int32(0), spent, no, no), trace)
     return lax.while_loop(lambda carry: (carry[0].row < count) & ~carry[0].due, event, start)

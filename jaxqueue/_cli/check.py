@@ -64,7 +64,9 @@ def check(
 def _default_price(scenario: jq.Scenario) -> Price:
     """The best price is the most telling: there the server is both busy and idle."""
     from jaxqueue._exact.quick import best_price
+    from jaxqueue._exact.solve import solution_for
     from jaxqueue._exact.steady import is_solvable
+    from jaxqueue._exact.target import NO_TARGET
     from jaxqueue._model.vetting import range_prices, vet
 
     if scenario.bounds is None:
@@ -72,20 +74,22 @@ def _default_price(scenario: jq.Scenario) -> Price:
     if not is_solvable(scenario.queue):
         return scenario.start
     vet(scenario.queue, range_prices(scenario.bounds))
+    if isinstance(scenario.queue.arrival_rate, jq.Timetable):
+        return solution_for(scenario.queue, None, scenario.bounds, scenario.start, NO_TARGET, 1e-3).price
     return best_price(scenario.queue, scenario.bounds, scenario.waits)
 
 
 def _routes(result: jq.Check) -> Iterator[list[Any]]:
-    """A row for each route, and under a tariff for each wait."""
+    """A row for each route, and for each entry if the gradient has several."""
     import numpy as np
 
-    for i, wait in enumerate(getattr(result.price, "waits", [None]) if result.wrt == "price" else [None]):
+    for i, entry in enumerate(result._entry_names() or [""]):
         for name, route in result.gradients.items():
             value, stderr, error, variance = (
                 None if x is None else float(np.atleast_1d(x)[i])
                 for x in (route.value, route.stderr, route.error, route.variance)
             )
-            label = name.replace("_", " ") + ("" if wait is None else f", wait {wait:g}")
+            label = name.replace("_", " ") + (entry and f", {entry}")
             rounded = [x and f"{x:.3g}" for x in (error, variance)]
             yield [label, jq.Estimate(value, stderr), *rounded, "yes" if route.agrees else "NO"]
 

@@ -90,10 +90,31 @@ def updated(
     if state.cycle is None:
         state, due = report(learner, state, elapsed, service, joined)
         return close_if(learner, state, due, joined)
-    state, due = pass_periods(learner, state._replace(quiet=state.quiet + elapsed), price)
-    while defines(learner, "on_host") and due:
-        state, due = pass_periods(learner, close_if(learner, state, due, False), price)
+    state, due = pass_periods(learner, state._replace(quiet=state.quiet + elapsed))
+    if defines(learner, "on_host"):
+        while due:
+            state, due = _go_on(learner, close_if(learner, state, due, False), price)
+    else:
+        state = _close_all(learner, state, due, price)
     return report(learner, state, np.zeros(()), service, True)[0] if joined else state
+
+
+@jax.jit
+def _go_on(learner: Learner, state: LearnerState, charged: Price | None) -> tuple[LearnerState, Array]:
+    """Through what is left of the quiet time after a window's end, at the price charged if one is given."""
+    if charged is not None:
+        state = lax.cond(
+            state.quiet > 0, functools.partial(charge, learner), lambda state, _: state, state, charged
+        )
+    return pass_periods(learner, state)
+
+
+@jax.jit
+def _close_all(learner: Learner, state: LearnerState, due: Array, charged: Price | None) -> LearnerState:
+    def close(carry: tuple[LearnerState, Array]) -> tuple[LearnerState, Array]:
+        return _go_on(learner, _close_if(learner, *carry, jnp.array(False)), charged)
+
+    return lax.while_loop(lambda carry: carry[1], close, (state, due))[0]
 
 
 @jax.jit
@@ -118,8 +139,8 @@ def charge(learner: Learner, state: LearnerState, price: Price) -> LearnerState:
 
 
 @jax.jit
-def pass_periods(learner: Learner, state: LearnerState, charged: Price | None) -> tuple[LearnerState, Array]:
-    """End the periods that the quiet time has outlasted. It stops early if the host must close a window."""
+def pass_periods(learner: Learner, state: LearnerState) -> tuple[LearnerState, Array]:
+    """End the periods that the quiet time has outlasted, but stop where a window is due, and say so."""
     periods = cycles.periods_for(learner, state.price)
     lengths = jnp.asarray(periods.lengths, float)
     slack = periods.cycle * jnp.finfo(lengths.dtype).eps ** 0.7  # so that `timeout` does reach the end
@@ -131,23 +152,16 @@ def pass_periods(learner: Learner, state: LearnerState, charged: Price | None) -
         return ~carry[1] & (carry[0].quiet > 0) & (carry[0].quiet >= rest(carry[0]) - slack)
 
     def end_period(carry: tuple[Any, Array]) -> tuple[LearnerState, Array]:
-        state = carry[0] if charged is None else charge(learner, carry[0], charged)
+        state = carry[0]
         known = (learner, state.price, state.memory, state.limits, state.offer, state.backlog, state.sums)
         backlog, cycle = cycles.period_ended(
             *known, state.cycle, jnp.maximum(rest(state), 0), jnp.array(True)
         )
-        quiet = jnp.maximum(state.quiet - rest(state), 0)
+        quiet = jnp.where(state.quiet > rest(state) + slack, state.quiet - rest(state), 0)
         state = _open(learner, state.price, state.memory, state.mesh, backlog, cycle)._replace(quiet=quiet)
-        if defines(learner, "on_host"):
-            return state, ~cycle.is_open
-        return _close_if(learner, state, ~cycle.is_open, jnp.array(False)), jnp.array(False)
+        return state, ~cycle.is_open
 
-    state, due = lax.while_loop(outlasted, end_period, (state, jnp.array(False)))
-    if charged is None:
-        return state, due
-    return lax.cond(
-        state.quiet > 0, functools.partial(charge, learner), lambda state, _: state, state, charged
-    ), due
+    return lax.while_loop(outlasted, end_period, (state, jnp.array(False)))
 
 
 @jax.jit

@@ -9,16 +9,15 @@ from matplotlib.figure import Figure
 from jaxqueue._plots.style import TRUTH, panels
 
 
-def gradients(result: Any, knots: Sequence[float]) -> Figure:
+def gradients(result: Any, names: Sequence[str]) -> Figure:
     figure, (panel,) = panels((f"gradient of profit in {result.wrt}, with 95% interval", "route"))
     routes = {name: g for name, g in result.gradients.items() if name != "exact"}
     values, errors = (
         np.array([np.atleast_1d(getattr(g, x)) for g in routes.values()]) for x in ("value", "stderr")
     )
-    waits: Sequence[float | None] = knots or (None,)
-    for i, wait in enumerate(waits):
-        rows = np.arange(len(routes)) + 0.6 * ((i + 0.5) / len(waits) - 0.5)
-        label = "simulated" if wait is None else f"at wait {wait:g}"
+    for i, name in enumerate(names or ["simulated"]):
+        rows = np.arange(len(routes)) + 0.6 * ((i + 0.5) / max(len(names), 1) - 0.5)
+        label = name if len(names) <= 10 else None
         panel.errorbar(values[:, i], rows, xerr=1.96 * errors[:, i], fmt="o", markersize=4, label=label)
     if "exact" in result.gradients:
         for i, exact in enumerate(np.atleast_1d(result.gradients["exact"].value)):

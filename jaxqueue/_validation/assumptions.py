@@ -26,7 +26,7 @@ def assess(
     price: Price,
     key: Array,
     bounds: tuple[float, float] | None,
-    evidence: Evidence,
+    evidence: Evidence | None,
     faults: Faults | None,
     in_price: bool,
 ) -> dict[str, Assumption]:
@@ -34,17 +34,19 @@ def assess(
     prices = np.linspace(low, high, 65)
     waits = np.append(0, 2.0 ** np.arange(-12, 30, 0.125)) * float(queue.service.mean)
     values = probe(queue.joining, prices[:, None], waits).values
-    in_wait = _falls_in_wait(values, prices, waits)
+    untested = Assumption(None, "Not tested: the paper assumes a constant arrival rate and price.")
+    contracts = bounded = untested
+    if evidence:
+        contracts = _contracts(evidence.distance, queue.servers)
+        bounded = Assumption(None, "Not tested: it is about the derivative in the price.")
+    if evidence and in_price:
+        bounded = _bounded(evidence.d_wait, queue.servers, bool(np.ptp(values, axis=1).any()))
     return {
         "falls_in_price": _falls_in_price(values, prices, waits),
-        "falls_in_wait": in_wait,
+        "falls_in_wait": _falls_in_wait(values, prices, waits),
         "continuous_paths": _continuous(faults),
-        "coupling_contracts": _contracts(evidence.distance, queue.servers),
-        "workload_derivative_bounded": _bounded(
-            evidence.d_wait, queue.servers, bool(np.ptp(values, axis=1).any())
-        )
-        if in_price
-        else Assumption(None, "Not tested: it is about the derivative in the price."),
+        "coupling_contracts": contracts,
+        "workload_derivative_bounded": bounded,
         "single_peak": _single_peak(queue, key, bounds),
     }
 

@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 from jaxqueue._defaults import CHECK_CUSTOMERS, CHECK_REPLICATIONS
 from jaxqueue._model.faults import NAMES, NO_SLOPE, Inspection
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Price, Tariff, as_price, describe, for_users, knots
+from jaxqueue._model.price import Price, Tariff, as_price, describe, entry_names, for_users
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service_keys import require_pathwise
+from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.variable import PRICE, Variable, variable_of
 from jaxqueue._model.vetting import inspected, mesh_like, range_prices, refuse, tuned, vet
 from jaxqueue._numerics.uniforms import key_words
@@ -24,6 +25,7 @@ from jaxqueue._simulation.runs import is_closed
 from jaxqueue._simulation.tables import stack
 from jaxqueue._simulation.warmup import settling_customers
 from jaxqueue._validation.assumptions import Assumption, assess
+from jaxqueue._validation.cycle_routes import compare_over_cycles
 from jaxqueue._validation.paths import Evidence, Plan, gather, trial_values
 from jaxqueue._validation.routes import ROUNDING, Gradient, compare, find_routes
 
@@ -57,12 +59,18 @@ class Check(Result):
     def _draw(self) -> Any:
         from jaxqueue._plots.gradients import gradients
 
-        return gradients(self, knots(self.price) if self.wrt == PRICE.name else ())
+        return gradients(self, self._entry_names())
+
+    def _entry_names(self) -> list[str]:
+        """What tells the entries of a gradient apart, if it has several."""
+        value = self.gradients["forward"].value
+        numbered = [f"entry {i}" for i in range(np.size(value) * np.ndim(value))]
+        return entry_names(self.price) if self.wrt == PRICE.name else numbered
 
 
 def check(
     queue: Queue,
-    price: ArrayLike | Tariff,
+    price: ArrayLike | Tariff | Timetable,
     key: Array,
     *,
     bounds: tuple[float, float] | None = None,
@@ -77,7 +85,7 @@ def check(
         bounds: The prices over which to test the assumptions.
         derivative: Your own, to be checked: the gradient that you claim, or a function
             `(price, uniforms, services)` that gives the derivative of each interarrival time on that path
-            from an empty queue.
+            from an empty queue. A tariff or a timetable takes only the former.
         wrt: Check the gradient in this and not in the price, as for `simulate`.
     """
     with jax.enable_x64():
@@ -92,6 +100,23 @@ def check(
             vet(queue, range_prices(bounds := price_bounds(bounds)))
         if is_closed(queue, price):
             raise ValueError(f"Nobody joins at {describe(price)}, so there is no path to check. Lower it.")
+        if periods_of(queue.arrival_rate, price):
+            gradients, run = compare_over_cycles(
+                queue, price, key, variable, derivative, customers, replications
+            )
+            assumptions = assess(queue, price, key, bounds, None, None, variable == PRICE)
+            passed = all(gradient.agrees for gradient in gradients.values())
+            return Check(
+                for_users(price),
+                passed,
+                gradients,
+                assumptions,
+                None,
+                run.customers,
+                replications,
+                run.warmup,
+                variable.name,
+            )
         warmup = -(-settling_customers(queue, price) // 500) * 500  # rounded, so that it seldom recompiles
         cells = (warmup + customers) * queue.servers * np.size(variable.value(queue, price))
         if replications * (warmup + customers) > _MOST_CUSTOMERS or cells > _MOST_CELLS:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqueue._estimate import Estimate, mean_of, plain
 from jaxqueue._exact.differences import Differences
-from jaxqueue._exact.steady import TOLERANCE, Solver, is_solvable
+from jaxqueue._exact.steady import Solver, default_tolerance, is_solvable
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, describe, for_users
 from jaxqueue._model.queue import Queue
@@ -103,19 +103,36 @@ def compare(
         sums = Sums(np.full(replications, float(customers)), Totals(*evidence.sums.T), d_totals, *constants)
         return estimates(sums, queue.servers, "paper")
 
-    ours = estimates_from(routes["forward"][0])
+    found = {name: (estimates_from(sums)["gradient"], agrees) for name, (sums, agrees) in routes.items()}
+    return judged(
+        queue, price, variable, estimates_from(routes["forward"][0]), found, claim, replications * customers
+    )
+
+
+def judged(
+    queue: Queue,
+    price: Price,
+    variable: Variable,
+    ours: dict[str, Estimate],
+    found: dict[str, tuple[Estimate, bool | None]],
+    claim: Any,
+    customers: int,
+) -> dict[str, Gradient]:
+    """The routes `found`, the exact one and the claim, held against `ours` unless judged already."""
+    value = variable.value(queue, price)
     # What counts as a small gradient: revenue over the variable, which for the price is the throughput.
     least = ours["throughput"].value
     if variable != PRICE:
-        least = abs(ours["gradient"].value) + (ours["revenue"].value / abs(value) if value else 0)
+        least = np.abs(ours["gradient"].value) + (
+            ours["revenue"].value / np.abs(value).max() if np.any(value) else 0
+        )
 
     def close(theirs: Estimate, figure: str = "gradient", scale: float = least) -> bool:
         allowed = _SIGMAS * np.hypot(theirs.stderr, ours[figure].stderr) + _BIAS * scale
         return bool(np.all(np.abs(theirs.value - ours[figure].value) <= allowed))
 
-    found = {name: (estimates_from(sums)["gradient"], agrees) for name, (sums, agrees) in routes.items()}
     exact, zeros = None, plain(np.zeros(np.shape(value)))
-    if is_solvable(queue):
+    if is_solvable(queue, price):
         profit, exact = _exact(queue, price, variable)
         # A wrong path can have the right slope by chance, so its profit must be right too.
         right_profit = close(Estimate(profit, 0), "profit", ours["revenue"].value)
@@ -123,14 +140,14 @@ def compare(
     if claim is not None and not callable(claim):
         claimed = real("derivative", claim, ndim=np.ndim(zeros))
         if claimed.shape != np.shape(zeros):
-            raise ValueError("derivative must have one entry for each of the tariff's prices.")
+            raise ValueError("derivative must have one entry for each of the gradient's.")
         agrees = None if exact is None else bool(np.all(np.abs(claimed - exact) <= _BIAS * least))
         found["yours"] = (Estimate(plain(claimed), zeros), agrees)
     return {
         name: Gradient(
             g.value,
             g.stderr,
-            variance=g.stderr**2 * replications * customers,
+            variance=g.stderr**2 * customers,
             error=None if exact is None else g.value - exact,
             agrees=close(g) if agrees is None else agrees,
         )
@@ -140,7 +157,7 @@ def compare(
 
 def _exact(queue: Queue, price: Price, variable: Variable) -> tuple[float, Any]:
     """The exact profit, and its gradient by differences."""
-    around = Differences(Solver(queue, TOLERANCE), price, variable)
+    around = Differences(Solver(queue, default_tolerance(queue, price)), price, variable)
     slopes = [slope.value for slope in around.gradient()]
     if not np.all(np.isfinite(slopes)):
         raise ValueError(

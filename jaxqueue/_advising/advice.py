@@ -1,0 +1,41 @@
+"""What `advise` returns."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from jaxqueue._estimate import Estimate
+from jaxqueue._result import Result, Row, fields
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Advice(Result):
+    """What to charge next, by a learner replayed over a log."""
+
+    price: Any
+    """The latest in the log."""
+    gradient: Estimate | None
+    """Of profit at that price, from the customers since it was last set. None if there are none to use."""
+    next_price: Any
+    """What to charge now. While the latest window is unfinished, that is `price`."""
+    ready: bool
+    """Whether the log's last customer closed a window; under a timetable, whether its last cycle did."""
+    pending_price: Any
+    """While it is unfinished: what the last window at this price advised, if that was not charged."""
+    customers: int
+    """Behind the gradient."""
+    timeout: float | None
+    """If nobody joins for this long after the last customer, the learner would cut the price."""
+    origin: float
+    """When the queue was taken to be empty."""
+    warnings: tuple[str, ...]
+
+    _headline: ClassVar = ("price", "gradient", "next_price", "ready", "pending_price")
+
+    def _rows(self) -> Iterator[Row]:
+        yield fields(self, *self._headline, "customers")
+
+    def _draw(self) -> Any:
+        from jaxqueue._plots.runs import advice
+
+        return advice(self._context, self.next_price)

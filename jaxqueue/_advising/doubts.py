@@ -1,0 +1,43 @@
+"""Whether a log is one that the scenario describes."""
+
+
+import numpy as np
+
+from jaxqueue._logs.log import Log, name_lines
+from jaxqueue._model.curves import negligible
+from jaxqueue._model.probing import probe
+from jaxqueue._model.queue import Queue
+
+
+def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndarray) -> None:
+    """Refuse a log with a customer who could not have joined, among those `counted`."""
+    assert log.price is not None or log.tariff is not None
+    with_no_wait = log.price if log.tariff is None else log.tariff[:, 0]
+    paid = with_no_wait if log.price is None else log.price
+    chance = np.minimum(
+        probe(queue.joining, np.asarray(paid), waits).values, probe(queue.joining, with_no_wait, 0.0).values
+    )
+    if np.any(impossible := counted & ~(chance >= negligible())):
+        raise ValueError(
+            f"By the scenario nobody joins at the price and wait on {name_lines(log.line[impossible])}. "
+            "Check that it is in the log's units, or estimate it from the log with fit."
+        )
+
+
+def doubts_about(log: Log, queue: Queue) -> list[str]:
+    doubts = []
+    ratio = float(np.mean(log.service) / queue.service.mean)
+    if log.rows_used >= 10 and not 0.1 < ratio < 10:
+        doubts.append(
+            f"Services in the log are {ratio:.3g} times the scenario's mean. Are their units the same?"
+        )
+    return doubts
+
+
+def doubts_about_waits(log: Log, servers: int, waits: np.ndarray, counted: np.ndarray) -> list[str]:
+    if log.wait is None or np.abs(waits - log.wait)[counted].sum() <= 0.1 * np.sum(log.wait + log.service):
+        return []
+    return [
+        f"The recorded waits are not those of servers = {servers}, first come first served, so the "
+        "advice may be wrong. Check the number of servers."
+    ]
