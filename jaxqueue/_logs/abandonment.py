@@ -11,13 +11,14 @@ from jaxqueue._logs.log import Abandoned, Floats, Lines, Log, name_lines
 from jaxqueue._logs.outcomes import GAVE_UP
 from jaxqueue._logs.quantities import numbers
 from jaxqueue._logs.rows import RowFilter
-from jaxqueue._logs.table import SAMPLE, Table
+from jaxqueue._logs.table import SAMPLE, Table, matches
 from jaxqueue._logs.times import Times
 
 Reader = Callable[[RowFilter, Mapping[str, str]], Times]
 
 _PATIENCE = rf"(time|wait|seconds|minutes) (to|before|until) ({GAVE_UP}).*"
-_LEFT_AT = rf"({GAVE_UP})\w* (time|at|date|timestamp)|(queue|q) (end|exit)( time)?"
+_LEFT_AT = rf"({GAVE_UP})\w* (at|date|timestamp)|(queue|q) (end|exit)( time)?"
+_EITHER = rf"({GAVE_UP})\w* time"  # when they left, or after how long
 
 
 def read_abandoned(
@@ -28,6 +29,7 @@ def read_abandoned(
     Their rows are read among those of `log`, to share its dates and units, and after them, so that
     their faults cannot change it.
     """
+    gave_up = np.union1d(gave_up, _only_timed(whole, log, columns))
     if len(gave_up) == 0:
         return None, []
 
@@ -83,6 +85,17 @@ def read_abandoned(
     return abandoned if len(rows) else None, [warning] if len(lost) else []
 
 
+def _only_timed(table: Table, log: Log, columns: Mapping[str, str]) -> Lines:
+    """The lines with no service whose only mark is an entry in a column such as "abandoned at"."""
+    reasons = (f"missing {columns.get(role)}" for role in ("start", "duration"))
+    rows = table.on_lines(np.concatenate([log.skipped.get(reason, log.line[:0]) for reason in reasons]))
+    marked = np.zeros(len(rows.line), bool)
+    for name in rows.names:
+        if is_named(name, f"{_PATIENCE}|{_LEFT_AT}|{_EITHER}") and role_of(name)[0] in (None, "wait"):
+            marked |= matches(rows.text(name), "[1-9]")
+    return rows.line[marked]
+
+
 def _telling_columns(sample: Table, columns: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     """The columns that may hold their wait or the time at which they left, as "wait" or "end", best first."""
     kinds = {name: kind_of(sample, name) for name in sample.names}
@@ -90,7 +103,9 @@ def _telling_columns(sample: Table, columns: Mapping[str, str]) -> Iterator[tupl
     for name in timed:
         if is_named(name, _PATIENCE):
             yield "wait", name
-        elif kinds[name] == "clock" and is_named(name, _LEFT_AT):
+        elif is_named(name, _LEFT_AT):
+            yield "end", name
+        elif kinds[name] == "clock" and is_named(name, _EITHER):
             yield "end" if is_moment(sample, name, columns["arrival"], kinds) else "wait", name
     if "wait" in columns:
         yield "wait", columns["wait"]
@@ -101,7 +116,7 @@ def _telling_columns(sample: Table, columns: Mapping[str, str]) -> Iterator[tupl
 
 def may_tell_the_wait(name: str) -> bool:
     """Whether a column that the served do not need may be needed for those who gave up."""
-    return is_named(name, f"{_PATIENCE}|{_LEFT_AT}") or _is_wait(name)
+    return is_named(name, f"{_PATIENCE}|{_LEFT_AT}|{_EITHER}") or _is_wait(name)
 
 
 def _is_wait(name: str) -> bool:

@@ -22,6 +22,7 @@ _USUAL = (
 # Each pattern is replaced in turn, in the columns that it turns into clock times.
 _SPELLINGS = {
     r"(?i)\s*\b(uhr|uur|klo?|pukul|o'clock|wib|wita|wit)\b\.?\s*": " ",
+    r"(?i)(^|\s)(\d+:\d\d)\s*(h|hs|hrs?)\.?$": "${1}${2}:00",
     r"(?i)(:\d\d)\s*(h|hs|hrs?)\.?$": "${1}",
     r"(\d+)\s*[時时点시]\s*(\d\d)\s*[分분](?:\s*(\d\d)\s*[秒초])?$": "${1}:${2}:${3}",
     r"(?:上午|午前|오전)\s*([\d:]+)$": "${1} am",
@@ -43,7 +44,7 @@ _MOMENT_SPELLINGS = {
     r"(\d:\d\d):$": "${1}",
 }
 _HINT = "hh?mm(ss)?|military"
-_SURE, _LIKELY, _POSSIBLE = 20, 12, 6  # so many plain numbers pass for clock times with chance 0.6**n
+_SURE, _LIKELY, _POSSIBLE = 20, 8, 3  # so many plain numbers pass for clock times with chance 0.6**n
 
 
 def with_usual_times(table: Table) -> Table:

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from jaxqueue._logs.clock import dates_in, is_dated
 from jaxqueue._logs.column_names import is_named, mentions, role_of, stay_role_of, words
 from jaxqueue._logs.contents import MOMENTS, by_order, is_moment, kind_of
-from jaxqueue._logs.dates import WEEKDAY_COLUMN
 from jaxqueue._logs.stays import as_stays, unread
 from jaxqueue._logs.table import Table, listing, option
+from jaxqueue._logs.weekdays import WEEKDAY_COLUMN
 
 FLAGS = {role: f"--{role}" for role in (*MOMENTS, "duration", "wait", "date")} | {"price": "--price-column"}
 
@@ -60,7 +60,7 @@ def find_columns(table: Table, given: Mapping[str, str]) -> tuple[dict[str, str]
         columns["arrival"] = vague[0]
         warnings.append(f"Column {vague[0]!r} was taken as the arrival; if it is not, give --arrival.")
     if not _is_enough(columns):
-        columns, doubts = as_stays(sample, columns, kinds)
+        columns, doubts = as_stays(sample, columns, given, kinds)
         warnings += doubts
         if "start" in columns and not {"arrival", "wait"} & columns.keys():  # a wait would give the arrival
             columns |= _by_name("wait", sample, free(), {"arrival": columns["start"]}, kinds)
@@ -111,13 +111,19 @@ def _by_name(
 ) -> dict[str, str]:
     """The column whose name suggests a role most surely, among those whose contents could play it."""
     arrival = columns.get("arrival")
+    # Beside clock times, a "start" of plain numbers holds something else, such as the hour.
+    timed = role != "arrival" and any(
+        kinds[name] == "clock" and role_of(name)[0] in MOMENTS for name in kinds
+    )
     ranks = {}
     for name, kind in free.items():
         suggested, sureness = role_of(name)
         if suggested != role or kind not in ("clock", "number", "length"):
             continue
         if role in MOMENTS:
-            alike = arrival is None or (kind == "clock") == (kinds[arrival] == "clock")
+            alike = (
+                (kind == "clock") == (kinds[arrival] == "clock") if arrival else kind == "clock" or not timed
+            )
             if alike and (sureness or kind == "clock"):
                 ranks[name] = (kind == "clock", sureness)
         elif sureness and not (kind == "clock" and is_moment(sample, name, arrival, kinds)):

@@ -36,7 +36,8 @@ def without_comments(text: str, top: list[str], separator: str) -> str:
                 return rest if len(cells(rest)) == width else line
             return "" if above or rest[:1] in ("", " ") else line
         if above and separator not in mark:
-            return line if roles > 1 or len(cells(line)) == width else ""
+            is_last = not text[match.end() : table_begins].strip()
+            return line if roles > 1 or (is_last and len(cells(line)) == width) else ""
         return line if separator in line or '"' in line else ""
 
     return _LINE.sub(kept, text)

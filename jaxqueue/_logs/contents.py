@@ -6,10 +6,11 @@ from itertools import permutations
 import numpy as np
 
 from jaxqueue._logs.clock import HOUR, STAMP, are_serial_times, stamps
-from jaxqueue._logs.dates import is_date, weekday_of
+from jaxqueue._logs.dates import is_date
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.quantities import LENGTH, NUMBER, rough_floats
 from jaxqueue._logs.table import Table, matches
+from jaxqueue._logs.weekdays import are_weekdays
 
 MOMENTS = ("arrival", "start", "end")
 
@@ -23,7 +24,7 @@ def kind_of(sample: Table, name: str) -> str:
     text = sample.text(name).drop_nulls()
     if text.is_empty():
         return "empty"
-    if 5 * sum(weekday_of(cell) is not None for cell in text[:20]) > 4 * len(text[:20]):
+    if text.n_unique() < 20 and are_weekdays(text.unique().to_list()):
         return "weekday"
     text = text.filter(text.str.contains(r"\d"))  # words such as "cancelled" do not say what the rest are
     if 4 * len(text) < sample.text(name).count():

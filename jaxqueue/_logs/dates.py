@@ -11,6 +11,7 @@ ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 SERIAL_DAYS = range(30_000, 70_000)  # a spreadsheet's numbers for the days from 1982 to 2091
 
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
+_NUMBERED = r"(?i)(?:day|d[ií]a|tag|jour|giorno|dag|hari)[\W_]*(\d{1,4})"
 _MONTHS = (
     "jan|ene|gen",
     "feb|fev",
@@ -24,21 +25,6 @@ _MONTHS = (
     "oct|okt|out|ott",
     "nov",
     "dec|dez|dic|des",
-)
-
-WEEKDAY_COLUMN = (
-    "week ?day|day ?of ?(the )?week|dow|wday|wochentag|dia (de la |da )?semana|jour (de (la )?)?semaine"
-)
-_WEEKDAYS = (
-    "monday|montag|lunes|lundi|lunedi|segunda|maandag|mandag|senin|poniedzialek|mo|mon|lun|seg|月|周一",
-    "tuesday|dienstag|martes|mardi|martedi|terca|dinsdag|tisdag|tirsdag|selasa|wtorek|tu|tues?|di|mar|ter|火|周二",
-    "wednesday|mittwoch|miercoles|mercredi|mercoledi|quarta|woensdag|onsdag|rabu|sroda"
-    "|we|weds?|mi|mie|mer|qua|水|周三",
-    "thursday|donnerstag|jueves|jeudi|giovedi|quinta|donderdag|torsdag|kamis|czwartek"
-    "|th|thu|thurs?|do|jue|jeu|gio|qui|木|周四",
-    "friday|freitag|viernes|vendredi|venerdi|sexta|vrijdag|fredag|jumat|piatek|fri?|vie|ven|sex|金|周五",
-    "saturday|samstag|sonnabend|sabado|samedi|sabato|zaterdag|l[oø]rdag|sabtu|sobota|sa[tbm]?|土|周六",
-    "sunday|sonntag|domingo|dimanche|domenica|zondag|s[oø]ndag|minggu|niedziela|sun?|so|dom|dim|日|周日",
 )
 
 
@@ -55,15 +41,9 @@ def is_date(text: str) -> bool:
     return any(_day(text, order) is not None for order in ORDERS)
 
 
-def names_a_month(text: str) -> bool:
-    """Whether the text is a day and a month, as in "13 March"."""
-    return bool(re.search(r"[^\W\d]", text)) and is_date(f"{text} 2000")
-
-
-def weekday_of(text: str) -> int | None:
-    """From 0 for Monday to 6, if the text is the name of a weekday."""
-    name = "".join(words(text)).replace("星期", "周").removesuffix("feira").removesuffix("曜日")
-    return next((day for day, names in enumerate(_WEEKDAYS) if re.fullmatch(names, name)), None)
+def is_day(text: str) -> bool:
+    """Whether the text is a date, perhaps without its year, or a numbered day."""
+    return is_date(text) or is_date(f"{text} 2000") or re.fullmatch(_NUMBERED, text) is not None
 
 
 def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
@@ -103,7 +83,7 @@ def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
 
 def _without_years(texts: list[str], order: str | None) -> Calendar:
     """Read "13 March", "13/03" or "Day 2". The year is a leap year only if a date needs that."""
-    numbered = {text: re.fullmatch(r"(?i)(?:day|d[ií]a|tag|jour|d)\W*(\d{1,4})", text) for text in texts}
+    numbered = {text: re.fullmatch(_NUMBERED, text) for text in texts}
     if days := {text: int(match[1]) for text, match in numbered.items() if match}:
         return Calendar(_spacing(days))
     year = max((1903, 1904), key=lambda year: sum(is_date(f"{text} {year}") for text in texts))

@@ -7,10 +7,10 @@ import polars as pl
 
 from jaxqueue._logs.clock import HOUR, stamps
 from jaxqueue._logs.column_names import is_named
-from jaxqueue._logs.dates import WEEKDAY_COLUMN, weekday_of
 from jaxqueue._logs.log import Floats, Lines, name_lines
 from jaxqueue._logs.quantities import floats
 from jaxqueue._logs.table import Mask, Table
+from jaxqueue._logs.weekdays import WEEKDAY_COLUMN, read_weekdays
 
 WEEK_COLUMN = "(week|wk|semana|semaine|woche|kw|minggu)( (no|nr|number))?"
 
@@ -30,7 +30,7 @@ def read_days(table: Table, name: str, arrival: str, used: Mask) -> Days:
     text = text.forward_fill()  # as under a merged cell
 
     values = text.drop_nulls().unique(maintain_order=True)
-    named = {value: weekday_of(value) for value in values.head(100) if weekday_of(value) is not None}
+    named = read_weekdays(values.head(100))
     if 2 * text.is_in(list(named)).sum() > text.count():
         weekday = floats(text.replace_strict(named, default=None, return_dtype=pl.Int64))
     elif is_named(name, WEEKDAY_COLUMN) and len(values) and set(values) <= set("01234567"):

@@ -9,10 +9,10 @@ from jaxqueue._logs.clock import HOUR, is_dated, stamps
 from jaxqueue._logs.column_names import mentions
 from jaxqueue._logs.contents import MOMENTS, kind_of, positions
 from jaxqueue._logs.log import DAY, Floats, name_lines
-from jaxqueue._logs.table import Mask, Table, matches
+from jaxqueue._logs.table import SAMPLE, Mask, Table, matches
 
 _ZONE = r"\s*(Z|UTC|[-+]\d\d:?\d\d)?$"
-_MIDNIGHT = rf"(?i)(^|[ T])(00?:00(:00(\.0+)?)?|12:00(:00)? ?am|23:59:59(\.9+)?){_ZONE}"
+_MIDNIGHT = rf"(?i)(^|[ T])((00?|24):00(:00(\.0+)?)?|12:00(:00)? ?am|23:59:59(\.9+)?){_ZONE}"
 _BARE_ZERO = r"^00?:00(:00(\.0+)?)?$"
 _NO_YEAR = r"(^|[-/. ])(0000|0001|1601|1753|1899|1900|1904|1969|1970|2099|2999|9999)([-/. T,]|$)"
 _NO_NUMBER = r"^(0|-1)([.,]0+)?$"
@@ -51,9 +51,13 @@ def without_placeholders(table: Table, columns: Mapping[str, str], used: Mask) -
             own, usual = (_lags(table, pair, rows, clock) for rows in (doubted, others))
             # A batch of jobs may really come at midnight, or at 0. Then one of them starts at once.
             may_be_batch = is_arrival and not queue_entry and (not clock or is_dated(sample, name))
+            if is_arrival and clock and len(usual) == 0:  # then no wait is known, so any of hours is odd
+                usual, may_be_batch = np.array([3 * HOUR]), True
             found |= doubted & _stand_out(own, usual, clock, may_be_batch)
+        elif clock and _out_of_turn(table, name, doubted := suspects[name] & used & ~found):
+            found |= doubted
         elif clock:
-            warnings += _lone_midnights(table, name, suspects[name] & used & ~found, used)
+            warnings += _lone_midnights(table, name, doubted, used)
         blank = found | (suspects[name] & ~used & (clock or not is_arrival))
         new = text.set(pl.Series(blank), None) if blank.any() else text
         if is_arrival and queue_entry:
@@ -113,6 +117,18 @@ def _stand_out(own: Floats, usual: Floats, clock: bool, may_be_batch: bool) -> b
     if clock:
         return bool(np.median(own) > max(2 * long, 3 * HOUR))
     return bool(np.median(own) < 0 or ((may_be_batch or len(own) > 2) and np.median(own) > 2 * long))
+
+
+def _out_of_turn(table: Table, name: str, rows: Mask) -> bool:
+    """Whether the rows mostly stand between two that are close in time, and far from midnight."""
+    places, others = np.flatnonzero(rows)[:SAMPLE], np.flatnonzero(~rows)
+    after = np.unique(np.searchsorted(others, places))
+    after = after[(after > 0) & (after < len(others))]
+    if len(after) == 0:
+        return False
+    before, behind = (stamps(table.take(others[at]), name).time for at in (after - 1, after))
+    by_day = np.abs(before - DAY / 2) < DAY / 2 - 2 * HOUR
+    return bool(np.mean(by_day & (np.abs(behind - before) < 2 * HOUR)) > 0.5)
 
 
 def _lone_midnights(table: Table, name: str, rows: Mask, used: Mask) -> list[str]:

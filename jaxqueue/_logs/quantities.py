@@ -16,7 +16,10 @@ _CURRENCY = (
 _DIGITS = r"[\d.,]*\d(?:[\d.,'’]|\s\d{3})*(?:[eE][-+]?\d+)?"
 NUMBER = rf"^[-+−]?(?:{_CURRENCY})?\s*[-+−]?{_DIGITS}\s*(?:{_CURRENCY})?$"
 
-_FIELDS = r"^(?<sign>-)?(?:(?<d>\d+) days?,? )?(?<a>\d+):(?<b>[0-5]?\d)(?::(?<c>[0-5]\d))?(?<part>[.,]\d+)?$"
+_FIELDS = (
+    r"^(?<sign>-)?(?:(?<d>\d+)(?: days?,? |d ?|-))?"
+    r"(?<a>\d+):(?<b>[0-5]?\d)(?::(?<c>[0-5]\d))?(?<part>[.,]\d+)?$"
+)
 _SPELLED_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds")
 _SPELLED = r"(?i)^(?:PT?)?{}$".format(
     "".join(rf"(?:(?<{u}>-?{_DIGITS})\s*(?:{UNIT_WORDS[u]})\.?\s*)?" for u in _SPELLED_UNITS)
@@ -44,7 +47,7 @@ def lengths(table: Table, name: str) -> Lengths:
     unit = unit_of(name) or unit_of(table.units.get(name, ""))
     if table.cells[name].dtype.is_numeric():
         return Lengths(numbers(table, name), unit)
-    text = table.text(name)
+    text = table.text(name).str.replace(r"^(\d+)h([0-5]\d)$", "${1}:${2}:00")
     colons, plain = matches(text, ":").sum(), matches(text, NUMBER).sum()
     if colons > plain:
         return _with_colons(text, unit)

@@ -1,6 +1,5 @@
 """One table from the sheets of a workbook, such as one for each day."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -10,12 +9,11 @@ import polars as pl
 
 from jaxqueue._logs.clock import is_dated
 from jaxqueue._logs.column_names import unit_of
-from jaxqueue._logs.dates import is_date, names_a_month, weekday_of
+from jaxqueue._logs.dates import is_date, is_day
 from jaxqueue._logs.limits import check_shape
 from jaxqueue._logs.log import Log
 from jaxqueue._logs.table import Table, distinct_names, listing, option
-
-_NUMBERED_DAY = r"(?i)(day|d[ií]a|tag|jour|giorno|dag|hari)\W*\d+|\d\d?([-._ ]\d\d?\.?)?"
+from jaxqueue._logs.weekdays import are_weekdays, read_weekdays
 
 
 @dataclass
@@ -124,16 +122,12 @@ def _renamed(cells: pl.DataFrame, own: Mapping[str, str], common: Mapping[str, s
 
 def _days(names: list[str], chosen: bool, warnings: list[str]) -> list[str]:
     """A date for each sheet: its name if that is one, and otherwise its place."""
-    if all(is_date(name) and not re.fullmatch(r"\d{1,5}", name) for name in names):
-        return names
-    weekdays = [weekday_of(name) for name in names]
-    if None not in weekdays and len(set(weekdays)) == len(names):
-        return names
-    like_days = all(
-        re.fullmatch(_NUMBERED_DAY, name.strip()) or names_a_month(name) or weekday is not None
-        for name, weekday in zip(names, weekdays, strict=True)
-    )
-    if not (chosen or like_days):
+    texts = [name.strip() for name in names]
+    if all(map(is_date, texts)) or (not any(map(is_date, texts)) and all(map(is_day, texts))):
+        return texts
+    if are_weekdays(texts) and len(read_weekdays(texts)) == len(texts):
+        return texts
+    if not chosen:
         raise _ask(names, "they have no dates", "a day each")
     warnings.append("The sheets have no dates, and were read as days in a row; if not, add a column 'date'.")
     return [str(place) for place in range(1, len(names) + 1)]

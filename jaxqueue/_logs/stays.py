@@ -1,14 +1,16 @@
 """The columns of a log that has no time of arrival apart from the start of each service."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
-from jaxqueue._logs.column_names import is_named, role_of, stay_role_of
+from jaxqueue._logs.column_names import is_named, mentions, role_of, stay_role_of
 from jaxqueue._logs.contents import by_order, in_order
 from jaxqueue._logs.table import Table, option
 
+_COUNTER = "id|no|nr|n|num|number|index|row|customer|job|ticket|column"
+
 
 def as_stays(
-    sample: Table, found: Mapping[str, str], kinds: Mapping[str, str]
+    sample: Table, found: Mapping[str, str], given: Collection[str], kinds: Mapping[str, str]
 ) -> tuple[dict[str, str], list[str]]:
     """The columns with a start and no arrival, and warnings; or those `found`, if the log has more.
 
@@ -23,7 +25,9 @@ def as_stays(
         columns["start"] = columns.pop("arrival")
     for role in ("start",) if "duration" in found else ("start", "end"):
         names = [name for name in free if stay_role_of(name) == role and free[name] in ("clock", "number")]
-        if role not in columns and len(names) == 1:
+        # "Disconnected" is a better end than "done charging", whose other word may change its meaning.
+        is_open = role not in columns or (role not in given and role_of(columns[role]) == ("end", 0))
+        if is_open and len(names) == 1:
             columns[role] = names[0]
     if not {"start", "duration"} & columns.keys():
         clocks = [name for name, kind in free.items() if kind == "clock" and name not in columns.values()]
@@ -38,6 +42,8 @@ def as_stays(
 
     start, kind = columns["start"], kinds[columns["start"]]
     for other in (name for name in free if name not in columns.values() and free[name] == kind):
+        if kind != "clock" and mentions(other, _COUNTER):
+            continue
         if "arrival" in found and in_order(sample, [start, other, columns["end"]], kind):
             raise ValueError(
                 f"no service time was found; give {option('--start', other)} if the service starts then, "

@@ -15,7 +15,7 @@ from jaxqueue._logs.log import Lines
 Mask = NDArray[np.bool_]
 
 SAMPLE = 500  # rows that decide what a file or a column is
-MISSING = r"(?i)^(|na|n/a|n\.a\.|<na>|nan|nat|null|none|nil|[-–—.?]+|#[a-z/0]+[!?]?)$"
+MISSING = r"(?i)^(|na|n/a|n\.a\.|<na>|nan|nat|null|none|nil|[-–—.?:_]+|#[a-z/0]+[!?]?)$"
 
 
 # What a terminal would obey rather than show.

@@ -145,7 +145,7 @@ def _epoch_unit(values: Floats) -> str | None:
 
 def _unit_for(times: Times, role: str, column: Lengths, name: str, unit: str | None) -> str | None:
     """The unit of a wait or a duration that states none."""
-    if times.unit is None:
+    if times.unit is None or np.isnan(column.values).all():  # a unit would not make it readable
         return None
     units = ["minutes", "hours"] if column.sexagesimal else list(SECONDS)
     if unit in units:

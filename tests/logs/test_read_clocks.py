@@ -143,6 +143,16 @@ def test_a_real_midnight_is_no_placeholder():
     assert (batch.wait.tolist(), batch.warnings) == ([0, 50, 90, 0, 0], ())
 
 
+def test_placeholders_with_no_real_wait_to_compare():
+    assert read("queue start,start,end\n0:00,9:00,9:01\n0:00,9:05,9:06\n").wait.tolist() == [0, 0]
+    assert skipped(read("arrival,service_s\n9:00,5\n0:00,5\n9:10,5\n")) == {"missing arrival": [3]}
+
+
+def test_names_and_codes_are_no_weekdays():
+    log = read("who,sex,arrival,service_s\nSam,M,9:00,5\nDom,F,9:10,5\nMo,F,9:20,5\n")
+    assert (log.arrival.tolist(), log.weekday) == ([32400, 33000, 33600], None)
+
+
 def test_a_lone_arrival_at_midnight_is_pointed_out():
     rows = [f"2024-03-14 {hour}:00,5" for hour in [*range(8, 19), 0]]
     assert "exactly midnight on line 13" in read("\n".join(["arrival,service_s", *rows])).warnings[0]

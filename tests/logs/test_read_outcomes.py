@@ -73,6 +73,11 @@ def test_how_long_they_waited(name, served, cell, waited):
     assert_array_equal(log.abandoned.waited, [waited])
 
 
+def test_a_time_of_giving_up_is_a_mark():
+    log = read("arrival,start,end,abandon_time\n9:00,9:01,9:05,\n9:02,,,9:04\n9:03,,,\n")
+    assert (log.abandoned.line, log.abandoned.waited, skipped(log)) == (3, 120, {"missing start": [3, 4]})
+
+
 def test_whoever_left_during_service_did_not_abandon_the_queue():
     log = read("arrival,start,end,status\n1,1,5,served\n2,5,6,abandoned\n")
     assert (log.abandoned, skipped(log)) == (None, {"not served": [3]})

@@ -26,6 +26,8 @@ def test_a_start_and_an_end_are_a_log(header):
         "Date in,Time in,Date out,Time out\n2024-03-14,9:00,2024-03-16,9:00\n",
         "Start Date,Start Time,End Date,End Time\n14/03/2024,9:00,16/03/2024,9:00\n",
         "id,start,end,duration\n1,2024-03-14 9:00,2024-03-16 9:00,48:00:00\n",
+        "created,ended,startTime,endTime\n0024-03-14 9:00,0024-03-16 9:00,9,9\n",
+        "connected,done charging,disconnected\n2024-03-14 9:00,2024-03-14 12:00,2024-03-16 9:00\n",
         "start,duration_h\n2024-03-14 9:00,48\n",
     ],
 )

@@ -17,6 +17,7 @@ DAY = 86400
         ("service time", ["0:01:30", "0:00:45"]),
         ("service (mm:ss)", ["1:30", "00:45"]),
         ("duration", ["1 min 30 s", "45s"]),
+        ("run time", ["0-00:01:30", "00:00:45"]),
         ("duration", ["PT1M30S", "PT45S"]),
         ("duration", ["0 days 00:01:30", "0 days 00:00:45"]),
     ],
@@ -26,6 +27,11 @@ def test_durations(name, cells):
     assert_allclose(log.service, [90, 45])
     assert log.arrival.tolist() == [32400, 32700]
     assert log.wait is None
+
+
+@pytest.mark.parametrize("cell", ["1h30", "1:30 h"])
+def test_hours_and_minutes_that_state_their_unit(cell):
+    assert read(f"arrival,duration\n9:00:07,{cell}\n").service == 5400
 
 
 @pytest.mark.parametrize(("cell", "minutes"), [("1.5", 90), ("1:30", 90)])
