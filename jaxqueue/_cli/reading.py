@@ -16,7 +16,8 @@ def _option(metavar: str, help: str) -> Any:
 
 
 LogFile = Annotated[
-    Path, typer.Argument(metavar="LOG", help="A CSV, TSV, Excel or Parquet file of those who were served.")
+    Path,
+    typer.Argument(metavar="LOG", help="A CSV, Excel, ODS or Parquet file with a row for each customer."),
 ]
 Arrival = Annotated[str | None, _option("COLUMN", "Arrival times.")]
 Start = Annotated[str | None, _option("COLUMN", "When services start.")]

@@ -32,47 +32,55 @@ def without_placeholders(table: Table, columns: Mapping[str, str], used: Mask) -
     suspects = {name: _suspects(table.text(name), clock) for name in names}
     if not queue_entry and not any(rows.any() for rows in suspects.values()):
         return table, []
-    # A service that starts and ends at 0:00:00 is counted as none, later.
-    unserved = suspects[names[-1]] & suspects[names[-2:][0]]
-    for name in names[-2:] if unserved.any() else ():
-        unserved &= matches(table.text(name), _BARE_ZERO)
 
     mended, warnings = table, []
     for name in names:
-        is_arrival = name == names[0]
-        if not (suspects[name].any() or (is_arrival and queue_entry)):
+        is_arrival, may_be_start = name == names[0], name == names[0] and queue_entry
+        if not (suspects[name].any() or may_be_start):
             continue
         text = table.text(name)
-        found = _has_no_year(text) & used & clock
+        no_year = _has_no_year(text) & clock
+        doubted = suspects[name] & used & ~no_year
         if len(names) > 1:
+            doubted &= ~_never_began(table, names, suspects)
             pair = (names[0], names[1] if is_arrival else name)
-            doubted = suspects[name] & used & ~found & ~unserved
             others = used & ~suspects[pair[0]] & ~suspects[pair[1]]
             own, usual = (_lags(table, pair, rows, clock) for rows in (doubted, others))
             # A batch of jobs may really come at midnight, or at 0. Then one of them starts at once.
             may_be_batch = is_arrival and not queue_entry and (not clock or is_dated(sample, name))
-            if is_arrival and clock and len(usual) == 0:  # then no wait is known, so any of hours is odd
+            if is_arrival and clock and len(usual) == 0:  # no wait is known, so any of hours is odd
                 usual, may_be_batch = np.array([3 * HOUR]), True
-            found |= doubted & _stand_out(own, usual, clock, may_be_batch)
-        elif clock and _out_of_turn(table, name, doubted := suspects[name] & used & ~found):
-            found |= doubted
-        elif clock:
-            warnings += _lone_midnights(table, name, doubted, used)
-        blank = found | (suspects[name] & ~used & (clock or not is_arrival))
-        new = text.set(pl.Series(blank), None) if blank.any() else text
-        if is_arrival and queue_entry:
+            is_placeholder = _stand_out(own, usual, clock, may_be_batch)
+        else:
+            is_placeholder = clock and _out_of_turn(table, name, doubted)
+            warnings += _lone_midnights(table, name, doubted, used) if clock and not is_placeholder else []
+        found = used & (no_year | (doubted & is_placeholder))
+
+        # Those who were not served have no start or end to test theirs by.
+        unserved = suspects[name] & ~used
+        if is_arrival and not (queue_entry or found.any() or (clock and _out_of_turn(table, name, unserved))):
+            unserved &= no_year
+        new = text.set(pl.Series(found | unserved), None)
+        if may_be_start:
             start = table.text(names[1])
-            found |= text.is_null().to_numpy() & used
-            found &= start.is_not_null().to_numpy() & ~suspects[names[1]]
+            found = new.is_null().to_numpy() & used & start.is_not_null().to_numpy() & ~suspects[names[1]]
             new = start.zip_with(pl.Series(found), new)
         if found.any():
             shown = text.filter(found).fill_null("nothing")[0]
             where = f"{name!r} holds {shown} in place of a time on {name_lines(table.line[found])}"
             many = found.sum() > max(2, used.sum() / 20)
-            warnings.append(_consequence(where, is_arrival and queue_entry, is_arrival and many))
-        if (blank | found).any():
+            warnings.append(_consequence(where, may_be_start, is_arrival and many))
+        if found.any() or new.count() < text.count():
             mended = mended.with_column(name, new)
     return mended, warnings
+
+
+def _never_began(table: Table, names: list[str], suspects: Mapping[str, Mask]) -> Mask:
+    """The rows that start and end at 0:00:00, which are left to be counted as not served."""
+    rows = suspects[names[-2]] & suspects[names[-1]]
+    for name in names[-2:] if rows.any() else ():
+        rows &= matches(table.text(name), _BARE_ZERO)
+    return rows
 
 
 def _consequence(where: str, never_queued: bool, too_many: bool) -> str:

@@ -101,7 +101,9 @@ def _numbers(table: Table, name: str, text: pl.Series) -> Floats:
 
 def _decimal_mark(table: Table, name: str, text: pl.Series, priced: bool) -> str:
     """The mark that the column proves, or else the rest of the file; "1,234" alone proves nothing."""
-    if mark := table.decimal or _proven_mark(text):
+    if table.decimal and matches(text, f"[{table.decimal}]").any():
+        return table.decimal
+    if mark := _proven_mark(text) or table.decimal:  # a workbook's own numbers have points, whatever its text
         return mark
     doubtful = matches(text, r"^[-+]?\d+[.,]\d{3}$")
     if not doubtful.any():

@@ -54,12 +54,14 @@ def _implied_wait(times: Times, used: Mask) -> Floats:
     errors = wait[known & small]
     # Rounding errs both ways, or is so coarse that it is seldom right; and its mean is within half a step.
     bias = (rounding + np.ptp(ticks)) / 2 + 2 * max(*ticks, rounding) / np.sqrt(known.sum())
-    is_rounding = (
+    nobody_waited = (
         len(errors) >= 0.95 * known.sum()
         and ((errors < 0).any() or (len(errors) >= 5 and np.mean(errors == 0) < 0.3))
         and abs(errors.mean()) <= bias
     )
-    return np.where(small & (is_rounding | (wait < 0)), 0.0, wait)
+    # Otherwise all the small waits go or only the negative ones, whichever moves the mean less.
+    balanced = errors.sum() < -errors[errors < 0].sum()
+    return np.where(small & (nobody_waited | balanced | (wait < 0)), 0.0, wait)
 
 
 def _trust_duration(

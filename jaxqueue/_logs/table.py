@@ -19,10 +19,11 @@ MISSING = r"(?i)^(|na|n/a|n\.a\.|<na>|nan|nat|null|none|nil|[-–—.?:_]+|#[a-z
 
 
 # What a terminal would obey rather than show.
+_COLOURS = r"\x1b\[[0-9;]*m"
 _BREAKS = r"[\t-\r\x85\u2028\u2029]"
 _DIRECTIONS = r"[\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]"
 _CONTROLS = r"[\x00-\x1f\x7f-\x9f]"
-_REPLACEMENTS = {_BREAKS: " ", _DIRECTIONS: "", _CONTROLS: "\ufffd"}
+_REPLACEMENTS = {_COLOURS: "", _BREAKS: " ", _DIRECTIONS: "", _CONTROLS: "\ufffd"}
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ def said(path, flags):
         ("start_time,end_time,activity_time,resource\n1,3,2,front desk\n1,4,3,bar\n", [[2]]),
         ("arrival,service_s\n01/02/2024 9:00,5\n02/02/2024 9:00,6\n", [[5, 6], [5, 6]]),
         ("arrival;service\n1;1,250\n", [[1250], [1.25]]),
+        (workbook({"A": [["arrival", "service"], [0.5, "1,250"]]}), [[1250], [1.25]]),
         ("arrival,duration\n9:00,1:30\n", [[90], [5400]]),
         ("arrival,duration\n9:00:01,1:30\n", [[5400]]),
         ("arrival,duration\n9:00,2\n", [[2]]),

@@ -78,6 +78,11 @@ def test_a_time_of_giving_up_is_a_mark():
     assert (log.abandoned.line, log.abandoned.waited, skipped(log)) == (3, 120, {"missing start": [3, 4]})
 
 
+def test_one_may_really_come_at_midnight_and_give_up():
+    log = read("arrival,start,end,status\n23:58,23:58,0:09,ok\n0:00,,0:02,abandoned\n0:03,0:09,0:12,ok\n")
+    assert (log.abandoned.arrival, log.abandoned.waited, log.warnings) == (86400, 120, ())
+
+
 def test_whoever_left_during_service_did_not_abandon_the_queue():
     log = read("arrival,start,end,status\n1,1,5,served\n2,5,6,abandoned\n")
     assert (log.abandoned, skipped(log)) == (None, {"not served": [3]})

@@ -43,6 +43,7 @@ SPELLINGS = {
     "header as a comment": "# " + re.sub(r" ", "T", CLEAN).replace(",", " "),
     "wide title": "Visits" + "," * 16_383 + "\n" + CLEAN,
     "marks of direction": CLEAN.replace("2024-", "\u200e2024-"),
+    "colours": CLEAN.replace("3.75", "\x1b[1;31m3.75\x1b[0m"),
     "empty rows": CLEAN.replace("\n", "\n\n  \n,,,,,\n"),
     "reversed": "\n".join([HEADER, *ROWS[::-1]]),
     "Spanish": CLEAN.replace(HEADER, "n,Hora de Llegada,Inicio de Servicio,Finalización,Precio,Caja"),
