@@ -7,6 +7,7 @@ from logs.reading import moments, queue, read, skipped
 DAY = 86400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [
@@ -121,7 +122,9 @@ PLACEHOLDERS = [
 ]
 
 
-@pytest.mark.parametrize(("form", "cell"), PLACEHOLDERS)
+@pytest.mark.parametrize(
+    ("form", "cell"), [PLACEHOLDERS[0], *(pytest.param(*p, marks=pytest.mark.slow) for p in PLACEHOLDERS[1:])]
+)
 def test_placeholders(form, cell):
     text, times = queue(lambda time: time.strftime(form) if form else f"{time.timestamp():.0f}")
     at_once = [row for row, (arrival, start, _) in enumerate(times) if arrival == start]

@@ -83,6 +83,7 @@ def test_sheets_that_may_not_belong_together(sheets, message):
         read(workbook(sheets))
 
 
+@pytest.mark.slow
 def test_a_stray_cell_takes_no_memory():
     log = read(workbook({"Data": [[], *ROWS]}, strays=["XFD1048576", "AZ3"]))
     assert_clean(log)
