@@ -89,7 +89,7 @@ def _all_gaps(gaps: Gaps, log: Log) -> Gaps:
         earlier,
         price,
         closed,
-        (price != earlier) & ~closed & gaps.repriced[parent],
+        (price != earlier) & ~closed & (gaps.repriced | gaps.turns)[parent],
         recorded=recorded,
         patience=merged(patience, np.column_stack([gaps.wait, np.full(len(gaps.length), np.inf)])),
     ).within(gaps.periods)
@@ -110,7 +110,7 @@ def _patience(waited: np.ndarray, offered: np.ndarray, step: float) -> tuple[Rec
 
 def _prices(around: Gaps, arrival: np.ndarray, own: np.ndarray | float) -> np.ndarray:
     """The price that each saw: their own if a served neighbour paid it, and otherwise that of the nearer."""
-    by_clock = ~around.is_plain | around.spans_closed_hours
+    by_clock = ~around.is_plain | around.turns
     is_early = by_clock & (2 * (arrival - around.start) < around.length)
     guess = np.where(is_early, around.earlier_price, around.price)
     return np.where((own == around.earlier_price) | (own == around.price), own, guess)

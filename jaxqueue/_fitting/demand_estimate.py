@@ -28,12 +28,19 @@ class DemandEstimate:
     """Which gaps between the served were taken for closed only because the fit could not explain them."""
     alternatives: tuple[tuple[Floats, float], ...] = ()
     """Points that `uncertainty` does not reach, each with how many standard errors away to count it."""
+    dispersion: float = 1.0
+    """How many times as much as the model says the days vary. `uncertainty` allows for it."""
 
     def at(self, model: Model, maximum: LocalMaximum, gaps: Gaps | None = None) -> Self:
         """The estimate at the maximum of a related model, or of more gaps."""
         gaps = self.gaps if gaps is None else gaps
         uncertainty = uncertainty_at(model, maximum.point, gaps)
-        return type(self)(model, gaps, maximum.point, maximum.converged, uncertainty, self.long_gaps)
+        found = type(self)(model, gaps, maximum.point, maximum.converged, uncertainty, self.long_gaps)
+        return found.dispersed(self.dispersion)
+
+    def dispersed(self, dispersion: float) -> Self:
+        uncertainty = self.uncertainty._replace(axes=self.uncertainty.axes * np.sqrt(dispersion))
+        return dataclasses.replace(self, uncertainty=uncertainty, dispersion=dispersion)
 
     @property
     def contrasts(self) -> Floats:
@@ -54,7 +61,7 @@ class DemandEstimate:
             return False
         axes = self.uncertainty.axes[:, self.model.form.size :]
         distances = np.linalg.lstsq(axes.T, self.contrasts, rcond=None)[0]
-        return bool(chdtrc(self.contrasts.size, distances @ distances) < 1e-3)
+        return bool(chdtrc(self.contrasts.size, self.dispersion * distances @ distances) < 1e-4)
 
     def estimates(self) -> dict[str, Estimate | None]:
         """The mean arrival rate and each parameter."""

@@ -33,7 +33,7 @@ def estimate_warnings(log: Log, demand: DemandEstimate, served: Gaps) -> Iterato
 
 def _price_warnings(gaps: Gaps) -> Iterator[str]:
     """Warnings about prices that change too often, since a log shows only those that somebody paid."""
-    changed = (gaps.price != gaps.earlier_price) & ~gaps.closed & ~gaps.spans_closed_hours
+    changed = (gaps.price != gaps.earlier_price) & ~gaps.closed & ~gaps.turns
     lone = np.sum(gaps.repriced[1:] & gaps.repriced[:-1])
     if changed.mean() > 0.5:
         yield (

@@ -31,9 +31,11 @@ class Gaps(NamedTuple):
     closed: np.ndarray
     """Whether the queue closed, at an unknown time in the gap. Its end then says nothing."""
     repriced: np.ndarray
-    """Whether the price changed at an unknown time in the gap. If not, it changed while the gap's periods
-    were closed, or else `price` ruled throughout."""
+    """Whether the price changed at an unknown time in the gap. If not, it changed at the last of
+    `price_starts` in the gap, or else `price` ruled throughout."""
     periods: Pattern = CONSTANT
+    price_starts: tuple[bool, ...] = (False,)
+    """For each period, whether a price that changes around its start is taken to change just then."""
     skips_openings: bool = False
     """Whether a gap counts only until its periods close, so that each opening's first customer is a given."""
     recorded: Recorded = Recorded.SERVED
@@ -57,7 +59,12 @@ class Gaps(NamedTuple):
 
     @property
     def spans_closed_hours(self) -> np.ndarray:
-        return self.periods.closes_within(self.start, self.length)
+        return self.periods.enters(self.start, self.length, ~self.periods.is_open)
+
+    @property
+    def turns(self) -> np.ndarray:
+        """Whether each gap holds one of the `price_starts`."""
+        return self.periods.enters(self.start, self.length, np.array(self.price_starts))
 
     @property
     def is_finished(self) -> np.ndarray:
@@ -80,9 +87,20 @@ class Gaps(NamedTuple):
         An opening with no customer leaves no trace of its price. If there may be some, as many have just one
         customer, then the time until an opening's first customer would be too short for its price.
         """
-        opens = periods.closes_within(self.start, self.length)
+        opens, count = periods.enters(self.start, self.length, ~periods.is_open), len(periods.starts)
         is_sparse = np.sum(opens[1:] & opens[:-1]) > 0.02 * opens.sum() and np.ptp(self.price) > 0
-        return self._replace(periods=periods, repriced=self.repriced & ~opens, skips_openings=bool(is_sparse))
+        last = periods.number_at(self.start + self.length)
+        crosses = ~self.closed & (last > periods.number_at(self.start)) & (count > 1)
+        crossings, changes = (
+            np.bincount(last[x] % count, None, count) for x in (crosses, crosses & self.repriced)
+        )
+        turns = ~periods.is_open | (changes > np.maximum(0.4 * crossings, 2))
+        return self._replace(
+            periods=periods,
+            repriced=self.repriced & ~periods.enters(self.start, self.length, turns),
+            price_starts=tuple(turns.tolist()),
+            skips_openings=bool(is_sparse),
+        )
 
 
 def gaps_of(arrival: Floats, quoted: Floats, price: Floats, sittings: np.ndarray) -> Gaps:

@@ -10,6 +10,7 @@ from jaxqueue._fitting.demand_estimate import DemandEstimate, fit_demand
 from jaxqueue._fitting.demand_model import Model
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.information import uncertainty_at
+from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.maximum_likelihood import local_maximum
 from jaxqueue._fitting.pattern import CLOSED, Pattern
 from jaxqueue._fitting.period_search import choose_periods
@@ -32,41 +33,90 @@ def fit_hourly_demand(
 ) -> HourlyDemand:
     """With a constant rate if there is no `cycle`, or if the log shows no pattern in it."""
     starts = starting_points(model, gaps, service)
-    demand = constant = fit_demand(model, gaps, starts, drop_long_gaps=drop_long_gaps)
+    constant = fit_demand(model, gaps, starts, drop_long_gaps=drop_long_gaps)
     if cycle is None:
         return HourlyDemand(constant)
     finest = min(cycle.steps[cycle.steps >= 0.99 * step_of(gaps.start)], default=cycle.steps[0])
-    slots = slots_of(cycle, finest)
-    habitual = is_habitual(gaps, slots)
-    searched = gaps.reopened(habitual)
-    point = _with_hourly_rates(constant, searched, cycle)
-    for _ in range(_MOST_ROUNDS):
-        tally = tally_of(model.form, point, searched, cycle, slots)
-        periods = choose_periods(tally, gaps, cycle, slots)
-        if len(periods.starts) == 1 and cycle.starts is None:
-            return HourlyDemand(constant)
-        if periods == demand.gaps.periods and demand is not constant:
-            break
-        # Without a limit from the user, a quiet night is as open as any other time.
-        is_open = habitual & (drop_long_gaps | periods.closes_within(gaps.start, gaps.length))
-        timed = gaps.reopened(is_open).within(periods)
-        if is_confounded := determines(timed.level, timed.price, 0.95) and _needs_prices(constant):
-            model, zeros = model.without_prices(), np.zeros(len(gaps.price))
-            gaps, timed = (
-                x._replace(price=zeros, earlier_price=zeros, repriced=zeros > 0) for x in (gaps, timed)
-            )
-            starts = starting_points(model, gaps, service)
-        contrasts = _rough_contrasts(timed, tally, slots, is_confounded)
-        demand = fit_demand(
-            model.with_contrasts(np.full(len(contrasts), np.nan)),
-            timed,
-            [np.append(start, contrasts) for start in starts],
-            drop_long_gaps=drop_long_gaps,
+    search = _Search(constant, gaps, cycle, slots_of(cycle, finest), service, drop_long_gaps)
+    habitual = is_habitual(gaps, search.slots)
+    found = search.run(habitual, keeps_hours=True)
+    if _are_ragged(found.demand, nights := gaps.closed & found.demand.gaps.spans_closed_hours):
+        found = search.run(habitual & ~nights, keeps_hours=False)
+    if cycle.has_clock:
+        found = found._replace(demand=found.demand.dispersed(_daily_dispersion(found.demand, cycle.day)))
+    return found
+
+
+class _Search(NamedTuple):
+    constant: DemandEstimate
+    gaps: Gaps
+    cycle: Cycle
+    slots: Pattern
+    service: float
+    drop_long_gaps: bool
+
+    def run(self, habitual: np.ndarray, *, keeps_hours: bool) -> HourlyDemand:
+        """Periods and H in turn until the periods stay, with the `habitual` gaps no longer closed."""
+        demand, gaps, cycle, slots = self.constant, self.gaps, self.cycle, self.slots
+        searched = gaps.reopened(habitual)
+        point = _with_hourly_rates(demand, searched, cycle)
+        for _ in range(_MOST_ROUNDS):
+            tally = tally_of(demand.model.form, point, searched, cycle, slots, keeps_hours)
+            periods = choose_periods(tally, gaps, cycle, slots)
+            if len(periods.starts) == 1 and cycle.starts is None:
+                return HourlyDemand(self.constant)
+            if periods == demand.gaps.periods and demand is not self.constant:
+                break
+            # Without a limit from the user, a quiet night is as open as any other time.
+            is_open = habitual & (self.drop_long_gaps | gaps._replace(periods=periods).spans_closed_hours)
+            timed, model = gaps.reopened(is_open).within(periods), self.constant.model
+            if determines(timed.level, timed.price, 0.95) and _needs_prices(self.constant):
+                zeros = np.zeros(len(gaps.price))
+                timed = timed._replace(price=zeros, earlier_price=zeros, repriced=zeros > 0)
+                return HourlyDemand(self._fit(model.without_prices(), timed, periods.weights), True)
+            demand = self._fit(model, timed, _exposures_by_level(periods, tally, slots))
+            point = demand.point
+            searched = searched._replace(closed=(gaps.closed & ~habitual) | demand.long_gaps)
+        return HourlyDemand(demand)
+
+    def _fit(self, model: Model, gaps: Gaps, exposures: Floats) -> DemandEstimate:
+        """From the rates that these rough exposures give."""
+        logs = np.log((np.bincount(gaps.level[gaps.is_finished], None, len(exposures)) + 0.5) / exposures)
+        starts = starting_points(model, gaps._replace(closed=self.gaps.closed), self.service)
+        return fit_demand(
+            model.with_contrasts(np.full(len(logs) - 1, np.nan)),
+            gaps,
+            [np.append(start, logs[1:] - logs[0]) for start in starts],
+            drop_long_gaps=self.drop_long_gaps,
         )
-        if is_confounded:
-            return HourlyDemand(demand, True)
-        point, searched = demand.point, searched._replace(closed=(gaps.closed & ~habitual) | demand.long_gaps)
-    return HourlyDemand(demand)
+
+
+def _are_ragged(demand: DemandEstimate, nights: np.ndarray) -> bool:
+    """Whether the queue opens and closes at other times each day.
+
+    If it keeps its hours, the rescaled gap around a closing is the sum of two unit exponentials.
+    """
+    if (
+        demand.gaps.skips_openings
+        or (count := np.sum(nights := nights & (demand.long_gaps | ~demand.gaps.closed))) < 2
+    ):
+        return False
+    lengths = rescaled(demand.model.form, demand.point, demand.gaps.take(nights))
+    return bool(lengths.mean() > 2.1 + 2.3 * np.sqrt(2 / count))
+
+
+def _daily_dispersion(demand: DemandEstimate, day: float) -> float:
+    """The variance of the days' counts over the model's, if chance hardly explains it; otherwise 1."""
+    from scipy.special import chdtrc  # slow to import
+
+    gaps = demand.gaps.take(demand.gaps.is_plain)
+    days = np.unique((gaps.start + gaps.length) // day, return_inverse=True)[1]
+    expected = np.bincount(days, rescaled(demand.model.form, demand.point, gaps))
+    counts, enough = np.bincount(days, gaps.is_finished), expected > 2
+    # Gaps with a change of price are left out, and are the longer ones.
+    expected *= counts.sum() / expected.sum()
+    statistic, freedom = np.sum((counts - expected)[enough] ** 2 / expected[enough]), enough.sum() - 2
+    return float(statistic / freedom) if freedom > 2 and chdtrc(freedom, statistic) < 0.05 else 1.0
 
 
 def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: Cycle) -> Floats:
@@ -79,7 +129,7 @@ def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: Cycle) -> Fl
     periods = Pattern.merged(cycle.day, hours.starts, np.where(counts > 0, hours.levels, CLOSED), 0.0)
     contrasts = np.log(counts[counts > 0][1:] / counts[counts > 0][0])
     model = constant.model.with_contrasts(np.full(len(contrasts), np.nan))
-    gaps = gaps._replace(periods=periods)
+    gaps = gaps._replace(periods=periods, price_starts=(False,) * len(periods.starts))
     found = local_maximum(model, gaps, np.append(constant.point, contrasts), _TRIALS)
     # Where the hour determines the price, this fit says nothing about it.
     is_sound = np.isfinite(found.value) and not determines(gaps.level, gaps.price)
@@ -105,10 +155,9 @@ def _needs_prices(demand: DemandEstimate) -> bool:
     return bool((found.unknown & (found.leverage > 0)).any())
 
 
-def _rough_contrasts(gaps: Gaps, tally: Tally, slots: Pattern, by_time: bool) -> Floats:
-    periods, count = gaps.periods, len(gaps.periods.weights)
-    joined, levels = gaps.level, periods.level_at(slots.starts + slots.lengths / 2 - slots.phase)
-    counts = np.bincount(joined[joined != CLOSED], minlength=count)
-    exposures = np.bincount(levels[levels != CLOSED], tally.exposures.ravel()[levels != CLOSED], count)
-    logs = np.log((counts + 0.5) / (periods.weights if by_time or not exposures.all() else exposures))
-    return logs[1:] - logs[0]
+def _exposures_by_level(periods: Pattern, tally: Tally, slots: Pattern) -> Floats:
+    levels = periods.level_at(slots.starts + slots.lengths / 2 - slots.phase)
+    totals = np.bincount(
+        levels[levels != CLOSED], tally.exposures.ravel()[levels != CLOSED], len(periods.weights)
+    )
+    return totals if totals.all() else periods.weights

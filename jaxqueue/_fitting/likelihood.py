@@ -71,18 +71,18 @@ def _expected(form: Form, point: Floats, gaps: Gaps) -> tuple[Floats, Floats]:
     """How many customers each gap should have recorded, and H at its end; each above its gradient."""
     periods, contrasts = gaps.periods, point[form.size :]
     pieces = periods.cut(gaps.start, gaps.length)
-    levels = periods.levels[pieces.number % len(periods.starts)]
-    closings = np.cumsum(levels == CLOSED)
-    lasts = np.append(pieces.firsts[1:], len(levels)) - 1
-    before_closing = closings < closings[lasts][pieces.stretch]
-    price = np.where(before_closing, gaps.earlier_price[pieces.stretch], gaps.price[pieces.stretch])
+    period, lasts = pieces.number % len(periods.starts), np.append(pieces.firsts[1:], len(pieces.number)) - 1
+    levels, turns = periods.levels[period], np.cumsum(np.take(gaps.price_starts, period))
+    is_early = turns < turns[lasts][pieces.stretch]
+    price = np.where(is_early, gaps.earlier_price[pieces.stretch], gaps.price[pieces.stretch])
     quoted = np.maximum(gaps.quoted[pieces.stretch] - pieces.offset, 0) * (gaps.recorded is Recorded.SERVED)
 
     integrals, chances = exposure(form, point, price, quoted, pieces.length)
     if gaps.recorded is Recorded.EVERYONE:
         integrals = np.eye(form.size, 1) * pieces.length
     if gaps.skips_openings:
-        levels[closings > (closings - (levels == CLOSED))[pieces.firsts][pieces.stretch]] = CLOSED
+        closings = np.cumsum(levels == CLOSED)
+        levels[closings > closings[pieces.firsts][pieces.stretch]] = CLOSED
     integrals *= np.exp(point[0]) * periods.shares(contrasts)[levels]
     rows = np.vstack([integrals, integrals[0] * periods.scores(contrasts)[:, levels]])
     return np.add.reduceat(rows, pieces.firsts, axis=1), chances[:, lasts]
@@ -109,8 +109,10 @@ def _plain(form: Form, point: Floats, gaps: Gaps) -> Likelihood:
 
 
 def _changing(form: Form, point: Floats, gaps: Gaps) -> Likelihood:
-    longest = np.where(gaps.closed & (len(gaps.periods.starts) > 1), gaps.periods.cycle, np.inf)
-    times = np.minimum(gaps.length, longest)[:, None] * _EDGES
+    length = gaps.length
+    if len(gaps.periods.starts) > 1:  # the queue closed by its usual time at the latest
+        length = np.where(gaps.closed, np.minimum(length, gaps.periods.open_for(gaps.start)), length)
+    times = length[:, None] * _EDGES
     parts = gaps.take(np.repeat(np.arange(len(times)), len(_SHARES) + 1))
     begins = times[:, :-1].ravel()
     parts = parts._replace(

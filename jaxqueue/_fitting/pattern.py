@@ -90,17 +90,20 @@ class Pattern:
             return np.zeros(len(times), int)
         return self.levels[self.number_at(times) % len(self.starts)]
 
-    def closes_within(self, start: Floats, length: Floats) -> np.ndarray:
-        """Whether each stretch of time holds some of a closed period."""
-        if self.is_open.all():
+    def enters(self, start: Floats, length: Floats, chosen: np.ndarray) -> np.ndarray:
+        """Whether one of the chosen periods starts within each stretch of time."""
+        if not chosen.any():
             return np.zeros(len(start), bool)
+        counts = np.cumsum(chosen)
+        (laps, first), (more, last) = (
+            np.divmod(self.number_at(x), len(counts)) for x in (start, start + length)
+        )
+        return (more - laps) * counts[-1] + counts[last] > counts[first]
 
-        def closed_before(numbers: np.ndarray) -> np.ndarray:
-            cycles, period = np.divmod(numbers, len(self.starts))
-            return cycles * counts[-1] + counts[period]
-
-        counts = np.append(0, np.cumsum(~self.is_open))
-        return closed_before(self.number_at(start + length) + 1) > closed_before(self.number_at(start))
+    def open_for(self, times: Floats) -> Floats:
+        """How long it is from each time until the next closing, and at most a cycle."""
+        closings = self.starts[~self.is_open] - self.phase
+        return ((closings - times[:, None]) % self.cycle).min(axis=1, initial=self.cycle)
 
     def cut(self, start: Floats, length: Floats) -> Pieces:
         rows = np.arange(len(start))

@@ -53,20 +53,27 @@ def is_habitual(gaps: Gaps, slots: Pattern) -> np.ndarray:
     return candidate & (customers_until(ends) - customers_until(gaps.start) < np.log(len(ends)) + 6)
 
 
-def tally_of(form: Form, point: Floats, gaps: Gaps, cycle: Cycle, slots: Pattern) -> Tally:
+def tally_of(
+    form: Form, point: Floats, gaps: Gaps, cycle: Cycle, slots: Pattern, keeps_hours: bool = True
+) -> Tally:
     """The sums over the gaps that are not closed, with the chance of joining that `point` gives."""
     size, gaps = len(slots.starts), gaps._replace(periods=slots)
     # The time after a sitting's last customer is not counted, so that customer must not be either.
     counted = ~gaps.closed & ~np.append(gaps.closed[1:], False)
     joined = slots.number_at((gaps.start + gaps.length)[counted])
-    parts = [_exposures(form, point, part) for part in chunks(gaps, ~gaps.closed, 4)]
+    brief = gaps.take(gaps.length < slots.cycle)
+    rises = brief.price - brief.earlier_price
+    prices = [_passes(slots, brief, weights) for weights in (np.ones(len(rises)), rises, rises**2)]
+    clarity = np.tile(prices[2].reshape(cycle.days, -1).sum(axis=0), cycle.days)
+    parts = [_exposures(form, point, part, clarity) for part in chunks(gaps, ~gaps.closed, 4)]
     numbers, exposures = map(np.concatenate, zip(*parts, strict=True))
 
     totals = np.bincount(numbers % size, exposures, size)
     seen = np.bincount(numbers % size, minlength=size) > 0
+    if not keeps_hours:  # then chance alone leaves an hour unseen on some days of the week
+        by_day = seen.reshape(cycle.days, -1)
+        seen = np.outer(by_day.any(axis=1), by_day.any(axis=0)).ravel()
     totals[~seen] = totals[seen].mean()  # so that what the log never saw is taken for closed
-    brief = gaps.take(gaps.length < slots.cycle)
-    rises = brief.price - brief.earlier_price
 
     def dispersion(cell: float) -> tuple[float, int]:
         cell_of = (slots.starts / cell + 1e-9).astype(int)
@@ -75,19 +82,26 @@ def tally_of(form: Form, point: Floats, gaps: Gaps, cycle: Cycle, slots: Pattern
         return _dispersion(next(cells), next(cells), exposures, count)
 
     (hourly, freedom), (daily, _) = dispersion(cycle.steps[0]), dispersion(cycle.day)
-    sums: list[np.ndarray] = [np.bincount(joined % size, minlength=size), totals]
-    sums += [_passes(slots, brief, weights) for weights in (np.ones(len(rises)), rises, rises**2)]
+    sums: list[np.ndarray] = [np.bincount(joined % size, minlength=size), totals, *prices]
     counts, totals, crossings, rises, squares = np.reshape(sums, (len(sums), cycle.days, -1))
     hourly /= 1 + 2 * np.sqrt(2 / max(freedom, 1))  # only what chance cannot explain
     return Tally(counts, totals, crossings, rises, squares, max(hourly, 1), max(daily, 1))
 
 
-def _exposures(form: Form, point: Floats, gaps: Gaps) -> tuple[np.ndarray, Floats]:
-    """The slots that these gaps pass through, and the exposure in each. A price changes in mid-gap."""
+def _exposures(form: Form, point: Floats, gaps: Gaps, clarity: Floats) -> tuple[np.ndarray, Floats]:
+    """The slots that these gaps pass through, and the exposure in each.
+
+    A price changes at the slot where changes are clearest, and among equals in mid-gap.
+    """
     pieces = gaps.periods.cut(gaps.start, gaps.length)
     parts = gaps.take(pieces.stretch)
-    early = (parts.earlier_price != parts.price) & (2 * pieces.offset + pieces.length < parts.length)
-    price, quoted = np.where(early, parts.earlier_price, parts.price), parts.quoted - pieces.offset
+    off_centre = np.abs(pieces.offset / np.maximum(parts.length, 1e-300) - 0.5)
+    merit = np.where(pieces.offset > 0, clarity[pieces.number % len(clarity)], 0) / (clarity.max() or 1)
+    merit -= 1e-6 * off_centre
+    is_best = merit == np.maximum.reduceat(merit, pieces.firsts)[pieces.stretch]
+    change = np.maximum.reduceat(pieces.offset * is_best, pieces.firsts)[pieces.stretch]
+    price = np.where(parts.repriced & (pieces.offset < change), parts.earlier_price, parts.price)
+    quoted = parts.quoted - pieces.offset
     found = exposure(form, point, price, np.maximum(quoted, 0), pieces.length)[0][0]
     numbers, which = np.unique(pieces.number, return_inverse=True)
     return numbers, np.bincount(which, found).astype(float)

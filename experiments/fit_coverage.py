@@ -1,0 +1,128 @@
+"""How often `fit`'s 95% intervals hold the truth: python -m experiments.fit_coverage [--logs 200]
+
+It also counts the logs with a constant rate that are given a timetable. The logs come from `clock_logs`,
+and the true best prices from `solve`. A log that gives no estimate counts as a miss.
+"""
+
+import argparse
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+import jaxqueue as jq
+from experiments.clock_logs import Shop, daily
+
+HOUR = 3600
+RUSH = Shop({8: 12, 11: 90, 14: 20, 17: 50, 20: 0}, days=24, shape=2)
+STEADY = Shop({8: 30, 18: 0}, days=12)
+DESIGNS = {
+    "Two rushes, 24 days": RUSH,
+    "Two rushes, 6 days": replace(RUSH, days=6),
+    "Rushes round the clock, 3 servers": Shop(
+        {6: 16, 10: 6, 16: 24, 22: 2}, 30, servers=3, service=1, theta2=1
+    ),
+    "No waiting room, 3 places": replace(STEADY, days=24, servers=3, service=0.5, shape=3, theta2=math.inf),
+    "Abandonment, with its times": replace(STEADY, records="reneged"),
+    "The same, only the served": STEADY,
+    "Balking, recorded, with rushes": replace(RUSH, days=12, records="balked"),
+}
+CONSTANT = {
+    "Open 10 hours, 4 days": replace(STEADY, days=4),
+    "Open 10 hours, 28 days": replace(STEADY, days=28),
+    "Open round the clock, 21 days": Shop({0: 20}, days=21),
+    "Closed for lunch, 3 servers": replace(
+        STEADY, rates={8: 30, 12: 0, 13: 30, 18: 0}, servers=3, service=0.5
+    ),
+}
+
+
+def best_prices(shop: Shop) -> tuple[float, dict[float, float]]:
+    """The flat one, and that from each hour. Like `fit`, it takes the steady state if the rate is constant."""
+    joining = jq.FormulaJoining("exp(-a*p) * (v <= 0)", {"a": shop.theta1})
+    joining = joining if shop.theta2 == math.inf else jq.ExponentialJoining(shop.theta1, shop.theta2)
+    service, starts = (
+        jq.Gamma(shape=shop.shape, rate=shop.shape / shop.service),
+        [*filter(shop.rates.get, shop.rates)],
+    )
+    if len(starts) == 1:
+        queue = jq.Queue(shop.rates[starts[0]], service, joining, servers=shop.servers)
+        return jq.solve(queue, bounds=(1, 60)).price, {}
+    rate = jq.Timetable(shop.cycle, list(shop.rates), list(shop.rates.values()))
+    best = jq.solve(jq.Queue(rate, service, joining, servers=shop.servers), bounds=(1, 60), starts=starts)
+    return best.flat.price, dict(zip(starts, best.price.values, strict=True))
+
+
+def checks(shop: Shop, fit: jq.Fit, flat: float, prices: dict[float, float]) -> Iterator[tuple[str, float]]:
+    """Whether each interval holds the truth. A true period is judged by the fitted one at its middle."""
+
+    def near(estimate: jq.Estimate | None, truth: float) -> bool:
+        return estimate is not None and abs(estimate.value - truth) < 1.96 * estimate.stderr
+
+    def holds(interval: tuple[float, float, float] | None, truth: float) -> bool:
+        return interval is not None and interval[1] < truth < interval[2]
+
+    starts, rates = np.array(list(shop.rates.items())).T
+    lengths = np.diff(starts, append=starts[0] + shop.cycle)
+    yield "arrival_rate", near(fit.arrival_rate, rates @ lengths / lengths[rates > 0].sum() / HOUR)
+    yield "theta1", near(fit.parameters["theta1"], shop.theta1)
+    if shop.theta2 < math.inf:
+        yield "theta2", near(theta2 := fit.parameters["theta2"], shop.theta2 / HOUR)
+        yield "theta2's error", theta2.stderr * HOUR / shop.theta2 if theta2 else math.nan
+    yield "flat price", holds(fit.recommended_price, flat)
+    for start, length in zip(starts, lengths, strict=True):
+        if start in prices:
+            found, middle = fit.timetable, (start + length / 2) * HOUR
+            period = found and np.searchsorted(found.starts, middle % found.cycle, "right") - 1
+            yield (
+                "periods' rates",
+                bool(found) and near(found.arrival_rates[period], shop.rates[start] / HOUR),
+            )
+            yield "periods' prices", bool(found) and holds(found.prices[period], prices[start])
+
+
+def coverage(shop: Shop, logs: int) -> dict[str, float]:
+    """The mean number of rows, and the mean of each of `checks`."""
+    truth, found = best_prices(shop), {}
+    for seed in range(logs):
+        fit = jq.fit(shop.log(seed))
+        for name, value in [("rows", fit.rows_used), *checks(shop, fit, *truth)]:
+            found.setdefault(name, []).append(value)
+    return {name: float(np.mean(values)) for name, values in found.items()}
+
+
+def false_timetables(shop: Shop, logs: int) -> int:
+    """Half of the logs have the shop's prices, and half have one."""
+    shops = (shop, replace(shop, price=daily(12)))
+    return sum(jq.fit(shops[seed % 2].log(seed)).timetable is not None for seed in range(logs))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--logs", type=int, default=200, help="for each design")
+    logs = parser.parse_args().logs
+    warnings.simplefilter("ignore", jq.QueueWarning)
+
+    names = (
+        "arrival_rate",
+        "theta1",
+        "theta2",
+        "flat price",
+        "periods' rates",
+        "periods' prices",
+        "theta2's error",
+    )
+    print(f"| Log | Rows | {' | '.join(names)} |\n{'|---' * (len(names) + 2)}|")
+    for name, shop in DESIGNS.items():
+        found = coverage(shop, logs)
+        cells = (f"{found[key]:.1%}" if key in found else "" for key in names)
+        print(f"| {name} | {found['rows']:,.0f} | {' | '.join(cells)} |", flush=True)
+    print("\n| Constant rate | Given a timetable |\n|---|---|")
+    for name, shop in CONSTANT.items():
+        print(f"| {name} | {false_timetables(shop, logs)} of {logs} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
