@@ -1,4 +1,4 @@
-"""How often `fit`'s 95% intervals hold the truth: python -m experiments.fit_coverage [--logs 200]
+"""How often `fit`'s 95% intervals hold the truth: python -m experiments.fit_coverage [--logs 150]
 
 It also counts the logs with a constant rate that are given a timetable. The logs come from `clock_logs`,
 and the true best prices from `solve`. A log that gives no estimate counts as a miss.
@@ -40,7 +40,7 @@ CONSTANT = {
 
 
 def best_prices(shop: Shop) -> tuple[float, dict[float, float]]:
-    """The flat one, and that from each hour. Like `fit`, it takes the steady state if the rate is constant."""
+    """The flat one, and that from each hour. As in `fit`, a constant rate has its steady state's."""
     joining = jq.FormulaJoining("exp(-a*p) * (v <= 0)", {"a": shop.theta1})
     joining = joining if shop.theta2 == math.inf else jq.ExponentialJoining(shop.theta1, shop.theta2)
     service, starts = (
@@ -101,7 +101,7 @@ def false_timetables(shop: Shop, logs: int) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--logs", type=int, default=200, help="for each design")
+    parser.add_argument("--logs", type=int, default=150, help="for each design")
     logs = parser.parse_args().logs
     warnings.simplefilter("ignore", jq.QueueWarning)
 

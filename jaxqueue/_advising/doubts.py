@@ -1,6 +1,5 @@
 """Whether a log is one that the scenario describes."""
 
-
 import numpy as np
 
 from jaxqueue._logs.log import Log, name_lines

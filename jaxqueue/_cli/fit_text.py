@@ -33,7 +33,7 @@ def verdict(result: jq.Fit) -> str:
             ends = f"{units.amount(price.low)} to {units.amount(price.high)}" if price else ""
             rows[-1] += [units.amount(price.value) if price else "-", ends]
     heading = "The arrival rate follows the clock:"
-    if (gain := result._evidence.relative_gain) is not None:
+    if (gain := result._evidence.relative_gain) is not None and sum(map(bool, timetable.prices)) > 1:
         heading = f"That is the best flat price. This timetable of prices would earn {gain:.1%} more:"
     return f"{result.verdict}\n{heading}\n{columns(row[not rows[1][0] :] for row in rows)}"
 

@@ -13,6 +13,7 @@ from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.demand_model import RATE
 from jaxqueue._fitting.fit_result import Fit, Interval, amend, refused
 from jaxqueue._fitting.fitted_queue import FittedQueue, NoPrice
+from jaxqueue._fitting.pattern import Pattern
 from jaxqueue._fitting.profile_likelihood import profile_arrival_rate
 from jaxqueue._fitting.steady_price import steady_price
 from jaxqueue._fitting.timetable_prices import timetable_prices
@@ -22,6 +23,7 @@ from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._scenario.scenario import load_scenario
 
 _Z = 1.959964  # standard errors either side, for 95%
+_FEWEST_SERVICES = 8  # in the time of one opening, for the steady state to describe it
 
 Limits = tuple[float, float] | None
 
@@ -75,7 +77,9 @@ def _priced(result: Fit, demand: DemandEstimate, limits: Limits, seed: int) -> F
     except NoPrice as error:
         trial = obstacles.trial(evidence.log.price, evidence.log, evidence.units)
         return refused(_with_scenario(result, fitted, limits), f"{error} {trial}")
-    return amend(_with_scenario(priced, fitted, limits), *_price_warnings(priced, fitted, limits))
+    return amend(
+        _with_scenario(priced, fitted, limits), *_price_warnings(priced, fitted, demand.gaps.periods, limits)
+    )
 
 
 def _with_recommendation(
@@ -123,7 +127,7 @@ def _values(result: Fit) -> Floats:
     return np.array([price.value for price in prices if price])
 
 
-def _price_warnings(result: Fit, fitted: FittedQueue, limits: Limits) -> Iterator[str]:
+def _price_warnings(result: Fit, fitted: FittedQueue, periods: Pattern, limits: Limits) -> Iterator[str]:
     units, seen, values = result._evidence.units, result._evidence.log.price, _values(result)
     assert seen is not None
     if limits and np.isclose(values[:, None], limits, 1e-6, 0).any():
@@ -142,6 +146,13 @@ def _price_warnings(result: Fit, fitted: FittedQueue, limits: Limits) -> Iterato
             "The recommended price is about the lowest at which the fitted queue is stable and its joining "
             "function holds. Expect long waits there."
         )
+    if (cycle := result._evidence.cycle) and not result.timetable and not periods.is_open.all():
+        opening = periods.lengths[periods.is_open].mean()
+        if opening < _FEWEST_SERVICES * result.mean_service:
+            yield (
+                f"The price is for a queue that never closes, but this one starts empty and stays open for "
+                f"only {units.time(opening)}. To allow for that, give {cycle.flag}."
+            )
     if result.waiting_room is False and result._evidence.log.arrival_is_start:
         yield (
             "The log has no arrivals, and shows no sign of a queue. If customers do wait for a place, the "
