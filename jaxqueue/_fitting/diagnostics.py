@@ -12,9 +12,9 @@ import numpy as np
 from jaxqueue._fitting.capacity import Capacity, is_in_order, overtaking
 from jaxqueue._fitting.cycle import Cycle
 from jaxqueue._fitting.demand_estimate import DemandEstimate
-from jaxqueue._fitting.hourly_demand import determines
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.places import MOST_OVERFLOW, in_use
+from jaxqueue._fitting.price_schedule import determines
 from jaxqueue._fitting.rounding import resolution
 from jaxqueue._logs.column_names import SECONDS
 from jaxqueue._logs.display import Units

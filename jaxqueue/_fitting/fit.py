@@ -21,7 +21,7 @@ from jaxqueue._fitting.fit_result import Fit, FitData, FittedTimetable, amend, r
 from jaxqueue._fitting.gaps import Gaps, gaps_of
 from jaxqueue._fitting.hourly_demand import fit_hourly_demand
 from jaxqueue._fitting.pattern import CLOSED
-from jaxqueue._fitting.places import hides_a_queue
+from jaxqueue._fitting.places import hides_a_queue, is_back_to_back
 from jaxqueue._fitting.posted_prices import Posted, posted_prices
 from jaxqueue._fitting.recommendation import with_price, with_unpriced_scenario
 from jaxqueue._fitting.service_family import fit_service, summary_of
@@ -146,6 +146,8 @@ def _estimate(
 ) -> tuple[Fit, str | None]:
     """The result with its estimates of demand, and any reason found on the way why it can have no price."""
     log, units, _, _, cycle, *_ = result._evidence
+    if not result.waiting_room and is_back_to_back(gaps, log):
+        return amend(result, waiting_room=None), obstacles.HIDDEN_QUEUE
     served, is_confounded = fit_hourly_demand(model, gaps, cycle, result.mean_service, drop_long_gaps)
     if not result.waiting_room and hides_a_queue(served, log):
         return amend(result, waiting_room=None), obstacles.HIDDEN_QUEUE
@@ -157,7 +159,6 @@ def _estimate(
 
     estimates, timetable = demand.estimates(), _timetable(demand, cycle, is_confounded, log.price is None)
     closings = (gaps.closed & served.gaps.closed) | served.gaps.spans_closed_hours
-    closings &= served.gaps.level != CLOSED  # a stray opens nothing
     result = amend(
         result,
         *demand_warnings(log, served, cycle),

@@ -87,14 +87,16 @@ class Gaps(NamedTuple):
         An opening with no customer leaves no trace of its price. If there may be some, as many have just one
         customer, then the time until an opening's first customer would be too short for its price.
         """
-        opens, count = periods.enters(self.start, self.length, ~periods.is_open), len(periods.starts)
+        opens = periods.enters(self.start, self.length, ~periods.is_open)
         is_sparse = np.sum(opens[1:] & opens[:-1]) > 0.02 * opens.sum() and np.ptp(self.price) > 0
-        last = periods.number_at(self.start + self.length)
-        crosses = ~self.closed & (last > periods.number_at(self.start)) & (count > 1)
-        crossings, changes = (
-            np.bincount(last[x] % count, None, count) for x in (crosses, crosses & self.repriced)
-        )
-        turns = ~periods.is_open | (changes > np.maximum(0.4 * crossings, 2))
+        turns = ~periods.is_open
+        if len(turns) > 1 and (repriced := self.repriced & ~opens).any():
+            passes, changes = (periods.passes(self.start, self.length, x) for x in (~self.closed, repriced))
+            # Of two starts that one gap often holds, the price changes at the one that more changes pass.
+            is_near = periods.lengths < np.median(self.length[repriced])
+            beaten = is_near & (np.roll(changes, -1) > changes)
+            beaten |= np.roll(is_near, 1) & (np.roll(changes, 1) > changes)
+            turns |= (changes > np.maximum(0.5 * passes, 2)) & ~beaten
         return self._replace(
             periods=periods,
             repriced=self.repriced & ~periods.enters(self.start, self.length, turns),

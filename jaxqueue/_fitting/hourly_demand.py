@@ -14,6 +14,7 @@ from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.maximum_likelihood import local_maximum
 from jaxqueue._fitting.pattern import CLOSED, Pattern
 from jaxqueue._fitting.period_search import choose_periods
+from jaxqueue._fitting.price_schedule import determines
 from jaxqueue._fitting.rounding import step_of
 from jaxqueue._fitting.starting_points import sample_of, starting_points
 from jaxqueue._fitting.tally import Tally, is_habitual, slots_of, tally_of
@@ -136,17 +137,6 @@ def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: Cycle) -> Fl
     return found.point if is_sound else constant.point
 
 
-def determines(groups: np.ndarray, prices: Floats, share: float = 0.9) -> bool:
-    """Whether groups differ in price, and this `share` of all who are not in `CLOSED` paid their group's."""
-    prices, groups = prices[groups != CLOSED], groups[groups != CLOSED]
-    order = np.lexsort([prices, groups])
-    _, firsts, counts = np.unique(groups[order], return_index=True, return_counts=True)
-    medians = np.repeat(prices[order][firsts + counts // 2], counts)
-    usual, overall = (np.isclose(prices[order], x, 0.02, 0) for x in (medians, np.median(prices)))
-    # Most of what differs from the commonest price must do so by its group.
-    return bool(usual.mean() >= share and np.sum(~usual) < 0.5 * np.sum(~overall))
-
-
 def _needs_prices(demand: DemandEstimate) -> bool:
     """Whether it takes several prices to identify the arrival rate, which the user's values may spare."""
     one = np.full(len(demand.gaps.price), demand.gaps.price.min())
@@ -160,4 +150,4 @@ def _exposures_by_level(periods: Pattern, tally: Tally, slots: Pattern) -> Float
     totals = np.bincount(
         levels[levels != CLOSED], tally.exposures.ravel()[levels != CLOSED], len(periods.weights)
     )
-    return totals if totals.all() else periods.weights
+    return totals.astype(float) if totals.all() else periods.weights

@@ -17,6 +17,7 @@ from jaxqueue._fitting.pattern import CLOSED
 from jaxqueue._logs.log import Floats
 
 _CHUNK = 32_768  # stretches of time held at once
+_WIDEST_CONTRAST = 10.0  # a standard deviation
 
 # When in a gap the change may have come: evenly spaced in logit, as the likely times hug one end.
 _SHARES = 1 / (1 + np.exp(-np.arange(-14.0, 11.0)))
@@ -44,16 +45,9 @@ class Likelihood(NamedTuple):
     def with_best_rate(self) -> tuple[float, "Likelihood"]:
         """What to add to log Λ so that as many customers are expected as were seen, and the result."""
         shift = float(np.log(self.observed[0] / self.expected[0]))
-        value = self.value + shift * self.observed[0] - self.gradient[0]
-        return shift, self._replace(value=value, expected=self.expected * np.exp(shift))
-
-
-def likelihood(form: Form, point: Floats, gaps: Gaps) -> Likelihood:
-    """The log-likelihood and its derivatives. The value is -inf or NaN at a point that is impossible."""
-    plain = gaps.is_plain
-    parts = [_plain(form, point, part) for part in chunks(gaps, plain)]
-    parts += [_changing(form, point, part) for part in chunks(gaps, ~plain, len(_SHARES) + 1)]
-    return Likelihood(*(sum(terms) for terms in zip(*parts, strict=True)))  # type: ignore[arg-type]
+        is_within = np.abs(point[form.size :]).max(initial=0) < 3 * _WIDEST_CONTRAST
+    value = float(gradient @ point / 2) if is_within else -np.inf
+    return Likelihood(value, gradient, 0 * point, np.diag(precision), np.diag(0 * point))
 
 
 def chunks(gaps: Gaps, chosen: np.ndarray, stretches: int = 1) -> Iterator[Gaps]:

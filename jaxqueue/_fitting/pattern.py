@@ -100,6 +100,15 @@ class Pattern:
         )
         return (more - laps) * counts[-1] + counts[last] > counts[first]
 
+    def passes(self, start: Floats, length: Floats, weights: np.ndarray) -> Floats:
+        """For each period's start, the sum of the weights of the stretches of time that pass it."""
+        size = len(self.starts)
+        (laps, first), (more, last) = (
+            np.divmod(self.number_at(x) + 1, size) for x in (start, start + length)
+        )
+        steps = np.bincount(first, weights, size) - np.bincount(last, weights, size)
+        return np.cumsum(steps) + weights @ (more - laps)
+
     def open_for(self, times: Floats) -> Floats:
         """How long it is from each time until the next closing, and at most a cycle."""
         closings = self.starts[~self.is_open] - self.phase

@@ -16,6 +16,13 @@ from jaxqueue._fitting.cycle import Cycle
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.partition import Partition, best_partition
 from jaxqueue._fitting.pattern import CLOSED, Pattern
+from jaxqueue._fitting.price_schedule import (
+    FEW_CHANGES,
+    days_apart,
+    hourly_changes,
+    hourly_prices,
+    price_starts,
+)
 from jaxqueue._fitting.tally import Tally
 from jaxqueue._logs.log import Floats
 from jaxqueue._model.timetable import MOST_STARTS
@@ -50,10 +57,15 @@ def _labels(tally: Tally, gaps: Gaps, cycle: Cycle, slots: Pattern, strictness: 
     ratios = slots.starts[:size, None] / cycle.steps
     roundest = cycle.steps[np.argmax(np.abs(ratios - ratios.round()) < 1e-6, axis=1)]
     changes = int(np.sum(gaps.price != gaps.earlier_price))
+    profiles = hourly_prices(gaps, cycle)
+    reach = int(np.median(gaps.length[gaps.repriced]) / slots.lengths[0] / 2) if gaps.repriced.any() else 0
 
     def partition(days: Days, costs: Floats) -> Partition:
         counts, exposures, *prices = (x[list(days)].sum(axis=0) for x in tally[:5])
-        forced = _price_starts(prices[0], prices[1], prices[2], costs, changes < 4)
+        forced = price_starts(prices[0], prices[1], prices[2], costs, reach, changes < FEW_CHANGES)
+        if profiles is not None:
+            hours = hourly_changes(np.fmax.reduce(profiles[list(days)]))
+            forced[np.round(hours * cycle.steps[0] / slots.lengths[0]).astype(int)] = True
         costs = strictness * (costs * tally.hourly_dispersion + _COST_A_CUSTOMER * counts.sum())
         return best_partition(counts, exposures, costs, forced & (2 * changes < len(gaps.price)))
 
@@ -71,7 +83,7 @@ def _labels(tally: Tally, gaps: Gaps, cycle: Cycle, slots: Pattern, strictness: 
             cost = (_COST_OF_WEEKEND if is_weekend else _COST_OF_OTHER_DAYS) * tally.daily_dispersion
             return partition(days, coarse).score - strictness * (cost + _COST_A_CUSTOMER * tally.counts.sum())
 
-        groups = _groups(week, score, _days_apart_in_price(gaps, cycle))
+        groups = _groups(week, score, days_apart(gaps, cycle, profiles))
 
     labels = np.empty(tally.counts.shape, int)
     for days in groups:
@@ -91,39 +103,6 @@ def _groups(week: Days, score: Callable[[Days], float], apart: np.ndarray) -> li
         a, b = max(pairs, key=lambda pair: score(tuple(sorted(sum(pair, ())))) - sum(map(score, pair)))
         groupings.append([tuple(sorted(a + b)), *(days for days in groupings[-1] if days not in (a, b))])
     return max(groupings, key=lambda groups: sum(map(score, groups)))
-
-
-def _price_starts(
-    crossings: Floats, rises: Floats, squares: Floats, costs: Floats, are_few: bool
-) -> np.ndarray:
-    """The slots at which the price moves the same way on nearly every day, or far more often than not."""
-    noise = 1e-9 * squares.max()
-    evidence = np.where(squares > noise, rises**2 / np.maximum(squares, 1e-300), 0)
-    is_regular = (evidence > 11) | ((evidence > 0.75 * crossings) & ((crossings > 1.5) | are_few))
-    # A change shows at all times between the customers around it, so its own time is where most show.
-    steps = np.where(np.abs(rise := squares - np.roll(squares, 1)) > noise, np.sign(rise), 0)
-    edges, forced = np.flatnonzero(steps), np.zeros(len(rises), bool)
-    for first, end in zip(edges, np.roll(edges, -1), strict=True):
-        if steps[first] > 0 > steps[end] and is_regular[first]:
-            plateau = (first + np.arange((end - first) % len(rises))) % len(rises)
-            forced[plateau[np.argmin(costs[plateau])]] = True
-    return forced
-
-
-def _days_apart_in_price(gaps: Gaps, cycle: Cycle) -> np.ndarray:
-    """Which days of the week have different prices week after week."""
-    from scipy.special import fdtrc  # slow to import
-
-    dates, which = np.unique((gaps.start + gaps.length + cycle.phase) // cycle.day, return_inverse=True)
-    prices, days = np.bincount(which, gaps.price) / np.bincount(which), (dates % cycle.days).astype(int)
-    repeats = np.bincount(days, minlength=cycle.days)
-    means = np.bincount(days, prices, cycle.days) / repeats  # NaN for a day that is never open
-    between, within = np.count_nonzero(repeats) - 1, len(dates) - np.count_nonzero(repeats)
-    if min(between, within) < 1 or np.ptp(prices) <= 1e-9 * np.abs(prices).max():
-        return np.zeros((cycle.days, cycle.days), bool)
-    ratio = np.var(means[days]) / between / (np.var(prices - means[days]) / within)
-    is_habit = fdtrc(between, within, ratio) < 1e-3
-    return is_habit & (np.abs(means - means[:, None]) > 0.25 * np.ptp(means[days]))
 
 
 def _is_closed(labels: np.ndarray, tally: Tally, hours_a_slot: float) -> np.ndarray:

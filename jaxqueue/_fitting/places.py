@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxqueue._fitting.demand_estimate import DemandEstimate
+from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.rounding import resolution
 from jaxqueue._logs.log import Floats, Log
@@ -47,22 +48,36 @@ def filled_places(log: Log, closed_after: float | None) -> int | None:
     return int(np.argmax(stops)) + 1 if stops[:MOST_SERVERS].any() else None
 
 
+def is_back_to_back(gaps: Gaps, log: Log) -> bool:
+    """Whether the last free place is often taken at once, in times fine enough to show a pause."""
+    idle, step = (gaps.length - gaps.quoted)[~gaps.closed & (gaps.quoted > 0)], resolution(log)
+    pauses = idle[idle > 1.5 * step]
+    return len(pauses) < 0.7 * len(idle) - 3 and (len(pauses) < 5 or bool(np.median(pauses) > 20 * step))
+
+
 def hides_a_queue(demand: DemandEstimate, log: Log) -> bool:
     """Whether, in a fit with no waiting room, the last free place is taken again too soon for chance."""
     gaps = demand.gaps._replace(closed=demand.gaps.closed & ~demand.long_gaps)
-    gaps = gaps.take(gaps.is_plain & gaps.is_finished)
+    left_out, gaps = gaps.repriced.mean(), gaps.take(gaps.is_plain & gaps.is_finished)
     # Half a step is added to each gap, since rounding alone makes some of them 0.
     lengths = rescaled(
         demand.model.form, demand.point, gaps._replace(length=gaps.length + resolution(log) / 2)
     )
-    full, others = np.sort(lengths[gaps.quoted > 0]), lengths[gaps.quoted == 0]
+    lengths /= lengths.mean()  # as the gaps that were left out are the longer ones
+    full = np.sort(lengths[gaps.quoted > 0])
     if (count := len(full)) < 10:
         return False
-    if np.max(np.arange(1, count + 1) / count + np.expm1(-full)) > max(2.1 / np.sqrt(count), 0.06):
-        return True
-    # A changeover keeps those gaps from 0. Their rate is then too high for the gaps that had no queue.
-    if len(others) >= 10 and np.log(others.mean() / full.mean()) > 0.2 + 3 * np.sqrt(
-        1 / count + 1 / len(others)
+    if (
+        np.max(np.arange(1, count + 1) / count + np.expm1(-full))
+        > max(2.1 / np.sqrt(count), 0.06) + left_out / 4
     ):
         return True
-    return bool(log.wait is None and 2 * count > len(lengths) and np.sum(full > 6) > 3 + 0.01 * count)
+    if log.wait is not None:
+        return False
+    # Changeovers keep those gaps from 0. They then differ from the gaps that began with places free, or one
+    # rate is too high for the times with no queue.
+    if (others := lengths[gaps.quoted == 0]).size >= 10:
+        noise = np.sqrt(1 / count + 1 / others.size)
+        if abs(np.log(others.mean() / full.mean())) > 0.2 + 3 * noise:
+            return True
+    return bool(others.size < count and np.sum(full > 6) > 3 + 0.01 * count)

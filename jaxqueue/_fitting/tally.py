@@ -42,7 +42,7 @@ def is_habitual(gaps: Gaps, slots: Pattern) -> np.ndarray:
     size, ends = len(slots.starts), gaps.start + gaps.length
     candidate = gaps.closed & (gaps.length < slots.cycle)
     covered = ~gaps.closed | candidate
-    passes = _passes(slots, gaps.take(covered), np.ones(covered.sum()))
+    passes = slots.passes(gaps.start, gaps.length, covered)
     counts = np.bincount(slots.number_at(ends) % size, minlength=size)
     usual = np.append(0, np.cumsum(counts / np.maximum(passes, 1)))
 
@@ -63,7 +63,9 @@ def tally_of(
     joined = slots.number_at((gaps.start + gaps.length)[counted])
     brief = gaps.take(gaps.length < slots.cycle)
     rises = brief.price - brief.earlier_price
-    prices = [_passes(slots, brief, weights) for weights in (np.ones(len(rises)), rises, rises**2)]
+    prices = [
+        slots.passes(brief.start, brief.length, weights) for weights in (np.ones(len(rises)), rises, rises**2)
+    ]
     clarity = np.tile(prices[2].reshape(cycle.days, -1).sum(axis=0), cycle.days)
     parts = [_exposures(form, point, part, clarity) for part in chunks(gaps, ~gaps.closed, 4)]
     numbers, exposures = map(np.concatenate, zip(*parts, strict=True))
@@ -105,15 +107,6 @@ def _exposures(form: Form, point: Floats, gaps: Gaps, clarity: Floats) -> tuple[
     found = exposure(form, point, price, np.maximum(quoted, 0), pieces.length)[0][0]
     numbers, which = np.unique(pieces.number, return_inverse=True)
     return numbers, np.bincount(which, found).astype(float)
-
-
-def _passes(slots: Pattern, gaps: Gaps, weights: Floats) -> Floats:
-    """For the start of each slot, the sum of the weights of the gaps that pass it."""
-    size = len(slots.starts)
-    laps, last = np.divmod(slots.number_at(gaps.start + gaps.length) + 1, size)
-    first_laps, first = np.divmod(slots.number_at(gaps.start) + 1, size)
-    steps = np.bincount(first, weights, size) - np.bincount(last, weights, size)
-    return np.cumsum(steps) + weights @ (laps - first_laps)
 
 
 def _dispersion(joined: np.ndarray, passed: np.ndarray, exposures: Floats, count: int) -> tuple[float, int]:

@@ -10,7 +10,7 @@ from jaxqueue._logs.log import DAY, Log
 from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._logs.workload import quoted_after
 
-_LEAST_EVIDENCE = 3.0  # in log-likelihood
+_LEAST_EVIDENCE = 5.0  # in log-likelihood
 _LONGEST_WAIT = 50  # on average, in mean service times
 
 

@@ -1,3 +1,4 @@
+import math
 import subprocess
 
 import pytest
@@ -5,12 +6,30 @@ from reference import QUEUES
 from support import KEY, assert_within
 
 import jaxqueue as jq
-from experiments import price_and_capacity
+from experiments import fit_coverage, price_and_capacity
 from experiments.benchmarks import c_peer, event_peers, harness
 from jaxqueue._estimate import mean_of
 
 pytestmark = pytest.mark.slow
 BEST_PRICE, BEST_RATE, BEST_PROFIT = 4.02337, 7.10311, 13.126096  # from the M/M/1 formula
+
+
+@pytest.mark.filterwarnings("ignore::jaxqueue.QueueWarning")
+@pytest.mark.parametrize(
+    "design", ["Two rushes, 6 days", "No waiting room, 3 places", "Abandonment, with its times"]
+)
+def test_fit_coverage(design):
+    logs = 40
+    found = fit_coverage.coverage(fit_coverage.DESIGNS[design], logs)
+    shares = [share for name, share in found.items() if name not in ("rows", "theta2's error")]
+    assert min(shares) > 0.95 - 3.5 * math.sqrt(0.95 * 0.05 / logs)
+
+
+@pytest.mark.filterwarnings("ignore::jaxqueue.QueueWarning")
+def test_constant_rates_seldom_get_a_timetable():
+    assert (
+        fit_coverage.false_timetables(fit_coverage.STEADY, 60) <= 4
+    )  # five has chance 0.007 at a share of 2%
 
 
 def test_price_and_capacity():

@@ -9,10 +9,10 @@ import polars as pl
 import pytest
 from fitting.shops import HOUR, RUSH, STEADY, assert_holds, assert_recovers, says
 from fitting.thinning import by_clock, errors, quiet_fit, thinned
-from support import command_json, run_command
+from support import KEY, command_json, run_command
 
 import jaxqueue as jq
-from experiments.clock_logs import Shop, daily
+from experiments.clock_logs import MONDAY, Shop, daily
 from jaxqueue._fitting.partition import best_partition
 
 BEST_FLAT, BEST_PRICES = (
@@ -111,6 +111,44 @@ def test_a_steady_rate_has_no_timetable(shop):
     assert abs(errors(result, arrival_rate=max(shop.rates.values()) / HOUR)) < 3.5
 
 
+def test_hours_that_differ_from_day_to_day_are_no_rush():
+    frame, shifts = Shop({0: 40}, days=28).log(0), np.random.default_rng(0).uniform(7, 10, 28)
+    days, hour = np.divmod((frame["arrival"] - MONDAY).dt.total_seconds().to_numpy() / HOUR, 24)
+    result = quiet_fit(frame.filter(np.abs(hour - shifts[days.astype(int)] - 4) < 4))
+    assert (result.timetable, result.sittings) == (None, 28)
+    assert abs(errors(result, arrival_rate=40 / HOUR)) < 3.5
+
+
+def test_days_that_vary_widen_the_errors():
+    def stderr(spread):
+        rates = np.random.default_rng(0).uniform(30 - spread, 30 + spread, 24)
+        shop = Shop(week(*({8: rate, 18: 0} for rate in rates)), days=24, cycle=24 * 24)
+        return quiet_fit(shop.log(0)).parameters["theta1"].stderr
+
+    assert stderr(18) > 1.3 * stderr(0)
+
+
+def test_a_short_opening_is_allowed_for_when_the_warning_is_followed():
+    log = Shop({8: 25, 18: 0}, days=20, servers=20, service=3, theta2=np.inf).log(0)
+    steady, timed = quiet_fit(log), quiet_fit(log, cycle="day")
+    assert says(steady, "give --cycle day")
+    assert timed.recommended_price.value < steady.recommended_price.value  # as it starts with room to spare
+    assert not says(timed, "--cycle")
+
+
+@pytest.mark.slow
+def test_several_servers_with_general_service_get_a_simulated_timetable():
+    shop = replace(RUSH, servers=3, service=0.5, shape=4)
+    result = quiet_fit(shop.log(0), cycle="day")
+    assert result.exact is False
+    best = np.array([price.value for price in result.timetable.prices[:-1]])
+    prices = [jq.Timetable(24 * HOUR, result.scenario.starts, best * x) for x in (1, 0.96, 1.04)]
+    rows = jq.sweep(result.scenario.queue, prices, KEY, customers=5000, progress=False).rows
+    assert np.all(rows[1].gradient.value > 0)
+    assert np.all(rows[2].gradient.value < 0)
+    assert rows[0].revenue.value > max(row.revenue.value for row in rows[1:])
+
+
 def test_a_price_set_by_the_hour_gives_none_until_the_trial_is_run():
     result = quiet_fit(replace(RUSH, price=dearer_at_lunch).log(0))
     assert result.recommended_price is result.parameters["theta1"] is result.scenario is None
@@ -130,8 +168,10 @@ def test_a_price_set_by_the_hour_gives_none_until_the_trial_is_run():
         Shop({0: 20, 120: 45}, days=21, cycle=168, price=lambda time: 18 if time % 168 > 120 else 10),
         Shop({8: 200, 11: 900, 17: 0}, days=1, service=0.01, theta2=20, price=dearer_at_lunch),
         replace(RUSH, price=lambda time: dearer_at_lunch(time + 0.1 * np.sin(77 * (time // 24)))),
+        Shop({0: 250}, days=1, service=0.01, theta2=20, price=lambda time: 8 + 8 * (time > 12)),
+        Shop({0: 20}, days=35, price=lambda time: 8 + 4 * (time // 7 % 3)),
     ],
-    ids=["weekends", "one day", "changed by hand"],
+    ids=["weekends", "one day", "changed by hand", "one change", "a rota that fills the week"],
 )
 def test_other_prices_that_follow_the_clock(shop):
     result = quiet_fit(shop.log(0))

@@ -87,8 +87,10 @@ def test_one_server_shows_in_the_gaps():
 @pytest.mark.parametrize(
     "shop",
     [
+        STEADY,
         THREE,
-        *(pytest.param(replace(STEADY, days=30, changeover=x), marks=pytest.mark.slow) for x in (0, 1 / 60)),
+        replace(STEADY, days=1, theta2=0.01, price=lambda time: 0),
+        pytest.param(replace(STEADY, days=30, changeover=1 / 60), marks=pytest.mark.slow),
     ],
 )
 def test_a_queue_that_the_log_does_not_see_is_not_priced_as_none(shop):
