@@ -45,7 +45,24 @@ class Likelihood(NamedTuple):
     def with_best_rate(self) -> tuple[float, "Likelihood"]:
         """What to add to log Λ so that as many customers are expected as were seen, and the result."""
         shift = float(np.log(self.observed[0] / self.expected[0]))
-        is_within = np.abs(point[form.size :]).max(initial=0) < 3 * _WIDEST_CONTRAST
+        value = self.value + shift * self.observed[0] - self.gradient[0]
+        return shift, self._replace(value=value, expected=self.expected * np.exp(shift))
+
+
+def likelihood(form: Form, point: Floats, gaps: Gaps) -> Likelihood:
+    """The log-likelihood and its derivatives. The value is -inf or NaN at a point that is impossible."""
+    plain = gaps.is_plain
+    parts = [_plain(form, point, part) for part in chunks(gaps, plain)]
+    parts += [_changing(form, point, part) for part in chunks(gaps, ~plain, len(_SHARES) + 1)]
+    parts.append(_prior(form, point))
+    return Likelihood(*(sum(terms) for terms in zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+
+def _prior(form: Form, point: Floats) -> Likelihood:
+    """A vague one for the contrasts, which keeps them finite in a period with no customers or no time."""
+    precision = (np.arange(len(point)) >= form.size) / _WIDEST_CONTRAST**2
+    gradient = -precision * point
+    is_within = np.abs(point[form.size :]).max(initial=0) < 3 * _WIDEST_CONTRAST
     value = float(gradient @ point / 2) if is_within else -np.inf
     return Likelihood(value, gradient, 0 * point, np.diag(precision), np.diag(0 * point))
 
