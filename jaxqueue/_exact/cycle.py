@@ -64,7 +64,9 @@ def periodic_solution(
     money = np.abs(earning).max() or 1.0
     extended = np.zeros((count, size + 1, size + 1), generators.dtype)
     extended[:, :size, :size], extended[:, :size, size] = generators, earning / money
-    across = expm(extended * demand.lengths[:, None, None])
+    kinds = np.column_stack([demand.lengths, demand.rates, demand.sample])
+    _, distinct, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+    across = expm(extended[distinct] * demand.lengths[distinct, None, None])[kind.ravel()]
 
     steps, whole = np.ascontiguousarray(across.real), np.eye(size + 1)
     for step in steps:

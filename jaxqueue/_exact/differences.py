@@ -93,7 +93,8 @@ def agrees_with_differences(solver: Solver, price: Price, state: State) -> bool:
     direction = 1 + np.sqrt(np.arange(state.gradient.size)) % 1
     slope = Differences(solver, price).along(direction.reshape(np.shape(PRICE.value(solver.queue, price))))
     ours = float(state.gradient @ direction)
-    slack = slope.doubt + (1e-5 + 30 * state.error) * (state.throughput * direction.max() + abs(ours))
+    error = solver.tolerance if state.cycle else state.error  # which for a cycle leaves out the gradient's
+    slack = slope.doubt + (1e-5 + 30 * error) * (state.throughput * direction.max() + abs(ours))
     # At a corner, any slope between those of its sides will do.
     low, high = sorted(slope.sides)
     return not (ours < low - slack or ours > high + slack)

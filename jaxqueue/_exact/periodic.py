@@ -16,11 +16,13 @@ from jaxqueue._exact.polynomials import MODES
 from jaxqueue._exact.sampling import Quadrature, Samples, breaks_of, loads_at, sample
 from jaxqueue._model.price import Price, describe
 from jaxqueue._model.queue import Queue, profit_rate
-from jaxqueue._model.timetable import Periods
+from jaxqueue._model.timetable import Periods, charged_while_open
 
-TOLERANCE = 1e-5
+TOLERANCE = 3e-5
+ROUGH = 3e-3  # from this tolerance on there are fewer modes, and one estimate of the error serves near prices
+_NEAR = 0.15  # relatively
 _ROUNDS = 40
-_SAFETY = 2  # where the density is not smooth, the modes left out may add more than the last two kept
+_SAFETY = 6  # where the density is not smooth, the modes left out may add more than the last two kept
 _MOST_STATES, _MOST_WORK = 1300, 1.5e9  # the work is the periods times the cube of the states
 _MOST_BREAKS = 24  # that become edges of cells
 
@@ -48,13 +50,16 @@ class PeriodicSolver:
         self._unit = Load(dataclasses.replace(queue, arrival_rate=1.0), 0.0)
         self._edges: np.ndarray | None = like and like._edges
         self._is_frozen = self._edges is not None
-        self._modes: int = like._modes if like else 6 if tolerance >= 1e-4 else MODES
+        self._is_rough = tolerance >= ROUGH and not distribution
+        self._modes: int = like._modes if like else MODES - 2 * self._is_rough
+        self._checked: tuple[np.ndarray, float] | None = None  # the last prices with an error of their own
         self._forward: Forward | None = None
         self.pieces: Mesh | None = None  # on whose nodes the last state's joiners are
 
     def solve(self, periods: Periods, price: Price, gradient: bool) -> State:
         unit, queue = self._unit.unit, self.queue
-        prices, index = np.unique(charged := np.asarray(periods.prices(price), float), return_inverse=True)
+        charged = np.asarray(charged_while_open(periods, queue.arrival_rate, price), float)
+        prices, index = np.unique(charged, return_inverse=True)
         rates = np.asarray(periods.rates(queue.arrival_rate), float)
         margins = charged - float(queue.holding_cost * queue.service.mean)
         demand = Demand(periods.lengths / unit, rates, index, margins, float(queue.holding_cost) * unit)
@@ -64,7 +69,12 @@ class PeriodicSolver:
         if ends[:, 1] @ periods.shares >= 1:
             raise UnsolvableError(f"The queue is unstable over the cycle at {describe(price)}.")
 
-        best = self._edges is not None and self._attempt(self._edges, prices, demand, gradient)
+        last, checked = self._checked or (None, None)
+        is_like_last = (
+            last is not None and last.size == charged.size and np.allclose(charged, last, rtol=_NEAR, atol=0)
+        )
+        known = 0.0 if self._is_frozen else checked if is_like_last and self._is_rough else None
+        best = self._edges is not None and self._attempt(self._edges, prices, demand, gradient, known)
         if not best or not (self._is_frozen or best.error + best.tail <= self.tolerance):
             # Cells that suited another price are worth a try, but to add to them would only ever slow it.
             is_near = best and best.error + best.tail <= 30 * self.tolerance
@@ -72,6 +82,7 @@ class PeriodicSolver:
             best = self._refined(edges, best if is_near else None, prices, demand, gradient)
         if not best:
             return nobody_joins(queue, price, error=np.inf)
+        self._checked = self._checked if best.error == known else (charged, best.error)
         self.pieces = best.samples.pieces
         return self._state(periods, charged, best)
 
@@ -90,9 +101,14 @@ class PeriodicSolver:
         return best
 
     def _attempt(
-        self, edges: np.ndarray, prices: np.ndarray, demand: Demand, gradient: bool
+        self,
+        edges: np.ndarray,
+        prices: np.ndarray,
+        demand: Demand,
+        gradient: bool,
+        error: float | None = None,
     ) -> _Attempt | None:
-        """None if these cells are too many."""
+        """None if the cells are too many. The `error` from too few modes is estimated unless given."""
         forward = self._forward
         is_same = forward is not None and np.array_equal(forward.mesh.edges, edges)
         mesh = forward.mesh if forward and is_same else Mesh(self.kernel, edges, self.queue.servers)
@@ -110,8 +126,9 @@ class PeriodicSolver:
         cycle = periodic_solution(*problem, self._modes, gradient and math.isnan(samples.no_slope))
         if self._is_frozen:
             return _Attempt(mesh, samples, cycle, 0.0, 0.0)
-        rougher = periodic_solution(*problem, self._modes - 2, False)
-        error = _SAFETY * _difference(cycle, rougher, demand.lengths, self.distribution)
+        if error is None:
+            rougher = periodic_solution(*problem, self._modes - 2, False)
+            error = _SAFETY * _difference(cycle, rougher, demand.lengths, self.distribution)
         return _Attempt(mesh, samples, cycle, error, _tail(mesh, samples.pieces, cycle, demand.lengths))
 
     def _state(self, periods: Periods, charged: np.ndarray, found: _Attempt) -> State:

@@ -12,11 +12,12 @@ from jaxqueue._errors import warn
 from jaxqueue._exact.crossing import State
 from jaxqueue._exact.differences import Differences, DifferenceSolver, agrees_with_differences
 from jaxqueue._exact.load import NOBODY, Load
+from jaxqueue._exact.periodic import ROUGH
 from jaxqueue._exact.price_search import PriceSearch
 from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.steady import Solver, default_tolerance, is_solvable
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
-from jaxqueue._exact.vector_search import best_entries
+from jaxqueue._exact.vector_search import best_entries, polished
 from jaxqueue._exact.waits import Distribution, exact_service_level
 from jaxqueue._model.faults import NAMES, NO_SLOPE
 from jaxqueue._model.parameters import price_bounds, real
@@ -53,7 +54,7 @@ def solve(
         waits: Find the best never-falling tariff with a price at each of these waits, not a flat price.
         starts: Find the best timetable with a price from each of these times of the arrival rate's cycle.
         tolerance: The relative error to aim for, from 1e-11 to 1e-3: by default 1e-7, or under a timetable
-            1e-5. A warning says if it is missed.
+            3e-5. A warning says if it is missed.
         wrt: Take the gradient in this and not in the price, as for `simulate`.
         within: The wait that the service level is about.
         service_level: Consider only prices at which it is at least this. Refused if there is none.
@@ -130,6 +131,12 @@ def _search(
     solver: Solver, bounds: tuple[float, float], form: Price, target: Target
 ) -> tuple[Price, float | None]:
     """The best price; or the best tariff or timetable, and the flat price that it improves on."""
+    if (
+        target.service_level is None
+        and type(solver) is Solver
+        and periods_of(solver.queue.arrival_rate, form)
+    ):
+        return _search_roughly_first(solver, bounds, form)
     search = PriceSearch(solver, bounds)
     flat = search.global_maximum(solver.tolerance)
     if target.service_level is not None:
@@ -137,6 +144,17 @@ def _search(
     if not np.ndim(entries(form)):
         return flat, None
     return best_entries(solver, bounds, in_form(form, flat), target), flat
+
+
+def _search_roughly_first(
+    solver: Solver, bounds: tuple[float, float], form: Price
+) -> tuple[Price, float | None]:
+    """A rough periodic solution is much cheaper, and mostly so close that nothing is left to polish."""
+    rough = Solver(solver.queue, ROUGH, lenient=True)
+    flat = PriceSearch(rough, bounds).global_maximum(solver.tolerance)
+    best = best_entries(rough, bounds, in_form(form, flat)) if np.ndim(entries(form)) else None
+    flat = float(polished(solver, bounds, np.asarray(flat)))
+    return (flat, None) if best is None else (polished(solver, bounds, best), flat)
 
 
 def _gradient(solver: Solver, price: Price, state: State, variable: Variable) -> np.ndarray:

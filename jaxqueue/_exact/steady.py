@@ -69,6 +69,7 @@ class Solver:
         self.mesh: Mesh | None = None
         self._periodic: periodic.PeriodicSolver | None = None
         self._like = like
+        self._recent: dict[bytes, State] = {}  # under a timetable, where a search and its result ask alike
 
     def __call__(self, price: Price, *, gradient: bool = True) -> State:
         """The state at this price. Without `gradient`, the state's gradient is NaN."""
@@ -108,7 +109,11 @@ class Solver:
         self._periodic = self._periodic or periodic.PeriodicSolver(
             self.queue, self.kernel, self.tolerance, self.distribution, self._like and self._like._periodic
         )
+        if (key := np.asarray(entries(price), float).tobytes()) in self._recent:
+            return self._recent[key]
         state = self._periodic.solve(periods, price, gradient)
+        if gradient:
+            self._recent = dict([*self._recent.items(), (key, state)][-4:])
         self.mesh = self._periodic.pieces
         return state
 

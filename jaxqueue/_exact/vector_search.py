@@ -8,6 +8,8 @@ from jaxqueue._exact.target import NO_TARGET, Target
 from jaxqueue._exact.waits import exact_service_level
 from jaxqueue._model.price import Price, entries, knots, with_entries
 
+_LEVEL = 2e-8  # the squared gradient, in revenues, below which a timetable is at its peak
+
 Box = tuple[np.ndarray | float, np.ndarray | float]  # the lowest and the highest of each entry
 
 
@@ -27,6 +29,15 @@ def best_entries(
     return price
 
 
+def polished(solver: Solver, bounds: tuple[float, float], price: Price) -> Price:
+    """The local maximum beside a flat price or a timetable."""
+    vector = with_entries(price, np.atleast_1d(entries(price)))
+    box = regimes_of(solver.queue.joining, bounds).around(entries(vector))
+    return with_entries(
+        price, entries(_climbed(solver, box, vector, NO_TARGET)).reshape(np.shape(entries(price)))
+    )
+
+
 def _climbed(solver: Solver, box: Box, price: Price, target: Target) -> Price:
     """By sequential quadratic programming, afresh whenever the customers have moved to other entries."""
     state = solver(price)
@@ -36,14 +47,17 @@ def _climbed(solver: Solver, box: Box, price: Price, target: Target) -> Price:
             break
         # Profit bends in an entry in proportion to the customers who pay it.
         units = state.payment / np.sqrt(np.maximum(state.shares, 1e-6)) / (3 if knots(price) else 1.2)
+        is_held = np.where(state.gradient > 0, entries(price) >= box[1], entries(price) <= box[0])
+        is_level = np.sum((~is_held * state.gradient * units / revenue) ** 2) < _LEVEL
+        if is_level and not knots(price) and _surplus(solver, price, target) >= 0:
+            break
         candidate = _local_maximum(solver, box, price, units, state.profit, revenue, target)
         reached = solver(candidate)
         gain = reached.profit - state.profit if _surplus(solver, price, target) >= 0 else np.inf
         gain = gain if _surplus(solver, candidate, target) >= 0 else 0.0
         if gain > 0:
             price, state = candidate, reached
-        is_level = not knots(price) and np.sum((state.gradient * units / revenue) ** 2) < 1e-7
-        if is_level or not gain > 10 * solver.tolerance * revenue:
+        if not gain > 10 * solver.tolerance * revenue:
             break
     return price
 

@@ -13,7 +13,7 @@ from jaxqueue._model.probing import willing_rate
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.timetable import periods_of
 
-_TOLERANCE, _PERIODIC_TOLERANCE = 1e-6, 2e-5
+_TOLERANCE, _PERIODIC_TOLERANCE = 1e-6, 5e-5
 _NORMS = np.sqrt(2 * np.arange(POINTS) + 1)
 # From the modes of a function to those of its integral from the cell's left edge, less the very highest.
 _INTEGRATE = legendre.legint(np.diag(_NORMS), lbnd=-1, scl=0.5, axis=1)[:, :POINTS] / _NORMS
