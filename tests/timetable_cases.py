@@ -23,8 +23,18 @@ PRICES = {
     "all hours": jq.Timetable(24, [6, 16, 22], [6, 8, 4]),
 }
 FIGURES = {
-    "shop": {"revenue": 32.321754, "throughput": 2.1135121, "mean_wait": 0.11237783, "utilization": 0.35225201},
-    "all hours": {"revenue": 11.580071, "throughput": 1.7742292, "mean_wait": 0.29615888, "utilization": 0.59140974},
+    "shop": {
+        "revenue": 32.321754,
+        "throughput": 2.1135121,
+        "mean_wait": 0.11237783,
+        "utilization": 0.35225201,
+    },
+    "all hours": {
+        "revenue": 11.580071,
+        "throughput": 1.7742292,
+        "mean_wait": 0.29615888,
+        "utilization": 0.59140974,
+    },
 }
 GRADIENTS = {
     "shop": np.array([0.040388394, -0.096198643, 0.011882506, -0.03745774]),
@@ -56,7 +66,11 @@ def random_timetable(seed, formulas=False):
     if formulas:
         joinings += [
             jq.FormulaJoining(formula, {"m": money, "t": patience})
-            for formula in ("max(0, 1 - p/(3*m) - v/(3*t))", "exp(-p/m) * (p/m + v/t <= 5)", "sigmoid(3 - 2*p/m - v/t)")
+            for formula in (
+                "max(0, 1 - p/(3*m) - v/(3*t))",
+                "exp(-p/m) * (p/m + v/t <= 5)",
+                "sigmoid(3 - 2*p/m - v/t)",
+            )
         ]
     queue = jq.Queue(
         jq.Timetable(cycle, starts, rates),

@@ -1,5 +1,7 @@
 """Whether a log is one that the scenario describes."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxqueue._logs.log import Log, name_lines
@@ -10,8 +12,7 @@ from jaxqueue._model.queue import Queue
 
 def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndarray) -> None:
     """Refuse a log with a customer who could not have joined, among those `counted`."""
-    assert log.price is not None or log.tariff is not None
-    with_no_wait = log.price if log.tariff is None else log.tariff[:, 0]
+    with_no_wait: Any = log.price if log.tariff is None else log.tariff[:, 0]
     paid = with_no_wait if log.price is None else log.price
     chance = np.minimum(
         probe(queue.joining, np.asarray(paid), waits).values, probe(queue.joining, with_no_wait, 0.0).values

@@ -24,6 +24,7 @@ _NEAR = 0.15  # relatively
 _ROUNDS = 40
 _SAFETY = 6  # where the density is not smooth, the modes left out may add more than the last two kept
 _MOST_STATES, _MOST_WORK = 1300, 1.5e9  # the work is the periods times the cube of the states
+_FARTHEST = 1e10  # in service times: beyond, the exponential would lose the slow modes
 _MOST_BREAKS = 24  # that become edges of cells
 
 
@@ -48,7 +49,7 @@ class PeriodicSolver:
     ) -> None:
         self.queue, self.kernel, self.tolerance, self.distribution = queue, kernel, tolerance, distribution
         self._unit = Load(dataclasses.replace(queue, arrival_rate=1.0), 0.0)
-        self._edges: np.ndarray | None = like and like._edges
+        self._edges: np.ndarray | None = like._edges if like else None
         self._is_frozen = self._edges is not None
         self._is_rough = tolerance >= ROUGH and not distribution
         self._modes: int = like._modes if like else MODES - 2 * self._is_rough
@@ -68,23 +69,32 @@ class PeriodicSolver:
             return nobody_joins(queue, price)
         if ends[:, 1] @ periods.shares >= 1:
             raise UnsolvableError(f"The queue is unstable over the cycle at {describe(price)}.")
+        if ends[:, 1].any() and math.isinf(self.kernel.second_moment):
+            raise UnsolvableError(
+                f"The mean wait is infinite at {describe(price)}: the service time has infinite variance, "
+                "and some join however long the wait. Estimate the other figures with simulate."
+            )
 
-        last, checked = self._checked or (None, None)
-        is_like_last = (
-            last is not None and last.size == charged.size and np.allclose(charged, last, rtol=_NEAR, atol=0)
-        )
-        known = 0.0 if self._is_frozen else checked if is_like_last and self._is_rough else None
-        best = self._edges is not None and self._attempt(self._edges, prices, demand, gradient, known)
-        if not best or not (self._is_frozen or best.error + best.tail <= self.tolerance):
-            # Cells that suited another price are worth a try, but to add to them would only ever slow it.
-            is_near = best and best.error + best.tail <= 30 * self.tolerance
-            edges = self._edges if is_near else _first_edges(self._unit, prices, demand, self.kernel)
-            best = self._refined(edges, best if is_near else None, prices, demand, gradient)
+        best, known = None, self._known_error(charged)
+        if (edges := self._edges) is not None:
+            best = self._attempt(edges, prices, demand, gradient, known)
+        # Cells that suited another price are worth a try, but to add to them would only ever slow it.
+        if edges is None or not best or best.error + best.tail > 30 * self.tolerance:
+            edges, best = _first_edges(self._unit, prices, demand, self.kernel), None
+        best = self._refined(edges, best, prices, demand, gradient)
         if not best:
             return nobody_joins(queue, price, error=np.inf)
         self._checked = self._checked if best.error == known else (charged, best.error)
         self.pieces = best.samples.pieces
         return self._state(periods, charged, best)
+
+    def _known_error(self, charged: np.ndarray) -> float | None:
+        """That from too few modes, if it need not be estimated again."""
+        if self._is_frozen:
+            return 0.0
+        if not (self._is_rough and self._checked and self._checked[0].size == charged.size):
+            return None
+        return self._checked[1] if np.allclose(charged, self._checked[0], rtol=_NEAR, atol=0) else None
 
     def _refined(
         self, edges: np.ndarray, found: _Attempt | None, prices: np.ndarray, demand: Demand, gradient: bool
@@ -95,7 +105,7 @@ class PeriodicSolver:
                 break
             if not best or found.error + found.tail < best.error + best.tail:
                 best, self._edges = found, edges
-            if not found.error + found.tail > self.tolerance:
+            if not found.error + found.tail > self.tolerance or edges[-1] > _FARTHEST:
                 break
             edges, found = np.union1d(edges, _remedies(found, self._modes, self.tolerance)), None
         return best

@@ -65,7 +65,7 @@ def _at_price(unit: Load, price: np.ndarray) -> Load:
     return Load(unit.queue, with_entries(unit.price, price))
 
 
-def _row(loads: Loads, index: int) -> Loads:
+def _row(loads: Loads, index: int | np.integer) -> Loads:
     """One price's, padded where a mesh has points beyond its end."""
     return Loads(*(np.append(x[index], [x[index, -1]] * 2) for x in loads))
 

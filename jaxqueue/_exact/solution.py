@@ -104,6 +104,6 @@ class Solution(Result):
         from jaxqueue._plots.figures import solution
 
         if periods := periods_of(self._queue.arrival_rate, self.price):
-            return over_the_cycle(self, periods.cycle, self.flat and self.flat.price)
+            return over_the_cycle(self, periods.cycle, self.flat.price if self.flat else None)
         line = profit_line(self._queue, self._context) if self._context and not self.flat else None
         return solution(self, objective_name(self._queue), line, float(self._queue.service.mean))

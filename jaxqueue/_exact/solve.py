@@ -15,7 +15,7 @@ from jaxqueue._exact.load import NOBODY, Load
 from jaxqueue._exact.periodic import ROUGH
 from jaxqueue._exact.price_search import PriceSearch
 from jaxqueue._exact.solution import Solution
-from jaxqueue._exact.steady import Solver, default_tolerance, is_solvable
+from jaxqueue._exact.steady import TOLERANCE, Solver, default_tolerance, is_solvable
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
 from jaxqueue._exact.vector_search import best_entries, polished
 from jaxqueue._exact.waits import Distribution, exact_service_level
@@ -37,7 +37,7 @@ def solve(
     bounds: Sequence[float] | None = None,
     waits: ArrayLike | Sequence[float] | None = None,
     starts: ArrayLike | Sequence[float] | None = None,
-    tolerance: float | None = None,
+    tolerance: float = TOLERANCE,
     wrt: str | None = None,
     within: float | None = None,
     service_level: float | None = None,
@@ -53,7 +53,7 @@ def solve(
         bounds: The lowest and the highest price to consider. Not used if `price` is given.
         waits: Find the best never-falling tariff with a price at each of these waits, not a flat price.
         starts: Find the best timetable with a price from each of these times of the arrival rate's cycle.
-        tolerance: The relative error to aim for, from 1e-11 to 1e-3: by default 1e-7, or under a timetable
+        tolerance: The relative error to aim for, from 1e-11 to 1e-3: under a timetable the default is
             3e-5. A warning says if it is missed.
         wrt: Take the gradient in this and not in the price, as for `simulate`.
         within: The wait that the service level is about.
@@ -69,7 +69,8 @@ def solve(
     target = target_of(within, service_level)
     require_queue(queue)
     form = price_form(queue.arrival_rate, waits, starts) if price is None else None
-    found = solution_for(queue, price, bounds, form, target, tolerance, wrt or PRICE.name)
+    asked = None if tolerance is TOLERANCE else tolerance  # the default depends on the queue
+    found = solution_for(queue, price, bounds, form, target, asked, wrt or PRICE.name)
     if not target.is_met(found.service_level):
         level = "nobody joins" if found.service_level is None else f"it is {found.service_level:.6g}"
         if price is None:
@@ -222,7 +223,7 @@ def _solution(
         service_level=None if target.within is None else exact_service_level(queue, price, target.within),
         within=target.within,
         wrt=variable.name,
-        periods=periods and tuple(_periods(queue, periods, price, state, target.within)),
+        periods=tuple(_periods(queue, periods, price, state, target.within)) if periods else None,
     )._with_context(bounds)
 
 

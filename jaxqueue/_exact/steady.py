@@ -68,7 +68,7 @@ class Solver:
         self.kernel: Kernel = kernel_of(service, like.tolerance if like else tolerance)
         self.mesh: Mesh | None = None
         self._periodic: periodic.PeriodicSolver | None = None
-        self._like = like
+        self._like: periodic.PeriodicSolver | None = like._periodic if like else None
         self._recent: dict[bytes, State] = {}  # under a timetable, where a search and its result ask alike
 
     def __call__(self, price: Price, *, gradient: bool = True) -> State:
@@ -107,7 +107,7 @@ class Solver:
         if (periods := periods_of(self.queue.arrival_rate, price)) is None:
             return self._steady(Load(self.queue, price), gradient)
         self._periodic = self._periodic or periodic.PeriodicSolver(
-            self.queue, self.kernel, self.tolerance, self.distribution, self._like and self._like._periodic
+            self.queue, self.kernel, self.tolerance, self.distribution, self._like
         )
         if (key := np.asarray(entries(price), float).tobytes()) in self._recent:
             return self._recent[key]

@@ -8,14 +8,14 @@ carries into the next period. A real queue has no twin and cannot be rerun, so t
   and shrinks as the work that they would have left does.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqueue._learners.hooks import Learner
-from jaxqueue._learners.window import Backlog, Inherited, Offer, Sums
+from jaxqueue._learners.window import Backlog, Inherited, Offer
 from jaxqueue._model.evaluation import chance
 from jaxqueue._model.price import Price
 from jaxqueue._model.timetable import Periods
@@ -76,14 +76,13 @@ def period_ended(
     own: Array,
     offer: Offer,
     backlog: Backlog,
-    sums: Sums,
+    sums: Any,  # the period's `Sums`, whose derivatives are all there
     elapsed: Array,
     ledger: Ledger,
 ) -> tuple[Backlog, Ledger, dict[str, Array]]:
     """The next period's backlog and ledger, and what this one adds to the window. `own` marks its price."""
     inherited, rates = backlog.inherited, ledger.rates(learner, periods)
     assert inherited is not None
-    assert sums.exposure is not None
     is_open = ~offer.demand.curve.closed & (rates[period] > 0)
     rate, following = jnp.where(is_open, rates[period], 0), (period + 1) % len(periods)
 
@@ -91,7 +90,7 @@ def period_ended(
         return drain(workload, elapsed), jnp.where(is_open, implied_exponential(demand, workload, elapsed), 0)
 
     # Later customers leave less of the period.
-    state, d_state = (backlog.workload, elapsed), (backlog.d_workload, -sums.d_time)  # type: ignore[operator]
+    state, d_state = (backlog.workload, elapsed), (backlog.d_workload, -sums.d_time)
     (workload, used), direct = push_forward(
         lambda _, x: last_stretch(*x), price, (offer.demand, *state), (offer.d_demand, *d_state)
     )

@@ -84,7 +84,7 @@ def initial(learner: Learner, start: Price, key: Array | None) -> LearnerState:
 
 
 def updated(
-    learner: Learner, state: LearnerState, elapsed: Array, service: Array, joined: bool, price: Price | None
+    learner: Learner, state: LearnerState, elapsed: Any, service: Any, joined: bool, price: Price | None
 ) -> LearnerState:
     state = state if price is None else charge(learner, state, price)
     if state.cycle is None:

@@ -197,7 +197,9 @@ def _inherited_after(
     last: Inherited, demand: Demand, workload: Array, exponential: Array, service: Array
 ) -> Inherited:
     def along(*tangents: Array) -> Path:
-        return jax.jvp(lambda *state: step(demand, *state, service), (workload, exponential), tangents)[1]
+        return jax.jvp(
+            lambda work, drawn: step(demand, work, drawn, service), (workload, exponential), tangents
+        )[1]
 
     change = jax.vmap(along)(last.workload, last.exponential)
     return Inherited(

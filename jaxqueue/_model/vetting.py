@@ -76,28 +76,31 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
             f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, "
             f"but {RANGE}{limit}"
         )
-    cuts = np.cumsum([len(prices_in_turn(price)) for price in prices])[:-1]
-    loads = np.where(values[:, 0] > 0, _final_load(queue, charged[:, -1]), 0)
-    loads = np.array(
-        [customer_shares(queue, p) @ x for p, x in zip(prices, np.split(loads, cuts), strict=True)]
-    )
-    if (unstable := np.flatnonzero(loads >= 1)).size:
-        highest = np.array([np.max(entries(prices[i])) for i in unstable])
-        worst = prices[unstable[np.argmax(highest)]]
-        over = " over the cycle" * bool(periods_of(queue.arrival_rate, worst))
-        raise Unstable(
-            f"The queue is unstable{over} at {describe(worst)}: however long the wait, customers join at "
-            f"{loads[unstable[np.argmax(highest)]]:.4g} times the rate at which they can be served. "
-            + (_RAISE_PRICES if isinstance(worst, Timetable) else _mend_instability(queue, highest.max()))
+    rows = np.split(np.arange(len(charged)), np.cumsum([len(prices_in_turn(price)) for price in prices])[:-1])
+    finals = np.where(values[:, 0] > 0, _final_load(queue, charged[:, -1]), 0)
+    loads = [customer_shares(queue, price) @ finals[own] for price, own in zip(prices, rows, strict=True)]
+    if unstable := [(price, load) for price, load in zip(prices, loads, strict=True) if load >= 1]:
+        raise _instability(queue, *max(unstable, key=lambda pair: np.max(entries(pair[0]))))
+    for price, own in zip(prices, rows, strict=True):
+        only_waiting = (values[own, 0] <= 0) & values[own].any(axis=1)
+        if only_waiting.any() and periods_of(queue.arrival_rate, price):
+            raise ValueError(
+                f"At price {charged[own[only_waiting][0], 0]:.6g} some customers join a queue but none an "
+                "idle server. A timetable does not allow that: keep H above 0 at no wait."
+            )
+
+
+def _instability(queue: Queue, price: Price, load: float) -> Unstable:
+    over = " over the cycle" * bool(periods_of(queue.arrival_rate, price))
+    return Unstable(
+        f"The queue is unstable{over} at {describe(price)}: however long the wait, customers join at "
+        f"{load:.4g} times the rate at which they can be served. "
+        + (
+            _RAISE_PRICES
+            if isinstance(price, Timetable)
+            else _mend_instability(queue, np.max(entries(price)))
         )
-    timed = np.repeat(
-        [bool(periods_of(queue.arrival_rate, p)) for p in prices], np.diff([0, *cuts, len(values)])
     )
-    if (wrong := np.flatnonzero(timed & (values[:, 0] <= 0) & values.any(axis=1))).size:
-        raise ValueError(
-            f"At price {charged[wrong[0], 0]:.6g} some customers join a queue but none an idle server. A "
-            "timetable does not allow that: keep H above 0 at no wait."
-        )
 
 
 def require_queue(queue: Any) -> None:

@@ -39,7 +39,7 @@ class _Stretch(NamedTuple):
     words: Any
     opens: float
     length: float
-    count: float  # of its customers; infinite if only the clock tells
+    customers: float  # infinite if only the clock tells
 
 
 def log_text(

@@ -39,7 +39,7 @@ def best_by_ascent(
         return sweep(queue, timetables, jax.random.fold_in(key, stream), customers=customers, **options).rows
 
     def best_of(rows: tuple[Simulation, ...]) -> Simulation:
-        met = [row for row in rows if target.is_met(row.service_level and row.service_level.value)]
+        met = [row for row in rows if target.is_met(float(row.service_level or 0))]
         return (
             max(met, key=lambda row: row.profit.value)
             if met

@@ -16,7 +16,7 @@ _PANELS = {
 }
 
 
-def over_the_cycle(result: Any, cycle: float, flat_price: float | None = None) -> Figure:
+def over_the_cycle(result: Any, cycle: float, flat_price: Any = None) -> Figure:
     """The arrival rate, the price, the wait and the abandonment. Closed periods are shaded."""
     figure, axes = panels(*(("time of the cycle", label) for label in _PANELS.values()), rows=2)
     periods = result.periods if result.periods[0].start == 0 else (result.periods[-1], *result.periods)

@@ -84,8 +84,7 @@ def advance(
 
 
 def _first_order(schedule: Schedule, change: Change) -> Schedule:
-    own = jax.vmap(lambda x, slope, amount: jax.tree.map(lambda x, slope: x + amount * slope, x, slope))
-    return Schedule(*own(schedule[:3], change.slopes[:3], change.amounts), schedule.table)
+    return schedule.map(lambda x, slope: x + jax.vmap(jnp.multiply)(change.amounts, slope), change.slopes)
 
 
 _advance = host_jit(advance, "variable")
@@ -98,11 +97,13 @@ def cycle_sums(
     groups = replication_groups(designs[0].replications, max(case.queue.servers for case in cases))
 
     def work(job: tuple[int, np.ndarray], report: Callable[[float], None]) -> Arrays:
-        (case, pace, design), lanes = (x[job[0]] for x in (cases, paces, designs)), job[1]
-        variable, sums = design.variable, {}
+        case, pace, design, lanes = cases[job[0]], paces[job[0]], designs[job[0]], job[1]
+        variable = design.variable
+        sums: Arrays = {}
         value = variable and np.asarray(variable.value(case.queue, case.price), float)
         workload = np.repeat(starting_workload(case.queue, design.workload)[:, None], lanes.size, axis=1)
-        carried, model = Carried(workload, np.full(lanes.size, FRESH)), jax.device_put((case, value, pace))
+        carried = Carried(*jax.device_put((workload, np.full(lanes.size, FRESH))))
+        model = jax.device_put((case, value, pace))
         cost = lanes.size * (4 + case.queue.servers // 4) * (8 + pace.customers / pace.stretches)
         for batch, start, stop in _spans(design, pace, int(layout().customers / cost)):
             span = np.array([start, stop], np.int32)

@@ -38,7 +38,7 @@ class Change(NamedTuple):
 
     slopes: Schedule  # in that number
     amounts: Array  # for each period 0, with the number's derivative
-    count: int  # of the numbers
+    size: int  # of the numbers
 
 
 class _Clock(NamedTuple):
@@ -115,17 +115,14 @@ class Cycles(NamedTuple):
         stream = Stream(place.words, self.replications, lambda uniforms: held(self.sampler(uniforms)))
         period = self.schedule.period(place.period)
         if (change := self.change) is None:
-            period = Schedule(*held(period[:3]), period.table)
-            return self._through(period, place.length, stream, held(self.within), *carried)
+            return self._through(period.map(held), place.length, stream, held(self.within), *carried)
 
         def moved(amount: Array, workload: Array, residual: Array) -> tuple[Carried, Totals]:
-            own = jax.tree.map(lambda x, slope: x + amount * slope, period[:3], slopes[:3])
-            return self._through(
-                Schedule(*own, period.table), place.length, stream, self.within, workload, residual
-            )
+            own = period.map(lambda x, slope: x + amount * slope, slopes)
+            return self._through(own, place.length, stream, self.within, workload, residual)
 
         slopes = change.slopes.period(place.period)
-        has_few_inputs = len(carried.workload) + 2 < change.count
+        has_few_inputs = len(carried.workload) + 2 < change.size
         return (linearised(moved) if has_few_inputs else moved)(held(change.amounts[place.period]), *carried)
 
     def _through(

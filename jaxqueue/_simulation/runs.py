@@ -80,7 +80,7 @@ def run_cycles(
     check_size(4 * design.replications * sum(len(periods_in(case)) for case in cases), work)
     quick = [_with_shared_table(case, design.variable) for case in open_cases.values()]
     results = cycle_sums(quick, paces, words, designs, progress) if open_cases else []
-    runs = {i: Run(*pair) for i, *pair in zip(open_cases, designs, results, strict=True)}
+    runs = dict(zip(open_cases, map(Run, designs, results), strict=True))
     return [runs.get(i, Run(dataclasses.replace(design, customers=0), None)) for i in range(len(cases))]
 
 

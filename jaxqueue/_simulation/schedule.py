@@ -1,5 +1,6 @@
 """A timetable as the simulator needs it: each period's demand, and how a cycle is cut into stretches."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,9 +30,13 @@ class Schedule(NamedTuple):
     prices: Array
     table: Curve | None  # that all curves share, if H is separable
 
+    def map(self, function: Callable[..., Array], *others: "Schedule") -> "Schedule":
+        """`jax.tree.map`, but for the shared table."""
+        trees = (schedule._replace(table=None) for schedule in (self, *others))
+        return jax.tree.map(function, *trees)._replace(table=self.table)
+
     def period(self, index: Array) -> "Schedule":
-        own = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), self[:3])
-        return Schedule(*own, self.table)
+        return self.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False))
 
     @property
     def is_closed(self) -> Array:
@@ -93,9 +98,9 @@ def pace_of(case: Case) -> Pace:
     unit = queue.service.mean / queue.servers
     rates = periods.rates(queue.arrival_rate)
     prices = jnp.asarray(charged_while_open(periods, queue.arrival_rate, case.price), float)
-    loads = jax.vmap(lambda price: chance(queue.joining, price, BACKLOGS * unit))(prices)
+    loads = jax.vmap(lambda price: chance(queue.joining, price, BACKLOGS.copy() * unit))(prices)
     loads = jnp.where(loads > 0, loads, 0) * (rates * unit)[:, None]
-    squares = (queue.service.sampler()(jnp.asarray(_TAIL, float)) / queue.service.mean) ** 2
+    squares = (queue.service.sampler()(jnp.asarray(_TAIL.copy())) / queue.service.mean) ** 2
     noise = jnp.clip(jnp.average(squares, weights=_TAIL * (1 - _TAIL)), 1, 100)
 
     def forgetting(load: Array) -> Array:
@@ -141,7 +146,7 @@ def cycles_for(
 def _busy_share(load: Array, servers: int) -> Array:
     """That of the servers in the birth and death chain that has this load at each of `BACKLOGS`."""
     present = np.arange(servers + 200)
-    births = jnp.interp(np.maximum(present - servers + 1.0, 0), BACKLOGS, load)
+    births = jnp.interp(np.maximum(present - servers + 1.0, 0), BACKLOGS.copy(), load)
     busy = np.minimum(present + 1, servers) / servers
     logs = jnp.cumsum(jnp.log(jnp.maximum(births, negligible()) / busy))
     return jnp.sum(jax.nn.softmax(jnp.append(0, logs))[1:] * busy)

@@ -103,9 +103,10 @@ def _scan(demand: Demand, level: Array | None, lanes: _Lane, inputs: Any) -> _La
             jnp.add, lane.flows, flows_of(demand, lane.workload, lane.exponential, position, level)
         )
         joins = customer.interarrival < lane.left
-        after = (customer.workload, lane.left - customer.interarrival, following, flows)
-        kept = jax.tree.map(lambda new, old: jnp.where(joins, new, old), after, tuple(lane[:4]))
-        return _Lane(*kept, joins.astype(float))
+        after = _Lane(customer.workload, lane.left - customer.interarrival, following, flows, lane.joins)
+        return jax.tree.map(lambda new, old: jnp.where(joins, new, old), after, lane)._replace(
+            joins=joins.astype(float)
+        )
 
     serve_all = jax.vmap(serve, in_axes=-1, out_axes=-1)
     return scan_flat(lambda lanes, x: serve_all(lanes, *x), lanes, inputs)

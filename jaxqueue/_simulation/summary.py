@@ -49,8 +49,8 @@ def summarise(case: Case, run: Run, estimator: str | None, number: int) -> Simul
         within=plain(design.within),
         wrt=(design.variable or Variable()).name,
         queue=number,
-        cycles=periods and design.customers,
-        periods=periods and tuple(_periods(case, periods, sums)),
+        cycles=design.customers if periods else None,
+        periods=tuple(_periods(case, periods, sums)) if periods else None,
     )
 
 

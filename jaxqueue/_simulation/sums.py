@@ -74,5 +74,4 @@ def gathered(groups: list[Arrays], place: int, design: Design) -> Sums:
             part(Constants, prefix, lambda name: groups[0][name][place])
             for prefix in ("constants", "d_constants")
         ),
-        part(Totals, "by_period", totals),
-    )
+    )._replace(by_period=part(Totals, "by_period", totals))

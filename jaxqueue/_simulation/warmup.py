@@ -17,15 +17,16 @@ def wander(load: Any, noise: Any, numpy: Any = np) -> tuple[Any, Any]:
     Its density is ∝ exp(2·∫(load - 1) / noise), where the load is the joining rate over the capacity.
     The mean is how far an empty queue has to fill, and the variance how slowly it then wanders.
     """
-    widths = numpy.diff(numpy.asarray(BACKLOGS))
+    backlogs = numpy.array(BACKLOGS.tolist())  # a trace would reuse the array's conversion to a precision
+    widths = numpy.diff(backlogs)
     exponent = numpy.cumsum(numpy.append(0, (load[1:] + load[:-1] - 2) * widths)) / noise
     weights = numpy.exp(exponent - exponent.max()) * np.gradient(BACKLOGS)
     weights /= weights.sum()
-    centre = weights @ BACKLOGS
+    centre = weights @ backlogs
     peak = numpy.minimum(numpy.argmax(exponent), widths.size - 1)
     fall = (load[peak - 1] - load[peak + 1]) / (widths[peak - 1] + widths[peak])
     narrow = numpy.minimum(noise / 2 / numpy.where(fall > 0, fall, 1), widths[peak] ** 2)  # for the grid
-    return centre, numpy.maximum(weights @ (BACKLOGS - centre) ** 2, narrow * ((peak > 0) & (fall > 0)))
+    return centre, numpy.maximum(weights @ (backlogs - centre) ** 2, narrow * ((peak > 0) & (fall > 0)))
 
 
 def settling_customers(queue: Queue, price: Price, workload: float = 0.0) -> int:

@@ -46,7 +46,8 @@ def compare_over_cycles(
         )
 
     reverse = jax.lax.map(
-        by_reverse_mode, jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), replications)
+        by_reverse_mode,
+        jax.random.split(jax.random.wrap_key_data(key_words(key), impl="threefry2x32"), replications),
     )
 
     # Both sides run the same cycles on the same draws. Closed periods stay closed.
