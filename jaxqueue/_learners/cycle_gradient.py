@@ -3,7 +3,7 @@
 As in the simulator, revenue is the compensator's, and the derivative of a customer's unused exponential
 carries into the next period. A real queue has no twin and cannot be rerun, so two approximations stand in.
 
-- Derivatives fade, over many times the customers that the queue remembers.
+- Derivatives fade, over some twenty times the customers that the queue remembers.
 - Through a quiet period the exponential's derivative is parked. It stands for one more customer just before,
   and shrinks as the work that they would have left does.
 """
@@ -22,7 +22,7 @@ from jaxqueue._model.timetable import Periods
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._simulation.step import Demand, drain, implied_exponential
 
-_QUIET = 0.05  # a period in which customers join at less than this share of the busiest one's rate
+_QUIET = 0.15  # a period in which customers join at less than this share of the busiest one's rate
 _PRIOR = 10.0  # the weight of the timetable's own rate for a period, in customers
 
 
@@ -31,6 +31,7 @@ class Ledger(NamedTuple):
 
     customers: Array  # in each period so far
     exposure: Array
+    visits: Array
     service: Array  # summed over all customers
     wait: Array
     is_quiet: Array  # each period, at this window's prices
@@ -45,6 +46,12 @@ class Ledger(NamedTuple):
         told *= (self.customers.sum() + 1) / (told @ self.exposure + 1)
         return told * (self.customers + _PRIOR) / (told * self.exposure + _PRIOR)
 
+    def lifetime(self, servers: int) -> Array:
+        """Of a derivative, in customers. Its bias is about the queue's memory over this; its noise grows."""
+        waiting = servers * self.wait / jnp.where(self.service > 0, self.service, 1)
+        memory = 0.1 + 1.3 * waiting + 0.3 * (servers - 1)
+        return memory * jnp.minimum(7 + jnp.cbrt(self.customers.sum()) / 2, 40)
+
     @property
     def mean_service(self) -> Array:
         return self.service / jnp.maximum(self.customers.sum(), 1)
@@ -52,7 +59,7 @@ class Ledger(NamedTuple):
 
 def first(learner: Learner, periods: Periods, prices: int) -> tuple[Inherited, Ledger]:
     zero, zeros, by_period = jnp.zeros(()), jnp.zeros(prices), jnp.zeros(len(periods))
-    ledger = Ledger(by_period, by_period, zero, zero, by_period > 0, zeros, zeros, zero)
+    ledger = Ledger(by_period, by_period, by_period, zero, zero, by_period > 0, zeros, zeros, zero)
     return Inherited(jnp.zeros((prices, learner.servers)), zeros, zeros, zeros), ledger
 
 
@@ -113,11 +120,12 @@ def period_ended(
     ledger = ledger._replace(
         customers=ledger.customers.at[period].add(jnp.where(is_open, sums.customers, 0)),
         exposure=ledger.exposure.at[period].add(jnp.where(is_open, exposure, 0)),
+        visits=ledger.visits.at[period].add(1),
         service=ledger.service + sums.service,
         wait=ledger.wait + sums.wait,
     )
-    crowd = learner.servers * (1 + ledger.wait / jnp.where(ledger.service > 0, ledger.service, 1))
-    fading = jnp.exp(-sums.customers / (crowd * (10 + jnp.cbrt(ledger.customers.sum()))))
+    # By this visit's own customers the fading would depend on the path, and be biased however slow.
+    fading = jnp.exp(-ledger.customers[period] / ledger.visits[period] / ledger.lifetime(learner.servers))
     idle = drain(elapsed, backlog.workload[0]) / jnp.where(ledger.service > 0, ledger.mean_service, 1)
     passed = fading * (leaving + ledger.parked * jnp.exp(-idle))
     waits, next_rate = ledger.is_quiet[following], ledger.rates(learner, periods)[following]

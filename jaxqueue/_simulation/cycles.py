@@ -5,8 +5,8 @@ time, which two rules keep in hand.
 
 - The shift never dies out, though its mean effect does. So a run is cut into *episodes*: the derivative that
   one gathers is followed for as long again as the queue remembers, and then dropped.
-- Across a quiet period the shift would throw a customer from one end to the other. So it is settled at the
-  start: it is the chance of one more customer just before, whose effect a *twin* of the queue measures.
+- Where the joining rate drops the shift is stretched, and across a closed period it would make the path jump.
+  So there it is settled: it is the chance of one more customer just before, whose effect a *twin* measures.
 """
 
 import functools
@@ -88,7 +88,7 @@ class Cycles(NamedTuple):
         def advance(state: tuple) -> tuple:
             clock, _, moving, kept, totals, by_period = state
             (place, later), counts = self._next(clock), clock.stretch < last
-            settles = place.is_first & self.pace.is_quiet[place.period]
+            settles = place.is_first & self.pace.drops[place.period]
             if self.differentiated:
                 totals = jax.tree.map(jnp.add, totals, self._settled(moving, clock, settles))
             moving = moving._replace(residual=jnp.where(settles, FRESH, moving.residual))
@@ -142,12 +142,8 @@ class Cycles(NamedTuple):
 
     def _settled(self, carried: Carried, clock: _Clock, settles: Array) -> Totals:
         """0, with the derivative that dropping that of the residual would lose."""
-        # After a closed period there is nothing to settle.
-        is_due = (
-            settles & ~self.schedule.is_closed[self._place(clock.stretch + self.pace.stretches - 1).period]
-        )
         nothing = self._nothing(lax.stop_gradient(carried.residual))
-        effect = lax.cond(is_due, self._twin, lambda *_: nothing, lax.stop_gradient(carried.workload), clock)
+        effect = lax.cond(settles, self._twin, lambda *_: nothing, lax.stop_gradient(carried.workload), clock)
         return jax.tree.map(lambda x: -_slope_of(carried.residual) * x, effect)
 
     def _twin(self, workload: Array, clock: _Clock) -> Totals:

@@ -17,7 +17,7 @@ from jaxqueue._simulation.long_run import Constants
 from jaxqueue._simulation.step import Demand, demand_at
 from jaxqueue._simulation.warmup import BACKLOGS, wander
 
-QUIET = 0.1  # a period in which customers join at less than this share of the busiest one's rate
+_DROP = 0.5  # of the joining rate, beyond which a shift in time is settled
 _MOST_STRETCHES = 2**20  # of one period
 _TAIL = 1 / (1 + np.exp(np.linspace(-12, 12, 193)))  # probabilities at which the service law is sampled
 
@@ -78,7 +78,7 @@ class Pace(NamedTuple):
     draining: Any  # and that more for each unit of work that it starts with
     customers: Any  # who join in a cycle
     ends: Any  # for each period, the cycle's stretches up to its end
-    is_quiet: Any
+    drops: Any  # for each period, whether the joining rate has fallen far by its start
     episode: Any  # stretches between the times at which derivatives start again
     offset: Any  # one of those times
 
@@ -111,8 +111,7 @@ def pace_of(case: Case) -> Pace:
     average = forgetting(shares @ loads)
     memory = jnp.maximum(average, jnp.minimum(jnp.max(jax.vmap(forgetting)(loads)), periods.cycle + average))
     busy = shares @ jax.vmap(_busy_share, in_axes=(0, None))(loads, queue.servers)
-    joining = jnp.minimum(loads[:, 0], 1)
-    is_closed = joining < negligible()
+    is_closed = loads[:, 0] < negligible()
     # Powers of two, so that nearby prices cut the cycle alike and share their draws.
     counts = 2 ** jnp.clip(jnp.floor(jnp.log2(lengths / memory)), 0, np.log2(_MOST_STRETCHES))
     ends = jnp.cumsum(jnp.where(is_closed, 1, counts)).astype(jnp.int32)
@@ -125,10 +124,15 @@ def pace_of(case: Case) -> Pace:
     customers = jnp.maximum(
         jnp.maximum(busy, shares @ loads[:, -1]) * periods.cycle / unit, jnp.sum(~is_closed) / 2
     )
-    is_quiet = joining < QUIET * jnp.max(joining)
     draining = 10 / jnp.maximum(1 - shares @ loads[:, -1], 1e-4)
     return Pace(
-        memory, draining, customers, ends, is_quiet, episode.astype(jnp.int32), ends[jnp.argmax(closures)]
+        memory,
+        draining,
+        customers,
+        ends,
+        _drops(loads[:, 0]),
+        episode.astype(jnp.int32),
+        ends[jnp.argmax(closures)],
     )
 
 
@@ -141,6 +145,16 @@ def cycles_for(
     return -(-(settling if warmup is None else warmup / pace.customers) // 1), (counted + 0.5) // 1 + (
         counted < 0.5
     )
+
+
+def _drops(rates: Array) -> Array:
+    """Where these rates have fallen below `_DROP` of their highest since the last such place."""
+
+    def onward(highest: Array, rate: Array) -> tuple[Array, Array]:
+        drops = rate < _DROP * highest
+        return jnp.where(drops, rate, jnp.maximum(highest, rate)), drops
+
+    return lax.scan(onward, rates[0], jnp.tile(rates, 2))[1][rates.size :]
 
 
 def _busy_share(load: Array, servers: int) -> Array:

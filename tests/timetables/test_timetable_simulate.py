@@ -218,7 +218,7 @@ def test_replay_has_the_paths_derivative_across_empty_days():
 
     assert last_arrival(80.0) > 24 * 100
     assert jax.grad(last_arrival)(80.0) == pytest.approx(
-        (last_arrival(80 + 1e-7) - last_arrival(80 - 1e-7)) / 2e-7, rel=1e-4
+        float(last_arrival(80 + 1e-7) - last_arrival(80 - 1e-7)) / 2e-7, rel=1e-4
     )
 
 
