@@ -68,7 +68,7 @@ Warmup = Annotated[
 Workload = Annotated[float, typer.Option(help="Each server's work at the start.")]
 Gradient = Annotated[bool, typer.Option(help="Whether to estimate the gradient.")]
 Method = Annotated[
-    str | None, typer.Option(metavar="paper|adaptive|model", help="Instead of the scenario's.")
+    str | None, typer.Option(metavar="paper|adaptive|model|blind", help="Instead of the scenario's.")
 ]
 Wrt = Annotated[
     str | None,

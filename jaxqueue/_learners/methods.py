@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxqueue._errors import warn
 from jaxqueue._learners.adaptive import AdaptiveLearner
+from jaxqueue._learners.blind import BlindLearner, hours_of
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.model_based import NO_TIMETABLE, ModelLearner
 from jaxqueue._learners.paper import STEP, WINDOW, PaperLearner, as_optimizer
@@ -21,7 +22,7 @@ from jaxqueue._model.timetable import Timetable
 if TYPE_CHECKING:
     import optax
 
-METHODS = ("paper", "adaptive", "model")
+METHODS = ("paper", "adaptive", "model", "blind")
 
 
 def method_for(method: str | None, *paper_settings: Any) -> str:
@@ -32,7 +33,7 @@ def method_for(method: str | None, *paper_settings: Any) -> str:
 
 
 def make_learner(
-    joining: Joining | str | Callable[[Array, Array], Array],
+    joining: Joining | str | Callable[[Array, Array], Array] | None,
     *,
     bounds: tuple[float, float],
     method: str | None = None,
@@ -42,29 +43,40 @@ def make_learner(
     step: str | float | Schedule | None = None,
     window: str | float | Schedule | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
+    cycle: float | None = None,
 ) -> Learner:
     """A learner for a live service, from what its operator knows.
 
     Args:
+        joining: H, which every method needs but "blind".
         bounds: The lowest and the highest price.
         method: "adaptive", the default, has nothing to tune. "paper" is the paper's algorithm, and the
             default if one of its settings is given. "model" also needs the arrival rate, and one server.
+            "blind" is told nothing about the customers.
         arrival_rate: A number is read by "model" alone. With a `Timetable`, which need be only roughly
             right, windows are whole cycles from the time 0.
         step: For "paper": the step size, as a number, a formula in the window's number k, or a function.
         window: For "paper": the least length of window k, likewise.
         optimizer: For "paper": any optax optimizer, in place of `step`. It minimises, so it gets minus
             the gradient, and minus the window's profit as `value`.
+        cycle: For "blind": the length of the day or week over which demand varies, if it does.
     """
     method = method_for(method, step, window, optimizer)
     low, high = price_bounds(bounds)
-    joining, servers = as_joining(joining), whole("servers", servers, 1, MOST_SERVERS)
+    servers = whole("servers", servers, 1, MOST_SERVERS)
+    if method != "blind" and joining is None:
+        raise ValueError(
+            f"The method {method!r} needs the joining function. Give it, or use the method 'blind'."
+        )
+    if method != "blind" and cycle is not None:
+        raise ValueError(f"cycle is for the method 'blind'. Give {method!r} a Timetable as its arrival_rate.")
+    timetable = as_arrival_rate(arrival_rate) if isinstance(arrival_rate, Timetable) else None
     common: dict[str, Any] = {
-        "joining": joining,
+        "joining": None if method == "blind" else as_joining(joining),
         "bounds": (real("min", low), real("max", high)),
         "holding_cost": real("holding_cost", holding_cost, least=0),
         "servers": servers,
-        "timetable": as_arrival_rate(arrival_rate) if isinstance(arrival_rate, Timetable) else None,
+        "timetable": timetable,
     }
     if method == "paper":
         optimizer = None if optimizer is None else as_optimizer(optimizer)
@@ -76,10 +88,18 @@ def make_learner(
         raise ValueError(f"The method {method!r} takes no optimizer. Use the method 'paper'.")
     if step is not None or window is not None:
         warn(f"step and window are ignored: they belong to the method 'paper', and this is {method!r}.")
+    if method == "blind":
+        cycle = timetable.cycle if timetable and cycle is None else cycle
+        return BlindLearner(
+            **common
+            | {"timetable": None if cycle is None else hours_of(float(real("cycle", cycle, above=0)))}
+        )
     if method == "adaptive":
-        return AdaptiveLearner(half_life(joining, low), **common)
-    if common["timetable"]:
+        return AdaptiveLearner(half_life(common["joining"], low), **common)
+    if timetable:
         raise ValueError(NO_TIMETABLE)
     if servers > 1:
         raise ValueError("The method 'model' needs the exact solver, and so one server. Use 'adaptive'.")
-    return ModelLearner(half_life(joining, low), real("arrival_rate", arrival_rate, above=0), **common)
+    return ModelLearner(
+        half_life(common["joining"], low), real("arrival_rate", arrival_rate, above=0), **common
+    )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxqueue._errors import warn
 from jaxqueue._learners import paper
+from jaxqueue._learners.blind import BlindLearner, hours_of
 from jaxqueue._learners.contract import Learner, require_within_bounds
 from jaxqueue._learners.methods import make_learner
 from jaxqueue._model.parameters import real, whole
@@ -96,7 +97,9 @@ def _timetable(queue: Queue, learner: Learner) -> Timetable | None:
         raise ValueError(
             f"The learner's cycle is {own.cycle:g}, and the queue's {rate.cycle:g}. Make them the same."
         )
-    return own or Timetable(rate.cycle, [0], [1])
+    return own or (
+        hours_of(rate.cycle) if isinstance(learner, BlindLearner) else Timetable(rate.cycle, [0], [1])
+    )
 
 
 def _with(learner: Learner, **changes: Any) -> Learner:

@@ -1,0 +1,165 @@
+"""The rate of joining near the present price, by Poisson regression on the wait, the hour and the price.
+
+Its logarithm is a smooth function of the wait, plus a level for each period, plus a cubic in the logarithm of
+price whose slope varies with the wait. Waits are in units of the mean service time over the servers, and rates
+in units of their capacity. Each window's likelihood is kept as a quadratic, by Laplace's approximation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Bins of the wait, each narrower than its spread in a queue that long. The first bin is no wait at all.
+EDGES = np.concatenate([(np.arange(41) / 5) ** 2, 64 * 1.25 ** np.arange(1, 16)])
+BINS = EDGES.size + 1
+_KNOTS = np.append(np.arange(1, 9), np.arange(11, BINS, 3))
+_BY_WAIT = np.column_stack(
+    [
+        np.arange(BINS) == 0,
+        *(np.interp(np.arange(BINS), [0, *_KNOTS], unit) for unit in np.eye(_KNOTS.size + 1)[1:]),
+    ]
+)
+_WAITS = np.concatenate([[0], (EDGES[1:] + EDGES[:-1]) / 2, EDGES[-1:]])
+_BY_SLOPE = np.column_stack([np.ones(BINS), *(_WAITS / (_WAITS + scale) for scale in (1e-9, 0.5, 4, 32))])
+_SHAPE, _SLOPES = _BY_WAIT.shape[1], _BY_SLOPE.shape[1]
+_SLOPE, _BEND, _TWIST, _LEVELS = (
+    _SHAPE,
+    _SHAPE + _SLOPES,
+    _SHAPE + _SLOPES + 1,
+    _SHAPE + _SLOPES + 2,
+)  # places
+
+_ELASTICITY = -1.5  # of joining, before any is seen
+_REACH = 0.5  # a move of the log price that makes the evidence e times less relevant
+_NEWTON_STEPS = 3
+
+
+class Posterior(NamedTuple):
+    anchor: Array  # the log price about which the cubic is taken
+    mode: Array
+    information: Array  # the log likelihood is score·θ - θ·information·θ / 2
+    score: Array
+
+    def log_rates(self, logs: Array) -> Array:
+        """(periods, ..., bins), from the log prices (periods, ...)."""
+        x, mode = (logs - self.anchor)[..., None], self.mode
+        levels = mode[_LEVELS:].reshape(-1, *[1] * (x.ndim - 1))
+        slopes = _array(_BY_SLOPE) @ mode[_SLOPE:_BEND]
+        return (
+            _array(_BY_WAIT) @ mode[:_SHAPE]
+            + levels
+            + x * (slopes + x * (mode[_BEND] / 2 + x * mode[_TWIST] / 6))
+        )
+
+    def moved(self, anchor: Array) -> "Posterior":
+        """The same functions about another anchor, with less weight the further that is."""
+        forth, back = (
+            _shift(self.mode.size, anchor - self.anchor),
+            _shift(self.mode.size, self.anchor - anchor),
+        )
+        weight = jnp.exp(-jnp.abs(anchor - self.anchor) / _REACH)
+        return Posterior(
+            anchor, forth @ self.mode, weight * back.T @ self.information @ back, weight * self.score @ back
+        )
+
+    def updated(self, logs: Array, counts: Array, exposures: Array) -> tuple["Posterior", Array]:
+        """After a window with these log prices (periods,), and customers and times (periods, bins).
+
+        Also gives the precision of the new mode.
+        """
+        precision, pull = _prior(self.mode)
+        x = logs - self.anchor
+
+        def newton(_: int, state: tuple[Posterior, Array]) -> tuple[Posterior, Array]:
+            now = state[0]
+            expected = exposures * jnp.exp(jnp.minimum(now.log_rates(logs), 20))
+            own = _information(x, expected)
+            information, score = (
+                self.information + own,
+                self.score + _score(x, counts - expected) + own @ now.mode,
+            )
+            factor = jnp.linalg.cholesky(information + precision)
+            change = jax.scipy.linalg.cho_solve((factor, True), score + pull) - now.mode
+            return Posterior(
+                self.anchor, now.mode + change / jnp.maximum(jnp.abs(change).max() / 2, 1), information, score
+            ), factor
+
+        return lax.fori_loop(0, _NEWTON_STEPS, newton, (self, precision))
+
+
+def no_evidence(anchor: Array, periods: int) -> Posterior:
+    mode = jnp.zeros(_LEVELS + periods).at[_SLOPE].set(_ELASTICITY).at[_BEND].set(0.7 * _ELASTICITY)
+    return Posterior(anchor, mode, jnp.zeros((mode.size, mode.size)), 0 * mode)
+
+
+def elasticity_error(factor: Array, counts: Array) -> Array:
+    """The standard error of the slope in log price, averaged over customers with these `counts` by bin."""
+    weights = (counts + 1e-9) @ _array(_BY_SLOPE) / jnp.sum(counts + 1e-9)
+    direction = jnp.zeros(len(factor)).at[_SLOPE:_BEND].set(weights)
+    return jnp.linalg.norm(jax.scipy.linalg.solve_triangular(factor, direction, lower=True))
+
+
+def _array(constant: np.ndarray) -> Array:
+    return jnp.asarray(constant.copy(), float)  # a trace would reuse the array's conversion to a precision
+
+
+def _by_power() -> Array:
+    """[power of x, bin, parameter]: the design, but for the periods' levels."""
+    design = np.zeros((4, BINS, _LEVELS))
+    design[0, :, :_SHAPE], design[1, :, _SLOPE:_BEND], design[2, :, _BEND], design[3, :, _TWIST] = (
+        _BY_WAIT,
+        _BY_SLOPE,
+        1 / 2,
+        1 / 6,
+    )
+    return _array(design)
+
+
+def _powers(x: Array) -> Array:
+    return jnp.stack([jnp.ones_like(x), x, x * x, x * x * x], axis=-1)
+
+
+def _score(x: Array, residuals: Array) -> Array:
+    return jnp.append(jnp.tensordot(_powers(x).T @ residuals, _by_power(), 2), residuals.sum(axis=1))
+
+
+def _information(x: Array, expected: Array) -> Array:
+    powers, design = _powers(x), _by_power()
+    moments = jnp.einsum("ki,kj,kb->ijb", powers, powers, expected)
+    shared = jnp.tensordot(design, jnp.sum(moments[..., None] * design, axis=1), ((0, 1), (0, 1)))
+    mixed = jnp.tensordot(powers[:, :, None] * expected[:, None], design, 2)
+    return jnp.block([[shared, mixed.T], [mixed, jnp.diag(expected.sum(axis=1))]])
+
+
+def _prior(mode: Array) -> tuple[Array, Array]:
+    """Its precision, and that times its mean. Those of the price's terms are wider where they are large."""
+    unit, steps = np.eye(mode.size), np.diff(np.eye(mode.size)[1:_SHAPE], axis=0)
+    size = jnp.abs(mode)
+    terms = [  # a combination of the parameters, its mean, and its standard deviation
+        (unit[:1], 0, 3),
+        (unit[1:2] - unit[:1], 0, 1 + 0.5 * jnp.abs(mode[1] - mode[0])),
+        (steps, -0.1, 1.5),
+        (np.diff(steps, axis=0), 0, 0.15 + 0.5 * jnp.abs(jnp.diff(mode[1:_SHAPE], 2))),
+        (unit[_SLOPE : _SLOPE + 1], _ELASTICITY, 1 + 0.5 * size[_SLOPE]),
+        (unit[_SLOPE + 1 : _BEND], 0, 0.7 + 0.7 * size[_SLOPE + 1 : _BEND].max()),
+        (unit[_BEND : _BEND + 1] - 0.7 * unit[_SLOPE], 0, 1 + size[_SLOPE:_BEND].max()),
+        (unit[_TWIST : _TWIST + 1] - 0.7 * unit[_BEND], 0, 2 + 2 * size[_BEND]),
+        (unit[_LEVELS:], 0, 2),
+    ]
+    rows = jnp.asarray(np.vstack([term[0] for term in terms]), float)
+    means, sds = (
+        jnp.concatenate([jnp.broadcast_to(term[i], len(term[0])) for term in terms]) for i in (1, 2)
+    )
+    return (rows.T / sds**2) @ rows, (means / sds**2) @ rows
+
+
+def _shift(size: int, step: Array) -> Array:
+    """The matrix that takes the parameters to an anchor this much higher."""
+    once = np.zeros((size, size))  # differentiation in the log price
+    once[:_SHAPE, _SLOPE:_BEND] = _BY_SLOPE[[0, *_KNOTS]]
+    once[_SLOPE, _BEND] = once[_BEND, _TWIST] = 1
+    twice = once @ once
+    return np.eye(size) + step * once + step**2 / 2 * twice + step**3 / 6 * (twice @ once)
