@@ -23,7 +23,7 @@ _STEPS = np.array(
     [-0.4, -0.24, -0.13, -0.06, -0.02, 0, 0.02, 0.06, 0.13, 0.24, 0.4]
 )  # to the prices compared
 _DOUBT = 1.5  # the standard errors of the elasticity within which the best price's range is taken
-_BOLDNESS, _WIDEST = 1.0, 0.2  # a trial's step, in standard errors of the best price, and at most
+_BOLDNESS, _WIDEST = 0.8, 0.2  # a trial's step, in standard errors of the best price, and at most
 _SLACK = 0.08  # how far the best price may stray before the fit is moved after it
 _SERVICES = np.concatenate([[0], 2.0 ** np.arange(-4, 7, 0.5), [np.inf]])  # bins, in mean service times
 _WEEKS = (7, 168, 10_080, 604_800)  # in days, hours, minutes and seconds

@@ -1,8 +1,8 @@
 """The rate of joining near the present price, by Poisson regression on the wait, the hour and the price.
 
-Its logarithm is a smooth function of the wait, plus a level for each period, plus a cubic in the logarithm of
-price whose slope varies with the wait. Waits are in units of the mean service time over the servers, and rates
-in units of their capacity. Each window's likelihood is kept as a quadratic, by Laplace's approximation.
+Its logarithm is a smooth function of the wait, plus a level for each period, plus a cubic in the log price
+whose slope varies with the wait. The unit of time is about the mean service time over the servers. Each
+window's likelihood is kept as a quadratic, by Laplace's approximation.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ _SLOPE, _BEND, _TWIST, _LEVELS = (
     _SHAPE + _SLOPES + 2,
 )  # places
 
-_ELASTICITY = -1.5  # of joining, before any is seen
+_ELASTICITY = -2.0  # of joining, before any is seen
 _REACH = 0.5  # a move of the log price that makes the evidence e times less relevant
 _NEWTON_STEPS = 3
 

@@ -17,7 +17,7 @@ _CELLS = 32
 def steady_figures(
     rates: Array, longest: Array, times: Array, chances: Array, mean: Array, servers: int
 ) -> tuple[Array, Array]:
-    """From `rates` (..., bins), of which those beyond the `longest` wait count as 0; and a service law's atoms."""
+    """From `rates` (..., bins), which count as 0 beyond the `longest` wait; and a service law."""
     edges = longest * np.linspace(0, 1, _CELLS + 1) ** 1.4
     widths, middles = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
     overlaps = jnp.diff(jnp.clip(edges[:, None], EDGES.copy(), np.append(EDGES[1:], np.inf)), axis=0)
