@@ -29,13 +29,15 @@ class Advice(Result):
     origin: float
     """When the queue was taken to be empty."""
     warnings: tuple[str, ...]
+    best_price: Any = None
+    """For "blind", whose next price is a trial: the best so far. None until the log has two prices."""
 
-    _headline: ClassVar = ("price", "gradient", "next_price", "ready", "pending_price")
+    _headline: ClassVar = ("price", "gradient", "next_price", "ready", "pending_price", "best_price")
 
     def _rows(self) -> Iterator[Row]:
-        yield fields(self, *self._headline, "customers")
+        yield fields(self, *self._headline[:-1], "customers", "best_price")
 
     def _draw(self) -> Any:
         from jaxqueue._plots.runs import advice
 
-        return advice(self._context, self.next_price)
+        return advice(self._context, self.next_price, self.best_price)

@@ -1,6 +1,7 @@
 """`advise`: the online algorithm on real data. The log is its only state."""
 
 import dataclasses
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
@@ -9,13 +10,15 @@ import jax
 import numpy as np
 
 from jaxqueue._advising.advice import Advice
+from jaxqueue._advising.blind_setting import blind_setting
 from jaxqueue._advising.doubts import doubts_about, doubts_about_waits, require_possible
 from jaxqueue._advising.feeding import feed
 from jaxqueue._advising.recent import recent_customers, recent_cycles, recent_gradient
-from jaxqueue._advising.rows import closed_hour_doubts, cycle_rows, in_cycle_units, prices_of, sitting_rows
+from jaxqueue._advising.rows import cycle_rows, in_cycle_units, prices_of, sitting_rows
 from jaxqueue._errors import warn
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.cycles import is_timed, periods_for
+from jaxqueue._learners.hooks import defines
 from jaxqueue._learners.paper import require_sensible_schedules
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.log import Log, priced
@@ -23,7 +26,6 @@ from jaxqueue._logs.workload import quoted_after, waits_from
 from jaxqueue._model.joining import CustomJoining
 from jaxqueue._model.price import Price, entries, for_users, with_entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._online.joinings import prepared
@@ -39,40 +41,57 @@ from jaxqueue._scenario.scenario import (
 
 def advise(
     log: Any,
-    scenario: Scenario | str | PathLike[str],
+    scenario: Scenario | str | PathLike[str] | None = None,
     *,
     method: str | None = None,
     price: float | None = None,
     origin: float | None = None,
     closed_after: float | None = None,
+    bounds: Sequence[float] | None = None,
+    servers: int | None = None,
+    cycle: str | float | None = None,
 ) -> Advice:
-    """Replay the scenario's learner over a log, in float64, and say what to charge next.
+    """Replay a learner over a log, in float64, and say what to charge next.
 
     Where the log shows another price than the learner set, the learner goes on from the one charged.
 
     Args:
         log: A `Log`, a file or a data frame, in the scenario's units of time and money.
+        scenario: Its joining function, range of prices and learner. The method "blind" needs none.
         method: Instead of the scenario's.
         price: What everyone paid, for a log that records no price.
         origin: When the empty queue opened. By default 0, for plain numbers that start near it; for
             others, the first customer opens it. Under a timetable, a time at which a cycle began.
         closed_after: A longer gap between arrivals means that the queue was closed. A timetable tells that
             itself.
+        bounds: With no scenario, the lowest and the highest price.
+        servers: With no scenario, how many serve at once. By default inferred.
+        cycle: With no scenario, in which demand repeats, as for `fit`. By default a day, for clock times.
     """
     log = priced(as_log(log), price)
-    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     with jax.enable_x64():
-        advice = _replayed(
-            log, _learner(scenario, method), scenario.start, scenario.queue, origin, closed_after
-        )
-    warnings = (*map(warn, advice.warnings), *warn_of_unused_target(scenario, "advise"))
+        if scenario is None:
+            log, learner, start, origin = blind_setting(log, method, bounds, servers, cycle, origin)
+            queue, unused = None, []
+        elif bounds is None and servers is None and cycle is None:
+            scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+            learner, start, queue = _learner(scenario, method), scenario.start, scenario.queue
+            unused = warn_of_unused_target(scenario, "advise")
+        else:
+            raise ValueError(
+                "The scenario gives the bounds, the servers and the cycle. Leave out it or them."
+            )
+        advice = _replayed(log, learner, start, queue if learner.joining else None, origin, closed_after)
+    warnings = (*map(warn, advice.warnings), *unused)
     return dataclasses.replace(advice, warnings=warnings)._with_context(advice._context)
 
 
 def _learner(scenario: Scenario, method: str | None) -> Learner:
     queue, bounds, settings = scenario.queue, bounds_of(scenario), learning_settings(scenario, method)
-    vet(queue, range_prices(bounds, scenario.start))
     learner = learner_for(queue, bounds, **{key: settings.get(key) for key in ("method", "step", "window")})
+    if learner.joining is None:
+        return learner
+    vet(queue, range_prices(bounds, scenario.start))
     require_sensible_schedules(learner, np.arange(1.0, 3))
     (fit := prepared(queue, queue.joining, scenario.start, bounds)).require_gradient()
     cells = 2 ** (fit.cells - 1).bit_length()
@@ -81,7 +100,12 @@ def _learner(scenario: Scenario, method: str | None) -> Learner:
 
 
 def _replayed(
-    log: Log, learner: Learner, start: Price, queue: Queue, origin: float | None, closed_after: float | None
+    log: Log,
+    learner: Learner,
+    start: Price,
+    queue: Queue | None,
+    origin: float | None,
+    closed_after: float | None,
 ) -> Advice:
     prices, periods = prices_of(log, start), periods_for(learner, start) if is_timed(learner, start) else None
     if periods:
@@ -91,17 +115,12 @@ def _replayed(
         rows, origin, warnings = sitting_rows(log, prices, learner.servers, origin, closed_after)
     counted = np.ones(log.rows_used, bool) if periods else ~rows.opens
     waits = waits_from(log.arrival, quoted_after(log.arrival, log.service, learner.servers))
-    warnings = [
-        *log.warnings,
-        *doubts_about(log, queue),
-        *doubts_about_waits(log, learner.servers, waits, counted),
-        *warnings,
-    ]
-    if isinstance(queue.arrival_rate, Timetable):
-        warnings += closed_hour_doubts(log, queue.arrival_rate, origin)
-    vet(queue, [last := with_entries(start, np.broadcast_to(prices[-1], np.shape(entries(start))))])
-    vetted_case(queue, last, PRICE)
-    require_possible(log, queue, waits, counted)
+    warnings = [*log.warnings, *doubts_about_waits(log, learner.servers, waits, counted), *warnings]
+    if queue:
+        warnings += doubts_about(log, queue, origin)
+        vet(queue, [last := with_entries(start, np.broadcast_to(prices[-1], np.shape(entries(start))))])
+        vetted_case(queue, last, PRICE)
+        require_possible(log, queue, waits, counted)
 
     state, trace = feed(learner, learner.init(start), rows)
     next_price, timeout = jax.device_get((state.price, state.timeout))
@@ -110,6 +129,10 @@ def _replayed(
             "The next price is not a number. Check the scenario's step and window, and the arrivals."
         )
     recent = recent_cycles(rows, trace, periods) if periods else recent_customers(rows, trace)
+    best = None
+    if defines(learner, "best_price"):  # whose next price is a trial, worth charging whenever it is asked for
+        next_price = next_price if recent.pending is None else with_entries(start, recent.pending)
+        best = jax.device_get(learner.best_price(state.price, state.memory)) if np.ptp(prices) else None
     return Advice(
         price=for_users(with_entries(start, recent.price)),
         gradient=recent_gradient(recent.terms, float(learner.holding_cost)),
@@ -117,7 +140,8 @@ def _replayed(
         ready=bool(trace.closes[-1]),
         pending_price=None if recent.pending is None else for_users(with_entries(start, recent.pending)),
         customers=int(recent.terms.customers.sum()),
-        timeout=float(timeout) if np.isfinite(timeout) and not periods else None,
+        timeout=float(timeout) if np.isfinite(timeout) and queue and not periods else None,
         origin=origin,
         warnings=tuple(warnings),
+        best_price=None if best is None else for_users(best),
     )._with_context(log)

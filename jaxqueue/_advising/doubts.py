@@ -8,6 +8,7 @@ from jaxqueue._logs.log import Log, name_lines
 from jaxqueue._model.curves import negligible
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import Timetable
 
 
 def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndarray) -> None:
@@ -24,14 +25,26 @@ def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndar
         )
 
 
-def doubts_about(log: Log, queue: Queue) -> list[str]:
-    doubts = []
+def doubts_about(log: Log, queue: Queue, origin: float) -> list[str]:
+    rate = queue.arrival_rate
+    doubts = _closed_hour_doubts(log, rate, origin) if isinstance(rate, Timetable) else []
     ratio = float(np.mean(log.service) / queue.service.mean)
     if log.rows_used >= 10 and not 0.1 < ratio < 10:
         doubts.append(
             f"Services in the log are {ratio:.3g} times the scenario's mean. Are their units the same?"
         )
     return doubts
+
+
+def _closed_hour_doubts(log: Log, rate: Timetable, origin: float) -> list[str]:
+    """Refuses a log with many customers at times when the timetable is closed."""
+    closed = np.asarray(rate(log.arrival - origin)) == 0
+    found = f"By the scenario the queue is closed at the arrivals on {name_lines(log.line[closed])}."
+    if closed.mean() > 0.1:
+        raise ValueError(
+            f"{found} Check the units, and give --origin if the log's time 0 is not the cycle's."
+        )
+    return [found] * bool(closed.any())
 
 
 def doubts_about_waits(log: Log, servers: int, waits: np.ndarray, counted: np.ndarray) -> list[str]:

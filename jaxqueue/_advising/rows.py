@@ -9,7 +9,6 @@ from jaxqueue._logs.log import DAY, Log, name_lines
 from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, knots
-from jaxqueue._model.timetable import Timetable
 
 _UNITS = {
     1: DAY,
@@ -101,14 +100,3 @@ def cycle_rows(
         zero + used[0] * cycle,
         [remark] * (shut > 0),
     )
-
-
-def closed_hour_doubts(log: Log, rate: Timetable, origin: float) -> list[str]:
-    """Refuses a log with many customers at times when the timetable is closed."""
-    closed = np.asarray(rate(log.arrival - origin)) == 0
-    found = f"By the scenario the queue is closed at the arrivals on {name_lines(log.line[closed])}."
-    if closed.mean() > 0.1:
-        raise ValueError(
-            f"{found} Check the units, and give --origin if the log's time 0 is not the cycle's."
-        )
-    return [found] * bool(closed.any())

@@ -1,21 +1,30 @@
 import datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options, reading
 from jaxqueue._cli.report import Report, listing
-from jaxqueue._logs.display import Units
+from jaxqueue._logs.display import Units, number
 from jaxqueue._result import fields, show
 
 
 def advise(
     source: reading.LogFile,
     scenario_name: Annotated[
-        str, typer.Option("--scenario", metavar="FILE", help="Its joining function, prices and learner.")
-    ],
+        str | None,
+        typer.Option("--scenario", metavar="FILE", help="Its joining function, prices and learner."),
+    ] = None,
     method: options.Method = None,
+    bounds: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="For blind: the range of prices.")
+    ] = None,
+    servers: Annotated[int | None, typer.Option(metavar="C", help="For blind. By default inferred.")] = None,
+    cycle: Annotated[
+        str | None,
+        typer.Option(metavar="day|week|none|LENGTH", help="For blind. By default a day, for clock times."),
+    ] = None,
     price: Annotated[float | None, typer.Option(help="What everyone paid, if the log has no prices.")] = None,
     origin: Annotated[float | None, typer.Option(metavar="TIME", help="When the empty queue opened.")] = None,
     arrival: reading.Arrival = None,
@@ -34,9 +43,9 @@ def advise(
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
-    """Replay the scenario's learner over a log, and say what to charge next."""
+    """Replay a learner over a log, and say what to charge next. --method blind needs no scenario."""
     reading.spare_from_out(source, out, "advise")
-    scenario = jq.load_scenario(scenario_name)
+    scenario = None if scenario_name is None else jq.load_scenario(scenario_name)
     columns = {
         "arrival": arrival,
         "start": start,
@@ -47,15 +56,36 @@ def advise(
     }
     forms = {"sheet": sheet, "unit": unit, "date_order": date_order, "decimal": decimal}
     log = reading.read(source, keep=keep, price_column=price_column, **columns, **forms)
-    advice = jq.advise(log, scenario, method=method, price=price, origin=origin, closed_after=closed_after)
+    settings: dict[str, Any] = {"bounds": options.bounds_from(bounds), "servers": servers, "cycle": cycle}
+    advice = jq.advise(
+        log, scenario, method=method, price=price, origin=origin, closed_after=closed_after, **settings
+    )
+    is_blind = scenario is None or (method or scenario.learning.get("method")) == "blind"
+    text = "\n".join([reading.summary(source, log), *(_trial if is_blind else _step)(advice)])
+    Report("advise", fields(advice) | reading.facts(log), text, advice, scenario).deliver(as_json, out)
+
+
+def _trial(advice: jq.Advice) -> list[str]:
+    def rounded(price: Any) -> str:
+        return ", ".join(number(x, 3) for x in getattr(price, "values", [price]))
+
+    best = "unknown until another price is tried" if advice.best_price is None else rounded(advice.best_price)
+    return [
+        listing({"latest_price": rounded(advice.price), "best so far": best}),
+        f"Charge {rounded(advice.next_price)} next, or a round price near it. It is off the best on purpose.",
+    ]
+
+
+def _step(advice: jq.Advice) -> list[str]:
+    log = advice._context  # in the scenario's unit
     units, slope = Units.suiting(log.unit, float(log.service.mean())), show(advice.gradient)
     if log.unit and (found := advice.gradient):
         scaled = (None if x is None else x * units.of_rate.length for x in (found.value, found.stderr))
         slope = f"{jq.Estimate(*scaled)} {units.of_rate.per}"
     slope += f", from the last {advice.customers:,} customers"
-    opened = datetime.timedelta(seconds=round(advice.origin)) if log.clock else f"time {advice.origin:.12g}"
+    is_clock = log.clock and log.unit == "seconds"
+    opened = datetime.timedelta(seconds=round(advice.origin)) if is_clock else f"time {advice.origin:.12g}"
     lines = [
-        reading.summary(source, log),
         f"Replayed from an empty queue at {opened}",
         listing({"latest_price": advice.price, "gradient": slope, "next_price": advice.next_price}),
         "The last customer closed a window." if advice.ready else "The window is unfinished: keep the price.",
@@ -67,10 +97,4 @@ def advise(
     if advice.timeout is not None:
         timeout = units.time(advice.timeout, 4)
         lines.append(f"If nobody joins within {timeout} of the last customer, cut it by a fifth.")
-    Report(
-        "advise",
-        fields(advice) | reading.facts(log),
-        "\n".join(lines),
-        advice,
-        scenario,
-    ).deliver(as_json, out)
+    return lines

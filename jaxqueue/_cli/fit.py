@@ -74,7 +74,7 @@ def fit(
     """Estimate a queue from the log of those it served, and recommend a price."""
     reading.spare(source, "--save", *[save] if save else [])
     reading.spare_from_out(source, out, "fit")
-    known, guessed, limits = _values(fix, "--fix"), _values(guess, "--guess"), _bounds(bounds)
+    known, guessed, limits = _values(fix, "--fix"), _values(guess, "--guess"), options.bounds_from(bounds)
     log = reading.read(
         source,
         arrival=arrival,
@@ -137,13 +137,3 @@ def _values(pairs: list[str] | None, flag: str) -> dict[str, float | str]:
                 f"{flag} must be NAME=VALUE, as in theta1=0.1 or arrival_rate=15/hour; got {pair!r}."
             ) from None
     return values
-
-
-def _bounds(text: str | None) -> tuple[float, float] | None:
-    if text is None:
-        return None
-    try:
-        low, high = map(float, text.split(":"))
-    except ValueError:
-        raise ValueError(f"--bounds must be LOW:HIGH, as in 1:20; got {text!r}.") from None
-    return low, high

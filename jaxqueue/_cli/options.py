@@ -113,6 +113,16 @@ def charged(numbers: float | list[float], scenario: jq.Scenario) -> Price:
     return for_users(in_form(scenario.start, numbers))
 
 
+def bounds_from(text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise ValueError(f"--bounds must be LOW:HIGH, as in 1:20; got {text!r}.") from None
+    return low, high
+
+
 def grid_from(text: str, flag: str, default_step: float | None = None) -> list[float]:
     """LOW:HIGH:STEP, with HIGH included."""
     from jaxqueue._simulation.simulate import MOST_CASES

@@ -42,6 +42,7 @@ class Memory(NamedTuple):
     middle: Array  # of the two trials
     trial: Array
     is_heeded: Array  # the last window was at its trial
+    tried: Array  # the lowest and the highest that customers have paid
     demand: Posterior
     unit: Array  # of the wait's bins; 0 before the first customer
     waits: Array  # recent customers, by the wait's bin
@@ -79,6 +80,7 @@ class BlindLearner(Learner):
             best,
             trial,
             jnp.array(True),
+            jnp.array([np.inf, -np.inf]),
             demand,
             jnp.zeros(()),
             jnp.zeros(BINS),
@@ -122,11 +124,18 @@ class BlindLearner(Learner):
         demand, factor = memory.demand.updated(logs, seen.counts * (memory.unit > 0), seen.exposures)
         memory = self._remembered(memory._replace(demand=demand), window, seen)
 
-        best, doubt = self._best(memory, entry, shares, elasticity_error(factor, memory.waits))
+        best, doubt = self._best(memory, entry, shares, error := elasticity_error(factor, memory.waits))
         step = jnp.clip(_BOLDNESS * doubt, 0.5 * (memory.means.customers + 10) ** -0.4, _WIDEST)
         best = jnp.where(memory.waits.any(), best, memory.best)
-        # The best price stays within reach of those that were really charged.
-        best = jnp.where(memory.is_heeded, best, jnp.clip(best, charged + _STEPS[0], charged + _STEPS[-1]))
+        # If its advice is not taken, the best price must not drift on the prior alone.
+        paid, reach = jnp.where(counts > 0, logs, jnp.nan), jnp.clip(0.1 / error, 0.05, _STEPS[-1])
+        tried = jnp.stack(
+            [jnp.nanmin(jnp.append(paid, memory.tried[0])), jnp.nanmax(jnp.append(paid, memory.tried[1]))]
+        )
+        is_heeded = jnp.allclose(charged, memory.trial, atol=1e-6)
+        best = jnp.where(
+            is_heeded | (tried[0] > tried[1]), best, jnp.clip(best, tried[0] - reach, tried[1] + reach)
+        )
         best = jnp.where(
             window.customers > 0,
             best,
@@ -139,9 +148,8 @@ class BlindLearner(Learner):
         trial = middle + jnp.where(jnp.sum(charged - memory.middle) > 0, -step, step)
         centre = jnp.average(best[entry], weights=shares * jnp.exp(demand.mode[-len(entry) :]))
         demand = memory.demand.moved(jnp.clip(demand.anchor, centre - _SLACK, centre + _SLACK))
-        is_heeded = jnp.allclose(charged, memory.trial, atol=1e-6)
         return self._price(price, trial), memory._replace(
-            best=best, middle=middle, trial=trial, is_heeded=is_heeded, demand=demand
+            best=best, middle=middle, trial=trial, is_heeded=is_heeded, tried=tried, demand=demand
         )
 
     def _remembered(self, memory: Memory, window: Window, seen: Tally) -> Memory:

@@ -5,7 +5,7 @@ whose slope varies with the wait. The unit of time is about the mean service tim
 window's likelihood is kept as a quadratic, by Laplace's approximation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +138,9 @@ def _prior(mode: Array) -> tuple[Array, Array]:
     """Its precision, and that times its mean. Those of the price's terms are wider where they are large."""
     unit, steps = np.eye(mode.size), np.diff(np.eye(mode.size)[1:_SHAPE], axis=0)
     size = jnp.abs(mode)
-    terms = [  # a combination of the parameters, its mean, and its standard deviation
+    terms: list[
+        tuple[Any, Any, Any]
+    ] = [  # a combination of the parameters, its mean, and its standard deviation
         (unit[:1], 0, 3),
         (unit[1:2] - unit[:1], 0, 1 + 0.5 * jnp.abs(mode[1] - mode[0])),
         (steps, -0.1, 1.5),
@@ -162,4 +164,4 @@ def _shift(size: int, step: Array) -> Array:
     once[:_SHAPE, _SLOPE:_BEND] = _BY_SLOPE[[0, *_KNOTS]]
     once[_SLOPE, _BEND] = once[_BEND, _TWIST] = 1
     twice = once @ once
-    return np.eye(size) + step * once + step**2 / 2 * twice + step**3 / 6 * (twice @ once)
+    return jnp.eye(size) + step * once + step**2 / 2 * twice + step**3 / 6 * (twice @ once)

@@ -90,10 +90,8 @@ def make_learner(
         warn(f"step and window are ignored: they belong to the method 'paper', and this is {method!r}.")
     if method == "blind":
         cycle = timetable.cycle if timetable and cycle is None else cycle
-        return BlindLearner(
-            **common
-            | {"timetable": None if cycle is None else hours_of(float(real("cycle", cycle, above=0)))}
-        )
+        common["timetable"] = None if cycle is None else hours_of(float(real("cycle", cycle, above=0)))
+        return BlindLearner(**common)
     if method == "adaptive":
         return AdaptiveLearner(half_life(common["joining"], low), **common)
     if timetable:

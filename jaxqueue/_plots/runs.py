@@ -85,10 +85,14 @@ def _mean_with_band(
         panel.fill_between(grid, mean - error, mean + error, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def advice(log: Any, next_price: Any) -> Figure:
-    figure, (panel,) = panels((f"time of arrival{f' ({log.unit})' if log.unit else ''}", "price"))
-    lines = panel.step(log.arrival, log.price if log.tariff is None else log.tariff, where="pre", linewidth=1)
+def advice(log: Any, next_price: Any, best_price: Any) -> Figure:
+    in_days = log.unit == "seconds" and log.arrival[-1] > 2 * 86_400
+    times, unit = (log.arrival / 86_400, "days") if in_days else (log.arrival, log.unit)
+    figure, (panel,) = panels((f"time of arrival{f' ({unit})' if unit else ''}", "price"))
+    lines = panel.step(times, log.price if log.tariff is None else log.tariff, where="pre", linewidth=1)
     lines[0].set_label("charged" if log.tariff is None else "charged with no wait")
     following = np.atleast_1d(entries(next_price))
-    panel.plot(np.full(following.size, log.arrival[-1]), following, "k>", label="next")
+    panel.plot(np.full(following.size, times[-1]), following, "k>", label="next")
+    for i, best in enumerate([] if best_price is None else np.atleast_1d(entries(best_price))):
+        panel.axhline(best, label=None if i else "best so far", **TRUTH)
     return figure

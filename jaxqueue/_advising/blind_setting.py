@@ -1,0 +1,83 @@
+"""What the method "blind" needs to know, taken from the log where there is no scenario."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxqueue._fitting.capacity import capacity_of
+from jaxqueue._fitting.cycle import cycle_of
+from jaxqueue._fitting.obstacles import unknown_servers
+from jaxqueue._fitting.places import in_use
+from jaxqueue._fitting.posted_prices import posted_prices
+from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.methods import make_learner
+from jaxqueue._logs.log import Log
+from jaxqueue._model.parameters import price_bounds
+
+
+def blind_setting(
+    log: Log,
+    method: str | None,
+    bounds: Sequence[float] | None,
+    servers: int | None,
+    cycle: str | float | None,
+    origin: float | None,
+) -> tuple[Log, Learner, Any, float | None]:
+    """The log with its posted prices and changeovers, the learner, its start, and when a cycle begins."""
+    if method not in (None, "blind"):
+        raise ValueError(f"The method {method!r} needs a scenario. Give --scenario, or use --method blind.")
+    if bounds is None:
+        raise ValueError(
+            "Give --scenario FILE, or else --method blind and the range of prices, as --bounds LOW:HIGH."
+        )
+    low, high = price_bounds(bounds)
+    log, servers = _with_servers(_with_posted_prices(log), servers)
+    found = cycle_of(log, cycle, None)
+    length = (found.length if found.is_given else found.day) if found else None
+    learner = make_learner(None, bounds=(low, high), method="blind", servers=servers, cycle=length)
+    if length and origin is None:
+        origin = _quiet_time(log.arrival, found.day) if found and found.has_clock else None
+    assert log.price is not None
+    return log, learner, np.clip(log.price[0], low, high), origin
+
+
+def _with_posted_prices(log: Log) -> Log:
+    if log.price is None:
+        raise ValueError("The log has no prices. Name their column with --price-column, or give --price.")
+    posted = posted_prices(log, None, posted=False)
+    if posted.bill or posted.is_rate:
+        raise ValueError(
+            f"The price {posted.bill or 'follows the service time'}, so it is each customer's bill and not a "
+            "price that they saw before joining. Log the posted price, and name its column with "
+            "--price-column."
+        )
+    return posted.log
+
+
+def _with_servers(log: Log, given: int | None) -> tuple[Log, int]:
+    """A young log may not show their number yet, and a trial is worth making all the same."""
+    capacity = capacity_of(log, given, None)
+    if capacity.servers:
+        return dataclasses.replace(log, service=log.service + capacity.changeover), capacity.servers
+    has_overlaps = log.wait is not None or log.arrival_is_start
+    fewest = int(in_use(log).max()) if has_overlaps else 1
+    if not has_overlaps and log.service.sum() > (1 + 3 / np.sqrt(log.rows_used)) * (
+        np.ptp(log.arrival) + log.service.max()
+    ):
+        raise ValueError(unknown_servers(log))
+    guess = (
+        f"The log does not show how many are served at once; {fewest} was assumed. If not, give --servers."
+    )
+    return dataclasses.replace(log, warnings=(*log.warnings, guess)), fewest
+
+
+def _quiet_time(arrivals: np.ndarray, day: float) -> float:
+    """Midnight; but if business goes on past it, the whole hour amid the longest time that is always shut."""
+    phases = np.sort(arrivals % day)
+    gaps = np.diff(phases, append=phases[0] + day)
+    longest = int(np.argmax(gaps))
+    if longest == gaps.size - 1 or gaps[longest] < day / 8:
+        return 0.0
+    return float(np.round((phases[longest] + gaps[longest] / 2) / day * 24) * day / 24)
