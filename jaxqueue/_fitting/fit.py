@@ -20,7 +20,7 @@ from jaxqueue._fitting.estimate_warnings import estimate_warnings
 from jaxqueue._fitting.fit_result import Fit, FitData, FittedTimetable, amend, refused
 from jaxqueue._fitting.gaps import Gaps, gaps_of
 from jaxqueue._fitting.hourly_demand import fit_hourly_demand
-from jaxqueue._fitting.pattern import CLOSED
+from jaxqueue._fitting.pattern import CLOSED, CONSTANT
 from jaxqueue._fitting.places import hides_a_queue, is_back_to_back
 from jaxqueue._fitting.posted_prices import Posted, posted_prices
 from jaxqueue._fitting.recommendation import with_price, with_unpriced_scenario
@@ -136,9 +136,8 @@ def _describe(
         warnings=log.warnings,
         _evidence=FitData(log, units, busy_times, service, cycle),
     )
-    return result, gaps_of(
-        log.arrival, quoted, np.zeros(len(quoted)) if log.price is None else log.price, sittings
-    )
+    paid = np.zeros(log.rows_used) if log.price is None else log.price
+    return result, gaps_of(log.arrival, quoted, paid, sittings)
 
 
 def _estimate(
@@ -154,8 +153,11 @@ def _estimate(
     demand, unused = served, list[str]()
     if log.abandoned is not None and len(log.abandoned.line) and result.servers:
         demand, unused = with_abandonment(served, log, units)
-    if cycle and served.gaps.periods.cycle != cycle.length:  # the days of the week are alike
-        cycle = dataclasses.replace(cycle, days=1)
+    if cycle:  # the search has settled whether it is a day or a week
+        periods = served.gaps.periods
+        cycle = dataclasses.replace(
+            cycle, days=1 if periods is CONSTANT else round(periods.cycle / cycle.day)
+        )
 
     estimates, timetable = demand.estimates(), _timetable(demand, cycle, is_confounded, log.price is None)
     closings = (gaps.closed & served.gaps.closed) | served.gaps.spans_closed_hours

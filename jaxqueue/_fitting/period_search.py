@@ -1,8 +1,8 @@
 """The periods that a log supports.
 
-Each start has a cost in log-likelihood, which is lower at a rounder time, so that about one log in a hundred
-gets a start by chance. Days of the week share their periods and rates unless the log tells them apart. Where
-the price changes by the clock a period starts too, or else the hour's effect would pass for the price's.
+Each start has a cost in log-likelihood, which is lower at a rounder time, so that few arise by chance. Days
+of the week share their periods and rates unless the log tells them apart. Where the price changes by the
+clock a period starts too, or else the hour's effect would pass for the price's.
 """
 
 import dataclasses
@@ -88,9 +88,8 @@ def _labels(tally: Tally, gaps: Gaps, cycle: Cycle, slots: Pattern, strictness: 
     labels = np.empty(tally.counts.shape, int)
     for days in groups:
         firsts = partition(days, costs).firsts
-        labels[list(days)] = days[0] * size + (np.searchsorted(firsts, np.arange(size), "right") - 1) % len(
-            firsts
-        )
+        blocks = (np.searchsorted(firsts, np.arange(size), "right") - 1) % len(firsts)
+        labels[list(days)] = days[0] * size + blocks
     return np.where(_is_closed(labels, tally, slots.lengths[0] / cycle.steps[0]), CLOSED, labels)
 
 
@@ -122,10 +121,8 @@ def _as_given(found: Pattern, gaps: Gaps, cycle: Cycle) -> Pattern:
     """The user's periods. They are closed if nobody came, and in the closed hours that were found."""
     assert cycle.starts is not None
     given = dataclasses.replace(found, starts=cycle.starts, levels=np.arange(len(cycle.starts)))
-    arrivals = gaps.start + gaps.length
-    counts = np.bincount(
-        given.level_at(arrivals[found.level_at(arrivals) != CLOSED]), None, len(given.starts)
-    )
+    arrivals = (gaps.start + gaps.length)[gaps._replace(periods=found).level != CLOSED]
+    counts = np.bincount(given.level_at(arrivals), minlength=len(given.starts))
     starts = np.union1d(given.starts, found.starts)
     lengths = np.diff(starts, append=starts[0] + found.cycle)
     middles = starts + lengths / 2 - found.phase

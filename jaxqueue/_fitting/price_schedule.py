@@ -23,6 +23,14 @@ def determines(groups: np.ndarray, prices: Floats, share: float = 0.9) -> bool:
     return bool(usual.mean() >= share and np.sum(~usual) < 0.5 * np.sum(~overall))
 
 
+def is_set_by_weekend(gaps: Gaps, cycle: Cycle) -> bool:
+    """Whether Saturdays and Sundays have one price, and the other days another."""
+    if cycle.weekday is None:
+        return False
+    weekdays = ((gaps.start + gaps.length) // cycle.day + cycle.weekday) % 7
+    return determines((weekdays >= 5).astype(int), gaps.price, 0.97)
+
+
 def hourly_prices(gaps: Gaps, cycle: Cycle) -> Floats | None:
     """The price in each hour (columns) of each day, NaN where nobody came; if the hour determines it."""
     count, times = math.ceil(cycle.day / cycle.steps[0] - 1e-9), gaps.start + gaps.length + cycle.phase
@@ -72,6 +80,8 @@ def days_apart(gaps: Gaps, cycle: Cycle, profiles: Floats | None) -> np.ndarray:
     if profiles is not None:
         differences = np.abs(profiles - profiles[:, None])  # NaN at an hour that a day lacks
         return np.any(differences > 0.25 * np.ptp(gaps.price), axis=-1)
+    if is_set_by_weekend(gaps, cycle):
+        return (np.arange(7) >= 5) != (np.arange(7) >= 5)[:, None]
     dates, which = np.unique((gaps.start + gaps.length + cycle.phase) // cycle.day, return_inverse=True)
     prices, days = np.bincount(which, gaps.price) / np.bincount(which), (dates % cycle.days).astype(int)
     repeats = np.bincount(days, minlength=cycle.days)

@@ -1,8 +1,6 @@
 """A fit's scenario and recommended prices, or the reason why it has none."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -13,17 +11,15 @@ from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.demand_model import RATE
 from jaxqueue._fitting.fit_result import Fit, Interval, amend, refused
 from jaxqueue._fitting.fitted_queue import FittedQueue, NoPrice
-from jaxqueue._fitting.pattern import Pattern
+from jaxqueue._fitting.price_warnings import price_warnings, recommended_values
 from jaxqueue._fitting.profile_likelihood import profile_arrival_rate
 from jaxqueue._fitting.steady_price import steady_price
 from jaxqueue._fitting.timetable_prices import timetable_prices
 from jaxqueue._logs.display import number
-from jaxqueue._logs.log import Floats
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._scenario.scenario import load_scenario
 
 _Z = 1.959964  # standard errors either side, for 95%
-_FEWEST_SERVICES = 8  # in the time of one opening, for the steady state to describe it
 
 Limits = tuple[float, float] | None
 
@@ -77,9 +73,8 @@ def _priced(result: Fit, demand: DemandEstimate, limits: Limits, seed: int) -> F
     except NoPrice as error:
         trial = obstacles.trial(evidence.log.price, evidence.log, evidence.units)
         return refused(_with_scenario(result, fitted, limits), f"{error} {trial}")
-    return amend(
-        _with_scenario(priced, fitted, limits), *_price_warnings(priced, fitted, demand.gaps.periods, limits)
-    )
+    doubts = price_warnings(priced, fitted, demand.gaps.periods, limits)
+    return amend(_with_scenario(priced, fitted, limits), *doubts)
 
 
 def _with_recommendation(
@@ -95,19 +90,15 @@ def _with_recommendation(
         best = interval(*steady_price(fitted, demand, evidence.busy_times, key))
     else:
         found = timetable_prices(fitted, demand, evidence.busy_times, limits, key)
-        best, prices = interval(found.prices[0, 0], found.errors[0, 0]), [*timetable.prices]
-        is_open = demand.gaps.periods.is_open
-        for period, price, error in zip(
-            np.flatnonzero(is_open), found.prices[1], found.errors[1], strict=True
-        ):
-            prices[period] = interval(price, error)
-        timetable = dataclasses.replace(timetable, prices=tuple(prices))
-        if all(itertools.compress(prices, is_open)):
-            flat, gain = found.revenues[0], max(float(np.diff(found.revenues)[0]), 0.0)
-            timetable = dataclasses.replace(
-                timetable, gain=gain * (result.mean_service if result.price_is_rate else 1)
-            )
-            evidence = evidence._replace(relative_gain=gain / flat)
+        best, is_open = interval(found.prices[0, 0], found.errors[0, 0]), demand.gaps.periods.is_open
+        intervals = map(interval, found.prices[1], found.errors[1])
+        by_period = dict(zip(np.flatnonzero(is_open).tolist(), intervals, strict=True))
+        timetable = dataclasses.replace(timetable, prices=tuple(map(by_period.get, range(len(is_open)))))
+        if all(by_period.values()):
+            gain = max(float(found.revenues[1] - found.revenues[0]), 0.0)
+            evidence = evidence._replace(relative_gain=gain / found.revenues[0])
+            gain *= result.mean_service if result.price_is_rate else 1
+            timetable = dataclasses.replace(timetable, gain=gain)
     if best is None:
         raise NoPrice("The log is too short, or its prices too alike, to tell the best one even roughly.")
     units, exact = evidence.units, is_solvable(fitted.queue())
@@ -119,47 +110,6 @@ def _with_recommendation(
     return amend(
         result, verdict=verdict, recommended_price=best, timetable=timetable, exact=exact, _evidence=evidence
     )
-
-
-def _values(result: Fit) -> Floats:
-    """The recommended flat price and then the timetable's, as far as there are any."""
-    prices = (result.recommended_price, *(result.timetable.prices if result.timetable else ()))
-    return np.array([price.value for price in prices if price])
-
-
-def _price_warnings(result: Fit, fitted: FittedQueue, periods: Pattern, limits: Limits) -> Iterator[str]:
-    units, seen, values = result._evidence.units, result._evidence.log.price, _values(result)
-    assert seen is not None
-    if limits and np.isclose(values[:, None], limits, 1e-6, 0).any():
-        what = "price lies" if np.isclose(values[0], limits, 1e-6, 0).any() else "price of some periods lies"
-        yield f"The best {what} outside --bounds, so the nearest one is given."
-    margin = np.where(np.arange(len(values)), 1.1, 1)  # some period is nearly always a little outside
-    if (outside := (values * margin < seen.min()) | (values > margin * seen.max())).any():
-        span = f"{units.amount(seen.min())} to " if np.ptp(seen) else "only "
-        which = units.price(values[outside][0]) + " for a period" * (not outside[0])
-        yield (
-            f"The recommended price {which} lies outside the prices seen, {span}{units.amount(seen.max())}. "
-            "It is an extrapolation, only as good as --joining: move part of the way, and fit again."
-        )
-    if values[0] <= 1.001 * fitted.usable(fitted.queue())[0]:
-        yield (
-            "The recommended price is about the lowest at which the fitted queue is stable and its joining "
-            "function holds. Expect long waits there."
-        )
-    if (cycle := result._evidence.cycle) and not result.timetable and not periods.is_open.all():
-        opening = periods.lengths[periods.is_open].mean()
-        if opening < _FEWEST_SERVICES * result.mean_service:
-            yield (
-                f"The price is for a queue that never closes, but this one starts empty and stays open for "
-                f"only {units.time(opening)}. To allow for that, give {cycle.flag}."
-            )
-    if result.waiting_room is False and result._evidence.log.arrival_is_start:
-        yield (
-            "The log has no arrivals, and shows no sign of a queue. If customers do wait for a place, the "
-            "price is wrong: record when they arrive."
-        )
-    if result.waiting_room is None and outside.any():
-        yield "Nobody in the log had to wait, so whoever finds every server busy is taken to go away."
 
 
 def _with_scenario(result: Fit, fitted: FittedQueue, limits: Limits) -> Fit:
@@ -181,9 +131,9 @@ def _with_scenario(result: Fit, fitted: FittedQueue, limits: Limits) -> Fit:
     table = fitted.table()
     if seen is not None:
         try:
-            low, high = limits or fitted.price_range(seen, _values(result))
+            low, high = limits or fitted.price_range(seen, recommended_values(result))
         except NoPrice as error:  # stable over the cycle, but not at the mean rate while open
-            return dataclasses.replace(result, warnings=(*result.warnings, f"{error}", *notes))
+            return dataclasses.replace(result, warnings=(*result.warnings, str(error), *notes))
         table["price"] = {"min": low, "max": high}
         if result.recommended_price:
             table["price"]["start"] = float(np.clip(result.recommended_price.value, low, high))

@@ -170,13 +170,30 @@ def test_a_price_set_by_the_hour_gives_none_until_the_trial_is_run():
         replace(RUSH, price=lambda time: dearer_at_lunch(time + 0.1 * np.sin(77 * (time // 24)))),
         Shop({0: 250}, days=1, service=0.01, theta2=20, price=lambda time: 8 + 8 * (time > 12)),
         Shop({0: 20}, days=35, price=lambda time: 8 + 4 * (time // 7 % 3)),
+        Shop({0: 20, 120: 45}, days=8, cycle=168, price=lambda time: 18 if time % 168 > 120 else 10),
     ],
-    ids=["weekends", "one day", "changed by hand", "one change", "a rota that fills the week"],
+    ids=["weekends", "one day", "changed by hand", "one change", "a rota that fills the week", "one weekend"],
 )
 def test_other_prices_that_follow_the_clock(shop):
     result = quiet_fit(shop.log(0))
     assert result.recommended_price is None
     assert "determines the price" in result.verdict
+
+
+def test_one_day_is_priced_if_the_user_vouches_for_it():
+    shop = Shop({8: 600, 17: 0}, days=1, service=0.01, theta2=20, price=dearer_at_lunch)
+    assert "give --cycle none" in quiet_fit(shop.log(0)).verdict
+    assert_recovers(quiet_fit(shop.log(0), cycle="none"), shop)
+
+
+def test_a_long_gap_counts_when_the_warning_is_followed():
+    frame = replace(STEADY, service=0.02).log(0)
+    time = (pl.col("arrival") - MONDAY).dt.total_seconds() / HOUR
+    result = quiet_fit(frame := frame.filter(~time.is_between(10, 12)))
+    (limit,) = re.findall(r"give --closed-after (\d+)", " ".join(result.warnings))
+    counted = quiet_fit(frame, closed_after=int(limit))
+    assert not says(counted, "far too long")
+    assert counted.arrival_rate.value < result.arrival_rate.value
 
 
 def test_a_known_parameter_settles_a_price_set_by_the_hour():
