@@ -22,6 +22,12 @@ def named() -> list[Case]:
         Case("three servers", jq.Queue(*third, servers=3), (1, 60)),
         Case("logit, lognormal", jq.Queue(5, jq.Lognormal(1, 1.5), "sigmoid(4 - 0.4*p - 0.5*v)"), (1, 60)),
         Case("linear, deterministic", jq.Queue(3, jq.Deterministic(1), "max(0, 1 - p/20 - v/10)"), (1, 19.5)),
+        Case("threshold", jq.Queue(3, jq.Exponential(1), "p + 2*v <= 20"), (1, 19.9)),
+        Case(
+            "no waiting room",
+            jq.Queue(6, jq.Lognormal(0.5, 0.6), "exp(-0.1*p) * (v <= 0)", servers=2),
+            (1, 40),
+        ),
     ]
 
 

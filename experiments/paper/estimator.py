@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqueue as jq
+from experiments.manual import cell, table
 from experiments.paper.drawing import TRUTH, finish, panels
 from experiments.paper.examples import Example
 from experiments.paper.measures import draws, fitted_slope, mean
-from experiments.paper.study import Result, Size
+from experiments.paper.study import Result, Row, Size
 
 WINDOWS = 25.0 * 2 ** np.arange(6)
 _REPEATS, _SETTLING = 128, 8  # windows of each length in a replication, and how many of them are left out
@@ -72,4 +73,19 @@ def run(size: Size) -> Result:
         panel.set_xticks(WINDOWS, [f"{window:g}" for window in WINDOWS])
         panel.set_xticks([], minor=True)
         finish(panel, f"{title} of the gradient estimate", "window T*", y, loc="lower left")
-    return Result(rows, figure)
+    return Result(rows, figure, _tables(rows))
+
+
+def _tables(rows: list[Row]) -> dict[str, str]:
+    shown, lines = WINDOWS[1:4], []
+    for first in range(0, len(rows), WINDOWS.size):
+        own = rows[first + 1 : first + 4]
+        biases = (cell(row, name, ".3f", error=False) for name in ("bias", "carried_bias") for row in own)
+        slopes = cell(own[0], "bias_slope", ".2f"), cell(own[0], "variance_slope", ".2f", error=False)
+        lines.append([own[0]["example"], *slopes, *biases])
+    windows = [
+        f"{label * (window == shown[0])}{window:g}"
+        for label in ("Bias at T = ", "Carried over: ")
+        for window in shown
+    ]
+    return {"estimator": table(["Example", "Bias slope", "Variance slope", *windows], lines)}

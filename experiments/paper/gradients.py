@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import jaxqueue as jq
+from experiments.manual import cell, table
 from experiments.paper.drawing import finish, panels
 from experiments.paper.examples import EXAMPLES
 from experiments.paper.study import Result, Row, Size
@@ -67,4 +68,14 @@ def run(size: Size) -> Result:
     panel.margins(y=0.25)
     title = f"Error in the gradient of revenue, for {WORK:,} simulated customers"
     finish(panel, title, "queue", "root mean square error", ncols=4, loc="upper center", columnspacing=1)
-    return Result(rows, figure)
+    return Result(rows, figure, _tables(rows))
+
+
+def _tables(rows: list[Row]) -> dict[str, str]:
+    routes = (*_CHECKED, _INDEPENDENT)
+    cases = [rows[i : i + len(routes)] for i in range(0, len(rows), len(routes))]
+    lines = (
+        [own[0]["example"], f"{own[0]['price']:.1f}", *(cell(row, "error", ".4f") for row in own)]
+        for own in cases
+    )
+    return {"gradients": table(["Example", "Price", *map(str.capitalize, routes)], lines)}

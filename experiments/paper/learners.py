@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from experiments.manual import cell, table
 from experiments.paper.drawing import finish, panels
 from experiments.paper.examples import Example
 from experiments.paper.measures import mean
@@ -18,6 +19,7 @@ def _compare(panel: Axes, example: Example, size: Size) -> list[Row]:
         "paper": example.learn_as_printed(size.replications),
         "adaptive": example.learn(size.replications, method="adaptive", horizon=example.elapsed),
         "model": example.learn(size.model_replications, method="model", horizon=example.elapsed),
+        "blind": example.learn(size.replications // 4, method="blind", horizon=example.elapsed),
         "SPSA": example.learn(size.replications, method=tuned, horizon=example.elapsed),
     }
     times, rows = np.geomspace(10, example.elapsed, 200), []
@@ -50,4 +52,33 @@ def run(size: Size) -> Result:
     for panel, example in zip(axes.flat, size.examples, strict=True):
         rows += _compare(panel, example, size)
     methods = dict.fromkeys(row["method"] for row in rows)
-    return Result(rows + [_geometric_mean(method, rows) for method in methods], figure)
+    rows += [_geometric_mean(method, rows) for method in methods]
+    return Result(rows, figure, _tables(rows))
+
+
+def _tables(rows: list[Row]) -> dict[str, str]:
+    found: dict[str, dict[str, Row]] = {}
+    for row in rows:
+        found.setdefault(row["example"].capitalize(), {})[row["method"]] = row
+    forms, examples = (
+        {"adaptive": ".3f", "model": ".3f", "blind": ".2f", "SPSA": ".2f"},
+        list(found.items())[:-1],
+    )
+    names = {method: method if method == "SPSA" else f"`{method}`" for method in ("paper", *forms)}
+    ratios = (
+        [
+            name,
+            *(cell(own[method], "ratio", form) for method, form in forms.items()),
+            f"{own['blind']['ratio'] / own['SPSA']['ratio']:.2f}",
+        ]
+        for name, own in found.items()
+    )
+    errors = (
+        [name, *(cell(own[method], "price_error", ".3f") for method in names)] for name, own in examples
+    )
+    tuned = ([name, *(f"{own['SPSA'][key]:.3g}" for key in _SETTINGS)] for name, own in examples)
+    return {
+        "regrets": table(["Example", *map(names.get, forms), "`blind` over SPSA"], ratios),
+        "price errors": table(["Example", *names.values()], errors),
+        "SPSA": table(["Example", "Window", "a", "α", "c", "γ", "Longest step"], tuned),
+    }

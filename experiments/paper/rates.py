@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from experiments.manual import by_example, cell
 from experiments.paper.drawing import TRUTH, finish, panels
 from experiments.paper.measures import fitted_slope, log_slope, mean
-from experiments.paper.study import Result, Size
+from experiments.paper.study import Result, Row, Size
 
 ALPHA = 0.75  # the step size falls as k**-ALPHA
 
@@ -34,4 +35,14 @@ def run(size: Size) -> Result:
         guide = 1.3 * anchor * bounds[name][fitted] / bounds[name][fitted[0]]
         panel[name].loglog(k[fitted], guide, **TRUTH, label=f"claimed: at most {claimed[name]:.2f}")
         finish(panel[name], "Squared price error" if name == "error" else "Regret", "iteration k", y)
-    return Result(rows, figure)
+    return Result(rows, figure, _tables(rows))
+
+
+def _tables(rows: list[Row]) -> dict[str, str]:
+    columns = {
+        f"Squared error (claimed {cell(rows[0], 'claimed_error_slope', '.2f')})": ("error_slope", ".2f"),
+        "Its variance alone": ("spread_slope", ".2f"),
+        "Share of it that is bias, at the end": ("bias_share", ".0%"),
+        f"Regret (claimed {rows[0]['claimed_regret_slope']:.2f})": ("regret_slope", ".3f"),
+    }
+    return {"rates": by_example(rows, columns)}

@@ -3,9 +3,10 @@
 import jax
 
 import jaxqueue as jq
+from experiments.manual import cell, table
 from experiments.paper.drawing import TRUTH, finish, panels
 from experiments.paper.grid_search import search
-from experiments.paper.study import Result, Size
+from experiments.paper.study import Result, Row, Size
 
 GRID = (10, 50)
 # For each family, what it varies, and the law at each value of that.
@@ -32,4 +33,20 @@ def run(size: Size) -> Result:
         best.set_label("optimum")
         legend = {"ncols": 2, "loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "columnspacing": 0.8}
         finish(panel, family, "price", "revenue per unit time", **legend)
-    return Result(rows, figure)
+    return Result(rows, figure, _tables(rows))
+
+
+def _tables(rows: list[Row]) -> dict[str, str]:
+    header = ("Service", "Mean", "Variance", "Exact best price", "Exact revenue", "Simulated revenue")
+    columns = (
+        ("mean", ".3g"),
+        ("variance", ".3g"),
+        ("exact_price", ".2f"),
+        ("exact_revenue", ".3f"),
+        ("simulated_revenue", ".3f"),
+    )
+    return {
+        "service": table(
+            header, ([row["family"].partition(",")[0], *(cell(row, *x) for x in columns)] for row in rows)
+        )
+    }

@@ -26,6 +26,7 @@ class Size:
     tuning_stride: int  # through SPSA's grid of settings
     iterations: int  # of the runs to which slopes are fitted
     draws: int  # of each kind of random queue
+    days: int  # for which a shop is run
 
 
 FULL = Size(
@@ -39,6 +40,7 @@ FULL = Size(
     tuning_stride=1,
     iterations=2000,
     draws=3,
+    days=365,
 )
 QUICK = Size(
     examples=EXAMPLES[2:3],
@@ -51,6 +53,7 @@ QUICK = Size(
     tuning_stride=7,
     iterations=300,
     draws=1,
+    days=40,
 )
 
 
@@ -58,6 +61,7 @@ QUICK = Size(
 class Result:
     rows: list[Row]
     figure: Figure
+    tables: dict[str, str] = dataclasses.field(default_factory=dict)  # for the manual
 
     def save(self, stem: Path) -> None:
         pl.DataFrame(self.rows, infer_schema_length=None).write_csv(stem.with_suffix(".csv"))

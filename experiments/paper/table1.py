@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from experiments.manual import by_example
 from experiments.paper.drawing import TRUTH, band, finish, panels
 from experiments.paper.grid_search import search
 from experiments.paper.measures import mean
-from experiments.paper.study import Result, Size
+from experiments.paper.study import Result, Row, Size
 
 
 def run(size: Size) -> Result:
@@ -26,7 +27,7 @@ def run(size: Size) -> Result:
         finish(right, f"{example.name}: learning", "iteration", "price")
 
         rows.append(
-            {"example": example.number}
+            {"example": example.number, "iterations": int(iterations[-1])}
             | {"printed_price": example.printed_price, "printed_revenue": example.printed_revenue}
             | found.summary
             | mean("final_price", learning.prices[:, -1])
@@ -34,4 +35,24 @@ def run(size: Size) -> Result:
             | mean("regret", learning.regrets[:, -1])
             | {"reference_regret": example.regret}
         )
-    return Result(rows, figure)
+    return Result(rows, figure, _tables(rows))
+
+
+def _tables(rows: list[Row]) -> dict[str, str]:
+    optima = {
+        "Price: paper": ("printed_price", ".1f"),
+        "simulated": ("simulated_price", ".1f"),
+        "exact": ("exact_price", ".3f"),
+        "Revenue: paper": ("printed_revenue", ".1f"),
+        "simulated ": ("simulated_revenue", ".2f"),
+        "exact ": ("exact_revenue", ".3f"),
+    }
+    runs = {
+        "Iterations": ("iterations", "d"),
+        "Final price": ("final_price", ".3f"),
+        "reference": ("reference_final_price", ".3f"),
+        "Its standard deviation": ("final_price_sd", ".2f"),
+        "Regret": ("regret", ",.0f"),
+        "reference ": ("reference_regret", ",.0f"),
+    }
+    return {"optima": by_example(rows, optima), "learning runs": by_example(rows, runs)}

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from experiments.manual import cell, table
 from experiments.paper.drawing import TRUTH, band, finish, panels
 from experiments.paper.measures import mean, prices_at
-from experiments.paper.study import Result, Size
+from experiments.paper.study import Result, Row, Size
 
 HORIZON = 30_000.0
 # Each family's starting price, and its windows from the shortest to the longest.
@@ -38,4 +39,12 @@ def run(size: Size) -> Result:
         right.set(xscale="log", yscale="log", ylim=(0.01, 100))
         finish(left, f"{example.name} from price {start:g}", "time", "price", loc="upper right")
         finish(right, "Distance from the optimum", "time", "|p − p*|", loc="lower left")
-    return Result(rows, figure)
+    return Result(rows, figure, _tables(rows))
+
+
+def _tables(rows: list[Row]) -> dict[str, str]:
+    header = ("Window", "Start", "Price error at time 3,000", "at 30,000", "Regret at 30,000")
+    columns = (("start", "g"), ("early_error", ".2f"), ("final_error", ".3f"), ("regret", ",.0f"))
+    return {
+        "windows": table(header, ([f"`{row['window']}`", *(cell(row, *x) for x in columns)] for row in rows))
+    }

@@ -10,7 +10,7 @@ from jax import Array
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.cycles import is_timed, periods_for
 from jaxqueue._learners.local_demand import BINS, EDGES, Posterior, elasticity_error, no_evidence
-from jaxqueue._learners.rough_queue import steady_figures
+from jaxqueue._learners.rough_queue import lagged, steady_figures
 from jaxqueue._learners.timeouts import RecentMeans, no_means
 from jaxqueue._learners.window import Event, Limits, Window
 from jaxqueue._model.price import Price, entries, knots, with_entries
@@ -116,7 +116,7 @@ class BlindLearner(Learner):
         )
 
     def decide(self, price: Price, memory: Memory, window: Window) -> tuple[Price, Memory]:
-        entry, shares = self._periods(price)
+        entry, lengths = self._periods(price)
         seen: Tally = jax.tree.map(lambda x: x if is_timed(self, price) else x[None], window.tally)
         charged, counts = self._logs(jnp.ravel(entries(price))), seen.counts.sum(axis=1)
         # An operator may have changed the price on the way.
@@ -124,8 +124,11 @@ class BlindLearner(Learner):
         demand, factor = memory.demand.updated(logs, seen.counts * (memory.unit > 0), seen.exposures)
         memory = self._remembered(memory._replace(demand=demand), window, seen)
 
-        best, doubt = self._best(memory, entry, shares, error := elasticity_error(factor, memory.waits))
-        step = jnp.clip(_BOLDNESS * doubt, 0.5 * (memory.means.customers + 10) ** -0.4, _WIDEST)
+        best, doubt = self._best(memory, entry, lengths, error := elasticity_error(factor, memory.waits))
+        low, high = self._logs(jnp.array(self.bounds))
+        # At a bound the best price shows no doubt, and only trials could bring it back.
+        least = jnp.where((best <= low) | (best >= high), 2, 0.5) * (memory.means.customers + 10) ** -0.4
+        step = jnp.minimum(jnp.maximum(_BOLDNESS * doubt, least), _WIDEST)
         best = jnp.where(memory.waits.any(), best, memory.best)
         # If its advice is not taken, the best price must not drift on the prior alone.
         paid, reach = jnp.where(counts > 0, logs, jnp.nan), jnp.clip(0.1 / error, 0.05, _STEPS[-1])
@@ -142,11 +145,10 @@ class BlindLearner(Learner):
             jnp.minimum(best, charged - jnp.where(memory.waits.any(), 2 * step, 0.4)),
         )
 
-        low, high = self._logs(jnp.array(self.bounds))
         best, step = jnp.clip(best, low, high), jnp.minimum(step, (high - low) / 2)
         middle = jnp.clip(best, low + step, high - step)
         trial = middle + jnp.where(jnp.sum(charged - memory.middle) > 0, -step, step)
-        centre = jnp.average(best[entry], weights=shares * jnp.exp(demand.mode[-len(entry) :]))
+        centre = jnp.average(best[entry], weights=lengths * jnp.exp(demand.mode[-len(entry) :]))
         demand = memory.demand.moved(jnp.clip(demand.anchor, centre - _SLACK, centre + _SLACK))
         return self._price(price, trial), memory._replace(
             best=best, middle=middle, trial=trial, is_heeded=is_heeded, tried=tried, demand=demand
@@ -169,9 +171,9 @@ class BlindLearner(Learner):
         )
 
     def _best(
-        self, memory: Memory, entry: np.ndarray, shares: np.ndarray, error: Array
+        self, memory: Memory, entry: np.ndarray, lengths: np.ndarray, error: Array
     ) -> tuple[Array, Array]:
-        """Each entry's best log price nearby, and its standard error. Periods count as steady states."""
+        """Each entry's best log price nearby, and its standard error."""
         unit, count = jnp.where(memory.unit > 0, memory.unit, 1), jnp.maximum(memory.services.sum(), 1)
         service = jnp.maximum(memory.work.sum() / count / self.servers / unit, 1e-9)  # in that unit
         times = memory.work / jnp.maximum(memory.services, 1) / self.servers / unit
@@ -181,21 +183,37 @@ class BlindLearner(Learner):
         logs = memory.best[entry, None] + _STEPS.copy()
         tilts = jnp.array([0, -_DOUBT, _DOUBT])[:, None] * error * _STEPS.copy()
         rates = jnp.exp(jnp.clip(memory.demand.log_rates(logs)[:, None] + tilts[..., None], -30, 12))
-        flow, wait = steady_figures(rates, longest, times, memory.services / count, service, self.servers)
-        margins = jnp.exp(logs)[:, None] - self.holding_cost * unit * (wait + self.servers * service)
-        owners = (entry == np.arange(memory.best.size)[:, None]) * shares
-        peaks = memory.best[:, None] + jnp.vectorize(_peak, signature="(n)->()")(
-            jnp.tensordot(owners, flow * margins, 1)
+        willing, means = rates[:, :1, _STEPS.size // 2, None, :1], memory.means
+        lag = (
+            means.wait
+            + jnp.sum(times * memory.work) / jnp.maximum(memory.work.sum(), 1e-30) * self.servers * unit / 2
         )
-        peaks = jnp.clip(peaks, *self._logs(jnp.array(self.bounds)))
+        felt = (
+            lagged(willing.ravel(), lengths, lag).reshape(willing.shape) / willing
+            if len(entry) > 1
+            else jnp.ones_like(willing)
+        )
+        flow, wait = steady_figures(
+            rates * felt, longest, times, memory.services / count, service, self.servers
+        )
+        flow /= felt[..., 0]
+        margins = jnp.exp(logs)[:, None] - self.holding_cost * unit * (wait + self.servers * service)
+        owners = (entry == np.arange(memory.best.size)[:, None]) * lengths
+        low, high = self._logs(jnp.array(self.bounds))
+        candidates = memory.best[:, None, None] + _STEPS.copy()
+        allowed = (low <= candidates) & (candidates <= high)
+        steps = jnp.vectorize(_peak, signature="(n),(n)->()")(
+            jnp.tensordot(owners, flow * margins, 1), allowed
+        )
+        peaks = jnp.clip(memory.best[:, None] + steps, low, high)
         return peaks[:, 0], jnp.ptp(peaks, axis=1) / (2 * _DOUBT)
 
     def _periods(self, price: Price) -> tuple[np.ndarray, np.ndarray]:
-        """Each period's entry of the price, and its share of the time."""
+        """Each period's entry of the price, and its length."""
         if not is_timed(self, price):
             return np.zeros(1, int), np.ones(1)
         periods = periods_for(self, price)
-        return np.array(periods.price_index), periods.shares
+        return np.array(periods.price_index), periods.lengths
 
     def _logs(self, prices: Any) -> Array:
         return jnp.log(jnp.maximum(prices, 1e-6 * self.bounds[1]))  # 0 has no logarithm
@@ -204,10 +222,10 @@ class BlindLearner(Learner):
         return with_entries(like, jnp.exp(logs).reshape(jnp.shape(entries(like))))
 
 
-def _peak(profits: Array) -> Array:
-    """The step at which the parabola through the best of `_STEPS` and its neighbours peaks."""
+def _peak(profits: Array, allowed: Array) -> Array:
+    """The step at which the parabola through the best `allowed` of `_STEPS` and its neighbours peaks."""
     steps = jnp.asarray(_STEPS.copy(), float)
-    top = jnp.argmax(profits)
+    top = jnp.argmax(jnp.where(allowed, profits, -jnp.inf))
     around = jnp.clip(top, 1, steps.size - 2) + jnp.arange(-1, 2)
     x, slopes = steps[around], jnp.diff(profits[around]) / jnp.diff(steps[around])
     share = slopes[0] / jnp.where(slopes[0] > slopes[1], slopes[0] - slopes[1], 1)

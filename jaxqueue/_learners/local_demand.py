@@ -87,7 +87,15 @@ class Posterior(NamedTuple):
                 self.anchor, now.mode + change / jnp.maximum(jnp.abs(change).max() / 2, 1), information, score
             ), factor
 
-        return lax.fori_loop(0, _NEWTON_STEPS, newton, (self, precision))
+        # Newton's method is slow to bring down a rate that is far too high, so the level starts near its place.
+        known, total = (
+            0.3 + self.information[:_SHAPE, :_SHAPE].sum(),
+            jnp.sum(exposures * jnp.exp(jnp.minimum(self.log_rates(logs), 20))),
+        )
+        start = self._replace(
+            mode=self.mode.at[:_SHAPE].add(jnp.log((known + counts.sum()) / (known + total)))
+        )
+        return lax.fori_loop(0, _NEWTON_STEPS, newton, (start, precision))
 
 
 def no_evidence(anchor: Array, periods: int) -> Posterior:
@@ -135,21 +143,21 @@ def _information(x: Array, expected: Array) -> Array:
 
 
 def _prior(mode: Array) -> tuple[Array, Array]:
-    """Its precision, and that times its mean. Those of the price's terms are wider where they are large."""
+    """Its precision, and that times its mean. It is wider where a term has turned out to be large."""
     unit, steps = np.eye(mode.size), np.diff(np.eye(mode.size)[1:_SHAPE], axis=0)
     size = jnp.abs(mode)
     terms: list[
         tuple[Any, Any, Any]
     ] = [  # a combination of the parameters, its mean, and its standard deviation
-        (unit[:1], 0, 3),
+        (unit[:1], 0, 4),
         (unit[1:2] - unit[:1], 0, 1 + 0.5 * jnp.abs(mode[1] - mode[0])),
         (steps, -0.1, 1.5),
         (np.diff(steps, axis=0), 0, 0.15 + 0.5 * jnp.abs(jnp.diff(mode[1:_SHAPE], 2))),
-        (unit[_SLOPE : _SLOPE + 1], _ELASTICITY, 1 + 0.5 * size[_SLOPE]),
+        (unit[_SLOPE : _SLOPE + 1], _ELASTICITY, jnp.maximum(-0.5 * mode[_SLOPE], 1)),
         (unit[_SLOPE + 1 : _BEND], 0, 0.7 + 0.7 * size[_SLOPE + 1 : _BEND].max()),
-        (unit[_BEND : _BEND + 1] - 0.7 * unit[_SLOPE], 0, 1 + size[_SLOPE:_BEND].max()),
+        (unit[_BEND : _BEND + 1] - 0.7 * unit[_SLOPE], 0, 1 + jnp.maximum(-mode[_SLOPE:_BEND].min(), 0)),
         (unit[_TWIST : _TWIST + 1] - 0.7 * unit[_BEND], 0, 2 + 2 * size[_BEND]),
-        (unit[_LEVELS:], 0, 2),
+        (unit[_LEVELS:], 0, 0.7 + 0.7 * size[_LEVELS:]),
     ]
     rows = jnp.asarray(np.vstack([term[0] for term in terms]), float)
     means, sds = (

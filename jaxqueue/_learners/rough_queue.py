@@ -45,6 +45,17 @@ def steady_figures(
     return flow / (1 + starts * (1 + later) * mean), starts * waited / flow
 
 
+def lagged(rates: Array, lengths: np.ndarray, lag: Array) -> Array:
+    """Each period's mean of the `rates` before it, with weights that fall exponentially over this `lag`.
+
+    A queue is much as it would be in the steady state at that rate: the modified offered load.
+    """
+    edges = np.append(0, np.cumsum(lengths))
+    since = (edges[1:] - lengths / 2)[:, None] - edges
+    weights = jnp.diff(jnp.exp(-(since % edges[-1]) / lag), axis=1) / -jnp.expm1(-edges[-1] / lag)
+    return jnp.maximum(weights + np.eye(lengths.size), 0) @ rates
+
+
 def _last_free(load: Array, servers: int) -> Array:
     """The chance that just one server is free, given that some are: Erlang's loss formula for the others."""
     steps = jnp.log(np.arange(servers - 1, 0, -1) / servers) - jnp.log(load)[..., None]
