@@ -94,7 +94,7 @@ def _compare(contenders: dict[tuple[str, str], Contender], rounds: int) -> tuple
     return costs, {who: timing.result[0] for who, timing in timings.items()}
 
 
-def _against_numba(contenders: dict, rounds: int, customers: int) -> tuple[dict, dict]:
+def against_numba(contenders: dict, rounds: int, customers: int) -> tuple[dict, dict]:
     """Each one's speed as a multiple of the Numba loop's on paper-3, and their figures."""
     numba = ("paper-3", "Numba")
     costs, figures = _compare({numba: _peer(numba_peer.sums, "paper-3", 512, customers)} | contenders, rounds)
@@ -114,7 +114,7 @@ def simulation(rounds: int, customers: int) -> Iterator[Measure]:
         ("paper-3", "SimPy, no gradient"): _peer(event_peers.with_simpy, "paper-3", 16, customers // 20),
         ("paper-3", "Ciw, no gradient"): _peer(event_peers.with_ciw, "paper-3", 16, customers // 20),
     }
-    speeds, figures = _against_numba(ours | peers, rounds, customers)
+    speeds, figures = against_numba(ours | peers, rounds, customers)
     yield from (Measure(f"{who[1]}, {who[0]}: speed against Numba", speeds[who]) for who in ours)
     default = ("paper-3", "`simulate`")
     yield Measure("`simulate`, paper-3: time against C", speeds["paper-3", "C"] / speeds[default])
@@ -136,8 +136,17 @@ def learning(rounds: int, customers: int) -> Iterator[Measure]:
         for name, method in [*runs, ("threshold", "adaptive")]
     }
     contenders["paper-3", "`learn`, model"] = _learner("paper-3", "model", 16, 0.75 * customers)
-    speeds, _ = _against_numba(contenders, rounds, customers // 4)
+    speeds, _ = against_numba(contenders, rounds, customers // 4)
     yield from (Measure(f"{who[1]}, {who[0]}: speed against Numba", speeds[who]) for who in contenders)
+
+    options = {"bounds": (1, 60), "replications": max(128 * customers // 40_000, 9), "progress": False}
+    learn = functools.partial(jq.learn, _queue("paper-3"), jax.random.key(0), **options)
+    blind, model = race(
+        {name: functools.partial(learn, method=name) for name in ("blind", "model")}, min(rounds, 3)
+    ).values()
+    require_right("blind's price", blind.result.final_price.mean, model.result.optimal_price, 1.0)
+    yield Measure("`learn`, paper-3: `blind`'s time against `model`'s", blind.seconds / model.seconds)
+    yield Measure("The same, with compilation", (blind.seconds + blind.setup) / (model.seconds + model.setup))
 
 
 def wide(rounds: int, customers: int, lanes: int) -> Iterator[Measure]:
@@ -157,7 +166,7 @@ def wide(rounds: int, customers: int, lanes: int) -> Iterator[Measure]:
         ("paper-3", f"`sweep`, {prices.size} prices"): Contender(sweep, _truth(queue, prices[-1])),
         ("paper-3", "`learn`, adaptive"): _learner("paper-3", "adaptive", lanes, 3.0 * length),
     }
-    speeds, _ = _against_numba(contenders, rounds, customers // 4)
+    speeds, _ = against_numba(contenders, rounds, customers // 4)
     yield from (Measure(f"{who[1]}, {who[0]}: speed against Numba", speeds[who]) for who in contenders)
 
 

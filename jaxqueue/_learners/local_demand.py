@@ -87,7 +87,7 @@ class Posterior(NamedTuple):
                 self.anchor, now.mode + change / jnp.maximum(jnp.abs(change).max() / 2, 1), information, score
             ), factor
 
-        # Newton's method is slow to bring down a rate that is far too high, so the level starts near its place.
+        # Newton's method is slow to lower a rate that is far too high, so the level starts near its place.
         known, total = (
             0.3 + self.information[:_SHAPE, :_SHAPE].sum(),
             jnp.sum(exposures * jnp.exp(jnp.minimum(self.log_rates(logs), 20))),
