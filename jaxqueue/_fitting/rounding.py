@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxqueue._logs.log import Floats, Log
 
+_SAMPLE = 50_000
+
 
 def resolution(log: Log) -> float:
     """The step to which arrivals were rounded; if they were not, a time too short to matter."""
@@ -12,7 +14,7 @@ def resolution(log: Log) -> float:
 
 def step_of(values: Floats) -> float:
     """The least difference between values if all are multiples of it, as rounding leaves them; else 0."""
-    steps = np.diff(np.unique(values))
+    steps = np.diff(np.unique(values[:_SAMPLE]))
     if len(steps) < 3:
         return 0.0
     ratios = steps / steps.min()

@@ -70,6 +70,7 @@ def test_a_random_price_for_each_customer_can_be_declared():
     assert np.abs(errors(quiet_fit(log, posted=True), arrival_rate=3, theta1=0.2, theta2=0.3)).max() < 3.5
 
 
+@pytest.mark.slow
 def test_a_learner_that_moves_with_every_customer_is_no_bill(tmp_path):
     queue = jq.Queue(3, jq.Exponential(1), jq.ExponentialJoining(0.2, 0.3))
     options = {"method": "paper", "step": "0.5", "window": "0.01", "iterations": 600, "replications": 1}

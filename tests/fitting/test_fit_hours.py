@@ -111,6 +111,7 @@ def test_a_steady_rate_has_no_timetable(shop):
     assert abs(errors(result, arrival_rate=max(shop.rates.values()) / HOUR)) < 3.5
 
 
+@pytest.mark.slow
 def test_hours_that_differ_from_day_to_day_are_no_rush():
     frame, shifts = Shop({0: 40}, days=28).log(0), np.random.default_rng(0).uniform(7, 10, 28)
     days, hour = np.divmod((frame["arrival"] - MONDAY).dt.total_seconds().to_numpy() / HOUR, 24)
@@ -119,6 +120,7 @@ def test_hours_that_differ_from_day_to_day_are_no_rush():
     assert abs(errors(result, arrival_rate=40 / HOUR)) < 3.5
 
 
+@pytest.mark.slow
 def test_days_that_vary_widen_the_errors():
     def stderr(spread):
         rates = np.random.default_rng(0).uniform(30 - spread, 30 + spread, 24)
@@ -128,6 +130,7 @@ def test_days_that_vary_widen_the_errors():
     assert stderr(18) > 1.3 * stderr(0)
 
 
+@pytest.mark.slow
 def test_a_short_opening_is_allowed_for_when_the_warning_is_followed():
     log = Shop({8: 25, 18: 0}, days=20, servers=20, service=3, theta2=np.inf).log(0)
     steady, timed = quiet_fit(log), quiet_fit(log, cycle="day")
@@ -201,6 +204,7 @@ def test_a_known_parameter_settles_a_price_set_by_the_hour():
     assert_holds(result.recommended_price, BEST_FLAT)
 
 
+@pytest.mark.slow
 def test_given_periods_and_bounds():
     result = quiet_fit(RUSH.log(0), periods=["8:00", "11:00", "14:00", "17:00"], bounds=(1, 14))
     assert hours(result.timetable) == list(RUSH.rates)  # with the closing, which was left out
@@ -209,6 +213,7 @@ def test_given_periods_and_bounds():
     assert isinstance(result.scenario.queue.arrival_rate, jq.Timetable)
 
 
+@pytest.mark.slow
 def test_plain_numbers_get_a_timetable_when_the_warning_is_followed():
     shares = {0: 0.2, 30: 1, 70: 0.4}
     log = thinned(
