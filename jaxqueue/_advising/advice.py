@@ -30,7 +30,7 @@ class Advice(Result):
     """When the queue was taken to be empty."""
     warnings: tuple[str, ...]
     best_price: Any = None
-    """For "blind", whose next price is a trial: the best so far. None until the log has two prices."""
+    """For "blind", whose next price is a trial: the best so far. None until the price has been varied."""
 
     _headline: ClassVar = ("price", "gradient", "next_price", "ready", "pending_price", "best_price")
 

@@ -16,9 +16,9 @@ from jaxqueue._advising.feeding import feed
 from jaxqueue._advising.recent import recent_customers, recent_cycles, recent_gradient
 from jaxqueue._advising.rows import cycle_rows, in_cycle_units, prices_of, sitting_rows
 from jaxqueue._errors import warn
+from jaxqueue._learners.blind import BlindLearner
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.cycles import is_timed, periods_for
-from jaxqueue._learners.hooks import defines
 from jaxqueue._learners.paper import require_sensible_schedules
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.log import Log, priced
@@ -26,6 +26,7 @@ from jaxqueue._logs.workload import quoted_after, waits_from
 from jaxqueue._model.joining import CustomJoining
 from jaxqueue._model.price import Price, entries, for_users, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import Periods
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._online.joinings import prepared
@@ -130,9 +131,10 @@ def _replayed(
         )
     recent = recent_cycles(rows, trace, periods) if periods else recent_customers(rows, trace)
     best = None
-    if defines(learner, "best_price"):  # whose next price is a trial, worth charging whenever it is asked for
-        next_price = next_price if recent.pending is None else with_entries(start, recent.pending)
-        best = jax.device_get(learner.best_price(state.price, state.memory)) if np.ptp(prices) else None
+    if isinstance(learner, BlindLearner) and trace.closes.any():
+        known = (state.price, state.memory)
+        next_price, best = jax.device_get((learner.trial_price(*known), learner.best_price(*known)))
+        best, recent = best if _is_varied(log, periods, origin) else None, recent._replace(pending=None)
     return Advice(
         price=for_users(with_entries(start, recent.price)),
         gradient=recent_gradient(recent.terms, float(learner.holding_cost)),
@@ -145,3 +147,9 @@ def _replayed(
         warnings=tuple(warnings),
         best_price=None if best is None else for_users(best),
     )._with_context(log)
+
+
+def _is_varied(log: Log, periods: Periods | None, origin: float) -> bool:
+    """Whether two prices were paid at one time of the cycle. If not, their effect is that of the hour."""
+    period = periods.at(log.arrival - origin) if periods else np.zeros(log.rows_used)
+    return len(np.unique(np.column_stack([period, prices_of(log, 0.0)]), axis=0)) > len(np.unique(period))

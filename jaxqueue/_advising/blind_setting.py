@@ -13,7 +13,7 @@ from jaxqueue._fitting.places import in_use
 from jaxqueue._fitting.posted_prices import posted_prices
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.methods import make_learner
-from jaxqueue._logs.log import Log
+from jaxqueue._logs.log import DAY, Log
 from jaxqueue._model.parameters import price_bounds
 
 
@@ -33,8 +33,9 @@ def blind_setting(
             "Give --scenario FILE, or else --method blind and the range of prices, as --bounds LOW:HIGH."
         )
     low, high = price_bounds(bounds)
-    log, servers = _with_servers(_with_posted_prices(log), servers)
-    found = cycle_of(log, cycle, None)
+    with np.errstate(all="ignore"):
+        log, servers = _with_servers(_with_posted_prices(log), servers)
+    found = cycle_of(log, _evident_day(log) if cycle is None and not log.clock else cycle, None)
     length = (found.length if found.is_given else found.day) if found else None
     learner = make_learner(None, bounds=(low, high), method="blind", servers=servers, cycle=length)
     if length and origin is None:
@@ -71,6 +72,18 @@ def _with_servers(log: Log, given: int | None) -> tuple[Log, int]:
         f"The log does not show how many are served at once; {fewest} was assumed. If not, give --servers."
     )
     return dataclasses.replace(log, warnings=(*log.warnings, guess)), fewest
+
+
+def _evident_day(log: Log) -> float | None:
+    """A day's length in hours, minutes, seconds or days, if plain arrival times clearly repeat in it."""
+
+    def strength(day: float) -> float:
+        """Rayleigh's statistic, which is about 1 by chance, of the strongest of the first harmonics."""
+        turns = np.exp(2j * np.pi * log.arrival / day)
+        return max(abs(np.sum(turns**harmonic)) ** 2 for harmonic in (1, 2, 3)) / log.rows_used
+
+    days = [day for day in (24.0, 1440.0, DAY, 1.0) if 1 < np.ptp(log.arrival) / day < log.rows_used / 2]
+    return next((day for day in sorted(days, key=strength, reverse=True) if strength(day) > 12), None)
 
 
 def _quiet_time(arrivals: np.ndarray, day: float) -> float:

@@ -43,10 +43,15 @@ class Posterior(NamedTuple):
     information: Array  # the log likelihood is score·θ - θ·information·θ / 2
     score: Array
 
+    @property
+    def levels(self) -> Array:
+        """Of each period."""
+        return self.mode[_LEVELS:]
+
     def log_rates(self, logs: Array) -> Array:
         """(periods, ..., bins), from the log prices (periods, ...)."""
         x, mode = (logs - self.anchor)[..., None], self.mode
-        levels = mode[_LEVELS:].reshape(-1, *[1] * (x.ndim - 1))
+        levels = self.levels.reshape(-1, *[1] * (x.ndim - 1))
         slopes = _array(_BY_SLOPE) @ mode[_SLOPE:_BEND]
         return (
             _array(_BY_WAIT) @ mode[:_SHAPE]
