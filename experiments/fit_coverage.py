@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 import jaxqueue as jq
+from experiments import manual
 from experiments.clock_logs import Shop, daily
 
 HOUR = 3600
@@ -99,10 +100,22 @@ def false_timetables(shop: Shop, logs: int) -> int:
     return sum(jq.fit(shops[seed % 2].log(seed)).timetable is not None for seed in range(logs))
 
 
+_HEADINGS = (
+    "`arrival_rate`",
+    "`theta1`",
+    "`theta2`",
+    "Flat price",
+    "Periods' rates",
+    "Periods' prices",
+    "Error of `theta2`",
+)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--logs", type=int, default=150, help="for each design")
-    logs = parser.parse_args().logs
+    parser.add_argument("--docs", action="store_true", help="also write the manual's tables")
+    logs = (options := parser.parse_args()).logs
     warnings.simplefilter("ignore", jq.QueueWarning)
 
     names = (
@@ -114,14 +127,19 @@ def main() -> None:
         "periods' prices",
         "theta2's error",
     )
-    print(f"| Log | Rows | {' | '.join(names)} |\n{'|---' * (len(names) + 2)}|")
-    for name, shop in DESIGNS.items():
-        found = coverage(shop, logs)
-        cells = (f"{found[key]:.1%}" if key in found else "" for key in names)
-        print(f"| {name} | {found['rows']:,.0f} | {' | '.join(cells)} |", flush=True)
-    print("\n| Constant rate | Given a timetable |\n|---|---|")
-    for name, shop in CONSTANT.items():
-        print(f"| {name} | {false_timetables(shop, logs)} of {logs} |", flush=True)
+    found = {name: coverage(shop, logs) for name, shop in DESIGNS.items()}
+    covered = (
+        [name, f"{row['rows']:,.0f}", *(f"{row[key]:.1%}" if key in row else "" for key in names)]
+        for name, row in found.items()
+    )
+    false = ([name, f"{false_timetables(shop, logs)} of {logs}"] for name, shop in CONSTANT.items())
+    tables = {
+        "coverage": manual.table(["Log", "Rows", *_HEADINGS], covered),
+        "false timetables": manual.table(["Constant rate", "Given a timetable"], false),
+    }
+    print(*tables.values(), sep="\n\n")
+    if options.docs:
+        manual.write(tables)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def anomalies(log: Log) -> Iterator[str]:
             f"The wait is negative on {name_lines(log.line[early])}, down to {log.wait.min():.6g}{unit}: "
             "the service starts before the arrival."
         )
-    if (instant := log.service == 0).any():
+    if (instant := log.service == 0).any() and not _is_rounding(log.service):
         yield f"The service takes no time on {name_lines(log.line[instant])}; remove any who were not served."
     if log.price is not None:
         if (high := price_outliers(log.price)).any():
@@ -82,3 +82,12 @@ def _overlong(start: Floats, service: Floats) -> NDArray[np.bool_]:
     starts = np.sort(start)
     within = np.searchsorted(starts, start + service) - np.searchsorted(starts, start, side="right")
     return (within >= 2) & (np.mean(within >= 1) < 0.02) & (service > np.quantile(service, 0.995))
+
+
+def _is_rounding(services: Floats) -> bool:
+    """Whether services of no length are no more common than those of the next few lengths on the clock."""
+    lengths = np.unique(services[services > 0].round(9))
+    if lengths.size < 2:
+        return False
+    tick = np.diff(lengths).min()
+    return bool(np.sum(services == 0) <= np.sum((services > 0) & (services < 4.5 * tick)))

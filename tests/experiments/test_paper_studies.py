@@ -7,6 +7,7 @@ from matplotlib.image import imread
 from reference import LEARNING, LEARNING_RUNS, OPTIMA, QUEUES
 
 import jaxqueue as jq
+from experiments import manual
 from experiments.paper import cases
 from experiments.paper.__main__ import STUDIES, main
 from experiments.paper.examples import EXAMPLES
@@ -129,6 +130,7 @@ def test_learners_beat_the_paper_and_spsa_does_not(study):
     assert near(rows["paper"], "ratio", 1)
     assert rows["adaptive"]["ratio"] + SIGMAS * rows["adaptive"]["ratio_se"] < 0.85
     assert rows["model"]["ratio"] + SIGMAS * rows["model"]["ratio_se"] < 0.3
+    assert rows["blind"]["ratio"] + SIGMAS * rows["blind"]["ratio_se"] < 0.25 * rows["SPSA"]["ratio"]
     assert clearly_below(rows["adaptive"], rows["paper"], "price_error")
     assert clearly_below(rows["paper"], rows["SPSA"], "regret")
     assert near(rows["SPSA"], "realized_regret", rows["SPSA"]["regret"])
@@ -136,10 +138,31 @@ def test_learners_beat_the_paper_and_spsa_does_not(study):
 
 def test_robustness_holds_from_both_ends(study):
     table = study("robustness")
-    assert table.select("group", "method", "start").n_unique() == 8
+    assert table.select("group", "method", "start").n_unique() == 12
     assert table["best_price"][0] == pytest.approx(OPTIMA["holding-cost"][0], rel=1e-6)
     assert table["mean_loss"].min() > 0
-    assert table["worst_loss"].max() < 0.01
+    assert table.filter(pl.col("method") != "blind")["worst_loss"].max() < 0.01
+    assert table["mean_loss"].max() < 0.01
+
+
+def test_blinds_regret_grows_about_as_the_root_of_time(study):
+    table = study("blind")
+    assert 0.35 < table["slope"][0] < 0.6
+    assert table["mean_loss"].drop_nulls().len() == 7
+
+
+def test_a_study_writes_its_table_into_the_manual(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("Before\n\n<!-- table: a -->\n\n| old |\n|---|\n\nAfter\n")
+    manual.write(
+        {"a": manual.table(["x", "y"], [[1, manual.cell({"v": -1.0, "v_se": 0.25}, "v", ".2f")]])}, tmp_path
+    )
+    assert (
+        page.read_text("utf-8")
+        == "Before\n\n<!-- table: a -->\n\n| x | y |\n|---|---|\n| 1 | \N{MINUS SIGN}1.00 ± 0.25 |\n\nAfter\n"
+    )
+    with pytest.raises(ValueError, match="one place"):
+        manual.write({"b": ""}, tmp_path)
 
 
 def test_the_random_queues_span_many_orders_of_magnitude():
