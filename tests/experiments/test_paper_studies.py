@@ -145,7 +145,7 @@ def test_robustness_holds_from_both_ends(study):
     assert table["mean_loss"].max() < 0.01
 
 
-def test_blinds_regret_grows_about_as_the_root_of_time(study):
+def test_blind_has_a_regret_that_grows_about_as_the_root_of_time(study):
     table = study("blind")
     assert 0.35 < table["slope"][0] < 0.6
     assert table["mean_loss"].drop_nulls().len() == 7
