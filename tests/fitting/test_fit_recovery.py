@@ -60,6 +60,7 @@ def test_ciw_logs_with_changing_prices(servers):
     assert high < 1.2 * low
 
 
+@pytest.mark.slow
 def test_coverage_and_false_alarms():
     count, best = 60, best_price()
     results = [quiet_fit(thinned(seed, 600, price=by_clock(3, 10, every=50))) for seed in range(count)]

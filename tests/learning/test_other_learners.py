@@ -93,6 +93,7 @@ def test_a_tariff_learned_online_beats_the_best_flat_price():
     assert 0 < run.regret.value < 0.01 * 17.76 * 200_000
 
 
+@pytest.mark.slow
 def test_a_steep_tariff_is_learned_back():
     queue, start = QUEUES["paper-1"], jq.Tariff([0, 1, 2, 4, 8, 16], [3, 3, 40, 60, 60, 60])
     run = jq.learn(queue, KEY, bounds=(1, 60), start=start, horizon=20_000, replications=2)
@@ -100,6 +101,7 @@ def test_a_steep_tariff_is_learned_back():
         assert jq.solve(queue, jq.Tariff(start.waits, prices)).revenue > OPTIMA["paper-1"][1]
 
 
+@pytest.mark.slow
 def test_without_an_exact_answer_regret_is_against_a_simulated_curve():
     nearly_exponential = dataclasses.replace(QUEUES["three-servers"], service=jq.Gamma(1.0001, 1.0001 / 1.5))
     options = {"bounds": (1, 60), "start": 5, "horizon": 2000}

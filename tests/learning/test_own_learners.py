@@ -180,6 +180,7 @@ def test_a_schedule_is_not_remembered_when_its_globals_change():
     assert (first, moved()) == pytest.approx((0.25, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_learners_path_can_be_differentiated():
     uniforms, services = np.random.default_rng(0).random((2, 300))

@@ -82,6 +82,7 @@ def test_a_horizon_ends_every_replication_on_time_with_no_new_compilation():
     assert np.all(run.prices[:, -1] == run.prices[:, -2])
 
 
+@pytest.mark.slow
 def test_the_gradient_with_costs_and_servers_is_unbiased_in_long_windows():
     queue = dataclasses.replace(QUEUES["three-servers"], holding_cost=2, server_cost=5)
     run = jq.learn(

@@ -91,6 +91,7 @@ def test_a_kink_on_a_node_of_the_table_has_the_right_derivative(price):
     np.testing.assert_allclose(slopes.wait[beyond], -0.5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_reverse_mode_survives_overflow_and_singular_slopes():
     slope = jax.jit(jax.grad(lambda p, queue: jq.replay(queue, p, *draws(5000)).interarrival.sum()))
     for name in ("overflowing logit", "slow tail", "root cut-off"):
@@ -98,6 +99,7 @@ def test_reverse_mode_survives_overflow_and_singular_slopes():
         assert float(slope(9.0, queue_with(name))) == pytest.approx(float(forward), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_wrong_gradient_is_refused_but_not_the_other_figures():
     queue, message = jq.Queue(3, jq.Exponential(1), SHAPES["gap"]), "rises again"
     with pytest.raises(ValueError, match=f"{message}.*gradient=False"):

@@ -6,6 +6,7 @@ import pytest
 from experiments import joining_grammar
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seeds", "routes"),
     [

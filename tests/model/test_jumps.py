@@ -23,6 +23,7 @@ def queue_with(joining, rate=3):
     return jq.Queue(rate, jq.Exponential(1), joining)
 
 
+@pytest.mark.slow
 def test_a_captured_parameter_that_appears_only_in_a_comparison_under_jit():
     def revenue(a, key):
         return jq.revenue(queue_with(lambda p, v: jnp.exp(-0.1 * p) * (v < a)), 10.0, key)
@@ -98,6 +99,7 @@ def hidden(limit):
     return joining
 
 
+@pytest.mark.slow
 def test_a_jump_that_cannot_be_followed_is_refused_and_solved_by_differences():
     queue, visible = queue_with(hidden(lambda p: 4 - p / 5)), queue_with("0.5 * (v < 4 - p/5)")
     with pytest.raises(ValueError, match=r"price 9 and wait 2\.2, joining jumps.*gradient=False"):
@@ -154,6 +156,7 @@ def test_no_waiting_room_is_erlangs_loss_formula_for_any_law(law):
     assert (found.abandonment, found.mean_wait) == pytest.approx((blocking, 0), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_staff_needs_no_gradient():
     gap = "exp(-p/10 - v/5) * (abs(v - 1.5) > 0.5)"
     ours, exact = (
@@ -210,6 +213,7 @@ def test_separable_functions_are_found_and_no_others(formula, separable):
     assert np.isclose(values[0, 0] * values[1, 1], values[0, 1] * values[1, 0], atol=1e-14) == separable
 
 
+@pytest.mark.slow
 def test_float32_follows_a_jump():
     queue, drawn = CASES["threshold"].queue(), draws(200)
 
@@ -222,6 +226,7 @@ def test_float32_follows_a_jump():
     assert double.min() == pytest.approx(-0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "formula",

@@ -60,6 +60,7 @@ def test_kernels_lower_for_accelerators_without_the_cpu_tricks(name, monkeypatch
             assert "callback" not in module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "joining", [PAPER_3.joining, "exp(-0.1*p) * (p + 2*v < 40)"], ids=["closed", "table"]
 )
@@ -108,6 +109,7 @@ print(jq.simulate(jq.load_scenario("paper-3").queue, 29.0, jax.random.key(0), cu
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("joining", ["closed", pytest.param("python", marks=pytest.mark.slow)])
 def test_pure_functions_under_shard_map(joining):
     code = f"""

@@ -172,6 +172,7 @@ def test_staffing_by_simulation_meets_the_target_at_about_the_exact_price():
     assert simulated.price == pytest.approx(exact.price, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_service_level_of_lognormal_servers_agrees_with_ciw():
     levels, lost, sigma = [], [], math.sqrt(math.log(1 + 1.5**2))
     for seed in range(12):

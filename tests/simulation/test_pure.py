@@ -83,6 +83,7 @@ def test_reverse_mode_reaches_every_parameter(service, joining, price, servers):
     np.testing.assert_allclose(profit(flat)[1], differences, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_queue_can_be_built_and_batched_inside_a_transformation():
     def revenue(rate, theta):
         queue = jq.Queue(20, jq.Exponential(rate), lambda p, v: jnp.exp(-theta * p - 0.2 * v))
@@ -121,6 +122,7 @@ def test_bad_arguments(call, message):
         call(QUEUES["paper-3"])
 
 
+@pytest.mark.slow
 def test_float32_stays_right_over_ten_million_customers():
     def estimates():
         host = jq.simulate(QUEUES["paper-3"], 29.5, KEY, customers=10**7, replications=1, estimator="paper")
@@ -158,6 +160,7 @@ def test_the_precision_can_change_within_a_process():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "joining", [jq.PowerJoining(0.1, 0.2), "sigmoid(2 - p/3 - v)"], ids=["power", "formula"]
 )

@@ -128,6 +128,7 @@ def test_advice_that_is_ignored_leaves_the_whole_log_behind_the_gradient():
     assert_within(advice.gradient, GRADIENTS["shop"])
 
 
+@pytest.mark.slow
 def test_a_live_service_gets_the_same_prices(saved):
     run, log, _ = saved
     learner = jq.make_learner(SHOP.queue.joining, bounds=SHOP.bounds, arrival_rate=SHOP.queue.arrival_rate)

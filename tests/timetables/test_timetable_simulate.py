@@ -41,6 +41,7 @@ def test_reference_figures(name):
         assert_within(getattr(found, figure), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_intervals_cover(name):
     truth, hits = [FIGURES[name]["revenue"], FIGURES[name]["mean_wait"], *GRADIENTS[name]], []
@@ -248,3 +249,29 @@ def test_check_compares_the_routes_and_catches_a_wrong_claim():
         "exact": True,
         "yours": False,
     }
+
+
+KERNELS = {
+    "one lane, no gradient": (jq.Empirical([0.1, 0.4]), 1, {"replications": 1, "gradient": False}),
+    "sixteen servers": (jq.Hyperexponential([0.5, 0.5], [0.5, 5]), 16, {"replications": 64}),
+    "many servers on one lane": (jq.Weibull(1.5, 40), 300, {"replications": 1, "wrt": "service.scale"}),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KERNELS)
+def test_any_shape_of_run_compiles_and_serves_all_who_accept_the_price(name):
+    """XLA aborts on a kernel that it cannot emit."""
+    law, servers, options = KERNELS[name]
+    found = jq.simulate(
+        jq.Queue(LUNCH, law, jq.ExponentialJoining(0.2, 0), servers=servers), 12, KEY, **options
+    )
+    assert found.throughput.value == pytest.approx((3 * 40 + 4.5 * 25) / 8 * np.exp(-2.4))
+
+
+@pytest.mark.slow
+def test_the_pure_functions_work_under_shard_map():
+    mesh, keys = jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Auto,)), jax.random.split(KEY, 2)
+    slopes = jax.vmap(lambda key: jax.grad(lambda p: jq.revenue(SHOP, p, key, customers=200))(14.0))
+    sharded = jax.shard_map(slopes, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    np.testing.assert_allclose(jax.jit(sharded)(keys), slopes(keys), rtol=1e-9)
