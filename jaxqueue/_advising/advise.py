@@ -15,6 +15,7 @@ from jaxqueue._advising.doubts import doubts_about, doubts_about_waits, require_
 from jaxqueue._advising.feeding import feed
 from jaxqueue._advising.recent import recent_customers, recent_cycles, recent_gradient
 from jaxqueue._advising.rows import cycle_rows, in_cycle_units, prices_of, sitting_rows
+from jaxqueue._advising.trials import is_varied, past_rounding
 from jaxqueue._errors import warn
 from jaxqueue._learners.blind import BlindLearner
 from jaxqueue._learners.contract import Learner
@@ -26,7 +27,6 @@ from jaxqueue._logs.workload import quoted_after, waits_from
 from jaxqueue._model.joining import CustomJoining
 from jaxqueue._model.price import Price, entries, for_users, with_entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.timetable import Periods
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._online.joinings import prepared
@@ -134,7 +134,11 @@ def _replayed(
     if isinstance(learner, BlindLearner) and trace.closes.any():
         known = (state.price, state.memory)
         next_price, best = jax.device_get((learner.trial_price(*known), learner.best_price(*known)))
-        best, recent = best if _is_varied(log, periods, origin) else None, recent._replace(pending=None)
+        next_price = (
+            next_price if np.ndim(entries(start)) else past_rounding(next_price, prices, learner.bounds)
+        )
+        best = best if is_varied(prices, log.arrival - origin, periods) else None
+        recent = recent._replace(pending=None)
     return Advice(
         price=for_users(with_entries(start, recent.price)),
         gradient=recent_gradient(recent.terms, float(learner.holding_cost)),
@@ -147,9 +151,3 @@ def _replayed(
         warnings=tuple(warnings),
         best_price=None if best is None else for_users(best),
     )._with_context(log)
-
-
-def _is_varied(log: Log, periods: Periods | None, origin: float) -> bool:
-    """Whether two prices were paid at one time of the cycle. If not, their effect is that of the hour."""
-    period = periods.at(log.arrival - origin) if periods else np.zeros(log.rows_used)
-    return len(np.unique(np.column_stack([period, prices_of(log, 0.0)]), axis=0)) > len(np.unique(period))

@@ -141,6 +141,12 @@ def test_an_operator_who_rounds_and_sometimes_ignores_the_advice():
     assert losses(SCENARIOS["shop"].queue, finals, BEST["shop"][3]).mean() < 0.01
 
 
+def test_a_trial_is_not_lost_to_rounding():
+    log = dataclasses.replace(shopkeeper.SHOP, days=10, price=daily(3)).log(0)
+    assert jq.advise(log, method="blind", bounds=(1, 60)).next_price == 4
+    assert jq.advise(log, method="blind", bounds=(1, 3)).next_price < 2.5
+
+
 def test_one_price_so_far_gives_a_modest_trial_and_no_best_price(tmp_path, capsys):
     log = dataclasses.replace(shopkeeper.SHOP, days=30, price=daily(12)).log(0)
     log.write_csv(file := tmp_path / "log.csv")
