@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,23 +10,22 @@ from numpy.typing import ArrayLike
 from jaxqueue._errors import warn
 from jaxqueue._exact.crossing import State
 from jaxqueue._exact.differences import Differences, DifferenceSolver, agrees_with_differences
-from jaxqueue._exact.load import NOBODY, Load
+from jaxqueue._exact.figures import figures_of, period_figures
 from jaxqueue._exact.periodic import ROUGH
 from jaxqueue._exact.price_search import PriceSearch
 from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.steady import TOLERANCE, Solver, default_tolerance, is_solvable
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
 from jaxqueue._exact.vector_search import best_entries, polished
-from jaxqueue._exact.waits import Distribution, exact_service_level
+from jaxqueue._exact.waits import exact_service_level
 from jaxqueue._model.faults import NAMES, NO_SLOPE
 from jaxqueue._model.parameters import price_bounds, real
 from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, in_form, price_form
-from jaxqueue._model.probing import probe, willing_rate
-from jaxqueue._model.queue import Queue, mean_rate, profit_rate
-from jaxqueue._model.timetable import Periods, Timetable, periods_of
+from jaxqueue._model.probing import willing_rate
+from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.variable import PRICE, Variable, closed_rate_doubt, variable_of
 from jaxqueue._model.vetting import range_prices, refuse, require_queue, vet
-from jaxqueue._result import Period
 
 
 def solve(
@@ -209,7 +207,7 @@ def _solution(
                 f"The best {describe(price)} lies on the {on_bound} of the range: a wider one may earn more."
             )
     periods = periods_of(queue.arrival_rate, price)
-    figures = _figures(queue, mean_rate(queue), willing_rate(queue, price), *state[:3])
+    figures = figures_of(queue, mean_rate(queue), willing_rate(queue, price), *state[:3])
     return Solution(
         price=for_users(price),
         **figures,
@@ -223,41 +221,5 @@ def _solution(
         service_level=None if target.within is None else exact_service_level(queue, price, target.within),
         within=target.within,
         wrt=variable.name,
-        periods=tuple(_periods(queue, periods, price, state, target.within)) if periods else None,
+        periods=tuple(period_figures(queue, periods, price, state, target.within)) if periods else None,
     )._with_context(bounds)
-
-
-def _figures(
-    queue: Queue, rate: float, willing: float, throughput: float, payment: float, wait: float
-) -> dict[str, Any]:
-    """From the rates of those who come, of those who would join with no wait, and of those who do."""
-    return {
-        "revenue": throughput * payment,
-        "profit": float(profit_rate(queue, throughput, payment, wait if queue.holding_cost else 0)) + 0.0,
-        "throughput": throughput,
-        "joining_fraction": min(throughput / rate, 1.0) if rate else None,
-        "mean_wait": wait if throughput > 0 and wait < math.inf else None,
-        "utilization": min(throughput * float(queue.service.mean) / queue.servers, 1.0),
-        "abandonment": 1 - throughput / willing
-        if throughput > 0
-        else 1.0
-        if rate and willing > NOBODY
-        else None,
-    }
-
-
-def _periods(
-    queue: Queue, periods: Periods, price: Price, state: State, within: float | None
-) -> Iterator[Period]:
-    rates, prices, unit = periods.rates(queue.arrival_rate), periods.prices(price), Load(queue, price).unit
-    willing, cycle = rates * probe(queue.joining, prices, 0.0).values, state.cycle
-    waits = Distribution(queue, price) if cycle and within is not None else None
-    for k, start in enumerate(periods.starts):
-        flow = float(np.clip(cycle.flow[k] / unit, 0, willing[k])) if cycle else 0.0
-        wait = max(float(cycle.waits[k] / flow), 0.0) if flow else 0.0
-        figures = _figures(queue, float(rates[k]), float(willing[k]), flow, float(prices[k]), wait)
-        figures["utilization"] = float(np.clip(cycle.busy[k], 0, 1)) if cycle else 0.0
-        level = None
-        if waits and figures["abandonment"] is not None:
-            level = flow and float(waits.in_period(k).cdf(np.asarray(within)) * flow / willing[k])
-        yield Period(start, float(rates[k]), float(prices[k]), **figures, service_level=level)

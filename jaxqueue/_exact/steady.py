@@ -69,7 +69,7 @@ class Solver:
         self.mesh: Mesh | None = None
         self._periodic: periodic.PeriodicSolver | None = None
         self._like: periodic.PeriodicSolver | None = like._periodic if like else None
-        self._recent: dict[bytes, State] = {}  # under a timetable, where a search and its result ask alike
+        self._recent: dict[object, State] = {}  # under a timetable, since a search asks again
 
     def __call__(self, price: Price, *, gradient: bool = True) -> State:
         """The state at this price. Without `gradient`, the state's gradient is NaN."""
@@ -109,7 +109,7 @@ class Solver:
         self._periodic = self._periodic or periodic.PeriodicSolver(
             self.queue, self.kernel, self.tolerance, self.distribution, self._like
         )
-        if (key := np.asarray(entries(price), float).tobytes()) in self._recent:
+        if (key := (periods, np.asarray(entries(price), float).tobytes())) in self._recent:
             return self._recent[key]
         state = self._periodic.solve(periods, price, gradient)
         if gradient:

@@ -18,7 +18,8 @@ def price_regret(
     # drawn in proportion to its length, stands for all. That leaves the total unbiased.
     replications, windows = durations.shape
     rng, rates = np.random.default_rng(seed), np.zeros(durations.shape)
-    stretches = min(max(_MOST_SOLVES // max(prices.shape[2] // 8, 1) // replications, 1), windows)
+    cost = max(prices.shape[2] // 8, 1) * (1 if best.exact else 3)
+    stretches = min(max(_MOST_SOLVES // cost // replications, 1), windows)
     for stretch in np.array_split(np.arange(windows), stretches):
         ends = np.cumsum(durations[:, stretch], axis=1)
         drawn = stretch[np.argmax(ends >= rng.random((replications, 1)) * ends[:, -1:], axis=1)]

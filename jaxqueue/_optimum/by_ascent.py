@@ -24,6 +24,7 @@ from jaxqueue._simulation.sums import Design
 _STEPS, _AVERAGED = 60, 20  # the answer is the mean of the last steps
 _RATES = (0.12, 0.006)  # of learning at the first step and the last, in the logarithm of price
 _REPLICATIONS, _CUSTOMERS = 64, (300, 2500)  # likewise
+_TOGETHER = 8  # timetables whose profits are set against the best one's on the same draws
 _PENALTY = 10.0  # on the square of the service level's shortfall, in revenues
 
 
@@ -55,10 +56,13 @@ def best_by_ascent(
     found = best_of(rows([factor * prices for factor in factors], 3, 4 * _CUSTOMERS[1]))
 
     def curve(many: np.ndarray) -> np.ndarray:
-        pairs = (rows([entries(found.price), own], 4 + i, _CUSTOMERS[0]) for i, own in enumerate(many))
-        return np.array(
-            [found.profit.value + other.profit.value - best.profit.value for best, other in pairs]
-        )
+        changes = []
+        for first in range(0, len(many), _TOGETHER):
+            best, *others = rows(
+                [entries(found.price), *many[first : first + _TOGETHER]], 4 + first, _CUSTOMERS[0]
+            )
+            changes += [other.profit.value - best.profit.value for other in others]
+        return found.profit.value + np.array(changes)
 
     return from_simulation(queue, found, target), curve
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxqueue._model.price import describe, entries, knots, quoted
+from jaxqueue._model.price import describe, entries, entry_names, knots, quoted
 from jaxqueue._plots.style import TRUTH, panels
 
 Line = tuple[np.ndarray, np.ndarray] | None  # exact profit against the price
@@ -71,7 +71,9 @@ def staffing(result: Any, target: Any, prices_vary: bool) -> Figure:
     if any(row.profit for row in rows):
         series["profit per unit time"] = [row.profit for row in rows]
     if prices_vary:
-        series["best price with no wait"] = [np.min(entries(row.price)) for row in rows]
+        series["lowest of the best prices" if entry_names(rows[0].price) else "best price"] = [
+            np.min(entries(row.price)) for row in rows
+        ]
     if target.within is not None:
         series[f"service level within {target.within:g}"] = [row.service_level for row in rows]
     if len(series) < 2:

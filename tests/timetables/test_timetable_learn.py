@@ -163,3 +163,26 @@ def test_the_commands_list_prices_and_periods(saved, tmp_path, capsys):
     assert "--price must be one number, or 4" in run_command(capsys, "solve", file, "--price", "1,2")[2]
     advice = command_json(capsys, "advise", saved[2], "--scenario", file)
     np.testing.assert_allclose(advice["next_price"], saved[0].prices[0, -1], rtol=1e-8)
+
+
+class OnHost(jq.Learner):
+    """Raises the price by 1 for each day of a window."""
+
+    def begin(self, price, key):
+        return price, 0.0
+
+    def limits(self, price, memory):
+        return jq.Limits(time=40.0, customers=0)
+
+    def on_host(self, price, memory, window):
+        return float(window.time) / 24
+
+    def decide(self, price, memory, window):
+        return price + memory, memory
+
+
+def test_any_learners_windows_are_whole_cycles():
+    run = jq.learn(SHOP.queue, KEY, bounds=(1, 60), start=10, method=OnHost(), iterations=3, replications=2)
+    assert (run.prices[1].tolist(), run.times[1].tolist()) == ([10, 12, 14, 16], [0, 48, 96, 144])
+    learner = OnHost(timetable=jq.Timetable(24, [0], [1]))
+    assert learner.update(learner.init(10.0), 150.0, service=1.0).price == 16

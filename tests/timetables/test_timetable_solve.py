@@ -119,6 +119,12 @@ def test_a_price_that_is_charged_only_while_closed_stays_out_of_the_way():
     ]
 
 
+def test_a_timetable_of_one_price_is_the_flat_price():
+    best = jq.solve(SHOP, bounds=(1, 60), starts=[5])
+    assert best.price.values == pytest.approx([BEST["shop"][2]], rel=5e-4)
+    assert (len(best.periods), len(best.flat.periods)) == (6, 5)
+
+
 def test_daily_prices_repeat_through_a_longer_cycle():
     rate = SHOP.arrival_rate
     week = jq.Timetable(
