@@ -1,6 +1,7 @@
 """The best timetable of a queue that has no exact answer, by Adam on the simulated gradient."""
 
 import functools
+import zlib
 from typing import Any
 
 import jax
@@ -24,14 +25,14 @@ from jaxqueue._simulation.sums import Design
 _STEPS, _AVERAGED = 60, 20  # the answer is the mean of the last steps
 _RATES = (0.12, 0.006)  # of learning at the first step and the last, in the logarithm of price
 _REPLICATIONS, _CUSTOMERS = 64, (300, 2500)  # likewise
-_TOGETHER = 8  # timetables whose profits are set against the best one's on the same draws
+_NEAR = 0.2  # relatively
 _PENALTY = 10.0  # on the square of the service level's shortfall, in revenues
 
 
 def best_by_ascent(
     queue: Queue, key: Array, bounds: tuple[float, float], form: Price, target: Target
 ) -> tuple[Optimum, Curve]:
-    """From the best of a few flat prices. The curve is noisy and unbiased, and 0 regret at the best."""
+    """From the best of a few flat prices. The curve simulates each timetable that it is asked about."""
     vet(queue, range_prices(bounds, form))
 
     def rows(prices: Any, stream: int, customers: int) -> tuple[Simulation, ...]:
@@ -55,14 +56,20 @@ def best_by_ascent(
     factors = [1.0] if target.service_level is None else 1 + np.array([-2, -1, 0, 1, 2, 4, 8, 16, 32]) / 400
     found = best_of(rows([factor * prices for factor in factors], 3, 4 * _CUSTOMERS[1]))
 
+    def profit_at(stream: int, prices: np.ndarray) -> float:
+        """Near the best, by the gradient half-way there, whose noise shrinks with the distance."""
+        best = entries(found.price)
+        is_near = np.allclose(prices, best, rtol=_NEAR, atol=0)
+        (row,) = rows([(prices + best) / 2 if is_near else prices], stream, _CUSTOMERS[0])
+        return (
+            found.profit.value + row.gradient.value @ (prices - best)
+            if is_near and row.gradient
+            else row.profit.value
+        )
+
     def curve(many: np.ndarray) -> np.ndarray:
-        changes = []
-        for first in range(0, len(many), _TOGETHER):
-            best, *others = rows(
-                [entries(found.price), *many[first : first + _TOGETHER]], 4 + first, _CUSTOMERS[0]
-            )
-            changes += [other.profit.value - best.profit.value for other in others]
-        return found.profit.value + np.array(changes)
+        first = zlib.crc32(many.tobytes()) // 2  # so that no two calls share their draws
+        return np.array([profit_at(first + i, prices) for i, prices in enumerate(many)])
 
     return from_simulation(queue, found, target), curve
 
