@@ -114,9 +114,11 @@ class BlindLearner(Learner):
         logs = jnp.where(
             counts > 0, self._logs(tally.payment / jnp.maximum(counts, 1)), charged[market.entry]
         )
-        demand, factor = memory.demand.updated(logs, tally.counts * (memory.seen.unit > 0), tally.exposures)
+        demand, covariance = memory.demand.updated(
+            logs, tally.counts * (memory.seen.unit > 0), tally.exposures
+        )
         demand, seen = self._remembered(demand, memory.seen, window, tally)
-        error = elasticity_error(factor, seen.waits)
+        error = elasticity_error(covariance, seen.waits)
         best, doubt = best_nearby(market, seen, demand, memory.trials.best, error)
         step = _trial_step(best, doubt, market.log_bounds, seen.means.customers)
         best = jnp.where(seen.waits.any(), best, memory.trials.best)

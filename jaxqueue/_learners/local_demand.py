@@ -7,7 +7,6 @@ window's likelihood is kept as a quadratic, by Laplace's approximation.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -73,7 +72,7 @@ class Posterior(NamedTuple):
     def updated(self, logs: Array, counts: Array, exposures: Array) -> tuple["Posterior", Array]:
         """After a window with these log prices (periods,), and customers and times (periods, bins).
 
-        Also gives the precision of the new mode.
+        Also gives the covariance of the slopes in the log price.
         """
         precision, pull = _prior(self.mode)
         x = logs - self.anchor
@@ -86,11 +85,11 @@ class Posterior(NamedTuple):
                 self.information + own,
                 self.score + _score(x, counts - expected) + own @ now.mode,
             )
-            factor = jnp.linalg.cholesky(information + precision)
-            change = jax.scipy.linalg.cho_solve((factor, True), score + pull) - now.mode
-            return Posterior(
-                self.anchor, now.mode + change / jnp.maximum(jnp.abs(change).max() / 2, 1), information, score
-            ), factor
+            sides = jnp.column_stack([score + pull, jnp.eye(score.size)[:, _SLOPE:_BEND]])
+            solved = _solve(information + precision, sides)
+            change = solved[:, 0] - now.mode
+            mode = now.mode + change / jnp.maximum(jnp.abs(change).max() / 2, 1)
+            return Posterior(self.anchor, mode, information, score), solved[_SLOPE:_BEND, 1:]
 
         # Newton's method is slow to lower a rate that is far too high, so the level starts near its place.
         known, total = (
@@ -100,7 +99,7 @@ class Posterior(NamedTuple):
         start = self._replace(
             mode=self.mode.at[:_SHAPE].add(jnp.log((known + counts.sum()) / (known + total)))
         )
-        return lax.fori_loop(0, _NEWTON_STEPS, newton, (start, precision))
+        return lax.fori_loop(0, _NEWTON_STEPS, newton, (start, jnp.eye(_SLOPES)))
 
 
 def no_evidence(anchor: Array, periods: int) -> Posterior:
@@ -108,11 +107,23 @@ def no_evidence(anchor: Array, periods: int) -> Posterior:
     return Posterior(anchor, mode, jnp.zeros((mode.size, mode.size)), 0 * mode)
 
 
-def elasticity_error(factor: Array, counts: Array) -> Array:
+def elasticity_error(covariance: Array, counts: Array) -> Array:
     """The standard error of the slope in log price, averaged over customers with these `counts` by bin."""
     weights = (counts + 1e-9) @ _array(_BY_SLOPE) / jnp.sum(counts + 1e-9)
-    direction = jnp.zeros(len(factor)).at[_SLOPE:_BEND].set(weights)
-    return jnp.linalg.norm(jax.scipy.linalg.solve_triangular(factor, direction, lower=True))
+    return jnp.sqrt(jnp.maximum(weights @ covariance @ weights, 0))
+
+
+def _solve(matrix: Array, sides: Array) -> Array:
+    """By Gauss and Jordan, for a positive definite matrix.
+
+    jaxlib's batched LAPACK calls wait on their own thread pool, and deadlock when every core has a job.
+    """
+
+    def eliminate(i: int, rows: Array) -> Array:
+        pivot = rows[i] / rows[i, i]
+        return jnp.where(jnp.arange(len(rows))[:, None] == i, pivot, rows - rows[:, i, None] * pivot)
+
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, sides]))[:, len(matrix) :]
 
 
 def _array(constant: np.ndarray) -> Array:

@@ -115,6 +115,11 @@ def test_it_learns_a_timetable_told_only_the_cycle(name):
         assert losses(scenario.queue, prices, BEST[name][1]).mean() < 0.01
 
 
+def test_it_calls_no_library_that_could_deadlock_between_threads():
+    learner = jq.make_learner(None, bounds=(1, 60), method="blind", cycle=24)
+    assert "lapack" not in jax.jit(learner.update).lower(learner.init(10.0), 1.0, 1.0).as_text()
+
+
 def test_what_it_cannot_do_is_refused():
     with pytest.raises(ValueError, match="cannot learn a tariff"):
         jq.make_learner(None, bounds=(1, 60), method="blind").init(jq.Tariff([0, 1], [5, 6]))
