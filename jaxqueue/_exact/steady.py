@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxqueue._exact import periodic
+from jaxqueue._exact.blas import one_thread
 from jaxqueue._exact.cells import Mesh
 from jaxqueue._exact.crossing import Errors, State, nobody_joins, steady_state
 from jaxqueue._exact.jumps import breaks_inside
@@ -111,7 +112,8 @@ class Solver:
         )
         if (key := (periods, np.asarray(entries(price), float).tobytes())) in self._recent:
             return self._recent[key]
-        state = self._periodic.solve(periods, price, gradient)
+        with one_thread():
+            state = self._periodic.solve(periods, price, gradient)
         if gradient:
             self._recent = dict([*self._recent.items(), (key, state)][-4:])
         self.mesh = self._periodic.pieces

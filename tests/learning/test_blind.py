@@ -117,7 +117,10 @@ def test_it_learns_a_timetable_told_only_the_cycle(name):
 
 def test_it_calls_no_library_that_could_deadlock_between_threads():
     learner = jq.make_learner(None, bounds=(1, 60), method="blind", cycle=24)
-    assert "lapack" not in jax.jit(learner.update).lower(learner.init(10.0), 1.0, 1.0).as_text()
+    assert (
+        "lapack"
+        not in jax.jit(lambda state: learner.update(state, 1.0, 1.0)).lower(learner.init(10.0)).as_text()
+    )
 
 
 def test_what_it_cannot_do_is_refused():
