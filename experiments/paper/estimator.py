@@ -77,7 +77,7 @@ def run(size: Size) -> Result:
 
 
 def _tables(rows: list[Row]) -> dict[str, str]:
-    shown, lines = WINDOWS[1:4], []
+    shown, lines = WINDOWS[1:4].tolist(), []
     for first in range(0, len(rows), WINDOWS.size):
         own = rows[first + 1 : first + 4]
         biases = (cell(row, name, ".3f", error=False) for name in ("bias", "carried_bias") for row in own)
