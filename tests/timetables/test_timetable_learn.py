@@ -10,6 +10,7 @@ from timetable_cases import BEST, GRADIENTS, PRICES, SCENARIOS, random_timetable
 
 import jaxqueue as jq
 from jaxqueue._estimate import mean_of
+from jaxqueue._learners.cycle_gradient import Ledger
 
 SHOP = SCENARIOS["shop"]
 SETTINGS = {"bounds": SHOP.bounds, "starts": SHOP.starts, "replications": 16}
@@ -50,21 +51,36 @@ class Hold(jq.Learner):
         return price, memory
 
 
+class Unfading(Hold):
+    """A class of its own, so that it shares no compilation with one whose derivatives fade."""
+
+
+def mean_gradient(name, method):
+    queue = SCENARIOS[name].queue
+    learner = method(joining=queue.joining)
+    run = jq.learn(
+        queue, KEY, bounds=(1, 60), start=PRICES[name], method=learner, iterations=8, replications=256
+    )
+    return mean_of(run.gradients[:, 1:].mean(axis=1))
+
+
+@pytest.mark.slow
+def test_where_closing_time_ends_derivatives_fading_is_the_only_bias(monkeypatch):
+    monkeypatch.setattr(Ledger, "lifetime", lambda *_: np.inf)
+    assert_within(mean_gradient("shop", Unfading), GRADIENTS["shop"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_a_windows_gradient_is_close_to_the_true_one(name):
-    """Its fading may cost a hundredth of the throughput."""
-    queue = SCENARIOS[name].queue
-    run = jq.learn(
-        queue,
-        KEY,
-        bounds=(1, 60),
-        start=PRICES[name],
-        method=Hold(joining=queue.joining),
-        iterations=8,
-        replications=64,
-    )
-    assert_within(mean_of(run.gradients[:, 1:].mean(axis=1)), GRADIENTS[name], slack=0.01)
+def test_fading_biases_an_elasticity_by_what_the_manual_says(name):
+    """An elasticity is a gradient over the rate at which that price is paid."""
+    price, exact = PRICES[name], jq.solve(SCENARIOS[name].queue, PRICES[name])
+    starts = [period.start for period in exact.periods]
+    flows = np.diff(starts, append=starts[0] + price.cycle) * [period.throughput for period in exact.periods]
+    paying = [
+        flows[[period.price == p for period in exact.periods]].sum() / price.cycle for p in price.values
+    ]
+    assert_within(mean_gradient(name, Hold), GRADIENTS[name], slack=0.05 * np.array(paying))
 
 
 @pytest.mark.slow
