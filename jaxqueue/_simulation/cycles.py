@@ -142,12 +142,11 @@ class Cycles(NamedTuple):
 
     def _settled(self, carried: Carried, clock: _Clock, settles: Array) -> Totals:
         """0, with the derivative that dropping that of the residual would lose."""
-        nothing = self._nothing(lax.stop_gradient(carried.residual))
-        effect = lax.cond(settles, self._twin, lambda *_: nothing, lax.stop_gradient(carried.workload), clock)
+        effect = self._twin(lax.stop_gradient(carried.workload), clock, settles)
         return jax.tree.map(lambda x: -_slope_of(carried.residual) * x, effect)
 
-    def _twin(self, workload: Array, clock: _Clock) -> Totals:
-        """What one more customer, just before this stretch, adds to the totals.
+    def _twin(self, workload: Array, clock: _Clock, is_wanted: Array) -> Totals:
+        """What one more customer, just before this stretch, adds to the totals; 0 unless it `is_wanted`.
 
         It looks exactly as far as the episode does, since it cancels most of the workload's derivative.
         """
@@ -161,7 +160,7 @@ class Cycles(NamedTuple):
             return tuple(jnp.split(x, 2, axis=-1))
 
         def is_going(state: tuple) -> Array:
-            return self._is_in_sight(state[0]) & jnp.any(jnp.not_equal(*halves(state[1])))
+            return is_wanted & self._is_in_sight(state[0]) & jnp.any(jnp.not_equal(*halves(state[1])))
 
         def advance(state: tuple) -> tuple:
             clock, pair, effect = state
