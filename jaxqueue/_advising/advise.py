@@ -94,7 +94,7 @@ def _learner(scenario: Scenario, method: str | None) -> Learner:
         return learner
     vet(queue, range_prices(bounds, scenario.start))
     require_sensible_schedules(learner, np.arange(1.0, 3))
-    (fit := prepared(queue, queue.joining, scenario.start, bounds)).require_gradient()
+    (fit := prepared(queue, queue.joining, scenario.start, bounds, stays_within=False)).require_gradient()
     cells = 2 ** (fit.cells - 1).bit_length()
     joining = CustomJoining(fit.joining, cells) if cells > fit.joining.table_cells else fit.joining
     return eqx.tree_at(lambda x: x.joining, learner, joining)

@@ -14,8 +14,8 @@ from jax import Array
 from jaxqueue._model.curves import mesh_for
 from jaxqueue._model.evaluation import with_price_slope
 from jaxqueue._model.joining import Joining
-from jaxqueue._model.price import Price, entries, knots, quote, shares, with_entries
-from jaxqueue._model.separability import Separated
+from jaxqueue._model.price import Price, climbs, entries, knots, quote, shares, with_entries
+from jaxqueue._model.shared_table import SharedJoining
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.mesh import Mesh, blank_mesh
 from jaxqueue._simulation.step import Demand, Path, admit, demand_at, drain, implied_exponential, step
@@ -138,7 +138,7 @@ def offer_at(joining: Joining, price: Price, mesh: Mesh | None) -> Offer:
         return demand_at(joining.curve(with_entries(price, numbers), mesh), 1.0)
 
     offer = Offer(*push_forward(demand, entries(price), None, None))
-    if not (mesh or isinstance(joining, Separated)):
+    if not (mesh or isinstance(joining, SharedJoining)):
         return offer
     waits = jnp.array([0, 0.3]) * mesh.scale if mesh else jnp.zeros(1)
     slopes = jax.vmap(lambda wait: with_price_slope(joining, jnp.asarray(quote(price, wait)), wait)[1])(waits)
@@ -166,7 +166,7 @@ def observe(
     # The values come from Lindley's recursion itself, which holds even if H is wrong about this customer.
     left = drain(backlog.workload, elapsed)
     event = Event(elapsed, backlog.workload[0], joined, *if_joined((left[0], service, quote(price, left[0]))))
-    payers = if_joined(jnp.stack(shares(price, left[0]))) if knots(price) else None
+    payers = if_joined(shares(climbs(price, left[0]))) if knots(price) else None
     workload = jnp.where(joined, admit(left, left[0] + service), left)
     terms = Sums(elapsed, jnp.asarray(joined, int), event.payment, event.wait, event.service, payers=payers)
     if offer is None or backlog.d_workload is None:

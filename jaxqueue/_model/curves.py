@@ -8,6 +8,7 @@ empty queue does in `cumulative(w) - cumulative(v)`.
 import abc
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -127,23 +128,27 @@ class LookupCurve(Curve):
         return jnp.where(wait > 0, self.forward(wait * self.rate), 0)
 
     def inverse(self, level: Array) -> Array:
-        return self.backward(_odds(level, self.total, self.rate))
+        return self.backward(odds_of(level, self.total, self.rate))
 
 
-def _odds(level: Array, total: Array, rate: Array) -> Array:
+def odds_of(level: Array, total: Array, rate: Array) -> Array:
     rest = total - level
     return level * (total * rate) / jnp.where(rest > 0, rest, negligible() / rate)
+
+
+def level_of(odds: Any, total: Any, scale: Any) -> Any:
+    """The inverse of `odds_of`. It works on NumPy arrays too."""
+    return total * (odds * scale / (total + odds * scale + (total == 0)))
 
 
 def resampled(curve: TabulatedCurve, scale: Array, breaks: Array) -> tuple[LookupCurve, tuple[Array, ...]]:
     """The faster form of a curve that is smooth between `breaks`; and waits, levels and its errors there."""
     rate, total = 1 / scale, curve.table.total
-
-    def level(odds: Array) -> Array:
-        return total * (odds * scale / (total + odds * scale))
-
+    level = functools.partial(level_of, total=total, scale=scale)
     forward = resample(lambda x: curve.cumulative(x * scale), breaks * rate)
-    backward = resample(lambda odds: curve.inverse(level(odds)), _odds(curve.cumulative(breaks), total, rate))
+    backward = resample(
+        lambda odds: curve.inverse(level(odds)), odds_of(curve.cumulative(breaks), total, rate)
+    )
     levels, waits = lax.stop_gradient((level(backward.points), backward.values))
     heights = jnp.where(waits[3] > waits[0], (levels[3] - levels[0]) / (waits[3] - waits[0]), 0)
     fast = LookupCurve(curve.at_zero, curve.origin, rate, total, forward.lookup, backward.lookup)

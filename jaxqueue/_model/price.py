@@ -110,14 +110,27 @@ def quote(price: Price, wait: Array) -> Array:
     return price(wait) if isinstance(price, Tariff) else price
 
 
-def shares(price: Price, wait: Array) -> list[Array]:
-    """The weight of each of a tariff's prices in what is paid at this wait."""
-    waits = knots(price)
-    steepness = [0.0, *(1 / np.diff(waits)).tolist(), 0.0]
-    return [
-        jnp.maximum(1 + jnp.minimum((wait - knot) * rising, (knot - wait) * falling), 0)
-        for knot, rising, falling in zip(waits, steepness, steepness[1:], strict=False)
-    ]
+def climbs(price: Price, wait: Array) -> Array:
+    """How far this wait has come from each of a tariff's waits to the next, along a new first axis."""
+    waits = np.reshape(knots(price), (-1, *[1] * wait.ndim))
+    past, gaps = wait - waits[:-1], np.diff(waits, axis=0)
+    return jnp.where(past > 0, jnp.where(past < gaps, past, gaps), 0) * (1 / gaps)
+
+
+def shares(climbed: Array, customers: Array | float = 1.0) -> Array:
+    """The weight of each of a tariff's prices in what these customers pay, from the sum of their `climbs`."""
+    ends = jnp.ones((1, *climbed.shape[1:]))
+    return -jnp.diff(jnp.concatenate([customers * ends, climbed, 0 * ends]), axis=0)
+
+
+def steepness(price: Price, wait: Array) -> Array:
+    """The slope of a tariff at this wait."""
+    slope = jnp.zeros_like(wait)
+    for knot, own in zip(
+        price.waits, jnp.append(jnp.diff(price.prices) / np.diff(price.waits), 0), strict=True
+    ):
+        slope = jnp.where(wait >= knot, own, slope)
+    return slope
 
 
 def quoted(price: Price, waits: np.ndarray) -> np.ndarray:

@@ -9,56 +9,10 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import Literal
 
-from jaxqueue._model.curves import Curve
-from jaxqueue._model.evaluation import chance
 from jaxqueue._model.joining import Joining
-
-
-class Separated(Joining):
-    """A separable H with its one table, which serves as a closed form."""
-
-    function: Joining
-    table: Curve | None
-
-    def __call__(self, price: Array, wait: Array) -> Array:
-        return self.function(price, wait)
-
-    def __getattr__(self, name: str) -> Any:
-        """A learner may read its H's parameters."""
-        if name.startswith("_") or name in ("function", "table"):
-            raise AttributeError(name)
-        return getattr(self.function, name)
-
-    def closed_form(self, price: Array) -> Curve:
-        return SharedCurve(chance(self.function, price, 0.0), jnp.zeros(()), self.table)
-
-
-class SharedCurve(Curve):
-    """The table of another price, under this one's H(p, 0)."""
-
-    table: Any
-
-    def cumulative(self, wait: Array) -> Array:
-        return self.table.cumulative(wait)
-
-    def inverse(self, level: Array) -> Array:
-        return self.table.inverse(level)
-
-
-def split_table(joining: Any) -> tuple[Any, Curve | None]:
-    """H without the one table of a separable H, which `vmap` over prices would copy; and that table."""
-    if not isinstance(joining, Separated):
-        return joining, None
-    return Separated(joining.function, None), joining.table
-
-
-def with_table(curve: Curve, table: Curve | None) -> Curve:
-    return curve if table is None else SharedCurve(curve.at_zero, curve.origin, table)
 
 
 class _Form(enum.Flag):

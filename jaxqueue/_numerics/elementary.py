@@ -23,6 +23,14 @@ def at(column: Array, index: Array) -> Array:
     return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def row_at(table: Array, index: Array) -> list[Array]:
+    """The entries of `table[index]`, each read by itself, which a CPU does faster than the row at once."""
+    return [
+        table.at[index, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for column in np.arange(table.shape[1], dtype=np.int32)
+    ]
+
+
 def horner(coefficients: Iterable, x: Array | float) -> Array:
     """The polynomial with these coefficients, the constant first."""
     *lower, total = coefficients

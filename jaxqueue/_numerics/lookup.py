@@ -4,8 +4,9 @@ A float's exponent and first mantissa bits cut every octave into equal buckets. 
 cuts its bucket in two, so a cell's number is its bucket's plus the count of breaks below it.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxqueue._numerics.mesh import combine
 
 _BITS = 6  # so 64 buckets an octave
 _OFFSET, _END = 2.0**-16, 2.0**48  # the argument is shifted, so that it starts on a bucket's edge
-_EDGES = np.append(np.outer(2.0 ** np.arange(-16, 48), 1 + np.arange(2**_BITS) / 2**_BITS), _END)
+ON_AN_EDGE = 1 - _OFFSET
 _CHEBYSHEV = (1 - np.cos(np.pi * np.arange(1, 8, 2) / 8)) / 2
 _TO_MONOMIALS = np.linalg.inv(np.vander(_CHEBYSHEV, increasing=True))
 _NEAREST_QUADRATIC = (1 / 32, -9 / 16, 3 / 2, -1)  # less t³, on [0, 1]
@@ -31,17 +32,30 @@ class Lookup(eqx.Module):
     coefficients: tuple[Array, ...]  # in the distance from the cell's left edge
 
     def __call__(self, x: Array) -> Array:
-        last = _END * (1 - float(jnp.finfo(x.dtype).eps))
-        x = jnp.where(x < last, x + _OFFSET, last)
-        cell, left = _locate(*lax.stop_gradient((x, self.breaks)))
-        return _cubic(self.coefficients, cell, x - left)
+        return _cubic(self.coefficients, *located(x, self.breaks, _BITS))
 
 
-@computed_once
-def _locate(x: Array, breaks: Array) -> tuple[Array, Array]:
-    """The cell that holds x, and its left edge."""
+def bucket_edges(bits: int) -> np.ndarray:
+    """In the argument, with 2 ** `bits` buckets an octave."""
+    return np.append(np.outer(2.0 ** np.arange(-16, 48), 1 + np.arange(2**bits) / 2**bits), _END) - _OFFSET
+
+
+def located(x: Array, breaks: Any, bits: int) -> tuple[Array, Array]:
+    """The cell that holds x, which must not be negative, and the distance from its left edge."""
+    last = _END * (1 - float(jnp.finfo(x.dtype).eps))
+    x = jnp.where(x < last, x + _OFFSET, last)
+    cell, left = _locator(bits)(*lax.stop_gradient((x, breaks)))
+    return cell, x - left
+
+
+@functools.cache
+def _locator(bits: int) -> Callable[..., Any]:
+    return computed_once(functools.partial(_locate, bits))
+
+
+def _locate(bits: int, x: Array, breaks: Any) -> tuple[Array, Array]:
     limits = jnp.finfo(x.dtype)
-    integer, dropped = np.dtype(f"int{limits.bits}"), limits.nmant - _BITS
+    integer, dropped = np.dtype(f"int{limits.bits}"), limits.nmant - bits
     bucket = lax.bitcast_convert_type(x, integer) >> dropped
     left = lax.bitcast_convert_type(bucket << dropped, x.dtype)
     cell = bucket - (np.array(_OFFSET, x.dtype).view(integer) >> dropped)
@@ -65,7 +79,7 @@ class Resampled(NamedTuple):
 def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
     """The lookup for an elementwise function that is smooth between its rising `breaks`."""
     breaks = lax.stop_gradient(jnp.minimum(breaks + _OFFSET, _END))
-    edges = jnp.asarray(_EDGES, float)
+    edges = jnp.asarray(bucket_edges(_BITS) + _OFFSET, float)
     # A merge: each break goes in where it belongs, and moves those after it along by one.
     index = jnp.arange(edges.size + breaks.size)
     places = jnp.sum(edges <= breaks[:, None], axis=1) + jnp.arange(breaks.size)

@@ -15,7 +15,7 @@ from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue
 from jaxqueue._numerics.cpu import host_jit
 from jaxqueue._online import loop as online
-from jaxqueue._online.lane import Lane, Record, Setting
+from jaxqueue._online.lane import Joinings, Lane, Record, Setting
 from jaxqueue._simulation.lanes import alike, lane_count, layout
 from jaxqueue._simulation.runs import check_size
 from jaxqueue._simulation.workers import Arrays, spread
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     iterations: int | None
     horizon: float | None
     cells: int | None  # that its tables need
-    knows_joining: bool  # its H is the queue's
+    joinings: Joinings
 
 
 class _Job(NamedTuple):
@@ -53,8 +53,9 @@ def run_trials(
     def work(job: _Job, report: Callable[[float], None]) -> Arrays:
         return _run_job(queue, trials, job, words, report, lanes_in_all=len(trials) * replications)
 
+    asked = [trial[:4] for trial in trials]  # the rest follows from these, to each machine's rounding
     results = spread(
-        work, jobs, request=(queue, trials, words, replications), label="Learning", progress=progress
+        work, jobs, request=(queue, asked, words, replications), label="Learning", progress=progress
     )
     parts: list[list[Arrays]] = [[] for _ in trials]
     for job, result in zip(jobs, results, strict=True):
@@ -82,16 +83,14 @@ def _run_job(
     report: Callable[[float], None],
     lanes_in_all: int,
 ) -> Arrays:
-    learner, start, iterations, _, cells, knows_joining = trials[job.trials[0]]
+    learner, start, iterations, _, cells, joinings = trials[job.trials[0]]
     learners, starts, horizons = _lane_inputs(trials, job)
     on_host = defines(learner, "on_host")
-    setting = Setting(
-        knows_joining, cells, 1 if on_host else _WINDOWS, online.shared_periods(queue, learner, start)
-    )
+    setting = Setting(cells, 1 if on_host else _WINDOWS, online.shared_periods(queue, learner, start))
     blocks = np.int32(
         max(layout().customers // (job.trials.size * online.BLOCK * (1 + queue.servers // 16)), 1)
     )
-    loop, first = _start(queue, learners, starts, words, job.replications, horizons, setting)
+    loop, first = _start(joinings, learners, starts, words, job.replications, horizons, setting)
     chunks, windows, left, is_open, done = [], 0, horizons.max(), True, 0.0
     while windows < (iterations or np.inf) and left > 0:
         if on_host and not is_open:
@@ -100,7 +99,7 @@ def _run_job(
                 loop = loop._replace(lanes=_after_host_work(own, _windows(learners, loop.lanes), loop.lanes))
         count = np.uint32(min(iterations - windows, _WINDOWS) if iterations else _WINDOWS)
         loop, records, status = _advance(
-            queue, learners, words, job.replications, loop, count, blocks, setting
+            queue, joinings, learners, words, job.replications, loop, count, blocks, setting
         )
         closed, left, is_open = _fetch(status)
         if closed > windows:

@@ -14,6 +14,7 @@ from jaxqueue._model.price import Price, entries, knots
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.separability import is_separable
 from jaxqueue._model.vetting import inspected, range_prices, require_gradient
+from jaxqueue._online.surface import surface_for
 from jaxqueue._simulation.tables import separated
 
 _CELLS = (64, 96, 128, 256, 1024, 4096)  # a window's table costs in proportion
@@ -29,8 +30,13 @@ class Prepared(NamedTuple):
             require_gradient(price, faults)
 
 
-def prepared(queue: Queue, joining: Joining, like: Price, bounds: tuple[float, float]) -> Prepared:
-    """Refuses an H with no accurate table somewhere in the range. Equal arguments give one object."""
+def prepared(
+    queue: Queue, joining: Joining, like: Price, bounds: tuple[float, float], stays_within: bool
+) -> Prepared:
+    """Refuses an H with no accurate table somewhere in the range. Equal arguments give one object.
+
+    `stays_within` promises that no price outside the bounds will be charged.
+    """
     queue = dataclasses.replace(queue, joining=joining.tuned(queue.service.mean))
     key = (
         digest((queue.joining, queue.arrival_rate, queue.service.mean)),
@@ -38,18 +44,19 @@ def prepared(queue: Queue, joining: Joining, like: Price, bounds: tuple[float, f
         bounds,
         jnp.result_type(float),
     )
-    return _prepared(_Question(key, queue, like, bounds))
+    return _prepared(_Question(key, stays_within, queue, like, bounds))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Question:
     key: Any
+    stays_within: bool
     queue: Queue = dataclasses.field(compare=False)
     like: Price = dataclasses.field(compare=False)
     bounds: tuple[float, float] = dataclasses.field(compare=False)
 
 
-@functools.lru_cache(maxsize=16)  # a study asks again for each of its trials
+@functools.lru_cache(maxsize=6)  # a study asks again for each of its trials; a surface holds up to 44 MB
 def _prepared(question: _Question) -> Prepared:
     queue, joining, prices = (
         question.queue,
@@ -72,4 +79,11 @@ def _prepared(question: _Question) -> Prepared:
         (price, found.faults.against_gradient(0)[:2])
         for price, found in zip(prices, inspections, strict=True)
     ]
+    scale = float(np.median([found.mesh.scale for found in inspections]))
+    if (
+        question.stays_within
+        and not knots(question.like)
+        and (surface := surface_for(queue, question.bounds, scale))
+    ):
+        return Prepared(surface, 0, faults)
     return Prepared(joining, min([most, *(cells for cells in _CELLS if cells >= ample)]), faults)

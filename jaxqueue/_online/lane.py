@@ -26,16 +26,22 @@ from jaxqueue._learners.window import (
 )
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.separability import with_table
+from jaxqueue._model.shared_table import with_table
 from jaxqueue._model.timetable import Periods
 from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._simulation.step import Demand, demand_at, step
 
 
+class Joinings(NamedTuple):
+    """As `prepared` gives them. The learner itself keeps the H that it was given."""
+
+    true: Any  # None if the learner believes in it, since one table then serves both
+    believed: Any
+
+
 class Setting(NamedTuple):
     """What a run is compiled for."""
 
-    knows_joining: bool  # the learner's H is the queue's, so one table serves both
     cells: int | None  # of a table
     windows: int  # closed in one call, at most
     periods: tuple[Periods, tuple[bool, ...]] | None = None  # as `shared_periods` gives them
@@ -56,9 +62,7 @@ class Lane(NamedTuple):
     price: Price
     memory: Any
     limits: Limits
-    meshes: tuple[
-        Mesh | None, Mesh | None
-    ]  # of the last tables: the queue's if it has its own, the learner's
+    meshes: tuple[Mesh | None, Mesh | None]  # of the last tables of the `Joinings`
     events: Events
     remaining: Array  # of the horizon, when the window opened
     cycle: Cycle | None  # under a timetable, and then the events are those of the period
@@ -89,10 +93,9 @@ class Terms(NamedTuple):
 
 
 def first_lane(
-    queue: Queue, setting: Setting, learner: Learner, start: Price, key: Array, horizon: Array
+    joinings: Joinings, setting: Setting, learner: Learner, start: Price, key: Array, horizon: Array
 ) -> Lane:
     price, memory = hooks.begun(learner, start, key)
-    joinings = (None if setting.knows_joining else queue.joining, learner.joining)
     meshes: Any = tuple(first_mesh(joining, price, setting.cells) for joining in joinings)
     if cycles.is_timed(learner, price):
         meshes = jax.tree.map(
@@ -101,13 +104,14 @@ def first_lane(
     return _opened(learner, price, memory, meshes, *cycles.first(learner, price, memory), horizon)
 
 
-def tables_of(queue: Queue, setting: Setting, learner: Learner, lane: Lane) -> tuple[Any, Tables]:
+def tables_of(joinings: Joinings, lane: Lane) -> tuple[Any, Tables]:
     """The window's meshes and tables; under a timetable, with a leading axis for its prices."""
 
     def at(price: Price, last: Any) -> tuple[Any, Tables]:
-        meshes = (next_mesh(queue.joining, price, last[0]), next_mesh(learner.joining, price, last[1]))
-        demand = None if setting.knows_joining else demand_at(queue.joining.curve(price, meshes[0]), 1.0)
-        return meshes, (price, demand, learner.joining and offer_at(learner.joining, price, meshes[1]))
+        true, believed = joinings
+        meshes = (next_mesh(true, price, last[0]), next_mesh(believed, price, last[1]))
+        demand = true and demand_at(true.curve(price, meshes[0]), 1.0)
+        return meshes, (price, demand, believed and offer_at(believed, price, meshes[1]))
 
     return (
         jax.vmap(at)(jnp.ravel(entries(lane.price)), lane.meshes)

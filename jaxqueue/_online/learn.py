@@ -1,6 +1,5 @@
 """`learn` and `study`: online learners against a simulated queue, many times over."""
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -21,7 +20,6 @@ from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.vetting import range_prices, require_queue, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._online.driver import run_trials
-from jaxqueue._online.joinings import prepared
 from jaxqueue._online.outcome import Learning, Study
 from jaxqueue._online.summary import summarise
 from jaxqueue._online.trials import default_horizon, require_feasible, trial_of
@@ -115,6 +113,10 @@ def _listed(values: Any) -> list[Any]:
     return list(values) if type(values) in (list, tuple, range) else [values]  # an optimizer is a named tuple
 
 
+def _has_own_projection(method: Any) -> bool:
+    return isinstance(method, Learner) and type(method).project is not Learner.project
+
+
 def _run(
     queue: Queue,
     key: Array,
@@ -135,7 +137,8 @@ def _run(
     if any(not is_same_kind(settings["start"], first) for settings in grid):
         raise ValueError("The starts must be all numbers, or all tariffs or timetables of one kind.")
     vet(queue, [*(settings["start"] for settings in grid), *range_prices(bounds, first)])
-    trials = [trial_of(queue, bounds, iterations, horizon, **settings) for settings in grid]
+    stays_within = not any(_has_own_projection(settings["method"]) for settings in grid)
+    trials = [trial_of(queue, bounds, stays_within, iterations, horizon, **settings) for settings in grid]
 
     is_known = not knots(first) or is_solvable(queue)
     best, curve = find_optimum(queue, key, bounds, first, progress) if is_known else (None, None)
@@ -144,7 +147,6 @@ def _run(
         usual = periods.cycle * max(np.ceil(usual / periods.cycle), _FEWEST_CYCLES)
     trials = [t if t.iterations or t.horizon else t._replace(horizon=usual) for t in trials]
     require_feasible(queue, trials, replications)
-    queue = dataclasses.replace(queue, joining=prepared(queue, queue.joining, first, bounds).joining)
     records = run_trials(queue, trials, words, replications, progress)
     rows = [
         summarise(queue, trial, words, own, best, curve) for trial, own in zip(trials, records, strict=True)

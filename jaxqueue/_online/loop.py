@@ -17,18 +17,16 @@ from jax import Array, lax
 from jaxqueue._learners import cycles
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.hooks import defines
-from jaxqueue._learners.window import (
-    Event,
-    Window,
-)
+from jaxqueue._learners.window import Event, Window
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.separability import split_table
+from jaxqueue._model.shared_table import split_table
 from jaxqueue._model.timetable import Periods, periods_of
 from jaxqueue._numerics.cpu import as_kernel, fits_a_kernel, scan_flat
 from jaxqueue._numerics.uniforms import threefry
 from jaxqueue._online.lane import (
     Events,
+    Joinings,
     Lane,
     Record,
     Setting,
@@ -83,7 +81,7 @@ def _each_lane(function: Any, learners: Learner, *arguments: Any) -> Any:
 
 
 def start(
-    queue: Queue,
+    joinings: Joinings,
     learners: Learner,
     starts: Price,
     words: Array,
@@ -96,7 +94,7 @@ def start(
     def one(learner: Learner, start: Price, replication: Array, horizon: Array) -> Lane:
         bits = jnp.stack(threefry(words, replication, jnp.uint32(0xFFFFFFFE)))
         return first_lane(
-            queue, setting, learner, start, jax.random.wrap_key_data(bits, impl="threefry2x32"), horizon
+            joinings, setting, learner, start, jax.random.wrap_key_data(bits, impl="threefry2x32"), horizon
         )
 
     lanes = _each_lane(one, learners, starts, replications, horizons)
@@ -105,6 +103,7 @@ def start(
 
 def advance(
     queue: Queue,
+    joinings: Joinings,
     learners: Learner,
     words: Array,
     replications: Array,
@@ -118,8 +117,7 @@ def advance(
     Also gives the windows closed in all, the longest time left, and whether any window is open.
     """
     sampler = queue.service.sampler()
-    queue, learners, shared = _without_shared_tables(queue, learners)
-    shared = (None, shared[1]) if setting.knows_joining else shared
+    bare, shared = zip(*map(split_table, joinings), strict=True)
     first, last, on_host = loop.windows, loop.windows + count, defines(learners, "on_host")
 
     def serve_blocks(
@@ -159,7 +157,7 @@ def advance(
         return lax.cond(jnp.any(loop.lanes.events.open), lambda loop: loop, end, loop), blocks
 
     def fill(loop: Loop, blocks: Array) -> tuple[Loop, Array]:
-        meshes, tables = _each_lane(functools.partial(tables_of, queue, setting), learners, loop.lanes)
+        meshes, tables = jax.vmap(functools.partial(tables_of, Joinings(*bare)))(loop.lanes)
         loop = loop._replace(lanes=loop.lanes._replace(meshes=meshes))
         if setting.periods is None:
             return serve_blocks(
@@ -214,15 +212,6 @@ def best_prices(learners: Learner, lanes: Lane) -> Array:
     return _each_lane(
         lambda x, lane: entries(x.project(x.best_price(lane.price, lane.memory))), learners, lanes
     )
-
-
-def _without_shared_tables(queue: Queue, learners: Learner) -> tuple[Queue, Learner, tuple[Any, Any]]:
-    """The one table of a separable H is kept out of each lane's terms, or `vmap` would copy it for each."""
-    joinings, tables = zip(*(split_table(owner.joining) for owner in (queue, learners)), strict=True)
-    owners = eqx.tree_at(
-        lambda pair: [x.joining for x in pair], (queue, learners), joinings, is_leaf=lambda x: x is None
-    )
-    return *owners, tables
 
 
 def _serve_block(

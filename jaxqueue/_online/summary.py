@@ -1,5 +1,6 @@
 """From the records of a run's windows to its result: prices, regret, and what went wrong."""
 
+import dataclasses
 from typing import NoReturn
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from jaxqueue._estimate import mean_of, plain
 from jaxqueue._model.price import with_entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.separability import Separated
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import vetted_case
 from jaxqueue._online.customer_log import Source
@@ -61,7 +61,7 @@ def summarise(
         realized_regrets=realized,
         warnings=tuple(_doubts(name, final, stalled, best, curve)),
         _source=Source(
-            queue,
+            dataclasses.replace(queue, joining=trial.joinings.true or trial.joinings.believed),
             trial.start,
             words,
             durations,
@@ -74,16 +74,10 @@ def summarise(
 
 def _refuse_nan(queue: Queue, trial: Trial, prices: np.ndarray) -> NoReturn:
     lost = np.argwhere(~np.isfinite(prices))
-    if (
-        lost.size and (window := lost[0, 1]) and trial.learner.joining
-    ):  # H may have no slope at the last price
+    # H may have no slope at the last price.
+    if lost.size and (window := lost[0, 1]) and trial.learner.joining:
         last = with_entries(trial.start, prices[lost[0, 0], window - 1])
-        joining = trial.learner.joining
-        vetted_case(
-            Queue(1, queue.service, joining.function if isinstance(joining, Separated) else joining),
-            last,
-            PRICE,
-        )
+        vetted_case(Queue(1, queue.service, trial.learner.joining), last, PRICE)
     where = f" after window {lost[0, 1]} of replication {lost[0, 0]}" if lost.size else ""
     raise ValueError(f"The price became NaN{where}. Check the learner or its optimizer.")
 

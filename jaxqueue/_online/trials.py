@@ -1,6 +1,7 @@
 """From what the user asked to a trial that is fit to run, refusing at once what would be wrong or endless."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,9 +17,11 @@ from jaxqueue._learners.methods import make_learner
 from jaxqueue._model.parameters import real, whole
 from jaxqueue._model.price import Price, clock_starts, describe, entries
 from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.shared_table import unshared
 from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._online.driver import Trial
 from jaxqueue._online.joinings import prepared
+from jaxqueue._online.lane import Joinings
 from jaxqueue._optimum.optimum import Optimum
 from jaxqueue._simulation.runs import check_size, is_closed
 
@@ -28,7 +31,13 @@ _DEFAULT_CUSTOMERS = 20_000  # with no length given, a run lasts as long as thes
 
 
 def trial_of(
-    queue: Queue, bounds: tuple[float, float], iterations: Any, horizon: Any, start: Price, **settings: Any
+    queue: Queue,
+    bounds: tuple[float, float],
+    stays_within: bool,
+    iterations: Any,
+    horizon: Any,
+    start: Price,
+    **settings: Any,
 ) -> Trial:
     learner = learner_for(queue, bounds, **settings)
     require_within_bounds(learner, start)
@@ -47,17 +56,15 @@ def trial_of(
         iterations = whole(
             "iterations", paper.ITERATIONS if iterations is None else iterations, 1, MOST_ITERATIONS
         )
-    world = prepared(queue, queue.joining, start, bounds)
-    own = (
-        world
-        if learner.joining is queue.joining
-        else learner.joining and prepared(queue, learner.joining, start, bounds)
-    )
+    ready = functools.partial(prepared, queue, like=start, bounds=bounds, stays_within=stays_within)
+    world = ready(queue.joining)
+    own = world if learner.joining is queue.joining else learner.joining and ready(learner.joining)
     if own:
         own.require_gradient()
-        learner = _with(learner, joining=own.joining)
+        learner = _with(learner, joining=unshared(own.joining))
+    joinings = Joinings(None if own is world else world.joining, own and own.joining)
     return Trial(
-        learner, start, iterations, horizon, max(world.cells, own.cells if own else 0) or None, own is world
+        learner, start, iterations, horizon, max(world.cells, own.cells if own else 0) or None, joinings
     )
 
 

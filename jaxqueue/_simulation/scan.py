@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqueue._model.law import Sampler, Service
-from jaxqueue._model.price import Price, entries, knots, quote, shares
+from jaxqueue._model.price import Price, climbs, entries, knots, shares, steepness
 from jaxqueue._numerics.cpu import as_kernel, scan_flat
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.uniforms import uniform_pair
@@ -75,14 +75,11 @@ def run(
         customers = _unsigned(span.start) + _unsigned(index) * size + jnp.arange(size, dtype=jnp.uint32)
         counted = (customers >= _unsigned(span.first)) & (customers < _unsigned(span.stop))
         inputs = (*draws(words, sampler, replications, customers), counted.astype(float))
-        # A payment's derivative in the tariff's own prices is only their shares, which are cheaper to sum.
-        carry = (workload, nothing, [zero] * len(knots(price)))
-        workload, totals, paid = scan(demand, lax.stop_gradient(tariff), levels, carry, inputs)
+        carry = (workload, nothing, tariff and climbs(tariff, lax.stop_gradient(zero)))
+        workload, totals, climbed = scan(demand, lax.stop_gradient(tariff), levels, carry, inputs)
         if totals.payment is not None:
-            change = entries(tariff) - lax.stop_gradient(entries(tariff))
-            totals = totals._replace(
-                payment=totals.payment + jnp.sum(change[:, None] * jnp.stack(paid), axis=0)
-            )
+            paid = entries(tariff)[:, None] * shares(climbed, jnp.sum(counted, dtype=float))
+            totals = totals._replace(payment=totals.payment + jnp.sum(paid, axis=0))
         return workload, totals if fixed else totals._replace(trend=totals.wait * _distance(customers, span))
 
     # Summing each block apart keeps float32 accurate.
@@ -109,21 +106,25 @@ def _distance(customers: Array, span: Span) -> Array:
 
 
 def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> tuple[Array, Totals, Any]:
-    def serve(
-        workload: Array, totals: Totals, paid: Any, exponential: Array, service: Array, weight: Array
-    ) -> tuple:
+    def serve(workload: Array, exponential: Array, service: Array) -> tuple[Array, Totals]:
         customer = step(demand, workload, exponential, service)
         chances = jax.tree.map(lambda level: wait_chance(demand, workload, level), levels)
-        terms = Totals(
-            customer.interarrival, customer.wait, tariff and quote(tariff, customer.wait), *chances
-        )
-        own = shares(tariff, lax.stop_gradient(customer.wait))
-        return customer.workload, *jax.tree.map(
-            lambda total, term: total + weight * term, (totals, paid), (terms, own)
-        )
+        return customer.workload, Totals(customer.interarrival, customer.wait, None, *chances)
 
-    serve_all = jax.vmap(serve, in_axes=(-1, 0, 0, 0, 0, None), out_axes=(-1, 0, 0))
-    return scan_flat(lambda carry, x: serve_all(*carry, *x), carry, inputs)
+    def serve_all(carry: tuple[Array, Totals, Any], row: tuple[Array, Array, Array]) -> tuple:
+        (workload, *sums), (*drawn, weight), climbed = carry, row, None
+        workload, terms = jax.vmap(serve, in_axes=(-1, 0, 0), out_axes=(-1, 0))(workload, *drawn)
+        if (
+            tariff
+        ):  # payments follow from the summed climbs, so all that is left is how they move with the wait
+            wait = lax.stop_gradient(terms.wait)
+            terms, climbed = (
+                terms._replace(payment=steepness(tariff, wait) * (terms.wait - wait)),
+                climbs(tariff, wait),
+            )
+        return workload, *jax.tree.map(lambda total, term: total + weight * term, sums, [terms, climbed])
+
+    return scan_flat(serve_all, carry, inputs)
 
 
 _tuned_scan = as_kernel(_scan)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxqueue._model.curves import Curve, negligible
 from jaxqueue._model.evaluation import chance
-from jaxqueue._model.separability import split_table, with_table
+from jaxqueue._model.shared_table import split_table, with_table
 from jaxqueue._model.timetable import Periods, charged_while_open, periods_of
 from jaxqueue._model.vetting import Case
 from jaxqueue._simulation.long_run import Constants

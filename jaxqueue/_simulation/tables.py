@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.curves import Curve, resampled, tabulate
+from jaxqueue._model.curves import Curve, LookupCurve, resampled, tabulate
 from jaxqueue._model.evaluation import chance
 from jaxqueue._model.faults import Inspection
 from jaxqueue._model.price import Price, entries, knots
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.separability import Separated, is_separable
+from jaxqueue._model.separability import is_separable
+from jaxqueue._model.shared_table import SharedJoining
 from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._model.vetting import Case, case_from, inspected
 from jaxqueue._numerics.cpu import host_jit
@@ -25,10 +26,8 @@ from jaxqueue._numerics.forward import push_forward
 from jaxqueue._simulation.step import demand_at
 
 _MOST_BREAKS = 72  # a tariff's and a few more; each costs every customer two comparisons
-_CUSTOMERS, _RELATIVE = (
-    1e-7,
-    1e-9,
-)  # how far a resampled curve may miss: in expected customers, or of its level
+_CUSTOMERS, _RELATIVE = 1e-7, 1e-9  # how far a table may miss: in expected customers, or of its level
+SLOPE_SLACK = 100  # how much farther its derivative may, times the variable
 
 
 class Table(NamedTuple):
@@ -52,7 +51,7 @@ def table_for(cases: Sequence[Case], variable: Variable | None) -> Table | None:
     return _table(stacked, None, variable, several)[0]
 
 
-def separated(queue: Queue, prices: np.ndarray) -> tuple[Separated, Price, Inspection]:
+def separated(queue: Queue, prices: np.ndarray) -> tuple[SharedJoining, Price, Inspection]:
     """A separable H with its one table, made at the price among these at which most join; and H there."""
     price = np.asarray(prices[int(np.argmax(probe(queue.joining, prices, 0.0).values))])
     found = inspected(queue.joining, price)
@@ -64,12 +63,24 @@ def separated(queue: Queue, prices: np.ndarray) -> tuple[Separated, Price, Inspe
         ],
         None,
     )
-    return Separated(queue.joining, table and table.curve), price, found
+    return SharedJoining(queue.joining, table and table.curve), price, found
+
+
+def allowed_miss(service: Any, scale: Any, gap: Any, waits: Any, levels: Any) -> Any:
+    """In the level, from the mean service, H's scale and the `empty_gap`. It works on NumPy arrays too."""
+    usual = 30 * (service + scale * (1 + service / gap))  # only a rare service leads to longer waits
+    relative = max(_RELATIVE, 30 * float(jnp.finfo(levels.dtype).eps))
+    return _CUSTOMERS * gap * (1 + abs(waits) / usual) ** 2 + relative * levels
 
 
 def stack(trees: Sequence[Any]) -> Any:
     """Pytrees of one structure along a leading axis; but one alone as it is, which runs faster."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees) if len(trees) > 1 else trees[0]
+
+
+def _constants(curve: LookupCurve) -> list[Array]:
+    """What has no derivative. Every customer would pay for one of 0."""
+    return [curve.origin, curve.rate, curve.forward.coefficients[3], curve.backward.coefficients[3]]
 
 
 def _tables(case: Case, breaks: Array | None, variable: Variable | None, several: bool) -> tuple[Table, Any]:
@@ -101,9 +112,7 @@ def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> t
     else:
         (curve, checks), (d_curve, d_checks) = with_derivative(built, variable)
         if breaks is not None:
-            d_curve = eqx.tree_at(
-                lambda c: [x.coefficients[3] for x in (c.forward, c.backward)], d_curve, [None] * 2
-            )
+            d_curve = eqx.tree_at(_constants, d_curve, replace_fn=lambda _: None)
     if has_one_shape:
         d_at_zero = with_derivative(lambda queue, price: chance(queue.joining, price, 0.0), PRICE)[1]
         d_curve = eqx.tree_at(
@@ -113,14 +122,9 @@ def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> t
         return Table(curve, d_curve), None
 
     (waits, levels, misses), gap = checks, demand_at(curve, case.queue.arrival_rate).empty_gap
-    service = case.queue.service.mean
-    usual = 30 * (service + mesh.scale * (1 + service / gap))  # only a rare service leads to longer waits
-    allowed = (
-        _CUSTOMERS * gap * (1 + jnp.abs(waits) / usual) ** 2
-        + max(_RELATIVE, 30 * float(jnp.finfo(levels.dtype).eps)) * levels
-    )
+    allowed = allowed_miss(case.queue.service.mean, mesh.scale, gap, waits, levels)
     is_accurate = jnp.all(jnp.abs(misses) <= allowed)
     if variable and d_checks is not None:
         size = jnp.max(jnp.abs(variable.value(case.queue, case.price)))
-        is_accurate &= jnp.all(jnp.abs(d_checks[2]) * jnp.where(size > 0, size, 1) <= 100 * allowed)
+        is_accurate &= jnp.all(jnp.abs(d_checks[2]) * jnp.where(size > 0, size, 1) <= SLOPE_SLACK * allowed)
     return Table(curve, d_curve), is_accurate

@@ -258,6 +258,6 @@ def test_optimizers_with_keys_and_counters_run_in_batches(name):
 def test_a_separable_function_is_learned_as_its_closed_form_is():
     options = {"bounds": BOUNDS, "start": 10, "method": "paper", "iterations": 20}
     closed = jq.learn(PAPER_3, KEY, **options)
-    for formula in ("exp(-0.1*p - 0.2*v)", "exp(-0.1*p - 0.2*v + 0*p*v)"):  # one table; one for each window
+    for formula in ("exp(-0.1*p - 0.2*v)", "exp(-0.1*p - 0.2*v + 0*p*v)"):  # a curve; a surface
         run = jq.learn(dataclasses.replace(PAPER_3, joining=formula), KEY, **options)
         np.testing.assert_allclose(run.prices, closed.prices, rtol=1e-6)
