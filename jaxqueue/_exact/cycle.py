@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqueue._exact.exponential import exponential
 from jaxqueue._exact.forward import Forward
 from jaxqueue._exact.polynomials import MODES
 from jaxqueue._exact.sampling import Quadrature, Samples
-
-_STEP = 1e-30  # f(x + i·step) has the imaginary part step·f′(x), with no cancellation
 
 
 class Demand(NamedTuple):
@@ -47,28 +46,30 @@ def periodic_solution(
     modes: int,
     with_gradient: bool,
 ) -> Cycle:
-    from scipy.linalg import expm  # slow to import
-
     servers, count, nodes = forward.servers, demand.lengths.size, samples.pieces.nodes
-    at_zero, load, margins = samples.at_zero[0], samples.values, demand.margins
-    if with_gradient:  # a period depends on no price but its own, so one step serves them all
-        at_zero, load = at_zero + 1j * _STEP * samples.at_zero[1], load + 1j * _STEP * samples.slopes
-        margins = margins + 1j * _STEP
-    at_zero, load = demand.rates * at_zero[demand.sample], demand.rates[:, None, None] * load[demand.sample]
+    # A period depends on no price but its own, so one derivative, along a first axis, serves them all.
+    at_zero = demand.rates * samples.at_zero[: 1 + with_gradient, demand.sample]
+    load = demand.rates[:, None, None] * samples.values[: 1 + with_gradient, demand.sample]
     generators = forward.generators(at_zero, quadrature.products(load), modes)
-    size, mass = generators.shape[-1], forward.mass[forward.kept(modes)]
+    size, mass = generators.shape[-1], forward.mass(modes)
 
     # One more entry of the state adds up the profit.
-    earning = quadrature.means(load * (margins[:, None, None] - demand.holding * nodes))[..., :modes]
-    earning = np.hstack([np.outer(at_zero * margins, np.ones(servers)), earning.reshape(count, -1)])
-    money = np.abs(earning).max() or 1.0
-    extended = np.zeros((count, size + 1, size + 1), generators.dtype)
-    extended[:, :size, :size], extended[:, :size, size] = generators, earning / money
-    kinds = np.column_stack([demand.lengths, demand.rates, demand.sample])
-    _, distinct, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
-    across = expm(extended[distinct] * demand.lengths[distinct, None, None])[kind.ravel()]
+    at_once, later = at_zero * demand.margins, load * (demand.margins[:, None, None] - demand.holding * nodes)
+    at_once[1:] += at_zero[0]
+    later[1:] += load[0]
+    extended = np.zeros((*at_zero.shape, size + 1, size + 1))
+    extended[..., :size, :size], extended[..., :servers, size] = generators, at_once[..., None]
+    extended[..., servers:size, size] = quadrature.means(later)[..., :modes].reshape(*at_zero.shape, -1)
+    money = np.abs(extended[0, ..., size]).max() or 1.0
+    extended[..., size] /= money
+    kinds = list(zip(demand.lengths.tolist(), demand.rates.tolist(), demand.sample.tolist(), strict=True))
+    known = {
+        (time, rate, sample): exponential(extended[:, k] * time) if rate else forward.drained(modes, time)
+        for (time, rate, sample), k in dict(zip(kinds, range(count), strict=True)).items()
+    }
+    across = [known[kind] for kind in kinds]
 
-    steps, whole = np.ascontiguousarray(across.real), np.eye(size + 1)
+    steps, whole = [pair[0] for pair in across], np.eye(size + 1)
     for step in steps:
         whole = whole @ step
     empty = np.eye(size)[0]
@@ -82,16 +83,16 @@ def periodic_solution(
     if with_gradient:
         worth = np.append(inverse @ whole[:size, size], 1)  # of each entry of the state, from then on
         for k in reversed(range(count)):
-            gradient[k] = starts[k] @ across[k, :size].imag @ worth * (money / _STEP / demand.lengths.sum())
+            gradient[k] = starts[k] @ across[k][1, :size] @ worth * (money / demand.lengths.sum())
             worth = steps[k] @ worth
 
     # A state's mean over a period, times the generator, is its change per unit time.
-    system = generators.real + np.outer(mass, empty)
+    system = generators[0] + np.outer(mass, empty)
     changes = (ends - starts) / demand.lengths[:, None] + empty
     means = np.linalg.solve(system.swapaxes(1, 2), changes[..., None])[..., 0]
     idle, by_cell = means[:, :servers], np.zeros((2, count, forward.cells, MODES))
     by_cell[..., :modes] = np.stack([starts, means])[..., servers:].reshape(2, count, -1, modes)
-    joiners = load.real * np.einsum("kpm,pnm->kpn", by_cell[1][:, quadrature.cell], quadrature.weighted)
+    joiners = load[0] * np.einsum("kpm,pnm->kpn", by_cell[1][:, quadrature.cell], quadrature.weighted)
     busy = by_cell[1, :, :, 0].sum(axis=1) + idle @ np.arange(servers) / servers
     waits = (joiners * nodes).sum(axis=(1, 2))
-    return Cycle(at_zero.real * idle.sum(axis=1), joiners, waits, busy, by_cell, gradient)
+    return Cycle(at_zero[0] * idle.sum(axis=1), joiners, waits, busy, by_cell, gradient)

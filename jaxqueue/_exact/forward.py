@@ -9,12 +9,11 @@ A *state* holds the probability of each number of busy servers short of all, and
 each mode of each cell. The drain is taken from upwind, which keeps the scheme stable under any overload.
 """
 
-import functools
-
 import numpy as np
 from numpy.polynomial import legendre
 
 from jaxqueue._exact.cells import Mesh
+from jaxqueue._exact.exponential import exponential
 from jaxqueue._exact.polynomials import MODES, basis
 
 _AT_LEFT, _AT_RIGHT = basis(np.array([0.0, 1.0]), MODES)
@@ -50,6 +49,8 @@ class Forward:
         self._draining, self._arriving = np.zeros((2, servers + cells * MODES, servers + cells * MODES))
         self._draining[servers:] = self._change(-density, -density @ _AT_LEFT)
         self._arriving[servers - 1] = joining[0]
+        self._by_modes: dict[int, tuple[np.ndarray, ...]] = {}
+        self._drained: dict[tuple[int, float], np.ndarray] = {}
         busy = np.arange(1, servers)
         self._draining[busy, busy - 1], self._draining[busy, busy] = busy / servers, -busy / servers
         self._arriving[busy - 1, busy], self._arriving[busy - 1, busy - 1] = 1, -1
@@ -62,24 +63,35 @@ class Forward:
         idle[:, -1] = -at_edges[:, 0]
         return np.hstack([idle, modes.reshape(len(modes), -1)])
 
-    @functools.cached_property
-    def mass(self) -> np.ndarray:
-        """A state times this is its total probability."""
-        return np.append(np.ones(self.servers), np.tile(np.eye(MODES)[0], self.cells))
+    def mass(self, modes: int) -> np.ndarray:
+        """A state with this many modes in a cell, times this, is its total probability."""
+        return self._parts(modes)[3]
 
-    def kept(self, modes: int) -> np.ndarray:
-        """The entries of a state that remain with only this many modes in a cell."""
-        return np.flatnonzero(np.append(np.ones(self.servers), np.tile(np.arange(MODES) < modes, self.cells)))
+    def drained(self, modes: int, time: float) -> np.ndarray:
+        """The `exponential` for a closed period, with one more entry of the state that stays as it is."""
+        if (modes, time) not in self._drained:
+            matrix = np.pad(self._parts(modes)[0] * time, (0, 1))
+            self._drained[modes, time] = np.concatenate([exponential(matrix[None]), 0 * matrix[None]])
+        return self._drained[modes, time]
 
     def generators(self, at_zero: np.ndarray, products: np.ndarray, modes: int) -> np.ndarray:
         """For each period, the matrix A of d(state)/dt = state·A.
 
         `at_zero` is each period's load on an idle server, and `products` [period, cell, mode, mode] the mean
-        of its load times two modes.
+        of its load times two modes. All have a first axis for the value and its derivative.
         """
-        kept = self.kept(modes)
-        block = np.ix_(kept, kept)
-        matrices = self._draining[block] + at_zero[:, None, None] * self._arriving[block]
-        joining = products[:, :, :modes] @ self._joining[:, :, kept]
-        matrices[:, self.servers :] += joining.reshape(len(at_zero), -1, kept.size)
+        draining, arriving, joining, _ = self._parts(modes)
+        matrices = at_zero[..., None, None] * arriving
+        matrices[0] += draining
+        matrices[..., self.servers :, :] += (products[..., :modes, :] @ joining).reshape(
+            *at_zero.shape, -1, len(arriving)
+        )
         return matrices
+
+    def _parts(self, modes: int) -> tuple[np.ndarray, ...]:
+        if modes not in self._by_modes:
+            mode = np.append(np.zeros(self.servers), np.tile(np.arange(MODES), self.cells))
+            block = np.ix_(kept := np.flatnonzero(mode < modes), kept)
+            joining, mass = self._joining[:, :, kept].copy(), 1.0 * (mode[kept] == 0)
+            self._by_modes[modes] = self._draining[block], self._arriving[block], joining, mass
+        return self._by_modes[modes]

@@ -11,16 +11,16 @@ from jaxqueue._exact.crossing import Errors, State, nobody_joins
 from jaxqueue._exact.cycle import Cycle, Demand, periodic_solution
 from jaxqueue._exact.forward import Forward
 from jaxqueue._exact.kernel import Kernel
-from jaxqueue._exact.load import FOREVER, NOBODY, Load, UnsolvableError
+from jaxqueue._exact.load import FOREVER, NOBODY, Load, Loads, UnsolvableError
 from jaxqueue._exact.polynomials import MODES
-from jaxqueue._exact.sampling import Quadrature, Samples, breaks_of, loads_at, sample
+from jaxqueue._exact.sampling import Samples, breaks_of, loads_at, quadrature_of, sample
 from jaxqueue._model.price import Price, describe
 from jaxqueue._model.queue import Queue, profit_rate
 from jaxqueue._model.timetable import Periods, charged_while_open
 
 TOLERANCE = 3e-5
-ROUGH = 3e-3  # from this tolerance on there are fewer modes, and one estimate of the error serves near prices
-_NEAR = 0.15  # relatively
+ROUGH = 3e-3  # from this tolerance on it has half the modes, and one estimate of the error serves for many
+_HEAVIER = 1.2  # by how much the heaviest load may grow before it is estimated again
 _ROUNDS = 40
 _SAFETY = 6  # where the density is not smooth, the modes left out may add more than the last two kept
 _MOST_STATES, _MOST_WORK = 1300, 1.5e9  # the work is the periods times the cube of the states
@@ -52,9 +52,10 @@ class PeriodicSolver:
         self._edges: np.ndarray | None = like._edges if like else None
         self._is_frozen = self._edges is not None
         self._is_rough = tolerance >= ROUGH and not distribution
-        self._modes: int = like._modes if like else MODES - 2 * self._is_rough
-        self._checked: tuple[np.ndarray, float] | None = None  # the last prices with an error of their own
+        self._modes: int = like._modes if like else MODES - 4 * self._is_rough
+        self._checked = (0.0, 0.0)  # the heaviest load when the error was last estimated, and that error
         self._forward: Forward | None = None
+        self._loads: Loads | None = None  # at the present prices, on its mesh
         self.pieces: Mesh | None = None  # on whose nodes the last state's joiners are
 
     def solve(self, periods: Periods, price: Price, gradient: bool) -> State:
@@ -62,10 +63,10 @@ class PeriodicSolver:
         charged = np.asarray(charged_while_open(periods, queue.arrival_rate, price), float)
         prices, index = np.unique(charged, return_inverse=True)
         rates = np.asarray(periods.rates(queue.arrival_rate), float)
-        margins = charged - float(queue.holding_cost * queue.service.mean)
-        demand = Demand(periods.lengths / unit, rates, index, margins, float(queue.holding_cost) * unit)
-        ends = rates[:, None] * self._unit.at(charged[:, None], np.array([0, FOREVER * queue.servers])).values
-        if ends[:, 0].max() <= NOBODY:
+        holding = float(queue.holding_cost) * unit
+        demand = Demand(periods.lengths / unit, rates, index, charged - holding * queue.servers, holding)
+        ends = rates[:, None] * self._ends(prices)[index]
+        if (heaviest := ends[:, 0].max()) <= NOBODY:
             return nobody_joins(queue, price)
         if ends[:, 1] @ periods.shares >= 1:
             raise UnsolvableError(f"The queue is unstable over the cycle at {describe(price)}.")
@@ -75,7 +76,7 @@ class PeriodicSolver:
                 "and some join however long the wait. Estimate the other figures with simulate."
             )
 
-        best, known = None, self._known_error(charged)
+        best, known = None, self._known_error(heaviest)
         if (edges := self._edges) is not None:
             best = self._attempt(edges, prices, demand, gradient, known)
         # Cells that suited another price are worth a try, but to add to them would only ever slow it.
@@ -84,17 +85,24 @@ class PeriodicSolver:
         best = self._refined(edges, best, prices, demand, gradient)
         if not best:
             return nobody_joins(queue, price, error=np.inf)
-        self._checked = self._checked if best.error == known else (charged, best.error)
+        self._checked = self._checked if best.error == known else (heaviest, best.error)
         self.pieces = best.samples.pieces
         return self._state(periods, charged, best)
 
-    def _known_error(self, charged: np.ndarray) -> float | None:
+    def _ends(self, prices: np.ndarray) -> np.ndarray:
+        """The load at no wait and at the longest. The last cells' loads come with them, at little cost."""
+        mesh = self._forward and self._forward.mesh
+        points = mesh.points[: 1 + mesh.nodes.size] if mesh else np.zeros(1)
+        loads = self._unit.at(prices[:, None], np.append(points, FOREVER * self.queue.servers))
+        self._loads = Loads(*(x[:, :-1] for x in loads)) if mesh else None
+        return loads.values[:, [0, -1]]
+
+    def _known_error(self, heaviest: float) -> float | None:
         """That from too few modes, if it need not be estimated again."""
         if self._is_frozen:
             return 0.0
-        if not (self._is_rough and self._checked and self._checked[0].size == charged.size):
-            return None
-        return self._checked[1] if np.allclose(charged, self._checked[0], rtol=_NEAR, atol=0) else None
+        load, error = self._checked
+        return error if self._is_rough and heaviest <= _HEAVIER * load else None
 
     def _refined(
         self, edges: np.ndarray, found: _Attempt | None, prices: np.ndarray, demand: Demand, gradient: bool
@@ -122,7 +130,7 @@ class PeriodicSolver:
         forward = self._forward
         is_same = forward is not None and np.array_equal(forward.mesh.edges, edges)
         mesh = forward.mesh if forward and is_same else Mesh(self.kernel, edges, self.queue.servers)
-        loads = loads_at(self._unit, prices, mesh)
+        loads, self._loads = (is_same and self._loads) or loads_at(self._unit, prices, mesh), None
         if (breaks := breaks_of(self._unit, prices, mesh, loads)).size:
             mesh = mesh.with_edges(_apart(breaks, edges) if breaks.size <= _MOST_BREAKS else breaks[:0])
         size = self.queue.servers + self._modes * mesh.widths.size
@@ -132,20 +140,20 @@ class PeriodicSolver:
             forward = self._forward = Forward(mesh)
         pieces, known = (mesh.with_edges(breaks), None) if breaks.size else (mesh, loads)
         samples = sample(self._unit, prices, pieces, known, self.tolerance)
-        problem = (forward, Quadrature(mesh, samples.pieces), samples, demand)
+        problem = (forward, quadrature_of(mesh, samples.pieces), samples, demand)
         cycle = periodic_solution(*problem, self._modes, gradient and math.isnan(samples.no_slope))
         if self._is_frozen:
             return _Attempt(mesh, samples, cycle, 0.0, 0.0)
         if error is None:
-            rougher = periodic_solution(*problem, self._modes - 2, False)
-            error = _SAFETY * _difference(cycle, rougher, demand.lengths, self.distribution)
+            other = periodic_solution(*problem, self._modes + (2 if self._is_rough else -2), False)
+            error = _SAFETY * _difference(cycle, other, demand.lengths, self.distribution)
         return _Attempt(mesh, samples, cycle, error, _tail(mesh, samples.pieces, cycle, demand.lengths))
 
     def _state(self, periods: Periods, charged: np.ndarray, found: _Attempt) -> State:
         cycle, unit, none = found.cycle, self._unit.unit, np.zeros(0)
-        served = np.maximum(cycle.flow, 0) * periods.shares
+        served = np.maximum(cycle.flow, 0) * (shares := periods.shares)
         total = served.sum()
-        payment, wait = served @ charged / total, max(cycle.waits @ periods.shares / total * unit, 0.0)
+        payment, wait = served @ charged / total, max(cycle.waits @ shares / total * unit, 0.0)
         error = found.error + found.tail + found.samples.error + self.kernel.error
         return State(
             throughput=float(total / unit),
@@ -154,8 +162,8 @@ class PeriodicSolver:
             profit=float(profit_rate(self.queue, total / unit, payment, wait)),
             gradient=periods.by_price(cycle.gradient) / unit,
             shares=periods.by_price(served) / total,
-            joiners=np.tensordot(periods.shares, cycle.joiners, 1) / total,
-            unhindered=float(cycle.at_zero @ periods.shares / total),
+            joiners=shares @ cycle.joiners.swapaxes(0, 1) / total,
+            unhindered=float(cycle.at_zero @ shares / total),
             errors=Errors(none, none, none, 0.0, error if np.isfinite(error) else np.inf),
             no_slope=found.samples.no_slope,
             cycle=cycle,
@@ -194,7 +202,7 @@ def _difference(cycle: Cycle, other: Cycle, lengths: np.ndarray, distribution: b
         misses = np.cumsum((cycle.joiners - other.joiners).reshape(lengths.size, -1), axis=1)
         misses = np.abs(misses + (cycle.at_zero - other.at_zero)[:, None]).max(axis=1)
         differences.append(np.max(misses / np.maximum(cycle.flow, flow / 100)))
-    return float(np.nan_to_num(np.max(differences), nan=np.inf))
+    return float(np.fmin(np.max(differences), np.inf))
 
 
 def _tail(mesh: Mesh, pieces: Mesh, cycle: Cycle, lengths: np.ndarray) -> float:
@@ -202,7 +210,7 @@ def _tail(mesh: Mesh, pieces: Mesh, cycle: Cycle, lengths: np.ndarray) -> float:
     last = pieces.edges[1:] > mesh.edges[-2]
     waits = np.abs((cycle.joiners * pieces.nodes)[:, last].sum(axis=(1, 2))) @ lengths
     share = waits / (np.abs(cycle.waits) @ lengths + 1e-8 * np.abs(cycle.flow) @ lengths)
-    return float(np.nan_to_num(np.abs(cycle.states[1, :, -1, 0]).max() + 3 * share, nan=np.inf))
+    return float(np.fmin(np.abs(cycle.states[1, :, -1, 0]).max() + 3 * share, np.inf))
 
 
 def _remedies(found: _Attempt, modes: int, tolerance: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Each period's load at quadrature nodes, on pieces of a mesh's cells in which it is smooth."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,11 @@ _ROUNDS, _MOST_PIECES = 45, 1500
 
 
 class Samples(NamedTuple):
-    """The load for an arrival rate of 1 at each of some prices. Arrays are [price, piece, node]."""
+    """The load for an arrival rate of 1 at each of some prices. Slopes are in the price."""
 
     pieces: Mesh
     at_zero: np.ndarray  # [value or slope, price]
-    values: np.ndarray
-    slopes: np.ndarray  # in the price, with the motion of a jump at the node beside it
+    values: np.ndarray  # [value or slope, price, piece, node]; a jump's motion is at the node beside it
     no_slope: float  # a wait at which H has none, or NaN
     error: float  # of the quadrature, relative
 
@@ -58,7 +58,7 @@ def sample(unit: Load, prices: np.ndarray, pieces: Mesh, loads: Loads | None, to
     unknown = pieces.points[np.nonzero(~np.isfinite(loads.slopes))[1]]
     no_slope = float(unknown[0] * unit.unit) if unknown.size else np.nan
     at_zero = np.stack([loads.values[:, 0], loads.slopes[:, 0]])
-    return Samples(pieces, at_zero, values, slopes, no_slope, float(errors.sum()))
+    return Samples(pieces, at_zero, np.stack([values, slopes]), no_slope, float(errors.sum()))
 
 
 def _at_price(unit: Load, price: np.ndarray) -> Load:
@@ -78,19 +78,22 @@ class Quadrature:
         self.cell = np.searchsorted(mesh.edges, middles) - 1  # of each piece
         self._first = np.searchsorted(self.cell, np.arange(mesh.widths.size))
         widths = mesh.widths[self.cell, None]
-        self.modes = basis(
-            (pieces.nodes - mesh.edges[self.cell, None]) / widths, MODES
-        )  # [piece, node, mode]
-        self.weighted = self.modes * (pieces.weights / widths)[..., None]
+        modes = basis((pieces.nodes - mesh.edges[self.cell, None]) / widths, MODES)  # [piece, node, mode]
+        self.weighted = modes * (pieces.weights / widths)[..., None]
+        self._pairs = (self.weighted[..., None] * modes[:, :, None]).reshape(*modes.shape[:2], -1)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """[period, cell, mode]: the mean of the values times each mode."""
-        return self._by_cell(values.swapaxes(0, 1) @ self.weighted)
+        """[..., cell, mode]: the mean of the values, [..., piece, node], times each mode."""
+        return self._by_cell(values, self.weighted)
 
     def products(self, values: np.ndarray) -> np.ndarray:
-        """[period, cell, mode, mode]: likewise, times two modes."""
-        pairs = (self.weighted[..., None] * self.modes[:, :, None]).reshape(*self.modes.shape[:2], -1)
-        return self._by_cell(values.swapaxes(0, 1) @ pairs).reshape(len(values), -1, MODES, MODES)
+        """[..., cell, mode, mode]: likewise, times two modes."""
+        return self._by_cell(values, self._pairs).reshape(*values.shape[:-2], -1, MODES, MODES)
 
-    def _by_cell(self, by_piece: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(by_piece, self._first).swapaxes(0, 1)
+    def _by_cell(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums = values.swapaxes(-2, -3) @ weights
+        is_whole = self._first.size == self.cell.size
+        return (sums if is_whole else np.add.reduceat(sums, self._first, axis=-3)).swapaxes(-2, -3)
+
+
+quadrature_of = functools.lru_cache(maxsize=2)(Quadrature)  # a search stays on one mesh for many prices

@@ -13,12 +13,14 @@ from jaxqueue._exact.differences import Differences, DifferenceSolver, agrees_wi
 from jaxqueue._exact.figures import figures_of, period_figures
 from jaxqueue._exact.periodic import ROUGH
 from jaxqueue._exact.price_search import PriceSearch
+from jaxqueue._exact.regimes import regimes_of
 from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.steady import TOLERANCE, Solver, default_tolerance, is_solvable
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
 from jaxqueue._exact.vector_search import best_entries, polished
 from jaxqueue._exact.waits import exact_service_level
 from jaxqueue._model.faults import NAMES, NO_SLOPE
+from jaxqueue._model.joining import ExponentialJoining, PowerJoining
 from jaxqueue._model.parameters import price_bounds, real
 from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, in_form, price_form
 from jaxqueue._model.probing import willing_rate
@@ -117,7 +119,10 @@ def solution_for(
     for solver in (Solver(queue, tolerance), DifferenceSolver(queue, tolerance)):
         best, flat = (given, None) if limits is None else _search(solver, limits, form, target)
         state = solver(best)
-        is_trusted = isinstance(solver, DifferenceSolver) or not (wrt or queue.joining.is_tabulated(0.0))
+        is_own = type(queue.joining) not in (ExponentialJoining, PowerJoining)
+        is_trusted = isinstance(solver, DifferenceSolver) or not (
+            is_own and (wrt or queue.joining.is_tabulated(0.0))
+        )
         if is_trusted or agrees_with_differences(solver, best, state):
             break
     if variable:
@@ -152,8 +157,9 @@ def _search_roughly_first(
     rough = Solver(solver.queue, ROUGH, lenient=True)
     flat = PriceSearch(rough, bounds).global_maximum(solver.tolerance)
     best = best_entries(rough, bounds, in_form(form, flat)) if np.ndim(entries(form)) else None
-    flat = float(polished(solver, bounds, np.asarray(flat)))
-    return (flat, None) if best is None else (polished(solver, bounds, best), flat)
+    regimes = regimes_of(solver.queue.joining, bounds)
+    flat = float(polished(solver, regimes, np.asarray(flat)))
+    return (flat, None) if best is None else (polished(solver, regimes, best), flat)
 
 
 def _gradient(solver: Solver, price: Price, state: State, variable: Variable) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from jaxqueue._exact.crossing import State
 from jaxqueue._exact.regimes import Regimes, regimes_of
 from jaxqueue._exact.steady import Solver
 from jaxqueue._exact.target import NO_TARGET, Target
 from jaxqueue._exact.waits import exact_service_level
 from jaxqueue._model.price import Price, entries, knots, with_entries
 
-_LEVEL = 2e-8  # the squared gradient, in revenues, below which a timetable is at its peak
+_LEVEL = 1.3e-8  # the squared gradient, in revenues, below which a timetable is at its peak
 
 Box = tuple[np.ndarray | float, np.ndarray | float]  # the lowest and the highest of each entry
 
@@ -29,10 +30,10 @@ def best_entries(
     return price
 
 
-def polished(solver: Solver, bounds: tuple[float, float], price: Price) -> Price:
+def polished(solver: Solver, regimes: Regimes, price: Price) -> Price:
     """The local maximum beside a flat price or a timetable."""
     vector = with_entries(price, np.atleast_1d(entries(price)))
-    box = regimes_of(solver.queue.joining, bounds).around(entries(vector))
+    box = regimes.around(entries(vector))
     return with_entries(
         price, entries(_climbed(solver, box, vector, NO_TARGET)).reshape(np.shape(entries(price)))
     )
@@ -45,13 +46,9 @@ def _climbed(solver: Solver, box: Box, price: Price, target: Target) -> Price:
         revenue = state.throughput * np.max(entries(price))
         if not (revenue > 0 and np.isfinite(state.profit)):
             break
-        # Profit bends in an entry in proportion to the customers who pay it.
-        units = state.payment / np.sqrt(np.maximum(state.shares, 1e-6)) / (3 if knots(price) else 1.2)
-        is_held = np.where(state.gradient > 0, entries(price) >= box[1], entries(price) <= box[0])
-        is_level = np.sum((~is_held * state.gradient * units / revenue) ** 2) < _LEVEL
-        if is_level and not knots(price) and _surplus(solver, price, target) >= 0:
+        if _is_level(price, state, box) and _surplus(solver, price, target) >= 0:
             break
-        candidate = _local_maximum(solver, box, price, units, state.profit, revenue, target)
+        candidate = _local_maximum(solver, box, price, state, target)
         reached = solver(candidate)
         gain = reached.profit - state.profit if _surplus(solver, price, target) >= 0 else np.inf
         gain = gain if _surplus(solver, candidate, target) >= 0 else 0.0
@@ -60,6 +57,21 @@ def _climbed(solver: Solver, box: Box, price: Price, target: Target) -> Price:
         if not gain > 10 * solver.tolerance * revenue:
             break
     return price
+
+
+def _units(price: Price, state: State) -> np.ndarray:
+    """Of each entry, in which profit bends alike: it does in proportion to the customers who pay it."""
+    return state.payment / np.sqrt(np.maximum(state.shares, 1e-6)) / (3 if knots(price) else 1.5)
+
+
+def _is_level(price: Price, state: State, box: Box) -> bool:
+    """Whether a timetable is at its peak."""
+    is_free = np.where(state.gradient > 0, entries(price) < box[1], entries(price) > box[0])
+    revenue = state.throughput * np.max(entries(price))
+    return (
+        not knots(price)
+        and np.sum((is_free * state.gradient * _units(price, state)) ** 2) < _LEVEL * revenue**2
+    )
 
 
 def _jumped(solver: Solver, regimes: Regimes, price: Price, target: Target) -> Price:
@@ -91,17 +103,18 @@ def _feasible(like: Price, prices: np.ndarray, box: Box) -> Price:
     return with_entries(like, np.maximum.accumulate(prices) if knots(like) else prices)
 
 
-def _local_maximum(
-    solver: Solver, box: Box, start: Price, units: np.ndarray, profit: float, scale: float, target: Target
-) -> Price:
+def _local_maximum(solver: Solver, box: Box, start: Price, first: State, target: Target) -> Price:
     from scipy.optimize import minimize  # slow to import
+
+    units, scale = _units(start, first), first.throughput * np.max(entries(start))
 
     def moved(steps: np.ndarray) -> Price:
         return _feasible(start, entries(start) + units * np.nan_to_num(steps), box)
 
     def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
-        state = solver.attempt(moved(steps))
-        return min((profit - state.profit) / scale, 10.0), -state.gradient * units / scale
+        state = solver.attempt(price := moved(steps))
+        goes_on = target.service_level is not None or not _is_level(price, state, box)
+        return min((first.profit - state.profit) / scale, 10.0), -state.gradient * units / scale * goes_on
 
     def surplus(steps: np.ndarray) -> float:  # with a margin for the rounding of the service level
         return _surplus(solver, moved(steps), target) - 1e-6

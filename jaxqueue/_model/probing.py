@@ -1,5 +1,6 @@
 """The joining function on the host, for code that works in NumPy."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,14 +44,15 @@ def jump_slopes(joining: Joining, price: Price, before: np.ndarray, after: np.nd
 
 def _in_batches(function: Callable[[np.ndarray], Array], size: int, *columns: Any) -> np.ndarray:
     """Always of the same size, so that `function` compiles once for each kind of joining function."""
-    columns = np.broadcast_arrays(*(np.asarray(x, float) for x in columns))
-    count = columns[0].size
+    shape = np.broadcast(*columns).shape
+    count = math.prod(shape)
     points = np.ones((len(columns), max(-(-count // size), 1) * size))
-    points[:, :count] = [x.ravel() for x in columns]
+    for row, column in zip(points, columns, strict=True):
+        row[:count].reshape(shape)[...] = column
     with jax.enable_x64():
         batches = [function(points[:, i : i + size]) for i in range(0, points.shape[1], size)]
-    results = np.concatenate(batches, axis=1)
-    return results[:, :count].reshape(len(results), *columns[0].shape)
+    results = np.concatenate([np.asarray(batch) for batch in batches], axis=1)
+    return results[:, :count].reshape(len(results), *shape)
 
 
 @host_jit

@@ -92,7 +92,7 @@ class Periods:
 
     @property
     def lengths(self) -> np.ndarray:
-        return np.diff(self.starts, append=self.starts[0] + self.cycle)
+        return np.subtract((*self.starts[1:], self.starts[0] + self.cycle), self.starts)
 
     @property
     def shares(self) -> np.ndarray:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqueue._exact.periodic import ROUGH
 from jaxqueue._exact.profit_curve import profit_function
 from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.solve import solution_for
@@ -47,7 +46,7 @@ def find_optimum(
     def curve(prices: np.ndarray) -> np.ndarray:
         if not np.ndim(entries(form)):
             return _exact_curve(problem)(prices)
-        solver = Solver(queue, 1e-5 if knots(form) else ROUGH)
+        solver = Solver(queue, 1e-5 if knots(form) else 1e-3)
         return np.array([solver.attempt(with_entries(form, p), gradient=False).profit for p in prices])
 
     return best, curve

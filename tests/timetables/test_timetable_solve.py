@@ -6,6 +6,7 @@ import scipy.linalg
 from timetable_cases import BEST, FIGURES, GRADIENTS, PRICES, SCENARIOS, random_timetable
 
 import jaxqueue as jq
+from jaxqueue._exact.exponential import exponential
 
 SHOP = SCENARIOS["shop"].queue
 NAMES = ("revenue", "profit", "throughput", "joining_fraction", "mean_wait", "utilization", "abandonment")
@@ -182,3 +183,13 @@ def test_what_has_no_exact_answer_is_refused():
         jq.solve(dataclasses.replace(SHOP, servers=2), 10)
     with pytest.raises(ValueError, match="mean wait is infinite"):
         jq.solve(jq.Queue(SHOP.arrival_rate, jq.Pareto(1.5, 0.01), "exp(-p)"), 1)
+
+
+@pytest.mark.parametrize("scale", [0, 1e-9, 0.3, 40, 1e7])
+def test_the_matrix_exponential_and_its_derivative_are_scipys(scale):
+    rates, changes = (
+        np.random.default_rng(0).exponential(scale, (2, 9, 9)) * np.geomspace(1e-4, 1, 9)[:, None]
+    )
+    pair = np.stack([x - np.diag(x.sum(axis=1)) for x in (rates, changes)])
+    np.testing.assert_allclose(exponential(pair), scipy.linalg.expm_frechet(*pair), atol=1e-14 * (1 + scale))
+    np.testing.assert_array_equal(exponential(pair[:1])[0], exponential(pair)[0])
