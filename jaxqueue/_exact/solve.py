@@ -201,6 +201,8 @@ def _solution(
         doubts.append(
             "The slopes of joining disagree with differences of profit, so the gradient is from differences. "
             "Look for a wrong custom derivative, or a jump that no comparison shows."
+            + " Under a timetable a plain threshold may cause this too, and does no harm."
+            * bool(state.cycle)
         )
     doubts += closed_rate_doubt(variable, queue)
     on_bound = None
