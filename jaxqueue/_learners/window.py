@@ -15,7 +15,7 @@ from jaxqueue._model.curves import mesh_for
 from jaxqueue._model.evaluation import with_price_slope
 from jaxqueue._model.joining import Joining
 from jaxqueue._model.price import Price, climbs, entries, knots, quote, shares, with_entries
-from jaxqueue._model.shared_table import SharedJoining
+from jaxqueue._model.shared_table import SharedCurve
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.mesh import Mesh, blank_mesh
 from jaxqueue._simulation.step import Demand, Path, admit, demand_at, drain, implied_exponential, step
@@ -138,9 +138,9 @@ def offer_at(joining: Joining, price: Price, mesh: Mesh | None) -> Offer:
         return demand_at(joining.curve(with_entries(price, numbers), mesh), 1.0)
 
     offer = Offer(*push_forward(demand, entries(price), None, None))
-    if not (mesh or isinstance(joining, SharedJoining)):
+    if not (table := mesh or (isinstance(curve := offer.demand.curve, SharedCurve) and curve)):
         return offer
-    waits = jnp.array([0, 0.3]) * mesh.scale if mesh else jnp.zeros(1)
+    waits = jnp.array([0, 0.3]) * table.scale
     slopes = jax.vmap(lambda wait: with_price_slope(joining, jnp.asarray(quote(price, wait)), wait)[1])(waits)
     d_gap = jnp.where(jnp.any(jnp.isnan(slopes)), jnp.nan, offer.d_demand.empty_gap)
     return offer._replace(d_demand=offer.d_demand._replace(empty_gap=d_gap))

@@ -65,6 +65,12 @@ class SharedCurve(Curve):
     table: Any
     place: Place | None
 
+    @property
+    def scale(self) -> Array:
+        """A wait over which H falls; or 0 if H is separable, since then any wait shows its slope."""
+        rate = self.place.rate if self.place else jnp.zeros(())
+        return 1 / jnp.where(rate > 0, rate, jnp.inf)
+
     def cumulative(self, wait: Array) -> Array:
         if self.place is None:
             return self.table.cumulative(wait)

@@ -71,9 +71,7 @@ def _prepared(question: _Question) -> Prepared:
         return Prepared(shared, 0, [(price, found.faults.against_gradient(None))])
     inspections = [inspected(joining, price, AIM) for price in prices]
     needed = max(int(np.count_nonzero(np.diff(found.mesh.nodes))) for found in inspections)
-    ample = 1.15 * needed + 8 * len(
-        knots(question.like)
-    )  # a steep tariff needs more than the flat ones tried
+    ample = 1.15 * needed + 8 * len(knots(question.like))  # a steep tariff needs more than a flat one
     most = max(found.mesh.nodes.size - 1 for found in inspections)
     faults = [
         (price, found.faults.against_gradient(0)[:2])
