@@ -91,7 +91,7 @@ class AdaptiveLearner(TimeoutLearner):
         numbers = jnp.maximum(entries(price), 1e-9 * self.bounds[1])
         means, total = memory.means.after(window, jnp.sum(memory.evidence)), memory.evidence + expected
         pull = jnp.asarray(window.gradient) * window.time / jnp.where(total > 0, total, 1)
-        pull = jnp.where(jnp.isfinite(pull), pull, 1e-3)
+        pull = jnp.where(jnp.isfinite(pull), pull, 1e-3)  # H has no slope at just this price, so step off it
         sharpness = jnp.vectorize(lambda p: self._sharpness(p, means, jnp.sum(memory.evidence)))(numbers)
         moved = numbers * jnp.exp(jnp.clip(_PERIOD_GAIN * pull / sharpness, -_STRIDE, _STRIDE))
         is_closed = jnp.isinf(sharpness)  # nobody joins at this price
