@@ -1,11 +1,10 @@
 """Fast `exp`, `log`, `arctan` and `tan` for a CPU, where XLA calls scalar libm for all but the first.
 
-Each is a convergent of the function's continued fraction, good to a few units in the last place. Each
-ends in a division, the one cheap operation that XLA computes once instead of in every consumer.
-Other back ends, and float32, use JAX's own functions.
+Each is a ratio of polynomials, good to a few units in the last place. So each ends in a division, the
+one cheap operation that XLA computes once instead of in every consumer. Other back ends, and float32,
+use JAX's own functions.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterable
 
@@ -39,14 +38,6 @@ def horner(coefficients: Iterable, x: Array | float) -> Array:
     return total
 
 
-def _estrin(coefficients: list, x: Array) -> Array:
-    """`horner` as a tree of products, whose shorter chain speeds up a single path."""
-    while len(coefficients) > 1:
-        pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
-        coefficients, x = [low if high is None else low + high * x for low, high in pairs], x * x
-    return coefficients[0]
-
-
 def _convergent(terms: Iterable[tuple[float, int]]) -> Rational:
     """Numerator and denominator in z of 1 / (1 + a₁z / (b₁ + a₂z / (b₂ + ...))), from the (aᵢ, bᵢ)."""
     before, last = (Polynomial([0]), Polynomial([1])), (Polynomial([1]), Polynomial([1]))
@@ -56,17 +47,33 @@ def _convergent(terms: Iterable[tuple[float, int]]) -> Rational:
     return last[0].coef / last[1].coef[0], last[1].coef / last[1].coef[0]
 
 
-_LOG = _convergent((((n + 1) // 2) ** 2, n + 1) for n in range(1, 15))  # log(1 + z) / z
 _ARCTAN = _convergent((n**2, 2 * n + 1) for n in range(1, 12))  # arctan(x) / x, z = x²
 _TAN = _convergent((-1, 2 * n + 1) for n in range(1, 11))  # tan(x) / x, z = x²
-_TANH = _convergent((0.25, 2 * n + 1) for n in range(1, 6))  # tanh(x/2) / (x/2), z = x²
-_HALF_TANH = _TANH[0] / 2, _TANH[1]
-_ROUNDER = 1.5 * 2.0**52
+# Every customer needs these two. They interpolate at Chebyshev's nodes, which takes fewer terms.
+_LOG = (  # log(1 + z) / z, for 1 + z from 1/√2 to √2
+    np.array([1, 2.5, 2.2409979288461974, 0.8614968932692961, 0.13093600957791024, 0.005218522577405753]),
+    np.array(
+        [
+            1,
+            3,
+            3.407664595512786,
+            1.8153291910255722,
+            0.45271240659398376,
+            0.045047811081197646,
+            0.0010620055352119047,
+        ]
+    ),
+)
+_HALF_TANH = (  # tanh(x/2) / x, z = x², for x up to log(2) / 2
+    np.array([0.5, 0.013887383841500447, 3.304371777192465e-05]),
+    np.array([1, 0.11110810101633221, 0.0009917625203728485]),
+)
+_TO_BITS = 2.0**52 + 1023  # a power of two plus this has the biased exponent as its last bits
 _LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4  # the first times an exponent is exact
 
 
 def _offset_ratio(offset: Array | float, x: Array, z: Array, rational: Rational) -> Array:
-    numerator, denominator = (_estrin(part.tolist(), z) for part in rational)
+    numerator, denominator = (horner(part.tolist(), z) for part in rational)
     return (offset * denominator + x * numerator) / denominator
 
 
@@ -80,13 +87,11 @@ def _log(x: Array) -> Array:
 
 def _exp(x: Array) -> Array:
     x = jnp.where(x < -700, -700, x)
-    shifted = x * (1 / math.log(2)) + _ROUNDER  # whose last bits are now the power of two
-    power = lax.bitcast_convert_type(shifted, jnp.int64)
-    whole = (power & 0xFFFFFFFF).astype(jnp.int32).astype(x.dtype)
-    scale = lax.bitcast_convert_type((power + 1023) << 52, jnp.float64)
-    rest = x - whole * _LOG_2_HIGH - whole * _LOG_2_LOW
-    odd, even = (_estrin(part.tolist(), rest * rest) for part in _HALF_TANH)
-    return (scale * even + scale * rest * odd) / (even - rest * odd)
+    power = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    scale = lax.bitcast_convert_type(lax.bitcast_convert_type(power + _TO_BITS, jnp.int64) << 52, jnp.float64)
+    rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
+    odd, even = (horner(part.tolist(), rest * rest) for part in _HALF_TANH)
+    return scale * (even + rest * odd) / (even - rest * odd)
 
 
 def _arctan(x: Array) -> Array:

@@ -58,5 +58,5 @@ def uniform_pair(words: Array, first: Array, second: Array) -> tuple[Array, Arra
 
 
 def _to_unit_interval(word: Array) -> Array:
-    uniform = (word.astype(float) + 0.5) * 2.0**-32
+    uniform = word.astype(float) * 2.0**-32 + 2.0**-33
     return uniform if uniform.dtype == jnp.float64 else jnp.minimum(uniform, 1 - 2.0**-24)
