@@ -93,6 +93,15 @@ class Backlog(NamedTuple):
     inherited: Inherited | None = None
 
 
+class Pathwise(NamedTuple):
+    """The next customer by the learner's H, with derivatives in the price."""
+
+    exponential: Array
+    interarrival: Array
+    d_workload: Array
+    d_terms: dict[str, Array]  # of the `Sums`
+
+
 class Sums(NamedTuple):
     """Since the window opened. `d_` marks a derivative in the price."""
 
@@ -146,6 +155,19 @@ def offer_at(joining: Joining, price: Price, mesh: Mesh | None) -> Offer:
     return offer._replace(d_demand=offer.d_demand._replace(empty_gap=d_gap))
 
 
+def pathwise_step(
+    price: Price, offer: Offer, backlog: Backlog, exponential: Array, service: Array
+) -> Pathwise:
+    def moved(numbers: Array, state: tuple[Demand, Array]) -> tuple[Path, Array]:
+        customer = step(*state, exponential, service)
+        return customer, quote(with_entries(price, numbers), customer.wait)
+
+    state, d_state = (offer.demand, backlog.workload), (offer.d_demand, backlog.d_workload)
+    (customer, _), (change, d_payment) = push_forward(moved, entries(price), state, d_state)
+    d_terms = {"d_time": change.interarrival, "d_payment": d_payment, "d_wait": change.wait}
+    return Pathwise(exponential, customer.interarrival, change.workload, d_terms)
+
+
 def observe(
     price: Price,
     offer: Offer | None,
@@ -153,11 +175,11 @@ def observe(
     elapsed: Array,
     service: Array,
     joined: Array,
-    exponential: Array | None = None,
+    pathwise: Pathwise | None = None,
 ) -> tuple[Backlog, Event, Sums]:
     """The backlog after an event, the event, and what it adds to the sums, apart from the tally.
 
-    `exponential` follows from the rest. A simulation that has it at hand can save that work.
+    `pathwise` follows from the rest. A simulation that has it at hand can save that work.
     """
 
     def if_joined(terms: Any) -> Any:
@@ -171,25 +193,15 @@ def observe(
     terms = Sums(elapsed, jnp.asarray(joined, int), event.payment, event.wait, event.service, payers=payers)
     if offer is None or backlog.d_workload is None:
         return Backlog(workload, None), event, terms
-    if exponential is None:
+    if pathwise is None:
         exponential = implied_exponential(offer.demand, backlog.workload, elapsed)
-
-    def pathwise(numbers: Array, state: tuple[Demand, Array]) -> tuple[Array, dict[str, Array]]:
-        customer = step(*state, exponential, service)
-        payment = quote(with_entries(price, numbers), customer.wait)
-        return customer.workload, {
-            "d_time": customer.interarrival,
-            "d_payment": payment,
-            "d_wait": customer.wait,
-        }
-
-    state, d_state = (offer.demand, backlog.workload), (offer.d_demand, backlog.d_workload)
-    d_workload, derivatives = push_forward(pathwise, entries(price), state, d_state)[1]
+        pathwise = pathwise_step(price, offer, backlog, exponential, service)
+    exponential, _, d_workload, derivatives = pathwise
     d_workload = jnp.where(joined, d_workload, jnp.where(left > 0, backlog.d_workload, 0))
     if (inherited := backlog.inherited) is not None:
         moved = _inherited_after(inherited, offer.demand, backlog.workload, exponential, service)
         inherited = jax.tree.map(lambda new, old: jnp.where(joined, new, old), moved, inherited)
-        derivatives["exposure"] = exponential
+        derivatives = derivatives | {"exposure": exponential}
     return Backlog(workload, d_workload, inherited), event, terms._replace(**if_joined(derivatives))
 
 

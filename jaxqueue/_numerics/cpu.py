@@ -47,6 +47,11 @@ def computed_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return _on_cpu(tagged, function)
 
 
+def stored(x: Array) -> Array:
+    """The array itself, which XLA then keeps instead of recomputing it in each of its consumers."""
+    return _stored(x)
+
+
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Have the CPU compile a loop as one kernel, instead of dispatching each operation of its body.
 
@@ -107,6 +112,9 @@ def _on_cpu(tuned: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..
         return lax.platform_dependent(*arguments, cpu=tuned, default=plain)
 
     return chosen
+
+
+_stored = computed_once(lambda x: x)
 
 
 def _tag(result: Array, **attributes: str) -> Array:

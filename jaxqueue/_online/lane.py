@@ -23,11 +23,13 @@ from jaxqueue._learners.window import (
     next_mesh,
     observe,
     offer_at,
+    pathwise_step,
 )
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.shared_table import with_table
 from jaxqueue._model.timetable import Periods
+from jaxqueue._numerics.cpu import stored
 from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._simulation.step import Demand, demand_at, step
 
@@ -141,14 +143,18 @@ def serve(
     offer = offer and offer._replace(demand=_with_table(offer.demand, shared[1]))
     exponential, service = draw[0] * gap, draw[1]
     demand: Any = _with_table(terms.demand, shared[0]) if terms.demand else offer and offer.demand
-    arrival = step(demand, backlog.workload, exponential, service).interarrival
+    pathwise = (
+        pathwise_step(terms.price, offer, backlog, exponential, service)
+        if offer and not terms.demand
+        else None
+    )
+    arrival = (pathwise or step(demand, backlog.workload, exponential, service)).interarrival
     deadline = hooks.deadline(terms.limits, backlog, sums)
     deadline = deadline if terms.remaining is None else jnp.minimum(deadline, terms.remaining - sums.time)
     joins = is_open & ~demand.curve.closed & (arrival < deadline)
     counts = joins if terms.remaining is None else is_open
-    elapsed = jnp.where(joins, arrival, jnp.where(counts, deadline, 0))
-    known = None if terms.demand else exponential
-    backlog, event, added = observe(terms.price, offer, backlog, elapsed, service, joins, known)
+    elapsed = stored(jnp.where(joins, arrival, jnp.where(counts, deadline, 0)))
+    backlog, event, added = observe(terms.price, offer, backlog, elapsed, service, joins, pathwise)
     tally = terms.tallier and terms.tallier[0].tally(terms.tallier[1], event)
     sums = hooks.added(sums, added, tally, counts)
     return Events(backlog, sums, joins & ~hooks.is_complete(terms.limits, sums), joins | (joined & ~is_open))
