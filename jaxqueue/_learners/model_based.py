@@ -25,7 +25,7 @@ _EDGES = np.concatenate([[0], 2.0 ** np.arange(-8, 7.6, 0.25), [np.inf]])  # a w
 
 # It solves again when the customers seen have grown so many times, or their log mean service has moved so
 # far. The second pair is for the bend and the elasticity, which change more slowly.
-_STALE_PRICE, _STALE_SLOPES = (3.0, 0.3), (25.0, 0.3)
+_STALE_PRICE, _STALE_SLOPES = (4.0, 0.5), (64.0, 0.5)
 _FEW = 4  # before so many customers the law changes too much for slopes to be of use
 
 
@@ -110,12 +110,14 @@ class ModelLearner(TimeoutLearner):
 def _solved(learner: ModelLearner, last: Solved, services: np.ndarray, customers: int) -> Solved:
     now = Sample(customers, services.mean())
     has_slopes = now.is_near(last.slopes_sample, *_STALE_SLOPES) and not math.isnan(last.elasticity)
-    if has_slopes and now.is_near(last.price_sample, *_STALE_PRICE):
+    is_early = customers < _FEW
+    if (has_slopes or is_early) and now.is_near(last.price_sample, *_STALE_PRICE):
         return last
     near = None if math.isnan(last.price) else Peak(last.price_at(now.mean), last.bend)
-    precision = 0.004 / math.sqrt(customers)  # a small part of the price's own sampling error
+    # A small part of the price's own sampling error, and a smaller one where slopes are taken from it.
+    precision = (0.04 if is_early else 0.004) / math.sqrt(customers)
     peak = best_peak(*_problem(learner, services), near, precision, trusts_bend=has_slopes)
-    if math.isnan(peak.bend) or customers < _FEW:  # at a bound or a corner the price does not follow smoothly
+    if math.isnan(peak.bend) or is_early:  # at a bound or a corner the price does not follow smoothly
         return Solved(peak.price, now, peak.bend)
     if has_slopes:
         return last._replace(price=peak.price, price_sample=now, bend=peak.bend)
