@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqueue._model.curves import Curve, TabulatedCurve
 from jaxqueue._model.evaluation import chance
 from jaxqueue._model.price import Price, quote
 from jaxqueue._model.queue import Queue
@@ -55,6 +56,31 @@ class _Model(NamedTuple):
     queue: Queue
 
 
+class _MovedTable(Curve):
+    """A table to first order in a `change` of the variable.
+
+    Reverse mode sums into that change at each reading. It would otherwise carry a whole table for each lane.
+    """
+
+    table: Curve
+    slopes: Curve  # with a last axis like the change's
+    change: Array
+
+    def cumulative(self, wait: Array) -> Array:
+        return self._read(TabulatedCurve.cumulative, wait)
+
+    def inverse(self, level: Array) -> Array:
+        return self._read(TabulatedCurve.inverse, level)
+
+    def _read(self, method: Callable[..., Array], x: Array) -> Array:
+        def along(slopes: Curve) -> Array:
+            return jax.jvp(lambda table: method(table, fixed), (self.table,), (slopes,))[1]
+
+        fixed = lax.stop_gradient(x)
+        value, slope = jax.jvp(functools.partial(method, self.table), (fixed,), (jnp.ones_like(x),))
+        return value + slope * (x - fixed) + jax.vmap(along, in_axes=-1)(self.slopes) @ self.change
+
+
 def trial_values(value: np.ndarray) -> np.ndarray:
     """The variable for the path and its coupled twin, and then for each side of each difference."""
     numbers = np.atleast_1d(value).astype(float)
@@ -87,9 +113,12 @@ def _gather(
     built, slopes = jax.vmap(lambda *at: (tabulated(*at), jax.jacfwd(tabulated)(*at)))(trials, meshes)
     models = _Model(built[0], built[1], jax.vmap(put)(trials)[0])
 
-    def linear(change: Array) -> _Model:
+    def linear(change: Array, for_reverse: bool = False) -> _Model:
         """The model to first order about the variable's value, so that H is tabulated once for all routes."""
         demand, charged = jax.tree.map(lambda x, slope: x[0] + slope[0] @ change, built, slopes)
+        if for_reverse and isinstance(curve := demand.curve, TabulatedCurve):
+            first = jax.tree.map(lambda x: x[0], (built[0].curve, slopes[0].curve))
+            demand = demand._replace(curve=_MovedTable(curve.at_zero, curve.origin, *first, change))
         return _Model(demand, charged, put(trials[0] + change)[0])
 
     def constants(change: Array) -> Constants:
@@ -110,7 +139,7 @@ gather = host_jit(_gather, "plan")
 def _evidence(
     plan: Plan,
     models: _Model,
-    linear: Callable[[Array], _Model],
+    linear: Callable[..., _Model],
     trials: Array,
     exponentials: Array,
     services: Array,
@@ -126,8 +155,8 @@ def _evidence(
         payments = jnp.broadcast_to(quote(price, path.wait), path.wait.shape)
         return jnp.stack([path.interarrival, path.wait, payments])[:, warmup:]
 
-    def terms(change: Array) -> Array:
-        model = linear(change)
+    def terms(change: Array, for_reverse: bool = False) -> Array:
+        model = linear(change, for_reverse)
         return terms_of(simulate(model, jnp.zeros(queue.servers)), model.price)
 
     # One compilation of the scan serves the path, its coupled twin and both sides of each difference.
@@ -145,7 +174,7 @@ def _evidence(
     return Evidence(
         sums=sums[0],
         forward=forward.sum(axis=1),
-        reverse=jax.jacrev(lambda change: terms(change).sum(axis=-1))(none),
+        reverse=jax.jacrev(lambda change: terms(change, for_reverse=True).sum(axis=-1))(none),
         difference=(above - below).T / jnp.diagonal(higher - lower),
         weighted_score=weighted,
         score=score,
