@@ -26,11 +26,12 @@ from jaxqueue._simulation.tables import stack
 from jaxqueue._simulation.warmup import settling_customers
 from jaxqueue._validation.assumptions import Assumption, assess
 from jaxqueue._validation.cycle_routes import compare_over_cycles
-from jaxqueue._validation.paths import Evidence, Plan, gather, trial_values
+from jaxqueue._validation.paths import Evidence, Plan, gather, gather_briefly, trial_values
 from jaxqueue._validation.routes import ROUNDING, Gradient, compare, find_routes
 
 _MOST_CUSTOMERS = 3 * 10**7  # over all replications, since their paths are kept
 _MOST_CELLS = 2 * 10**7  # customers × servers × prices that reverse mode holds at once
+_BRIEF_CELLS = 5 * 10**5  # so few, over all replications, run in less time than optimising takes
 
 Derivative = Callable[[Any, np.ndarray, np.ndarray], ArrayLike]
 
@@ -135,7 +136,8 @@ def check(
             variable, customers, warmup, lanes, not moves and variable.section not in ("service", "costs")
         )
         numbers = np.arange(replications, dtype=np.uint32)
-        gathered = gather(queue, price, trials, meshes, words, numbers, plan)
+        gatherer = gather_briefly if replications * cells <= _BRIEF_CELLS else gather
+        gathered = gatherer(queue, price, trials, meshes, words, numbers, plan)
         evidence, (exponentials, services), constants = jax.device_get(gathered)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(evidence)):
             raise ValueError(f"At {describe(price)} a derivative in {variable.name} is not finite.")

@@ -133,7 +133,7 @@ def _gather(
     return evidence, drawn, (constants(jnp.zeros(shape)), jax.jacfwd(constants)(jnp.zeros(shape)))
 
 
-gather = host_jit(_gather, "plan")
+gather, gather_briefly = host_jit(_gather, "plan"), host_jit(_gather, "plan", brief=True)
 
 
 def _evidence(
