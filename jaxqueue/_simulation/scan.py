@@ -68,7 +68,7 @@ def run(
     nothing = Totals(zero, zero, *(None if x is None else zero for x in (tariff, *levels)))
     fixed = isinstance(span.blocks, int)
     scan = _scan if fixed else _tuned_scan
-    parts = 1 if replications.size < 16 else 4  # keeps a block's draws in the cache
+    parts = 1 if replications.size <= 64 else 4  # keeps a wide batch's draws small
     size = BLOCK // parts
 
     def block(workload: Array, index: Array) -> tuple[Array, Totals]:
