@@ -164,7 +164,7 @@ def _joined(groups: list[Arrays]) -> Arrays:
     windows = max(group["duration"].shape[1] for group in groups)
 
     def padded(name: str, x: np.ndarray) -> np.ndarray:
-        if name not in Record._fields:
+        if name not in Record._fields or x.shape[1] == windows:
             return x
         width = [(0, 0), (0, windows - x.shape[1])] + [(0, 0)] * (x.ndim - 2)
         return np.pad(x, width, "edge") if name == "price" else np.pad(x, width)
@@ -175,4 +175,4 @@ def _joined(groups: list[Arrays]) -> Arrays:
     moved = changes.reshape(*prices.shape[:2], -1).any(axis=(0, 2))
     used = 1 + max(np.flatnonzero(np.any(found["duration"] != 0, axis=0) | moved), default=0)
     found = {name: x[:, :used] if name in Record._fields else x for name, x in found.items()}
-    return {name: x if name == "customers" else x.astype(float) for name, x in found.items()}
+    return {name: x if name == "customers" else x.astype(float, copy=False) for name, x in found.items()}
