@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxqueue._model.evaluation import Function, at_waits, branch, chance, jump_terms
 from jaxqueue._model.price import Price, knots
 from jaxqueue._numerics.antiderivative import Antiderivative, integrate
+from jaxqueue._numerics.cpu import stored
 from jaxqueue._numerics.elementary import arctan, exp, log, tan, through_zero
 from jaxqueue._numerics.lookup import Lookup, resample
 from jaxqueue._numerics.mesh import Mesh, adapt
@@ -125,7 +126,7 @@ class LookupCurve(Curve):
     backward: Lookup
 
     def cumulative(self, wait: Array) -> Array:
-        return jnp.where(wait > 0, self.forward(wait * self.rate), 0)
+        return stored(jnp.where(wait > 0, self.forward(wait * self.rate), 0))
 
     def inverse(self, level: Array) -> Array:
         return self.backward(odds_of(level, self.total, self.rate))

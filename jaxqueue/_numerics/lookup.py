@@ -26,13 +26,18 @@ _NEAREST_QUADRATIC = (1 / 32, -9 / 16, 3 / 2, -1)  # less t³, on [0, 1]
 
 
 class Lookup(eqx.Module):
-    """A piecewise cubic from 0 to 2⁴⁸, and constant beyond. Its last coefficient has no derivative."""
+    """A piecewise cubic from 0 to 2⁴⁸, and constant beyond.
+
+    It is for first derivatives alone, and its last coefficient has none.
+    """
 
     breaks: Array  # shifted
     coefficients: tuple[Array, ...]  # in the distance from the cell's left edge
 
     def __call__(self, x: Array) -> Array:
-        return _cubic(self.coefficients, *located(x, self.breaks, _BITS))
+        cell, offset = located(x, self.breaks, _BITS)
+        value, slope = _cubic(self.coefficients, cell, fixed := lax.stop_gradient(offset))
+        return value + slope * (offset - fixed)  # so that all the entries of a gradient share one slope
 
 
 def bucket_edges(bits: int) -> np.ndarray:
@@ -65,8 +70,9 @@ def _locate(bits: int, x: Array, breaks: Any) -> tuple[Array, Array]:
 
 
 @computed_once
-def _cubic(coefficients: tuple[Array, ...], cell: Array, offset: Array) -> Array:
-    return horner([at(c, cell) for c in coefficients], offset)
+def _cubic(coefficients: tuple[Array, ...], cell: Array, offset: Array) -> tuple[Array, Array]:
+    own = [at(c, cell) for c in coefficients]
+    return horner(own, offset), lax.stop_gradient(horner([n * c for n, c in enumerate(own) if n], offset))
 
 
 class Resampled(NamedTuple):

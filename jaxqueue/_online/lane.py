@@ -150,7 +150,8 @@ def serve(
     )
     arrival = (pathwise or step(demand, backlog.workload, exponential, service)).interarrival
     deadline = hooks.deadline(terms.limits, backlog, sums)
-    deadline = deadline if terms.remaining is None else jnp.minimum(deadline, terms.remaining - sums.time)
+    if terms.remaining is not None:
+        deadline = stored(jnp.minimum(deadline, terms.remaining - sums.time))
     joins = is_open & ~demand.curve.closed & (arrival < deadline)
     counts = joins if terms.remaining is None else is_open
     elapsed = stored(jnp.where(joins, arrival, jnp.where(counts, deadline, 0)))

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxqueue._model.law import Sampler, Service
 from jaxqueue._model.price import Price, climbs, entries, knots, shares, steepness
-from jaxqueue._numerics.cpu import as_kernel, scan_flat
+from jaxqueue._numerics.cpu import as_kernel, scan_flat, stored
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.uniforms import uniform_pair
 from jaxqueue._simulation.step import Demand, step, wait_chance
@@ -114,14 +114,11 @@ def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> 
     def serve_all(carry: tuple[Array, Totals, Any], row: tuple[Array, Array, Array]) -> tuple:
         (workload, *sums), (*drawn, weight), climbed = carry, row, None
         workload, terms = jax.vmap(serve, in_axes=(-1, 0, 0), out_axes=(-1, 0))(workload, *drawn)
-        if (
-            tariff
-        ):  # payments follow from the summed climbs, so all that is left is how they move with the wait
+        # Payments follow from the summed climbs, so all that is left is how they move with the wait.
+        if tariff:
             wait = lax.stop_gradient(terms.wait)
-            terms, climbed = (
-                terms._replace(payment=steepness(tariff, wait) * (terms.wait - wait)),
-                climbs(tariff, wait),
-            )
+            terms = terms._replace(payment=stored(steepness(tariff, wait)) * (terms.wait - wait))
+            climbed = climbs(tariff, wait)
         return workload, *jax.tree.map(lambda total, term: total + weight * term, sums, [terms, climbed])
 
     return scan_flat(serve_all, carry, inputs)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqueue._model.curves import Curve
+from jaxqueue._numerics.cpu import stored
 from jaxqueue._numerics.elementary import exp
 
 
@@ -47,7 +48,7 @@ def step(demand: Demand, workload: Array, exponential: Array, service: Array) ->
     level = curve.cumulative(quoted) - exponential * demand.empty_gap
     busy = level > curve.origin
     wait = curve.inverse(jnp.where(busy, level, curve.origin))
-    wait = jnp.where(busy, jnp.where(wait < quoted, wait, quoted), 0)  # rounding must not add work
+    wait = stored(jnp.where(busy, jnp.where(wait < quoted, wait, quoted), 0))  # rounding must not add work
     interarrival = quoted - wait + jnp.where(busy, 0, curve.origin - level)
     return Path(interarrival, wait, admit(drain(workload, interarrival), wait + service))
 
