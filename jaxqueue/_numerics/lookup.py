@@ -64,9 +64,10 @@ def _locate(bits: int, x: Array, breaks: Any) -> tuple[Array, Array]:
     bucket = lax.bitcast_convert_type(x, integer) >> dropped
     left = lax.bitcast_convert_type(bucket << dropped, x.dtype)
     cell = bucket - (np.array(_OFFSET, x.dtype).view(integer) >> dropped)
-    for edge in breaks:
-        cell, left = cell + (x >= edge), jnp.where((x >= edge) & (edge > left), edge, left)
-    return cell.astype(jnp.int32), left
+    passed = left
+    for edge in breaks:  # which rise
+        cell, passed = cell + (x >= edge), jnp.where(x >= edge, edge, passed)
+    return cell.astype(jnp.int32), jnp.where(passed > left, passed, left)
 
 
 @computed_once
