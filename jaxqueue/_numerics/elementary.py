@@ -68,7 +68,7 @@ _HALF_TANH = (  # tanh(x/2) / x, z = x², for x up to log(2) / 2
     np.array([0.5, 0.013887383841500447, 3.304371777192465e-05]),
     np.array([1, 0.11110810101633221, 0.0009917625203728485]),
 )
-_TO_BITS = 2.0**52 + 1023  # a power of two plus this has the biased exponent as its last bits
+_TO_BITS = 2.0**52 + 1023  # added to a whole exponent, leaves it biased in the last bits
 _LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4  # the first times an exponent is exact
 
 

@@ -117,8 +117,8 @@ def _gather(
         """The model to first order about the variable's value, so that H is tabulated once for all routes."""
         demand, charged = jax.tree.map(lambda x, slope: x[0] + slope[0] @ change, built, slopes)
         if for_reverse and isinstance(curve := demand.curve, TabulatedCurve):
-            first = jax.tree.map(lambda x: x[0], (built[0].curve, slopes[0].curve))
-            demand = demand._replace(curve=_MovedTable(curve.at_zero, curve.origin, *first, change))
+            table, slope = jax.tree.map(lambda x: x[0], (built[0].curve, slopes[0].curve))
+            demand = demand._replace(curve=_MovedTable(curve.at_zero, curve.origin, table, slope, change))
         return _Model(demand, charged, put(trials[0] + change)[0])
 
     def constants(change: Array) -> Constants:
