@@ -3,11 +3,11 @@
 import abc
 import math
 
-import jax
 import numpy as np
 
 from jaxqueue._exact.polynomials import NODES, POINTS, TO_MODES, TO_POWERS, gauss, horner, roughness
 from jaxqueue._model.law import Atoms, Service
+from jaxqueue._numerics.recent import Recent, by_value
 
 FARTHEST = 2.0**200  # no service time or workload beyond this is looked at
 _NODES, _WEIGHTS = gauss(12)
@@ -157,17 +157,12 @@ def _condense(times: np.ndarray, masses: np.ndarray, bins: int) -> tuple[np.ndar
     return np.maximum.accumulate(pairs.clip(0)), shares.ravel(), float(np.max(mass * np.sqrt(variance))) / 4
 
 
-_recent: dict[tuple[object, ...], Kernel] = {}
+_kernels: Recent[Kernel] = Recent(8)
 
 
 def kernel_of(service: Service, tolerance: float) -> Kernel:
     """The kernel of this law. The last few are kept, as a learner asks for the same one again and again."""
-    atoms = service.atoms()
-    bins = 0 if atoms is None else min(math.ceil(3 / math.sqrt(tolerance)), atoms[0].size)
-    leaves, structure = jax.tree.flatten(service)
-    key = (structure, bins, *(np.asarray(leaf).tobytes() for leaf in leaves))
-    if (kernel := _recent.get(key)) is None:
-        if len(_recent) >= 8:
-            _recent.clear()
-        kernel = _recent[key] = _Continuous(service) if atoms is None else _Discrete(service, atoms, bins)
-    return kernel
+    if (atoms := service.atoms()) is None:
+        return _kernels.get(by_value(service), lambda: _Continuous(service))
+    bins = min(math.ceil(3 / math.sqrt(tolerance)), atoms[0].size)
+    return _kernels.get(by_value((service, bins)), lambda: _Discrete(service, atoms, bins))

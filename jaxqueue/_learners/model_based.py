@@ -16,6 +16,7 @@ from jaxqueue._model.parameters import Parameter
 from jaxqueue._model.price import Price, entries, knots, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service import Empirical
+from jaxqueue._numerics.recent import Recent, by_value
 
 NO_TIMETABLE = "The method 'model' cannot follow a timetable. Use 'adaptive'."
 
@@ -23,18 +24,22 @@ _GROWTH = 0.3  # a window's customers, as a share of all those before it
 _QUANTILES = 512  # the services seen so far are kept as the means of this many equally likely bins
 _EDGES = np.concatenate([[0], 2.0 ** np.arange(-8, 7.6, 0.25), [np.inf]])  # a window's, in mean services
 
-# It solves again when the customers seen have grown so many times, or their log mean service has moved so
-# far. The second pair is for the bend and the elasticity, which change more slowly.
-_STALE_PRICE, _STALE_SLOPES = (4.0, 0.5), (64.0, 0.5)
-_FEW = 4  # before so many customers the law changes too much for slopes to be of use
+# It solves again when the customers seen have grown so many times, or their log mean service has drifted so
+# far. The bend and the elasticity change more slowly, and ever more so.
+_STALE_PRICE, _STALE_SLOPES, _DRIFT = 4.0, 64.0, 0.5
+_FEW = 8  # before so many customers it goes by their mean service alone
+_ROUNDING = 2**0.25  # of that mean, which moves it far less than its own error does
+
+_first_peaks: Recent[Peak] = Recent(1024)
 
 
 class Sample(NamedTuple):
     customers: Any = 0.0
     mean: Any = math.nan  # of their services
 
-    def is_near(self, earlier: "Sample", growth: float, drift: float) -> bool:
-        return self.customers < growth * earlier.customers and abs(math.log(self.mean / earlier.mean)) < drift
+    def is_near(self, earlier: "Sample", growth: float) -> bool:
+        drift = abs(math.log(self.mean / earlier.mean))
+        return self.customers < growth * earlier.customers and drift < _DRIFT
 
 
 class Solved(NamedTuple):
@@ -97,8 +102,9 @@ class ModelLearner(TimeoutLearner):
         if services.any() and knots(price):
             target = entries(best_price(*_problem(self, services), knots(price), price if seen else None))
         elif services.any():
-            solved = _solved(self, solved, services, seen + int(window.customers))
-            target = solved.price_at(services.mean())
+            now = Sample(seen + int(window.customers), services.mean())
+            solved = _solved(self, solved, services, now)
+            target = solved.price_at(now.mean)
         return Memory(np.append(services, np.zeros(_QUANTILES - services.size)), target, solved, memory.means)
 
     def decide(self, price: Price, memory: Memory, window: Window) -> tuple[Price, Memory]:
@@ -107,22 +113,31 @@ class ModelLearner(TimeoutLearner):
         return with_entries(price, numbers), memory._replace(means=means)
 
 
-def _solved(learner: ModelLearner, last: Solved, services: np.ndarray, customers: int) -> Solved:
-    now = Sample(customers, services.mean())
-    has_slopes = now.is_near(last.slopes_sample, *_STALE_SLOPES) and not math.isnan(last.elasticity)
-    is_early = customers < _FEW
-    if (has_slopes or is_early) and now.is_near(last.price_sample, *_STALE_PRICE):
+def _solved(learner: ModelLearner, last: Solved, services: np.ndarray, now: Sample) -> Solved:
+    if now.customers < _FEW:
+        peak = _first_peak(learner, now.mean)
+        return Solved(peak.price, now, peak.bend)
+    has_slopes = now.is_near(last.slopes_sample, max(_STALE_SLOPES, last.slopes_sample.customers))
+    if has_slopes and now.is_near(last.price_sample, _STALE_PRICE):
         return last
     near = None if math.isnan(last.price) else Peak(last.price_at(now.mean), last.bend)
-    # A small part of the price's own sampling error, and a smaller one where slopes are taken from it.
-    precision = (0.04 if is_early else 0.004) / math.sqrt(customers)
+    precision = 0.004 / math.sqrt(now.customers)  # a small part of the price's own sampling error
     peak = best_peak(*_problem(learner, services), near, precision, trusts_bend=has_slopes)
-    if math.isnan(peak.bend) or is_early:  # at a bound or a corner the price does not follow smoothly
+    if math.isnan(peak.bend):  # at a bound or a corner the price does not follow smoothly
         return Solved(peak.price, now, peak.bend)
     if has_slopes:
         return last._replace(price=peak.price, price_sample=now, bend=peak.bend)
     slower = best_peak(*_problem(learner, 1.02 * services), peak).price
     return Solved(peak.price, now, peak.bend, math.log(slower / peak.price, 1.02), now)
+
+
+def _first_peak(learner: ModelLearner, mean: float) -> Peak:
+    """For services that all take about this long. The mean is rounded so that replications share answers."""
+    gap = 1 / float(learner.arrival_rate)
+    service = np.array([gap * _ROUNDING ** round(math.log(mean / gap, _ROUNDING))])
+    return _first_peaks.get(
+        by_value((learner, service)), lambda: best_peak(*_problem(learner, service), None, precision=0.02)
+    )
 
 
 def _problem(learner: ModelLearner, services: np.ndarray) -> tuple[Queue, tuple[float, float]]:
@@ -135,11 +150,11 @@ def _problem(learner: ModelLearner, services: np.ndarray) -> tuple[Queue, tuple[
 def _merge(services: np.ndarray, seen: int, histogram: Any) -> np.ndarray:
     """The means of equally likely bins of the earlier services and the window's together."""
     kept, filled = min(seen, _QUANTILES), histogram.counts > 0
-    values = np.concatenate([services[:kept], histogram.sums[filled] / histogram.counts[filled]]).astype(
-        float
-    )
-    weights = np.concatenate([np.full(kept, seen / max(kept, 1)), histogram.counts[filled]]).astype(float)
-    order = np.argsort(values)
-    count, work = np.cumsum(np.append(0, weights[order])), np.cumsum(np.append(0, (weights * values)[order]))
-    edges = np.linspace(0, count[-1], min(round(count[-1]), _QUANTILES) + 1)
-    return np.maximum(np.diff(np.interp(edges, count, work)) / np.diff(edges), 0)
+    counts = histogram.counts[filled]
+    values = np.concatenate([[0], services[:kept], histogram.sums[filled] / counts], dtype=float)
+    weights = np.concatenate([[0], np.full(kept, seen / max(kept, 1)), counts], dtype=float)
+    order = values.argsort(kind="stable")  # which is quick on two rising runs, and leaves the 0 first
+    count, work = weights[order].cumsum(), (weights * values)[order].cumsum()
+    bins = min(round(count[-1]), _QUANTILES)
+    below = np.interp(np.arange(bins + 1) * (count[-1] / bins), count, work)
+    return np.maximum(below[1:] - below[:-1], 0) * (bins / count[-1])

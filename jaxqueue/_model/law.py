@@ -19,13 +19,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqueue._model.parameters import Module, Parameter, digest, is_traced, real
 from jaxqueue._numerics.distribution import Distribution, tabulate
 from jaxqueue._numerics.quadrature import at_logits, mean_of, moves_a_jump, tail_depth
+from jaxqueue._numerics.recent import Recent
 
 Sampler = Callable[[Array], Array]
 Atoms = tuple[np.ndarray, np.ndarray]
 
 _CHUNK = 1024  # quantiles a call, so that one compilation serves every table
 _definitions: collections.Counter[str] = collections.Counter()
-_recent: dict[str, Distribution] = {}
+_tables: Recent[Distribution] = Recent(64)
 
 
 class _DefaultProperty:
@@ -239,22 +240,21 @@ def _at_logits(law: Service, logits: Array) -> Array:
 
 def _table(law: Service) -> Distribution:
     """The law's table. The last few are kept, as every figure of the law comes from it."""
+    return _tables.get(digest(law), lambda: _tabulated(law))
 
+
+def _tabulated(law: Service) -> Distribution:
     def quantile(logits: np.ndarray) -> np.ndarray:
         chunks = np.pad(logits.ravel(), (0, -logits.size % _CHUNK)).reshape(-1, _CHUNK)
         values = np.concatenate([_at_logits(copy, chunk) for chunk in chunks])
         return values[: logits.size].reshape(logits.shape)
 
-    if (table := _recent.get(key := digest(law))) is None:
-        if len(_recent) >= 64:
-            _recent.clear()
-        with _on_host():
-            copy = _copied(law)
-            try:
-                table = _recent[key] = tabulate(quantile, tail_depth())
-            except ValueError as error:
-                raise ValueError(f"The quantile function of {law!r:.80} {error}") from None
-    return table
+    with _on_host():
+        copy = _copied(law)
+        try:
+            return tabulate(quantile, tail_depth())
+        except ValueError as error:
+            raise ValueError(f"The quantile function of {law!r:.80} {error}") from None
 
 
 def _host_mean(law: Service) -> Parameter:

@@ -68,7 +68,7 @@ def real(
         (above is not None and array <= above, f"above {above}"),
         (least is not None and array < least, f"at least {least}"),
     ):
-        if np.any(wrong):
+        if np.count_nonzero(wrong):
             raise ValueError(f"{name} must be {rule}; got {array[wrong].flat[0]:g}.")
     return array
 

@@ -6,6 +6,7 @@ from reference import BOUNDS, LEARNING, OPTIMA, QUEUES
 from support import KEY, assert_within
 
 import jaxqueue as jq
+from jaxqueue._learners import model_based
 
 
 @pytest.mark.slow
@@ -75,6 +76,43 @@ def test_recovery_from_a_price_at_which_nobody_joins(method):
     run = jq.learn(QUEUES["paper-3"], KEY, bounds=(0, 1e6), method=method, horizon=5000, replications=9)
     assert np.all(run.customers[:, :20] == 0)
     np.testing.assert_allclose(run.prices[:, -1], OPTIMA["paper-3"][0], rtol=0.03)
+
+
+def first_price(queue, bounds, service):
+    known = {"arrival_rate": queue.arrival_rate, "holding_cost": queue.holding_cost}
+    learner = jq.make_learner(queue.joining, bounds=bounds, method="model", **known)
+    return float(learner.update(learner.init(5.0), 0.01, service).price)
+
+
+@pytest.mark.filterwarnings("ignore:The best price")
+def test_models_first_price_is_the_best_for_about_that_service_whatever_was_asked_before():
+    """Each case differs from the first in one thing, which an answer shared between them would miss."""
+    queue, bounds = dataclasses.replace(QUEUES["paper-3"], service=jq.Deterministic(1.5)), (1, 90)
+    cases = [
+        (queue, bounds),
+        (queue, (1, 20)),
+        (dataclasses.replace(queue, service=jq.Deterministic(0.2)), bounds),
+        (dataclasses.replace(queue, arrival_rate=5), bounds),
+        (dataclasses.replace(queue, holding_cost=4), bounds),
+        (dataclasses.replace(queue, joining=jq.ExponentialJoining(0.2, 0.2)), bounds),
+        (dataclasses.replace(queue, joining=lambda p, v: 0.5 ** (p / 3 + v)), bounds),
+        (dataclasses.replace(queue, joining=lambda p, v: 0.5 ** (p / 5 + v)), bounds),
+    ]
+    for queue, bounds in cases:
+        service = float(queue.service.mean)
+        least, most = (
+            jq.solve(dataclasses.replace(queue, service=jq.Deterministic(service * x)), bounds=bounds).price
+            for x in (2**-0.125, 2**0.125)  # the rounding of the mean
+        )
+        assert 0.98 * least <= first_price(queue, bounds, service) <= 1.02 * most  # the search's precision
+
+
+def test_model_solves_in_few_of_its_windows(monkeypatch):
+    """About once each time that the customers quadruple, and a few times more for slopes and drift."""
+    searches, search = [], model_based.best_peak
+    monkeypatch.setattr(model_based, "best_peak", lambda *a, **k: searches.append(a) or search(*a, **k))
+    run = jq.learn(QUEUES["paper-3"], KEY, bounds=(1, 60), method="model", replications=32)
+    assert 0 < len(searches) < run.customers.size / 3
 
 
 def test_adaptive_leaves_a_price_of_zero():
