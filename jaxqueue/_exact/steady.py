@@ -15,7 +15,7 @@ from jaxqueue._exact.placement import cuts_at_breaks, first_mesh
 from jaxqueue._exact.polynomials import AT_NODES, TOP
 from jaxqueue._model.price import Price, describe, entries, with_entries
 from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.queue import Queue, mean_rate
 from jaxqueue._model.service import Exponential, Gamma, Weibull
 from jaxqueue._model.timetable import periods_of
 
@@ -45,6 +45,16 @@ def _follows_level_crossing(queue: Queue) -> bool:
     return bool(queue.servers == 1 or isinstance(service, Exponential) or has_shape_one)
 
 
+def _require_sane_units(queue: Queue) -> None:
+    """Beyond these limits a variance is no float, or a load is taken for none."""
+    mean = float(queue.service.mean)
+    if not (1e-120 < mean < 1e120 and mean_rate(queue) * mean > 1e-120):
+        raise UnsolvableError(
+            f"The mean service time {mean:g} or the arrival rate {mean_rate(queue):g} is too extreme for an "
+            "exact answer. Check them and their unit of time."
+        )
+
+
 class Solver:
     """Steady states of one queue. Each price first tries the mesh of the last, which saves most of the work.
 
@@ -63,6 +73,7 @@ class Solver:
         like: "Solver | None" = None,
     ) -> None:
         self.queue, self.tolerance, self.lenient, self.distribution = queue, tolerance, lenient, distribution
+        _require_sane_units(queue)
         # With no waiting room only the mean service time matters, as in Erlang's loss formula.
         self._is_loss_system = not _follows_level_crossing(queue)
         service = _UNIT_EXPONENTIAL if self._is_loss_system else queue.service

@@ -29,6 +29,7 @@ _EDGES = np.concatenate([[0], 2.0 ** np.arange(-8, 7.6, 0.25), [np.inf]])  # a w
 _STALE_PRICE, _STALE_SLOPES, _DRIFT = 4.0, 64.0, 0.5
 _FEW = 8  # before so many customers it goes by their mean service alone
 _ROUNDING = 2**0.25  # of that mean, which moves it far less than its own error does
+_NO_WORK = 1e-30  # services that put a smaller load on the server tell no more than those of no length
 
 _first_peaks: Recent[Peak] = Recent(1024)
 
@@ -98,14 +99,21 @@ class ModelLearner(TimeoutLearner):
         if not window.customers:
             return memory
         seen = int(memory.means.customers)
-        services, target, solved = _merge(memory.services, seen, window.tally), entries(price), memory.solved
-        if services.any() and knots(price):
-            target = entries(best_price(*_problem(self, services), knots(price), price if seen else None))
-        elif services.any():
-            now = Sample(seen + int(window.customers), services.mean())
+        services, solved = _merge(memory.services, seen, window.tally), memory.solved
+        now = Sample(seen + int(window.customers), services.mean())
+        if now.mean * self.arrival_rate < _NO_WORK:
+            target = entries(price)
+        elif knots(price):
+            best = best_price(*_problem(self, services), knots(price), price if seen else None)
+            target = self._just_below(entries(best), memory.target.dtype)
+        else:
             solved = _solved(self, solved, services, now)
-            target = solved.price_at(now.mean)
+            target = self._just_below(solved.price_at(now.mean), memory.target.dtype)
         return Memory(np.append(services, np.zeros(_QUANTILES - services.size)), target, solved, memory.means)
+
+    def _just_below(self, prices: Any, dtype: Any) -> np.ndarray:
+        """The best price may lie at the edge of a cliff in H, over which rounding must not take it."""
+        return np.where(prices < self.bounds[1], prices * (1 - 4 * float(np.finfo(dtype).eps)), prices)
 
     def decide(self, price: Price, memory: Memory, window: Window) -> tuple[Price, Memory]:
         numbers = jnp.where(window.timed_out, CUT * entries(price), memory.target)

@@ -125,3 +125,10 @@ def test_unstable_prices_are_the_worst():
     assert best_price(queue, (0, 2), WAITS).prices.tolist() == [2] * 6
     for near in (None, 1.0, 2.4):
         assert 0 < best_price(queue, (0, 9), near=near) - np.log(10) < 1e-3
+
+
+@pytest.mark.parametrize(("rate", "mean"), [(20, 1e-160), (1e200, 1e-200), (1e-200, 1e200), (1e-160, 1)])
+def test_units_beyond_the_range_of_floats_are_refused(rate, mean):
+    queue = jq.Queue(rate, jq.Deterministic(mean), jq.ExponentialJoining(0.1, 0.2))
+    with pytest.raises(ValueError, match="too extreme"):
+        jq.solve(queue, bounds=(1, 60))

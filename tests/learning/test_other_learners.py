@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from reference import BOUNDS, LEARNING, OPTIMA, QUEUES
@@ -105,6 +106,20 @@ def test_models_first_price_is_the_best_for_about_that_service_whatever_was_aske
             for x in (2**-0.125, 2**0.125)  # the rounding of the mean
         )
         assert 0.98 * least <= first_price(queue, bounds, service) <= 1.02 * most  # the search's precision
+
+
+def test_model_goes_on_after_services_of_next_to_no_length():
+    assert first_price(QUEUES["paper-3"], (1, 60), 1e-200) == 5
+    queue = dataclasses.replace(QUEUES["paper-3"], service=jq.Gamma(0.01, 0.01))
+    run = jq.learn(queue, KEY, bounds=(1, 60), method="model", replications=32)
+    assert jq.solve(queue, run.final_price.mean).profit > 0.99 * run.optimal_profit
+
+
+def test_model_stays_on_the_near_side_of_a_cliff_in_float32(monkeypatch):
+    monkeypatch.setattr(model_based, "best_peak", lambda *_, **__: model_based.Peak(17 - 1e-9))
+    with jax.enable_x64(False):
+        queue = jq.Queue(2, jq.Exponential(1), lambda p, v: (p < 17) * 0.5**v)
+        assert 16.9999 < first_price(queue, (1, 60), 1.0) < 17
 
 
 def test_model_solves_in_few_of_its_windows(monkeypatch):
