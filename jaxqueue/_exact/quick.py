@@ -13,7 +13,7 @@ from jaxqueue._model.queue import Queue
 def best_price(
     queue: Queue, bounds: tuple[float, float], waits: Sequence[float] | None = None, near: Price = None
 ) -> float | Tariff:
-    """Quickly, the best price or tariff; the highest if none is stable. Unchecked, and never raises.
+    """Quickly, the best price or tariff; the highest if none is stable. Its error is unchecked.
 
     Given `near`, an earlier answer for a similar queue, it looks further only if it finds no peak close by.
     """
