@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from release import interface
-from support import command_json, run_command
+from support import assert_within, command_json, run_command
 
 import jaxqueue as jq
 
@@ -18,10 +18,16 @@ HERE = Path(__file__).parent
 RECORDS = {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob("*/interface.json"))}
 
 
-def recorded(section):
-    """Runs a test for each entry of this section in each release."""
+def recorded(section, slow=None):
+    """Runs a test for each entry of this section in each release. Names that end in `slow` are marked so."""
     cases = [
-        pytest.param(release, name, then, id=f"{release}-{name}")
+        pytest.param(
+            release,
+            name,
+            then,
+            id=f"{release}-{name}",
+            marks=[pytest.mark.slow] if slow and name.endswith(slow) else [],
+        )
         for release, record in RECORDS.items()
         for name, then in record[section].items()
     ]
@@ -88,7 +94,7 @@ def test_flags(release, name, then):
     assert breaks(then, interface.flags()[name]) == []
 
 
-@recorded("outputs")
+@recorded("outputs", slow="timetable")
 def test_json_keys_and_csv_columns(release, name, then, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(HERE / release)
     status, printed, err = run_command(capsys, *then["command"].split(), "--json", "--out", tmp_path)
@@ -98,8 +104,7 @@ def test_json_keys_and_csv_columns(release, name, then, capsys, monkeypatch, tmp
 
 
 def test_saved_scenarios_open_and_save_again_whole(folder, tmp_path):
-    for name in ("scenario", "tariff", "formula", "fitted"):
-        file = folder / f"{name}.toml"
+    for file in folder.glob("*.toml"):
         jq.load_scenario(file).save(tmp_path / "again.toml")
         assert tomllib.loads((tmp_path / "again.toml").read_text()) == tomllib.loads(file.read_text())
 
@@ -114,32 +119,51 @@ def test_every_key_of_a_saved_scenario_keeps_its_meaning(folder):
     assert scenario.learning == {"method": "adaptive", "horizon": 500}
 
 
-def test_a_saved_result_gives_its_scenario_and_so_its_figures(folder):
-    saved = json.loads((folder / "solve.json").read_text())
-    scenario = jq.load_scenario(saved["scenario"])
-    assert scenario.queue == jq.load_scenario(folder / "scenario.toml").queue
-    solution = jq.solve(scenario.queue, saved["price"])
-    for name in (
-        "revenue",
-        "profit",
-        "gradient",
-        "throughput",
-        "joining_fraction",
-        "mean_wait",
-        "utilization",
-    ):
-        assert getattr(solution, name) == pytest.approx(saved[name], rel=1e-6, abs=1e-6)
+def test_every_key_of_a_saved_timetable_keeps_its_meaning():
+    scenario = jq.load_scenario(HERE / "0.2.0" / "timetable.toml")
+    rate = jq.Timetable(24, [8, 11, 14, 17, 20], [12, 90, 20, 50, 0])
+    assert scenario.queue == jq.Queue(rate, jq.Gamma(shape=2, rate=12), jq.ExponentialJoining(0.12, 2.4))
+    assert (scenario.bounds, scenario.starts) == ((1, 60), (8, 11, 14, 17))
+    assert scenario.start == jq.Timetable(24, [8, 11, 14, 17], [10, 20, 12, 16])
+    assert scenario.target == {"within": 0.25}
 
 
-def test_a_saved_log_is_read_whole_and_gives_the_same_advice(folder, capsys):
-    written, log = (
-        np.genfromtxt(folder / "log.csv", delimiter=",", names=True),
-        jq.read_log(folder / "log.csv"),
-    )
+def saved(pattern):
+    """Runs a test for each such file of each release."""
+    files = sorted(HERE.glob(f"*/{pattern}"))
+    return pytest.mark.parametrize("file", files, ids=lambda file: f"{file.parent.name}-{file.stem}")
+
+
+def scenario_behind(file):
+    return file.with_name("timetable.toml" if "timetable" in file.stem else "scenario.toml")
+
+
+@saved("s*.json")
+def test_a_saved_result_gives_its_scenario_and_so_its_figures(file):
+    result = json.loads(file.read_text())
+    scenario = jq.load_scenario(result["scenario"])
+    assert scenario.queue == jq.load_scenario(scenario_behind(file)).queue
+    price = jq.Timetable(24, scenario.starts, result["price"]) if scenario.starts else result["price"]
+    solution = jq.solve(scenario.queue, price)
+    for name in ("revenue", "profit", "throughput", "joining_fraction", "mean_wait", "utilization"):
+        if isinstance(then := result[name], dict):
+            assert_within(jq.Estimate(**then), getattr(solution, name))
+        else:
+            assert getattr(solution, name) == pytest.approx(then, rel=max(1e-6, result["error"]), abs=1e-6)
+    if result["command"] == "solve":
+        assert solution.gradient == pytest.approx(result["gradient"], abs=max(1e-6, 10 * result["error"]))
+    assert [period.start for period in solution.periods or ()] == [
+        period["start"] for period in result.get("periods") or ()
+    ]
+
+
+@saved("log*.csv")
+def test_a_saved_log_is_read_whole_and_gives_the_same_advice(file, capsys):
+    written, log = np.genfromtxt(file, delimiter=",", names=True), jq.read_log(file)
     assert (log.rows_used, log.rows_skipped, log.warnings) == (len(written), 0, ())
     for column in written.dtype.names:
         assert getattr(log, column) == pytest.approx(written[column], rel=1e-12)
-    saved = json.loads((folder / "advise.json").read_text())
-    advice = command_json(capsys, "advise", folder / "log.csv", "--scenario", folder / "scenario.toml")
+    then = json.loads(file.with_name(file.stem.replace("log", "advise") + ".json").read_text())
+    advice = command_json(capsys, "advise", file, "--scenario", scenario_behind(file))
     for key in ("price", "next_price", "ready", "customers"):
-        assert advice[key] == pytest.approx(saved[key], rel=1e-6)
+        assert advice[key] == pytest.approx(then[key], rel=1e-6)
