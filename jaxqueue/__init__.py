@@ -1,10 +1,48 @@
 """Differentiable simulation and online pricing of queues whose customers balk."""
 
-import functools
 import importlib
 from typing import TYPE_CHECKING, Any
 
-# These imports are not run here. Each is made when its name is first used, since JAX is slow to load.
+__version__ = "0.3.0"
+
+# JAX is slow to load, so each public name is imported from its module when it is first used.
+_NAMES_BY_MODULE = {
+    "_advising.advice": "Advice",
+    "_advising.advise": "advise",
+    "_errors": "QueueWarning",
+    "_estimate": "Estimate",
+    "_exact.solution": "Solution",
+    "_exact.solve": "solve",
+    "_fitting.fit": "fit",
+    "_fitting.fit_result": "Fit",
+    "_learners.contract": "Learner",
+    "_learners.live": "LearnerState",
+    "_learners.methods": "make_learner",
+    "_learners.window": "Limits Window",
+    "_logs.log": "Log",
+    "_logs.read": "read_log",
+    "_model.joining": "CustomJoining ExponentialJoining FormulaJoining PowerJoining",
+    "_model.law": "Service",
+    "_model.price": "Tariff",
+    "_model.queue": "Queue",
+    "_model.service": (
+        "Deterministic Empirical Exponential Gamma Hyperexponential Lognormal Normal Pareto Triangular "
+        "Uniform Weibull"
+    ),
+    "_model.timetable": "Timetable",
+    "_online.learn": "learn study",
+    "_online.outcome": "Learning Study",
+    "_optimum.optimum": "Optimum",
+    "_optimum.staff": "Staffing staff",
+    "_scenario.scenario": "Scenario load_scenario",
+    "_simulation.pure": "figures profit replay revenue",
+    "_simulation.simulate": "simulate sweep",
+    "_simulation.simulation": "Simulation Sweep",
+    "_simulation.step": "Path",
+    "_validation.check": "Check check",
+}
+
+# Type checkers, editors and the API reference read the same from here.
 if TYPE_CHECKING:
     from jaxqueue._advising.advice import Advice
     from jaxqueue._advising.advise import advise
@@ -51,25 +89,15 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        if name not in __all__:
-            raise AttributeError(f"module 'jaxqueue' has no attribute {name!r}")
-        globals()[name] = getattr(importlib.import_module(_modules()[name]), name)
-        return globals()[name]
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names.split():
+                globals()[name] = getattr(importlib.import_module(f"jaxqueue.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'jaxqueue' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-@functools.cache
-def _modules() -> dict[str, str]:
-    """The module of each name, read from the imports above."""
-    import ast
-    import inspect
-
-    nodes = ast.walk(ast.parse(inspect.getsource(importlib.import_module(__name__))))
-    imports = (node for node in nodes if isinstance(node, ast.ImportFrom))
-    return {alias.name: str(node.module) for node in imports for alias in node.names}
 
 
 __all__ = [

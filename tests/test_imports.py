@@ -5,6 +5,8 @@ import graphlib
 import re
 from pathlib import Path
 
+import jaxqueue as jq
+
 ROOT = Path(__file__).parent.parent
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -47,3 +49,10 @@ def test_imports_follow_the_table_in_the_manual():
         return ranks.get([*module.split("."), "__init__"][1], -1)
 
     assert not [(user, used) for user in IMPORTS for used in IMPORTS[user] if rank(used) > rank(user)]
+
+
+def test_type_checkers_see_the_names_that_are_loaded():
+    nodes = ast.walk(ast.parse(FILES["jaxqueue"].read_text(encoding="utf-8")))
+    imports = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module != "typing"]
+    declared = {alias.name: node.module for node in imports for alias in node.names}
+    assert declared == {name: getattr(jq, name).__module__ for name in jq.__all__}

@@ -15,6 +15,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from jaxqueue import __version__
 from jaxqueue._cli import advise, check, fit, learn, simulate, solve, staff, supervisor, sweep
 from jaxqueue._cli.cache import compilation_cache
 from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster, leave_cluster
@@ -53,9 +54,7 @@ _MACHINES = "Several machines"
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(f"jaxqueue {version('jaxqueue')}")
+        print(f"jaxqueue {__version__}")
         raise typer.Exit
 
 

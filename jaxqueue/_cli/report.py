@@ -46,7 +46,8 @@ class Report:
             "command": self.command,
             "scenario": self.scenario and plain(self.scenario.table),
             "seed": self.seed,
-            "versions": {name: version(name) for name in ("jaxqueue", "jax", "jaxlib", "optax", "numpy")}
+            "versions": {"jaxqueue": jq.__version__}
+            | {name: version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
             | {"python": platform.python_version()},
         }
         files = {
