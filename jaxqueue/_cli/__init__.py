@@ -16,7 +16,7 @@ import typer
 from typer.core import TyperCommand
 
 from jaxqueue import __version__
-from jaxqueue._cli import advise, check, fit, learn, simulate, solve, staff, supervisor, sweep
+from jaxqueue._cli import advise, check, fit, learn, pipe, simulate, solve, staff, supervisor, sweep
 from jaxqueue._cli.cache import compilation_cache
 from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster, leave_cluster
 from jaxqueue._cli.threads import limited_threads
@@ -54,7 +54,7 @@ _MACHINES = "Several machines"
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"jaxqueue {__version__}")
+        print(f"jaxqueue {__version__}", flush=True)
         raise typer.Exit
 
 
@@ -117,7 +117,11 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit status: 0, or 1 if `check` fails, 2 for bad input, 3 if the run broke, 130 if interrupted."""
+    """Run a command, and exit with its status.
+
+    That is 0, or 1 if `check` fails, 2 for bad input, 3 if the run broke, 130 if it was interrupted and 141
+    if the pipe that it printed to was closed.
+    """
     if arguments is None:  # the process is this command's own
         gc.set_threshold(200_000)  # imports and tracing make many objects and little garbage
         atexit.register(gc.freeze)  # there is no need to search them all again on the way out
@@ -128,10 +132,14 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="jaxqueue")
     except SystemExit as exit:
         status = exit.code
+        if isinstance(exit.__context__, BrokenPipeError):  # Typer's status for that is a failed check's
+            pipe.give_up()
+            status = 0
     except (ValueError, OSError, RuntimeError) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 3 if isinstance(error, RuntimeError) else 2
-    supervisor.report(status or 0)
+    status = status or (pipe.STATUS if pipe.is_closed else 0)
+    supervisor.report(status)
     if has_joined():
-        leave_cluster(status or 0)
+        leave_cluster(status)
     sys.exit(status)

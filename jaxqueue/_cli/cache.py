@@ -40,16 +40,18 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
     ):
         yield
     else:
-        least = "jax_persistent_cache_min_compile_time_secs"
-        everything = {} if least.upper() in os.environ else {least: 0.0}
-        with _jax_settings(jax_compilation_cache_dir=str(folder), **everything), _faults_mended(folder):
+        # JAX would trim only its own entries, so a limit that the user gave it is applied here instead.
+        limit = settings["jax_compilation_cache_max_size"]
+        ours = {"jax_compilation_cache_dir": str(folder), "jax_compilation_cache_max_size": -1}
+        if (least := "jax_persistent_cache_min_compile_time_secs").upper() not in os.environ:
+            ours[least] = 0.0
+        with _jax_settings(**ours), _faults_mended(folder):
             try:
                 host.runner = Programs(folder, uncached)
                 yield
             finally:
                 host.runner = None
-                if settings["jax_compilation_cache_max_size"] == -1:  # or JAX keeps to the user's limit
-                    trim(folder.parent, MOST_BYTES)
+                trim(folder.parent, MOST_BYTES if limit < 0 else limit)
 
 
 def trim(root: Path, most_bytes: int) -> None:

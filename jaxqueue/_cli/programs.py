@@ -16,7 +16,9 @@ import sys
 import threading
 import types
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +29,7 @@ import numpy as np
 
 from jaxqueue._numerics.host import HostFunction
 
-_SOURCE = Path(__file__).parents[1]
+_SOURCE = resources.files("jaxqueue")  # a folder, or a place in a zip
 _LIBRARIES = (equinox, jax, jaxlib, np)
 _KNOWN = {"builtins", "jaxqueue", *(library.__name__ for library in _LIBRARIES)}
 _signature = functools.cache(inspect.signature)
@@ -43,9 +45,9 @@ class Programs:
         self._software = hashlib.sha256(
             repr([sys.version, os.environ.get("XLA_FLAGS"), *(x.__version__ for x in _LIBRARIES)]).encode()
         )
-        for file in sorted(_SOURCE.rglob("*.py*")):
-            if file.parent.name != "__pycache__":
-                self._software.update(file.read_bytes())
+        code = list(_code_in(_SOURCE))
+        self._knows_code = bool(code)  # a frozen application has no files to read
+        self._software.update(b"".join(code))
 
     def __call__(self, host: HostFunction, *arguments: Any, **keywords: Any) -> Any:
         given = _signature(host.function).bind(*arguments, **keywords)
@@ -64,6 +66,8 @@ class Programs:
     def _program(self, host: HostFunction, call: tuple[Any, ...], given: tuple[Any, Any]) -> Any:
         if jax.device_count() > 1 or jax.default_backend() != "cpu":
             return None  # a program is bound to its device
+        if not self._knows_code:
+            return None  # so it could not tell a program from another version's
         name, function = self._software.copy(), host.function
         try:
             name.update(_spelled((function.__module__, function.__qualname__, host.brief, call, _settings())))
@@ -80,6 +84,15 @@ class Programs:
         with contextlib.suppress(Exception):
             _save(program, path)
         return program
+
+
+def _code_in(folder: Traversable) -> Iterator[bytes]:
+    """The contents of each source file, or of each compiled one in an install that has no source."""
+    for entry in sorted(folder.iterdir() if folder.is_dir() else (), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
+        elif entry.name != "__pycache__":
+            yield from _code_in(entry)
 
 
 def _load(path: Path, arguments: Any) -> Any:

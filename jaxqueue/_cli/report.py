@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxqueue as jq
+from jaxqueue._cli import pipe
 from jaxqueue._cli.cluster import is_first_process
 from jaxqueue._result import Result, fields, plain, show
 from jaxqueue._text import write_atomically
@@ -67,7 +68,10 @@ def say(text: str) -> None:
     if encoding.lower() != "utf-8":
         text = text.replace("±", "+-").encode(encoding, "replace").decode(encoding)
     if is_first_process():
-        print(text, flush=True)
+        try:
+            print(text, flush=True)
+        except BrokenPipeError:  # the command goes on, since it may have files to save
+            pipe.give_up()
 
 
 def columns(rows: Iterable[Sequence[Any]]) -> str:

@@ -27,7 +27,7 @@ def solve(
     if price is None:
         result = jq.solve(
             scenario.queue,
-            bounds=bounds_of(scenario),
+            bounds=bounds_of(scenario, takes_price=True),
             waits=scenario.waits,
             starts=scenario.starts,
             wrt=wrt,

@@ -30,7 +30,7 @@ def staff(
         scenario.queue,
         options.key_from(seed),
         servers=options.grid_from(servers, "--servers", default_step=1),  # type: ignore[arg-type]
-        bounds=bounds_of(scenario) if price is None else None,
+        bounds=bounds_of(scenario, takes_price=True) if price is None else None,
         waits=scenario.waits,
         starts=scenario.starts,
         price=None if price is None else options.price_from(price, scenario),

@@ -102,7 +102,10 @@ def solution_for(
     if not 1e-11 <= tolerance <= 1e-3:
         raise ValueError(f"tolerance must be from 1e-11 to 0.001; got {tolerance:g}.")
     if price is None and bounds is None:
-        raise ValueError("solve needs either a price, or bounds=(min, max) within which to find the best.")
+        raise ValueError(
+            "solve needs either a price, or bounds=(min, max) within which to find the best. For a free "
+            "service, give price=0."
+        )
     given, limits = (None, price_bounds(bounds)) if price is None else (as_price(price), None)
     vet(queue, [given] if limits is None else range_prices(limits))
     variable = variable_of(wrt, queue) if wrt else None

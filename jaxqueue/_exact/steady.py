@@ -13,6 +13,7 @@ from jaxqueue._exact.kernel import Kernel, kernel_of
 from jaxqueue._exact.load import NOBODY, Load, Loads, UnsolvableError
 from jaxqueue._exact.placement import cuts_at_breaks, first_mesh
 from jaxqueue._exact.polynomials import AT_NODES, TOP
+from jaxqueue._model.law import is_customised
 from jaxqueue._model.price import Price, describe, entries, with_entries
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue, mean_rate
@@ -42,7 +43,8 @@ def is_solvable(queue: Queue, price: Price = None) -> bool:
 def _follows_level_crossing(queue: Queue) -> bool:
     service = queue.service
     has_shape_one = isinstance(service, Gamma | Weibull) and service.shape == 1
-    return bool(queue.servers == 1 or isinstance(service, Exponential) or has_shape_one)
+    is_exponential = (isinstance(service, Exponential) or has_shape_one) and not is_customised(service)
+    return bool(queue.servers == 1 or is_exponential)
 
 
 def _require_sane_units(queue: Queue) -> None:

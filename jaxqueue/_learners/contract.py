@@ -1,6 +1,7 @@
 """`Learner`: what a pricing rule must define, and the init/update pair that runs one on real customers."""
 
 import abc
+import copy
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxqueue._learners import live
 from jaxqueue._learners.hooks import default
 from jaxqueue._learners.live import LearnerState
+from jaxqueue._learners.rehearsal import Rehearsal
 from jaxqueue._learners.window import Event, Limits, Window
 from jaxqueue._model.joining import as_joining
 from jaxqueue._model.parameters import is_traced, real
@@ -65,6 +67,7 @@ class Learner(eqx.Module):
     holding_cost: Any = eqx.field(default=0.0, kw_only=True)
     servers: int = eqx.field(default=1, kw_only=True, static=True)
     timetable: Timetable | None = eqx.field(default=None, kw_only=True)
+    _rehearsal: Rehearsal = eqx.field(default=Rehearsal(), init=False, repr=False, static=True)  # by `learn`
 
     restarts_derivative: ClassVar[bool] = False
     """Whether the workload's derivative starts again at 0 in each window, as in the paper."""
@@ -74,7 +77,7 @@ class Learner(eqx.Module):
     def __check_init__(self) -> None:
         object.__setattr__(self, "joining", None if self.joining is None else as_joining(self.joining))
         object.__setattr__(self, "bounds", tuple(self.bounds))
-        for name in ("holding_cost", "servers", "timetable"):  # which a subclass's __init__ may not set
+        for name in ("holding_cost", "servers", "timetable", "_rehearsal"):  # a subclass may not set them
             object.__setattr__(self, name, getattr(self, name))
         for path, leaf in jax.tree.leaves_with_path(self):
             if not eqx.is_array_like(leaf):
@@ -149,6 +152,14 @@ class Learner(eqx.Module):
         elapsed, joined = real("elapsed", elapsed, least=0), service is not None
         service = real("service", service, least=0) if joined else np.zeros(())
         return live.updated(self, state, elapsed, service, joined, None if price is None else as_price(price))
+
+
+def with_fields(learner: Learner, **changes: Any) -> Learner:
+    """Like `dataclasses.replace`, for a learner whose constructor may not take its fields."""
+    learner = copy.copy(learner)
+    for name, value in changes.items():
+        object.__setattr__(learner, name, value)
+    return learner
 
 
 def require_within_bounds(learner: Learner, price: Price) -> None:

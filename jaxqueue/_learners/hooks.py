@@ -37,7 +37,7 @@ def begun(learner: Learner, start: Price, key: Array) -> tuple[Price, Any]:
 
 
 def decided(learner: Learner, price: Price, memory: Any, window: Window) -> tuple[Price, Any]:
-    price, new = _pair(learner, "decide", price, learner.decide(price, memory, window))
+    price, new = _pair(learner, "decide", price, _called(learner, "decide", price, memory, window))
     structure: Any = jax.tree.structure(memory)
     if structure != jax.tree.structure(new) or not jax.tree.all(jax.tree.map(_fits, memory, new)):
         before, after = (jax.tree.map(jax.typeof, x) for x in (memory, new))
@@ -45,6 +45,27 @@ def decided(learner: Learner, price: Price, memory: Any, window: Window) -> tupl
             f"{learner.name}.decide must return a memory like that of begin, {before}; got {after}."
         )
     return price, jax.tree.map(lambda old, x: jnp.asarray(x, old.dtype), memory, new)
+
+
+def worked_on_host(learner: Learner, price: Price, memory: Any, window: Window) -> Any:
+    """The memory that the learner's `on_host` returns."""
+    return _called(learner, "on_host", price, memory, window)
+
+
+def _called(learner: Learner, name: str, price: Price, memory: Any, window: Window) -> Any:
+    """The result of a method that reads a window. If it fails for want of a gradient, the error says so."""
+    method = getattr(type(learner), name)
+    try:
+        return method(learner, price, memory, window)
+    except (AttributeError, TypeError, ValueError) as error:
+        reads_gradient = "gradient" in getattr(getattr(method, "__code__", None), "co_names", ())
+        if window.gradient is not None or not (reads_gradient or "None" in str(error)):
+            raise
+        raise ValueError(
+            f"{learner.name}.{name} failed, and window.gradient is None since the learner has no joining "
+            f"function. To get a gradient, write {learner.name}(..., joining=queue.joining). "
+            f"The failure: {str(error).splitlines()[0]}"
+        ) from error
 
 
 def _fits(old: Array, new: Any) -> bool:

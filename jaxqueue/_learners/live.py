@@ -23,6 +23,7 @@ from jaxqueue._learners.hooks import (
     limits_of,
     opened,
     to_numpy,
+    worked_on_host,
 )
 from jaxqueue._learners.window import (
     Backlog,
@@ -187,7 +188,7 @@ def close_if(learner: Learner, state: LearnerState, due: Any, joined: Any) -> Le
     """If the window is due, decide and open the next. `joined` is whether a customer made it due."""
     if defines(learner, "on_host") and due:
         seen = to_numpy((state.price, state.memory, _window(learner, state, joined)))
-        state = state._replace(memory=like(state.memory, learner.on_host(*seen)))
+        state = state._replace(memory=like(state.memory, worked_on_host(learner, *seen)))
     return _close_if(learner, state, due, joined)
 
 

@@ -15,8 +15,8 @@ from jaxqueue._learners.paper import STEP, WINDOW, PaperLearner, as_optimizer
 from jaxqueue._learners.schedules import Schedule, as_schedule
 from jaxqueue._learners.timeouts import half_life
 from jaxqueue._model.joining import Joining, as_joining
-from jaxqueue._model.parameters import one_of, price_bounds, real, whole
-from jaxqueue._model.queue import MOST_SERVERS, as_arrival_rate
+from jaxqueue._model.parameters import one_of, price_bounds, real
+from jaxqueue._model.queue import as_arrival_rate, as_servers
 from jaxqueue._model.timetable import Timetable
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def make_learner(
     """
     method = method_for(method, step, window, optimizer)
     low, high = price_bounds(bounds)
-    servers = whole("servers", servers, 1, MOST_SERVERS)
+    servers = as_servers(servers)
     if method != "blind" and joining is None:
         raise ValueError(
             f"The method {method!r} needs the joining function. Give it, or use the method 'blind'."

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.parameters import digest, is_traced
+from jaxqueue._model.fingerprint import jaxpr_digest
+from jaxqueue._model.parameters import is_traced
+from jaxqueue._numerics.jaxprs import equations, library_calls
 from jaxqueue._numerics.varying import axes_of, varying
 
 
@@ -24,7 +26,7 @@ class Frozen(eqx.Module):
 
     arrays: Any
     captured: list[Array]
-    program: "_Program" = eqx.field(static=True)
+    program: "Program" = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], arity: int) -> None:
         """Raises TypeError, as JAX does, if the function cannot be traced."""
@@ -35,29 +37,25 @@ class Frozen(eqx.Module):
         self.program, self.captured = _trace((tuple(leaves), structure), shapes, arity)
 
     @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        """Of its results."""
-        return [x.aval.shape for x in next(iter(self.program.traces.values()))[0].outvars]
+    def original(self) -> Any:
+        """The function as it was given, with the arrays that it has now."""
+        leaves, structure = self.program.source
+        return eqx.combine(self.arrays, jax.tree.unflatten(structure, leaves))
 
     def __repr__(self) -> str:
-        leaves, structure = self.program.source
-        function = eqx.combine(self.arrays, jax.tree.unflatten(structure, leaves))
-        return getattr(function, "__name__", type(function).__name__)
+        return getattr(self.original, "__name__", type(self.original).__name__)
 
     def __call__(self, *arguments: Any) -> Array:
-        given = [*jax.tree.leaves(self.arrays), *arguments]
-        axes = self.program.axes | axes_of(given)
-        (jaxpr, constants), captured = self.program.trace_for(axes), iter(self.captured)
-        constants = [next(captured) if x is None else x for x in constants]
-        inputs = [
-            jnp.asarray(x, variable.aval.dtype) for x, variable in zip(given, jaxpr.invars, strict=True)
-        ]
-        return jax.core.eval_jaxpr(jaxpr, constants, *varying(inputs, axes))[0]
+        return self.program.evaluate([*jax.tree.leaves(self.arrays), *arguments], self.captured)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
-    """Equal to another if it is the same function and computed the same, so that `jit` may reuse its work."""
+class Program:
+    """What a function computed when it was traced.
+
+    Two programs are equal if they come from the same function and compute the same, so that `jit` may reuse
+    its work for one on the other.
+    """
 
     source: Any  # the function without its arrays
     fingerprint: str
@@ -65,7 +63,36 @@ class _Program:
     signature: tuple[Any, int] = dataclasses.field(compare=False, repr=False)
     traces: dict[bool, Any] = dataclasses.field(compare=False, repr=False)  # by whether they are in float64
 
-    def trace_for(self, axes: frozenset[Any]) -> tuple[Any, list[Any]]:
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The shapes of the function's results."""
+        return [x.aval.shape for x in self._any_jaxpr.outvars]
+
+    @property
+    def input_shapes(self) -> list[tuple[int, ...]]:
+        """The shapes of the function's own arrays, and then of its arguments."""
+        return [x.aval.shape for x in self._any_jaxpr.invars]
+
+    @property
+    def calls_library(self) -> bool:
+        """Whether the function uses `jnp.linalg` or the like, which two threads must not run at once."""
+        return bool(library_calls(self._any_jaxpr))
+
+    @property
+    def _any_jaxpr(self) -> Any:
+        return next(iter(self.traces.values()))[0]
+
+    def evaluate(self, given: list[Any], captured: Sequence[Array] = ()) -> Array:
+        """The result, from the function's own arrays and its arguments, and any traced values it captured."""
+        axes = self.axes | axes_of(given)
+        (jaxpr, constants), remaining = self._trace_for(axes), iter(captured)
+        constants = [next(remaining) if x is None else x for x in constants]
+        inputs = [
+            jnp.asarray(x, variable.aval.dtype) for x, variable in zip(given, jaxpr.invars, strict=True)
+        ]
+        return jax.core.eval_jaxpr(jaxpr, constants, *varying(inputs, axes))[0]
+
+    def _trace_for(self, axes: frozenset[Any]) -> tuple[Any, list[Any]]:
         """The jaxpr and its constants, for this precision and for arguments that vary over these axes."""
         if axes != self.axes:  # a jaxpr holds those too, so it is traced again if it still computes the same
             with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
@@ -77,11 +104,12 @@ class _Program:
             )
         return trace
 
-    def __deepcopy__(self, _: Any) -> "_Program":
+    def __deepcopy__(self, _: Any) -> "Program":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.source, self.fingerprint, *self.signature)
+        function = jax.tree.unflatten(self.source[1], self.source[0])  # Equinox's structures do not unpickle
+        return _unpickled, (function, self.fingerprint, *self.signature)
 
 
 def _is_x64() -> bool:
@@ -105,7 +133,7 @@ def _jaxpr(source: Any, shapes: Any, arity: int, x64: bool, axes: frozenset[Any]
     return (traced.jaxpr, constants), [x for x in traced.consts if is_traced(x)]
 
 
-def _trace(source: Any, shapes: Any, arity: int) -> tuple[_Program, list[Array]]:
+def _trace(source: Any, shapes: Any, arity: int) -> tuple[Program, list[Array]]:
     """In both precisions, since a jaxpr holds its dtypes, and `solve` needs float64 whatever the setting."""
     now, axes = _is_x64(), frozenset[Any]()
     trace, captured = _jaxpr(source, shapes, arity, now, axes)
@@ -115,11 +143,36 @@ def _trace(source: Any, shapes: Any, arity: int) -> tuple[_Program, list[Array]]
     if not captured:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(TypeError):
             traces[not now] = _jaxpr(source, shapes, arity, not now, axes)[0]
-    jaxpr, constants = traces.get(True, trace)
-    return _Program(source, digest((str(jaxpr), constants)), axes, (shapes, arity), traces), captured
+    fingerprint = jaxpr_digest(*traces.get(True, trace))
+    if not captured:
+        with jax.enable_x64(True in traces):
+            fingerprint += _custom_rules_digest(*traces.get(True, trace))
+    return Program(source, fingerprint, axes, (shapes, arity), traces), captured
 
 
-def _restore(source: Any, fingerprint: str, shapes: Any, arity: int) -> _Program:
+def _custom_rules_digest(jaxpr: Any, constants: list[Any]) -> str:
+    """A hash of the function's derivative if it has a `custom_jvp`, whose rule its jaxpr does not show."""
+    if not any(equation.primitive.name == "custom_jvp_call" for equation in equations(jaxpr)):
+        return ""
+    inputs = [np.zeros(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]
+
+    def derivative(*inputs: Array) -> Any:
+        tangents = [x if eqx.is_inexact_array(x) else np.zeros(x.shape, jax.dtypes.float0) for x in inputs]
+        return jax.jvp(lambda *x: jax.core.eval_jaxpr(jaxpr, constants, *x), list(inputs), tangents)
+
+    try:
+        traced = jax.make_jaxpr(derivative)(*inputs)
+    except Exception:  # it has no derivative, which is refused if one is ever asked for
+        return ""
+    return jaxpr_digest(traced.jaxpr, traced.consts)
+
+
+def _unpickled(function: Any, *known: Any) -> Program:
+    leaves, structure = jax.tree.flatten(function)
+    return _restore((tuple(leaves), structure), *known)
+
+
+def _restore(source: Any, fingerprint: str, shapes: Any, arity: int) -> Program:
     program = _trace(source, shapes, arity)[0]
     if program.fingerprint != fingerprint:
         raise ValueError(

@@ -3,7 +3,7 @@
 import abc
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxqueue._model.curves import Curve, ExponentialCurve, GentleCurve, PowerCurve, tabulate
 from jaxqueue._model.formula import Formula, parse
 from jaxqueue._model.frozen import Frozen
-from jaxqueue._model.parameters import Module, Parameter, is_traced, real, whole
+from jaxqueue._model.parameters import Module, Parameter, defining_class, is_ours, is_traced, real, whole
 from jaxqueue._model.price import Price, knots
 from jaxqueue._numerics.mesh import Mesh
 
@@ -30,6 +30,11 @@ class Joining(Module):
 
     def closed_form(self, price: Array) -> Curve:
         raise NotImplementedError
+
+    @property
+    def _always_stable(self) -> bool:
+        """Whether H is known to be a probability that falls to 0 with the wait, and so needs no vetting."""
+        return False
 
     def tuned(self, service: Parameter) -> Self:
         """The same function, in its fastest form that is accurate for this mean service time."""
@@ -58,6 +63,10 @@ class _PaperJoining(Joining):
     def __init__(self, theta1: ArrayLike, theta2: ArrayLike) -> None:
         self.theta1, self.theta2 = real("theta1", theta1, least=0), real("theta2", theta2, least=0)
         self.steep = False
+
+    @property
+    def _always_stable(self) -> bool:
+        return is_ours(defining_class(self, "__call__")) and bool(self.theta2 > 0)
 
     def tuned(self, service: Parameter) -> Self:
         if is_traced(self.theta2, service):
@@ -137,10 +146,16 @@ class CustomJoining(Joining):
         self.cells = whole("cells", cells, 128, MOST_CELLS)
         if self.cells.bit_count() != 1:
             raise ValueError(f"cells must be a power of two; got {cells}.")
-        if isinstance(function, CustomJoining):
-            self.function = function.function
-        else:
-            self.function = function if isinstance(function, Joining | Frozen) else _frozen(function)
+        if not (isinstance(function, Frozen) or _is_ready(function)):
+            function = _frozen(function)
+        self.function = function.function if isinstance(function, CustomJoining) else function
+
+    def __getattr__(self, name: str) -> Any:
+        """The function's own attributes, such as `theta1` if it is a subclass of `ExponentialJoining`."""
+        function = vars(self).get("function")
+        if name.startswith("_") or not isinstance(function, Frozen):
+            raise AttributeError(f"'CustomJoining' object has no attribute {name!r}")
+        return getattr(function.original, name)
 
     @property
     def arrays(self) -> Any:
@@ -157,6 +172,17 @@ class CustomJoining(Joining):
         return self.function(price, wait)
 
 
+def _is_ready(function: Any) -> TypeGuard[Joining]:
+    """Whether this is a `Joining` that can be used as it is, and need not be traced and tabulated.
+
+    A user's subclass that overrides `__call__` is not: its parent's closed form no longer describes it.
+    """
+    if not isinstance(function, Joining):
+        return False
+    caller = defining_class(function, "__call__")
+    return is_ours(caller) or issubclass(defining_class(function, "closed_form"), caller)
+
+
 def _frozen(function: Callable[[Array, Array], Array]) -> Frozen:
     try:
         frozen = Frozen(function, arity=2)
@@ -165,14 +191,14 @@ def _frozen(function: Callable[[Array, Array], Array]) -> Frozen:
             "joining must be a function of price and wait written in jax.numpy: jnp.exp for math.exp, "
             f"jnp.maximum for max, jnp.where for if. Calling it failed with: {str(error).splitlines()[0]}"
         ) from error
-    if frozen.shapes != [()]:
+    if frozen.program.shapes != [()]:
         raise ValueError("joining must return one probability for one price and one wait.")
     return frozen
 
 
 def as_joining(joining: Any) -> Joining:
     """A `Joining` for whatever a user may pass as one."""
-    if isinstance(joining, Joining):
+    if _is_ready(joining):
         return joining
     return FormulaJoining(joining) if isinstance(joining, str) else CustomJoining(joining)
 

@@ -1,8 +1,8 @@
 """What a service law is, and all that follows from its quantile function."""
 
 import abc
-import collections
 import contextlib
+import copy
 import dataclasses
 import functools
 import math
@@ -16,8 +16,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqueue._model.parameters import Module, Parameter, digest, is_traced, real
-from jaxqueue._numerics.distribution import Distribution, tabulate
+from jaxqueue._model.fingerprint import digest
+from jaxqueue._model.frozen import Frozen, Program
+from jaxqueue._model.parameters import Module, Parameter, defining_class, is_ours, is_traced, real
+from jaxqueue._numerics.distribution import Distribution, sigmoid, tabulate
 from jaxqueue._numerics.quadrature import at_logits, mean_of, moves_a_jump, tail_depth
 from jaxqueue._numerics.recent import Recent
 
@@ -25,7 +27,6 @@ Sampler = Callable[[Array], Array]
 Atoms = tuple[np.ndarray, np.ndarray]
 
 _CHUNK = 1024  # quantiles a call, so that one compilation serves every table
-_definitions: collections.Counter[str] = collections.Counter()
 _tables: Recent[Distribution] = Recent(64)
 
 
@@ -39,6 +40,12 @@ class _DefaultProperty:
         if instance is None:  # or dataclasses would take this for the field's default
             raise AttributeError(self.function.__name__)
         return self.function(instance)
+
+
+@dataclasses.dataclass(frozen=True)
+class _QuantileTrace:
+    program: Program
+    is_final: bool = dataclasses.field(default=False, compare=False)  # as it is once a queue holds the law
 
 
 class Service(Module):
@@ -59,22 +66,16 @@ class Service(Module):
         1.57079633
     """
 
-    # What `quantile` computed when the law was made. Caches are keyed on the pytree, which would otherwise
-    # be the same for two classes of one name, or after a change to a global variable that one reads.
-    _fingerprint: str = eqx.field(static=True, init=False, repr=False, default="")
-    _definition: ClassVar[int] = 0  # how many classes have had this name
+    # `quantile` as it was traced. The library runs this, so a variable that the method reads may change later
+    # without changing the law, and a cache can tell the old law from a new one.
+    _trace: "_QuantileTrace | None" = eqx.field(static=True, init=False, repr=False, default=None)
     _is_numerical: ClassVar[bool] = True
-
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        _definitions[cls.__qualname__] += 1
-        cls._definition = _definitions[cls.__qualname__]
 
     def __check_init__(self) -> None:
         if self._is_numerical:
             for name in parameter_names(self):
                 object.__setattr__(self, name, as_parameter(name, getattr(self, name)))
-            object.__setattr__(self, "_fingerprint", _fingerprint(self))
+            object.__setattr__(self, "_trace", _QuantileTrace(_traced_quantile(self)))
 
     @abc.abstractmethod
     def quantile(self, q: Array) -> Array:
@@ -139,15 +140,29 @@ def as_parameter(name: str, value: Any) -> Any:
     return jax.tree.map(converted, value, is_leaf=is_numbers)
 
 
+def for_a_queue(law: Service) -> Service:
+    """The law as `quantile` computes it now; or, if it comes from another queue, as it did for that one."""
+    if law._trace is None or law._trace.is_final:
+        return law
+    return _with_trace(law, _QuantileTrace(_traced_quantile(law), is_final=True))
+
+
+def is_customised(law: Service) -> bool:
+    """Whether a user's class defines any part of the distribution."""
+    members = ("quantile", "sampler", "survival", "mean", "variance")
+    return any(not is_ours(cls) and name in vars(cls) for cls in type(law).__mro__ for name in members)
+
+
 def require_valid(law: Service) -> None:
     """Refuse a user's law that is no distribution of a time with a finite mean, or contradicts itself."""
     name = type(law).__name__
     if not law._is_numerical:
-        if not type(law).quantile.__module__.startswith("jaxqueue."):
+        if not is_ours(defining_class(law, "quantile")):
             raise ValueError(
                 f"{name} has a quantile function of its own, so it must subclass Service itself."
             )
-        return
+        if not is_customised(law):
+            return
     if is_traced(law):
         return
     table = _table(law)
@@ -169,6 +184,12 @@ def require_valid(law: Service) -> None:
         times = table.quantile(np.linspace(-6, 6, 25)) * 1.001
         if not np.allclose(law.survival(times), table.survival(times), atol=1e-5):
             raise ValueError(f"{name}.survival is not the inverse of its quantile function. Correct either.")
+    if law._is_numerical and _is_overridden(law, "sampler"):
+        logits = np.linspace(-6, 6, 25) + 0.01
+        with _on_host():
+            drawn = law.sampler()(jnp.asarray(sigmoid(-logits)))
+        if not np.allclose(drawn, table.quantile(logits), rtol=1e-5, atol=1e-5 * mean):
+            raise ValueError(f"{name}.sampler does not draw from its quantile function. Correct either.")
 
 
 def require_moments(name: str, table: Distribution, mean: bool, variance: bool, mend: str) -> None:
@@ -195,7 +216,13 @@ def _is_overridden(law: Service, name: str) -> bool:
 
 
 def _quantiles(law: Service, q: Array) -> Array:
-    return jax.vmap(lambda q: jnp.asarray(law.quantile(q), float))(q.ravel()).reshape(q.shape)
+    def one(q: Array) -> Array:
+        given = [*jax.tree.leaves(law), q]
+        if law._trace and law._trace.program.input_shapes == [jnp.shape(x) for x in given]:
+            return law._trace.program.evaluate(given)
+        return law.quantile(q)  # of a family, or of a law whose arrays were replaced by longer ones
+
+    return jax.vmap(lambda q: jnp.asarray(one(q), float))(q.ravel()).reshape(q.shape)
 
 
 @contextlib.contextmanager
@@ -221,16 +248,28 @@ def _copied(law: Service) -> Service:
     return jax.tree.map(lambda leaf: np.array(leaf, float), law)
 
 
-def _fingerprint(law: Service) -> str:
-    name = type(law).__name__
+class _QuantileOf(eqx.Module):
+    law: Service
+
+    def __call__(self, q: Array) -> Array:
+        return self.law.quantile(q)
+
+
+def _with_trace(law: Service, trace: _QuantileTrace | None) -> Service:
+    law = copy.copy(law)
+    object.__setattr__(law, "_trace", trace)
+    return law
+
+
+def _traced_quantile(law: Service) -> Program:
+    name, blank = type(law).__name__, jax.tree.map(lambda x: np.zeros(np.shape(x)), _with_trace(law, None))
     with _on_host(), _in_jax(f"{name}.quantile must be a function of q"):
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), float), (law, 0.5))
-        traced = jax.make_jaxpr(lambda law, q: law.quantile(q))(*shapes)
-    if [result.shape for result in traced.out_avals] != [()]:
+        frozen = Frozen(_QuantileOf(blank), arity=1)
+    if frozen.program.shapes != [()]:
         raise ValueError(f"{name}.quantile must return one time for one q.")
-    if is_traced(traced.consts):
+    if frozen.captured:
         raise ValueError(f"{name}.quantile reads a traced value that is not one of its fields. Make it one.")
-    return digest((law._definition, str(traced), traced.consts))
+    return frozen.program
 
 
 @jax.jit

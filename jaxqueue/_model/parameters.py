@@ -11,8 +11,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxqueue._model.contents import content_hash
-
 # A NumPy array, or a tracer that stands for one. Never a Python float, which equinox would make static,
 # nor a JAX array, which would fix the precision when the model is built instead of when it is run.
 Parameter = Any
@@ -44,9 +42,23 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def digest(tree: Any) -> str:
-    """A hash of a pytree's structure, values and functions that is the same in every process."""
-    return content_hash(tree)
+def defining_class(instance: Any, member: str) -> type:
+    """The class whose definition of this method or property the instance uses."""
+    return next(cls for cls in type(instance).__mro__ if member in vars(cls))
+
+
+def is_ours(cls: type) -> bool:
+    """Whether the class is jaxqueue's own, and not a user's."""
+    return cls.__module__.partition(".")[0] == "jaxqueue"
+
+
+def refuse_own_call(table: Any, parent: str) -> None:
+    """Refuse a subclass that overrides `__call__`, since the library reads the parent's numbers alone."""
+    if not is_ours(defining_class(table, "__call__")):
+        raise ValueError(
+            f"{type(table).__name__} overrides __call__, which jaxqueue would not follow. Give a plain "
+            f"{parent} with the values that you want."
+        )
 
 
 def real(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqueue._model.parameters import Module, Parameter, is_traced, real
+from jaxqueue._model.parameters import Module, Parameter, is_traced, real, refuse_own_call
 from jaxqueue._model.timetable import Timetable, periods_of, values_of
 from jaxqueue._numerics.elementary import at
 
@@ -32,6 +32,7 @@ class Tariff(Module):
     prices: Parameter
 
     def __init__(self, waits: ArrayLike | Sequence[float], prices: ArrayLike | Sequence[float]) -> None:
+        refuse_own_call(self, "Tariff")
         self.waits, self.prices = tariff_waits(waits), real("prices", prices, least=0, ndim=1)
         if self.prices.shape != (len(self.waits),):
             raise ValueError(f"A tariff needs a price for each of its {len(self.waits)} waits; got {prices}.")

@@ -1,5 +1,7 @@
 """The queue: who comes, who joins, how they are served, and what that costs."""
 
+import math
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqueue._model.frozen import Frozen
 from jaxqueue._model.joining import Joining, as_joining
 from jaxqueue._model.law import Service
 from jaxqueue._model.parameters import Module, Parameter, is_traced, real, whole
@@ -56,9 +59,24 @@ class Queue(Module):
         with np.errstate(over="ignore"):
             real("The mean service time", self.service.mean, above=0)
         self.joining = as_joining(joining)
-        self.servers = whole("servers", servers, 1, MOST_SERVERS)
+        self.servers = as_servers(servers)
         self.holding_cost = real("holding_cost", holding_cost, least=0)
         self.server_cost = real("server_cost", server_cost, least=0)
+
+
+def as_servers(servers: Any) -> int:
+    """The number of servers, with a way forward for the two things that users ask for and cannot have."""
+    if isinstance(servers, Timetable | dict | list | tuple):
+        raise ValueError(
+            "servers must be one whole number: it cannot follow a timetable. Use staff to choose one number "
+            "for the whole cycle, or make each shift a queue of its own."
+        )
+    if isinstance(servers, numbers.Real) and servers == math.inf:
+        raise ValueError(
+            "servers must be finite. For a queue in which nobody waits, give so many that one is always "
+            f"free: twice the arrival rate times the mean service time, plus 20, up to {MOST_SERVERS:,}."
+        )
+    return whole("servers", servers, 1, MOST_SERVERS)
 
 
 def as_arrival_rate(rate: Any) -> Parameter:
@@ -67,6 +85,13 @@ def as_arrival_rate(rate: Any) -> Parameter:
     if not is_traced(rate) and not np.any(rate.values):
         raise ValueError("arrival_rate is 0 in every period, so the queue is always closed. Open one.")
     return rate
+
+
+def calls_library(queue: Queue, *other_joinings: Joining | None) -> bool:
+    """Whether a user's H or service law uses `jnp.linalg` or the like, which threads must take turns at."""
+    parts = jax.tree.leaves((queue.joining, other_joinings), is_leaf=lambda part: isinstance(part, Frozen))
+    traced = [part for part in parts if isinstance(part, Frozen)] + [queue.service._trace]
+    return any(part.program.calls_library for part in traced if part)
 
 
 def mean_rate(queue: Queue) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxqueue._model.law import Atoms, Sampler, Service, require_moments, require_valid
+from jaxqueue._model.law import Atoms, Sampler, Service, for_a_queue, require_moments, require_valid
 from jaxqueue._model.parameters import Parameter, is_traced
 from jaxqueue._model.service import BuiltInService, Exponential
 from jaxqueue._numerics.distribution import TAIL_STEP, Distribution, discrete, sigmoid, tabulate
@@ -55,7 +55,7 @@ class SciPyLaw(BuiltInService):
 def as_service(service: Any) -> Service:
     """A checked `Service` for whatever a user may pass as one."""
     if isinstance(service, Service):
-        require_valid(service)
+        require_valid(service := for_a_queue(service))
         return service
     if not (hasattr(service, "support") and (hasattr(service, "isf") or hasattr(service, "iccdf"))):
         raise ValueError(
@@ -94,7 +94,8 @@ def _require_positive(name: str, law: Any) -> None:
         raise ValueError(f"{name} has arrays for parameters. Give each law a queue of its own.")
     if math.isnan(low):
         raise ValueError(f"{name} has parameters outside their range. Correct them.")
-    if low < 0:
+    median = law.ppf(0.5) if hasattr(law, "ppf") else law.median()
+    if low < -1e-12 * abs(median):  # a cut at 0 may come out just below it, by rounding
         raise ValueError(
             f"{name} reaches down to {low:g}, but a service time cannot be negative. Cut it off at 0, as "
             "jaxqueue.Normal and scipy.stats.truncate do."

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqueue._model.parameters import Module, Parameter, is_traced, real
+from jaxqueue._model.parameters import Module, Parameter, is_traced, real, refuse_own_call
 
-MOST_STARTS = 168  # the hours of a week
+MOST_STARTS = 672  # the quarter hours of a week
 _ROUNDING = 1e-12  # of the cycle: times that are closer are the same
 
 
@@ -36,6 +36,7 @@ class Timetable(Module):
     def __init__(
         self, cycle: float, starts: ArrayLike | Sequence[float], values: ArrayLike | Sequence[float]
     ) -> None:
+        refuse_own_call(self, "Timetable")
         if is_traced(cycle, starts):
             raise ValueError("A timetable's cycle and starts cannot be traced. Give them as plain numbers.")
         self.cycle = float(real("cycle", cycle, above=0))

@@ -62,8 +62,8 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
         raise ValueError("This is a batch of queues: give sweep a list of queues, or vmap revenue over it.")
     for price in prices:
         require_compatible(queue.arrival_rate, price)
-    if getattr(queue.joining, "theta2", 0) > 0:
-        return  # the paper's families are probabilities, and fall to 0
+    if queue.joining._always_stable:
+        return
     waits = WAITS * float(queue.service.mean)
     charged = np.stack([quoted(own, waits) for price in prices for own in prices_in_turn(price)])
     values = probe(queue.joining, charged, waits).values

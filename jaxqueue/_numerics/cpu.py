@@ -14,9 +14,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
 
-_NEWEST_TESTED = (0, 12)
+from jaxqueue._numerics.jaxprs import equations
+
+_NEWEST_TESTED = (0, 12, 1)  # a patch release may break things too
 _KERNEL_OPERATIONS = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "min", "max", "clamp", "floor", "ceil"),
     *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "pow", "integer_pow", "square", "tanh", "logistic"),
@@ -95,14 +96,13 @@ def _holds_only(operations: set[str], jaxpr: Any) -> bool:
     return all(
         (name := equation.primitive.name) in operations
         and not (name.startswith("reduce_") and equation.invars[0].aval.size > MOST_REDUCED)
-        and all(_holds_only(operations, inner) for inner in jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
+        for equation in equations(jaxpr)
     )
 
 
 def takes_tuning() -> bool:
     """Whether the installed JAX is one that was tested, or passes the trial."""
-    return jax.__version_info__[:2] <= _NEWEST_TESTED or (jax.default_backend() == "cpu" and _passes_trial())
+    return jax.__version_info__[:3] <= _NEWEST_TESTED or (jax.default_backend() == "cpu" and _passes_trial())
 
 
 @functools.cache

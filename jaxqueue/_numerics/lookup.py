@@ -43,12 +43,32 @@ class Lookup(eqx.Module):
     """A piecewise cubic from 0 to 2⁴⁸, and constant beyond. It is for first derivatives by forward mode."""
 
     breaks: Array  # shifted
-    cubics: Cubics
+    cubics: Cubics  # with their pairs apart
+    words: (
+        tuple[Array, Array] | None
+    )  # the same pairs for a CPU; None in float32, which has no digits to spare
 
     def __call__(self, x: Array) -> Array:
         cell, offset = located(x, self.breaks, _BITS)
-        value, slope = _cubic(_read(self.cubics, cell), fixed := lax.stop_gradient(offset))
+        fixed = lax.stop_gradient(offset)
+        value, slope = self.apply(lambda cubics, cell, at: _cubic(_read(cubics, cell), at), cell, fixed)
         return value + slope * (offset - fixed)  # so that all the entries of a gradient share one slope
+
+    def apply(self, function: Callable[..., Any], *arguments: Array) -> Any:
+        """`function(cubics, *arguments)`, on the form of the cubics that this platform reads."""
+        if self.words is None:
+            return function(self.cubics, *arguments)
+        return lax.platform_dependent(
+            self.cubics,
+            self.words,
+            *arguments,
+            cpu=lambda cubics, words, *rest: function(Cubics(cubics.constant, *words), *rest),
+            default=lambda cubics, _, *rest: function(cubics, *rest),
+        )
+
+    def constant_parts(self) -> list[Any]:
+        """The arrays that have no derivative."""
+        return [*self.cubics.rest, *(self.words[1:] if self.words else ())]
 
 
 def bucket_edges(bits: int) -> np.ndarray:
@@ -69,12 +89,30 @@ def _locator(bits: int) -> Callable[..., Any]:
     return computed_once(functools.partial(_locate, bits))
 
 
-def _locate(bits: int, x: Array, breaks: Any) -> tuple[Array, Array]:
+def _bucket_by_bits(bits: int, x: Array) -> tuple[Array, Array]:
+    """The number of the bucket that holds x, and its left edge."""
     limits = jnp.finfo(x.dtype)
     integer, dropped = np.dtype(f"int{limits.bits}"), limits.nmant - bits
     bucket = lax.bitcast_convert_type(x, integer) >> dropped
     left = lax.bitcast_convert_type(bucket << dropped, x.dtype)
-    cell = bucket - (np.array(_OFFSET, x.dtype).view(integer) >> dropped)
+    return bucket - (np.array(_OFFSET, x.dtype).view(integer) >> dropped), left
+
+
+def _bucket_by_logarithm(bits: int, x: Array) -> tuple[Array, Array]:
+    """The same as `_bucket_by_bits` with no bit cast, which a TPU is reported to reject in float64."""
+    octaves = jnp.asarray(_OFFSET * 2.0 ** np.arange(66), x.dtype)
+    octave = jnp.clip(jnp.floor(jnp.log2(x / _OFFSET)), 0, 64).astype(f"int{jnp.finfo(x.dtype).bits}")
+    octave = octave - (x < at(octaves, octave)) + (x >= at(octaves, octave + 1))  # the logarithm is rounded
+    start = at(octaves, octave)
+    part = jnp.floor((x - start) / start * 2**bits)
+    return (octave << bits) + part.astype(octave.dtype), start + start * (part / 2**bits)
+
+
+def _locate(bits: int, x: Array, breaks: Any) -> tuple[Array, Array]:
+    by_bits, by_logarithm = (
+        functools.partial(find, bits) for find in (_bucket_by_bits, _bucket_by_logarithm)
+    )
+    cell, left = lax.platform_dependent(x, cpu=by_bits, default=by_logarithm)
     passed = left
     for edge in breaks:  # which rise
         cell, passed = cell + (x >= edge), jnp.where(x >= edge, edge, passed)
@@ -119,8 +157,13 @@ def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
     change = cubic[3] - lax.stop_gradient(cubic[3])
     cubic = [c + share * change for c, share in zip(cubic, _NEAREST_QUADRATIC, strict=True)]
     per = 1 / jnp.where(width > 0, width, 1)
-    middle = paired(linear := cubic[1] * per, cubic[2] * per * per)
-    rest = paired(*lax.stop_gradient((linear - unpaired(middle)[0], cubic[3] * per * per * per)))
-    cubics = Cubics(cubic[0] + values[0], middle, rest)
-    misses = horner(cubics.coefficients(), width / 2) - values[4] + _NEAREST_QUADRATIC[0] * change
-    return Resampled(Lookup(breaks, cubics), points, values, misses)
+    linear, square, cube = cubic[1] * per, cubic[2] * per * per, lax.stop_gradient(cubic[3] * per * per * per)
+    words = None
+    if linear.dtype == jnp.float64:
+        middle = paired(linear, square)
+        words = middle, paired(lax.stop_gradient(linear - middle), cube)
+    lookup = Lookup(
+        breaks, Cubics(cubic[0] + values[0], (linear, square), (jnp.zeros_like(cube), cube)), words
+    )
+    middles = lookup.apply(lambda cubics, at: horner(cubics.coefficients(), at), width / 2)
+    return Resampled(lookup, points, values, middles - values[4] + _NEAREST_QUADRATIC[0] * change)

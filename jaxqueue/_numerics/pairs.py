@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Pair = Array | tuple[Array, Array]  # float32 has no digits to spare
+Pair = Array | tuple[Array, Array]  # in one word, or apart
 
 
-def paired(first: Array, second: Array) -> Pair:
-    return _word(first, second) if first.dtype == jnp.float64 else (first, second)
+def paired(first: Array, second: Array) -> Array:
+    """The word for two float64 arrays. Only a CPU gets one: a TPU is reported to reject the bit casts."""
+    return lax.platform_dependent(first, second, cpu=_word, default=lambda first, _: first)
 
 
 def unpaired(pair: Pair) -> tuple[Array, Array]:

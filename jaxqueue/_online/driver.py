@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqueue._learners.contract import Learner
-from jaxqueue._learners.hooks import defines, like, to_numpy
+from jaxqueue._learners.contract import Learner, with_fields
+from jaxqueue._learners.hooks import defines, like, to_numpy, worked_on_host
+from jaxqueue._learners.rehearsal import rehearse
 from jaxqueue._model.price import Price
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.queue import Queue, calls_library
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._online import loop as online
 from jaxqueue._online.lane import Joinings, Lane, Record, Setting
@@ -49,6 +50,7 @@ def run_trials(
     queue: Queue, trials: Sequence[Trial], words: np.ndarray, replications: int, progress: bool
 ) -> list[Arrays]:
     """Each trial's `Record`s, (replications, windows), and each replication's `first` and `best` price."""
+    trials = _rehearsed(trials)
     jobs = list(_jobs(trials, replications, queue.servers))
 
     @functools.lru_cache(maxsize=8)  # a trial's jobs follow one another, and each device needs a copy
@@ -60,14 +62,26 @@ def run_trials(
         return _run_job(queue, trials, job, inputs, words, report, lanes_in_all=len(trials) * replications)
 
     asked = [trial[:4] for trial in trials]  # the rest follows from these, to each machine's rounding
-    results = spread(
-        work, jobs, request=(queue, asked, words, replications), label="Learning", progress=progress
+    one_by_one = calls_library(queue, *(trial.learner.joining for trial in trials)) or any(
+        trial.learner._rehearsal.batches_library for trial in trials
     )
+    request = (queue, asked, words, replications)
+    results = spread(work, jobs, request=request, label="Learning", progress=progress, one_by_one=one_by_one)
     parts: list[list[Arrays]] = [[] for _ in trials]
     for job, result in zip(jobs, results, strict=True):
         for trial in np.unique(owners := job.trials[: job.wanted]):
             parts[trial].append({name: x[owners == trial] for name, x in result.items()})
     return [_joined(groups) for groups in parts]
+
+
+def _rehearsed(trials: Sequence[Trial]) -> list[Trial]:
+    """The trials, each with what a trace showed of its learner. Those of one kind share the trace."""
+    done = list(trials)
+    for members in alike([(trial.learner, trial.start) for trial in trials]):
+        rehearsal = rehearse(trials[members[0]].learner, trials[members[0]].start)
+        for i in members:
+            done[i] = trials[i]._replace(learner=with_fields(trials[i].learner, _rehearsal=rehearsal))
+    return done
 
 
 def _jobs(trials: Sequence[Trial], replications: int, servers: int) -> Iterator[_Job]:
@@ -159,9 +173,7 @@ def _after_host_work(learners: Sequence[Learner], windows: Any, lanes: Lane) -> 
     memories = []
     for lane, learner in enumerate(learners):
         price, memory, window = jax.tree.unflatten(structure, [x[lane] for x in columns])
-        memories.append(
-            type(learner).on_host(learner, price, memory, window) if remaining[lane] > 0 else memory
-        )
+        memories.append(worked_on_host(learner, price, memory, window) if remaining[lane] > 0 else memory)
     memory = jax.tree.map(lambda *leaves: _stacked(leaves), *memories)
     return lanes._replace(memory=like(seen[1], memory))
 

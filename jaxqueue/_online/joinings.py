@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue._learners.window import AIM
+from jaxqueue._model.fingerprint import digest
 from jaxqueue._model.joining import Joining
-from jaxqueue._model.parameters import digest
 from jaxqueue._model.price import Price, entries, knots
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.separability import is_separable

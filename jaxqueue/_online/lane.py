@@ -1,11 +1,13 @@
 """One replication of the online loop: its state, its next event, and the end of a period or a window."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from jaxqueue._learners import cycles, hooks
 from jaxqueue._learners.contract import Learner
@@ -94,6 +96,11 @@ class Terms(NamedTuple):
     tallier: tuple[Learner, Any] | None  # and its memory
 
 
+def in_turn_if_needed(learner: Learner, function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, which `vmap` runs lane after lane if a batch of the learner's calls could deadlock."""
+    return sequential_vmap(function) if learner._rehearsal.calls_library else function
+
+
 def first_lane(
     joinings: Joinings, setting: Setting, learner: Learner, start: Price, key: Array, horizon: Array
 ) -> Lane:
@@ -156,7 +163,10 @@ def serve(
     counts = joins if terms.remaining is None else is_open
     elapsed = stored(jnp.where(joins, arrival, jnp.where(counts, deadline, 0)))
     backlog, event, added = observe(terms.price, offer, backlog, elapsed, service, joins, pathwise)
-    tally = terms.tallier and terms.tallier[0].tally(terms.tallier[1], event)
+    tally = None
+    if terms.tallier:
+        learner, memory = terms.tallier
+        tally = in_turn_if_needed(learner, type(learner).tally)(learner, memory, event)
     sums = hooks.added(sums, added, tally, counts)
     return Events(backlog, sums, joins & ~hooks.is_complete(terms.limits, sums), joins | (joined & ~is_open))
 

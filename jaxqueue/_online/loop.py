@@ -33,6 +33,7 @@ from jaxqueue._online.lane import (
     Tables,
     Terms,
     first_lane,
+    in_turn_if_needed,
     next_period,
     serve,
     settle,
@@ -77,6 +78,7 @@ def lane_axes(learner: Learner) -> Any:
 
 
 def _each_lane(function: Any, learners: Learner, *arguments: Any) -> Any:
+    function = in_turn_if_needed(learners, function)
     return jax.vmap(function, in_axes=(lane_axes(learners), *[0] * len(arguments)))(learners, *arguments)
 
 

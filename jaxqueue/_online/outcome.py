@@ -18,6 +18,8 @@ from jaxqueue._result import Result, Row, fields, show
 from jaxqueue._text import write_atomically
 
 _MOST_LOG_ROWS = 5 * 10**6
+_INHERITED = {field.name for field in dataclasses.fields(Learner)}  # the fields that every learner has
+_LABELS = {"bounds.0": "min", "bounds.1": "max"}
 
 
 class Spread(NamedTuple):
@@ -117,16 +119,22 @@ class Study(Result):
         ]
         names = dict.fromkeys(name for row in rows for name in row)
         varied = [name for name in names if len({show(row.get(name)) for row in rows}) > 1]
+        varied = [name for name in varied if name.split(".")[0] not in _INHERITED or _differs(name, rows)]
         mixed = {name for name in varied if any(isinstance(row.get(name), str) for row in rows)}
         return [
             {name: show(row.get(name)) if name in mixed else row.get(name) for name in varied} for row in rows
         ]
 
     def _labels(self) -> list[str]:
-        described = [
-            ", ".join(f"{k}={show(x)}" for k, x in row.items() if x is not None) for row in self._described()
-        ]
-        return [label or f"row {i}" for i, label in enumerate(described)]
+        """A short name for each row, from the settings in which it differs from other rows that have them."""
+        rows = self._described()
+        names = [name for name in rows[0] if name in self.settings[0] or _differs(name, rows)]
+
+        def label(row: dict[str, Any]) -> str:
+            telling = {name: row[name] for name in names if row[name] is not None}
+            return ", ".join(f"{_LABELS.get(name, name)}={show(x)}" for name, x in telling.items())
+
+        return [label(row) or f"row {i}" for i, row in enumerate(rows)]
 
     def _rows(self) -> Iterator[Row]:
         for i, (settings, row) in enumerate(zip(self._described(), self.rows, strict=True)):
@@ -140,6 +148,11 @@ class Study(Result):
         from jaxqueue._plots.runs import study
 
         return study(self.rows, self._labels())
+
+
+def _differs(name: str, rows: list[dict[str, Any]]) -> bool:
+    """Whether the rows that have this setting disagree on it."""
+    return len({show(row[name]) for row in rows if row.get(name) is not None}) > 1
 
 
 def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -1,6 +1,5 @@
 """From what the user asked to a trial that is fit to run, refusing at once what would be wrong or endless."""
 
-import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from jaxqueue._errors import warn
 from jaxqueue._learners import paper
 from jaxqueue._learners.blind import BlindLearner, hours_of
-from jaxqueue._learners.contract import Learner, require_within_bounds
+from jaxqueue._learners.contract import Learner, require_within_bounds, with_fields
 from jaxqueue._learners.methods import make_learner
 from jaxqueue._model.parameters import real, whole
 from jaxqueue._model.price import Price, clock_starts, describe, entries
@@ -42,7 +41,7 @@ def trial_of(
     learner = learner_for(queue, bounds, **settings)
     require_within_bounds(learner, start)
     if clock_starts(start) and learner.joining and not learner.timetable:
-        learner = _with(learner, timetable=Timetable(start.cycle, [0], [float(queue.arrival_rate)]))
+        learner = with_fields(learner, timetable=Timetable(start.cycle, [0], [float(queue.arrival_rate)]))
     if learner.name == "paper" and is_closed(queue, start):
         raise ValueError(
             f"Nobody joins at the start, {describe(start)}, and the method 'paper' waits for a customer "
@@ -61,7 +60,7 @@ def trial_of(
     own = world if learner.joining is queue.joining else learner.joining and ready(learner.joining)
     if own:
         own.require_gradient()
-        learner = _with(learner, joining=unshared(own.joining))
+        learner = with_fields(learner, joining=unshared(own.joining))
     joinings = Joinings(None if own is world else world.joining, own and own.joining)
     return Trial(
         learner, start, iterations, horizon, max(world.cells, own.cells if own else 0) or None, joinings
@@ -90,7 +89,7 @@ def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, *
         warn(
             "The queue has a holding cost and the learner none, so it seeks revenue but is scored on profit."
         )
-    return _with(method, bounds=(low, high), servers=queue.servers, timetable=_timetable(queue, method))
+    return with_fields(method, bounds=(low, high), servers=queue.servers, timetable=_timetable(queue, method))
 
 
 def _timetable(queue: Queue, learner: Learner) -> Timetable | None:
@@ -107,14 +106,6 @@ def _timetable(queue: Queue, learner: Learner) -> Timetable | None:
     return own or (
         hours_of(rate.cycle) if isinstance(learner, BlindLearner) else Timetable(rate.cycle, [0], [1])
     )
-
-
-def _with(learner: Learner, **changes: Any) -> Learner:
-    """Like `dataclasses.replace`, for a learner whose constructor may not take its fields."""
-    learner = copy.copy(learner)
-    for name, value in changes.items():
-        object.__setattr__(learner, name, value)
-    return learner
 
 
 def default_horizon(queue: Queue, best: Optimum | None) -> float:

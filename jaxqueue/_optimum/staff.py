@@ -9,9 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxqueue._errors import warn
 from jaxqueue._exact.target import Target, target_of
-from jaxqueue._model.parameters import whole
 from jaxqueue._model.price import Tariff, describe, price_form
-from jaxqueue._model.queue import MOST_SERVERS, Queue
+from jaxqueue._model.queue import Queue, as_servers
 from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.vetting import Unstable, require_queue
 from jaxqueue._optimum.optimum import Optimum
@@ -70,7 +69,7 @@ def staff(
     if price is None and bounds is None:
         raise ValueError("staff needs either a price, or bounds=(min, max) within which to find the best.")
     form = price_form(queue.arrival_rate, waits, starts) if price is None else None
-    for count in [whole("servers", count, 1, MOST_SERVERS) for count in servers]:
+    for count in list(map(as_servers, servers if isinstance(servers, Iterable) else [servers])):
         staffed = dataclasses.replace(queue, servers=count)
         try:
             if bounds is not None and price is None:

@@ -1,5 +1,6 @@
 """A learner's prices and regret over time."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxqueue._model.price import entries
 from jaxqueue._plots.style import TRUTH, panels
 
 _MOST_PATHS, _MOST_LINES = 2000, 10
+_LEGEND_WIDTH = 120  # the characters that fit across two panels
 
 
 def learning(run: Any, names: Sequence[str]) -> Figure:
@@ -39,11 +41,12 @@ def study(runs: Sequence[Any], labels: Sequence[str]) -> Figure:
         :_MOST_LINES
     ]
     figure, axes = panels(("time", "median price"), ("time", "regret: mean, 95% interval"))
-    grid = _times(runs)
+    grid, lines = _times(runs), []
     for number, i in enumerate(sorted(shown)):
-        axes[0].plot(grid, np.median(_prices(runs[i], grid)[..., 0], axis=0), color=f"C{number}")
+        lines += axes[0].plot(grid, np.median(_prices(runs[i], grid)[..., 0], axis=0), color=f"C{number}")
         if runs[i].regret:
-            _mean_with_band(axes[1], grid, runs[i], runs[i].regrets, labels[i], color=f"C{number}")
+            _mean_with_band(axes[1], grid, runs[i], runs[i].regrets, "", color=f"C{number}")
+    _legend_below(figure, lines, [labels[i] for i in sorted(shown)])
     _mark_optimum(axes[0], runs[0])
     axes[0].set_xscale("log")
     axes[1].set(
@@ -52,6 +55,16 @@ def study(runs: Sequence[Any], labels: Sequence[str]) -> Figure:
     if len(runs) > len(shown):
         figure.suptitle(f"The {len(shown)} of least regret among {len(runs):,}")
     return figure
+
+
+def _legend_below(figure: Figure, lines: Sequence[Any], labels: Sequence[str]) -> None:
+    """Name the lines under the panels, in as many columns as fit, and make the figure that much taller."""
+    labels = [textwrap.fill(label, _LEGEND_WIDTH - 10) for label in labels]
+    longest = max(len(line) for label in labels for line in label.splitlines())
+    columns = max(min(_LEGEND_WIDTH // (longest + 10), len(labels)), 1)
+    rows = -(-sum(len(label.splitlines()) for label in labels) // columns)
+    figure.set_figheight(figure.get_figheight() + 0.2 * rows)
+    figure.legend(lines, labels, loc="outside lower center", ncols=columns, fontsize="small", frameon=False)
 
 
 def _times(runs: Sequence[Any]) -> np.ndarray:

@@ -81,10 +81,12 @@ def load_scenario(source: str | PathLike[str] | dict[str, Any]) -> Scenario:
         return _build(table)
 
 
-def bounds_of(scenario: Scenario) -> tuple[float, float]:
+def bounds_of(scenario: Scenario, takes_price: bool = False) -> tuple[float, float]:
+    """The scenario's range of prices. If it has none, a command that `takes_price` offers that too."""
     if scenario.bounds is None:
+        other = " Or give one price with --price, which is 0 for a free service." if takes_price else ""
         raise ValueError(
-            "This needs a range of prices. Add a [price] section with min and max to the scenario."
+            f"This needs a range of prices. Add a [price] section with min and max to the scenario.{other}"
         )
     return scenario.bounds
 

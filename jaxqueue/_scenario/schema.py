@@ -1,11 +1,13 @@
 """The keys of a scenario file and their types. What their values may be is the model's business."""
 
+import math
 import re
 from typing import Any
 
 import msgspec
 
 from jaxqueue._model.parameters import suggest
+from jaxqueue._model.queue import as_servers
 
 FORMAT = 1
 
@@ -90,6 +92,8 @@ def typed(table: dict[str, Any]) -> ScenarioTable:
         raise ValueError(
             f"format = {version} is newer than this jaxqueue reads, which is {FORMAT}. Upgrade it."
         )
+    if isinstance(servers := table.get("servers"), dict | list) or servers == math.inf:
+        as_servers(servers)  # whose refusal names a way forward, as that of the wrong type would not
     try:
         return msgspec.convert(table, ScenarioTable)
     except msgspec.ValidationError as error:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxqueue._model.curves import Curve
 from jaxqueue._model.price import Price
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.queue import Queue, calls_library
 from jaxqueue._model.variable import Variable
 from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.forward import push_forward
@@ -129,7 +129,10 @@ def batch_sums(cases: Sequence[Case], words: np.ndarray, design: Design, progres
 
     jobs = list(itertools.product(bundles, groups))
     request = (cases, words, dataclasses.astuple(design))
-    results = spread(work, jobs, request=request, label="Simulating", progress=progress)
+    one_by_one = any(calls_library(case.queue) for case in cases)
+    results = spread(
+        work, jobs, request=request, label="Simulating", progress=progress, one_by_one=one_by_one
+    )
     found = {
         case: gathered(results[number * len(groups) : (number + 1) * len(groups)], place, design)
         for number, bundle in enumerate(bundles)

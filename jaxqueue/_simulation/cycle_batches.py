@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqueue._model.queue import calls_library
 from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.cpu import call_as_kernel
@@ -119,7 +120,10 @@ def cycle_sums(
 
     jobs = list(itertools.product(range(len(cases)), groups))
     request = (cases, words, [dataclasses.astuple(design) for design in designs])
-    results = spread(work, jobs, request=request, label="Simulating", progress=progress)
+    one_by_one = any(calls_library(case.queue) for case in cases)
+    results = spread(
+        work, jobs, request=request, label="Simulating", progress=progress, one_by_one=one_by_one
+    )
     return [
         gathered(results[i * len(groups) : (i + 1) * len(groups)], 0, design)
         for i, design in enumerate(designs)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxqueue._errors import LOST_PROCESS
-from jaxqueue._model.parameters import digest
+from jaxqueue._model.fingerprint import digest
 
 Arrays = dict[str, np.ndarray]
 

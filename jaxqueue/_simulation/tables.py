@@ -75,7 +75,7 @@ def stack(trees: Sequence[Any]) -> Any:
 
 def _constants(curve: LookupCurve) -> list[Any]:
     """What has no derivative. Every customer would pay for one of 0."""
-    return [curve.origin, curve.rate, curve.forward.cubics.rest, curve.backward.cubics.rest]
+    return [curve.origin, curve.rate, *curve.forward.constant_parts(), *curve.backward.constant_parts()]
 
 
 def _tables(case: Case, breaks: Array | None, variable: Variable | None, several: bool) -> tuple[Table, Any]:

@@ -20,10 +20,10 @@ from jaxqueue._simulation.threads import thread_count
 Job = TypeVar("Job")
 
 
-def _workers() -> list[Any]:
+def _workers(one_by_one: bool) -> list[Any]:
     """The device of each worker thread in this process."""
     devices = jax.local_devices()
-    count = thread_count() if jax.default_backend() == "cpu" else len(devices)
+    count = len(devices) if jax.default_backend() != "cpu" else 1 if one_by_one else thread_count()
     return [devices[i % len(devices)] for i in range(count)]
 
 
@@ -41,15 +41,17 @@ def spread(
     request: Any,
     label: str,
     progress: bool,
+    one_by_one: bool = False,
 ) -> list[Arrays]:
     """`work(job, report)` for every job, in order, on every process.
 
     `work` calls `report` with each share of the job that it finishes. `request` is a pytree of what was
-    asked, by which processes make sure that they are doing the same thing.
+    asked, by which processes make sure that they are doing the same thing. With `one_by_one` a CPU runs one
+    job at a time, for work that could deadlock if several threads ran it.
     """
     mine = range(jax.process_index(), len(jobs), jax.process_count())
     x64, idle = jax.config.jax_enable_x64, SimpleQueue()  # type: ignore[attr-defined, var-annotated]
-    for device in (workers := _workers()):
+    for device in (workers := _workers(one_by_one)):
         idle.put(device)
     tracker = Progress(label, max(len(mine), 1), progress and jax.process_index() == 0)
 

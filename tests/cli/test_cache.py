@@ -5,6 +5,7 @@ import functools
 import os
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import jax
@@ -193,3 +194,30 @@ def test_the_flag_and_the_variable_turn_it_off_and_no_setting_outlives_a_command
     assert (root.exists(), settings()) == (False, before)
     command_json(capsys, *command)
     assert (root.exists(), settings()) == (True, before)
+
+
+def test_a_limit_given_to_jax_bounds_this_cache(root):
+    with cache._jax_settings(jax_compilation_cache_max_size=10**6):
+        in_a_new_command(3.0, DOUBLE)
+        compile_something()
+    assert {path.name[:3] for path in entries(root)} == {"jit", "pro"}
+    with cache._jax_settings(jax_compilation_cache_max_size=100):
+        compile_something()
+    assert not entries(root)
+
+
+def test_a_changed_package_in_a_zip_or_without_source_compiles_again(tmp_path, monkeypatch):
+    for number, (name, code, is_new) in enumerate(
+        [
+            ("a/step.py", "a", True),
+            ("a/step.py", "b", True),
+            ("a/step.py", "a", False),
+            ("step.pyc", "c", True),
+        ]
+    ):
+        with zipfile.ZipFile(file := tmp_path / f"{number}.zip", "w") as archive:
+            archive.writestr(f"jaxqueue/{name}", code)
+        monkeypatch.setattr(programs, "_SOURCE", zipfile.Path(file, "jaxqueue/"))
+        assert in_a_new_command(4.0, DOUBLE) == (8, is_new)
+    monkeypatch.setattr(programs, "_SOURCE", tmp_path / "frozen")
+    assert [in_a_new_command(4.0, DOUBLE) for _ in range(2)] == [(8, True)] * 2

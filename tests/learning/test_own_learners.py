@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 from reference import OPTIMA, QUEUES
-from support import KEY, assert_within, compilations
+from support import KEY, assert_within, compilations, run_python
 
 import jaxqueue as jq
 from jaxqueue._estimate import mean_of
@@ -261,3 +261,68 @@ def test_a_separable_function_is_learned_as_its_closed_form_is():
     for formula in ("exp(-0.1*p - 0.2*v)", "exp(-0.1*p - 0.2*v + 0*p*v)"):  # a curve; a surface
         run = jq.learn(dataclasses.replace(PAPER_3, joining=formula), KEY, **options)
         np.testing.assert_allclose(run.prices, closed.prices, rtol=1e-6)
+
+
+LINEAR_ALGEBRA = """
+import os
+os.environ["JAXQUEUE_THREADS"] = "8"
+import jax, jax.numpy as jnp, jaxqueue as jq
+jax.config.update("jax_enable_x64", True)
+
+class Regression(jq.Learner):
+    def begin(self, price, key):
+        return price, jnp.broadcast_to(jnp.eye(40), {shape})
+
+    def limits(self, price, memory):
+        return jq.Limits(customers=2)
+
+    def tally(self, memory, event):
+        return jnp.linalg.det(memory).mean() * event.joined
+
+    def decide(self, price, memory, window):
+        return price + jnp.linalg.inv(memory)[..., 0, 0].mean() * window.tally / 20, memory
+
+queue = jq.load_scenario("paper-3").queue
+options = dict(bounds=(1, 60), start=25, iterations={iterations}, replications=256)
+print(jq.learn(queue, jax.random.key(0), method=Regression(), **options).final_price.mean)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "iterations"), [((40, 40), 40), ((16, 40, 40), 3)], ids=["one", "a batch"])
+def test_linear_algebra_in_a_learner_does_not_deadlock(shape, iterations):
+    printed = run_python(LINEAR_ALGEBRA.format(shape=shape, iterations=iterations))
+    assert float(printed) == pytest.approx(25 + iterations / 10)
+
+
+class Climber(jq.Learner):
+    step: float = 1.0
+
+    def limits(self, price, memory):
+        return jq.Limits(customers=20)
+
+    def decide(self, price, memory, window):
+        return price + self.step * jnp.sign(window.gradient), memory
+
+
+def test_a_gradient_without_a_joining_function_names_the_mend():
+    mend = r"write Climber\(\.\.\., joining=queue\.joining\)"
+    with pytest.raises(ValueError, match=mend):
+        jq.learn(QUEUES["paper-3"], KEY, bounds=(1, 60), method=Climber(), iterations=2)
+    with pytest.raises(ValueError, match=mend):
+        Climber().update(Climber().init(5.0), 1.0, 1.0)
+
+
+def test_a_study_labels_its_rows_by_what_tells_them_apart_and_its_legend_fits():
+    queue = QUEUES["paper-3"]
+    methods = ["adaptive", *(Climber(step, joining=queue.joining) for step in (0.5, 1 / 3))]
+    grid = jq.study(queue, KEY, bounds=(1, 60), start=[28, 30], method=methods, iterations=3, replications=1)
+    figure = grid.plot()
+    figure.draw_without_rendering()
+    (legend,) = figure.legends
+    assert [text.get_text() for text in legend.get_texts()[:2]] == [
+        "start=28, method=adaptive",
+        "start=28, method=Climber, step=0.5",
+    ]
+    assert all(figure.bbox.contains(*corner) for corner in legend.get_window_extent().corners())
+    assert not [name for name in grid.to_frame().columns if name.startswith(("bounds", "joining"))]

@@ -16,7 +16,7 @@ import scipy.stats
 from support import run_python
 
 import jaxqueue as jq
-from jaxqueue._model.parameters import digest
+from jaxqueue._model.fingerprint import digest
 
 
 def learner(**settings):

@@ -13,7 +13,7 @@ from scipy import stats
 from support import KEY, assert_within, compilations, run_python
 
 import jaxqueue as jq
-from jaxqueue._model.parameters import digest
+from jaxqueue._model.fingerprint import digest
 from jaxqueue._model.service_keys import parameter, require_pathwise, with_parameter
 
 JOINING = jq.ExponentialJoining(0.1, 0.2)
@@ -196,6 +196,12 @@ def test_laws_that_differ_in_numbers_share_a_compilation():
         with compilations() as seen:
             draw(queue_with(second).service)
         assert not seen
+
+
+def test_a_cut_at_zero_that_rounding_puts_below_it_is_accepted():
+    law = stats.truncnorm((0 - 7) / 0.3, np.inf, 7, 0.3)
+    assert law.support()[0] < 0
+    assert jq.Queue(0.1, law, "1").service.mean == pytest.approx(7)
 
 
 def test_scipys_exponential_is_exact_with_several_servers():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import optimize, stats
 
-from jaxqueue._numerics import elementary
+from jaxqueue._numerics import elementary, lookup
 from jaxqueue._numerics.cpu import as_kernel, call_as_kernel
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._numerics.isotonic import isotonic
@@ -87,6 +87,14 @@ def test_a_pair_keeps_six_digits_of_each_number_and_of_its_derivative():
     numbers = np.hstack([WIDE.reshape(4, -1) * RNG.choice([-1, 1], (4, WIDE.size // 4)), special])
     both = jax.jit(lambda a, b, da, db: jax.jvp(lambda *x: unpaired(paired(*x)), (a, b), (da, db)))
     np.testing.assert_allclose(np.vstack(both(*numbers)), numbers, rtol=2.0**-20, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_other_platforms_find_the_same_bucket_without_bit_casts(dtype):
+    edges = (lookup.bucket_edges(6) + 2.0**-16).astype(dtype)
+    x = jnp.concatenate([edges[:-1], np.nextafter(edges[1:], dtype(0)), edges[:-1] * dtype(1.003)])
+    for ours, theirs in zip(lookup._bucket_by_logarithm(6, x), lookup._bucket_by_bits(6, x), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
 
 
 def test_a_lookup_and_its_derivatives_match_the_function():

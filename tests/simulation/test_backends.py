@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 
 import jax
 import numpy as np
@@ -60,6 +61,7 @@ def test_kernels_lower_for_accelerators_without_the_cpu_tricks(name, monkeypatch
             assert "stablehlo.log" in module
             assert "xla_cpu" not in module
             assert "callback" not in module
+            assert not re.search(r"bitcast_convert.*f64", module)
 
 
 @pytest.mark.slow
@@ -123,6 +125,14 @@ print(cpu.takes_tuning())
     gradient, verdict = run_python(code).split()
     assert verdict == str(is_tuned)
     assert math.isclose(float(gradient), jq.simulate(PAPER_3, 29.0, KEY, customers=500).gradient.value)
+
+
+@pytest.mark.parametrize(("patch", "is_tried"), [(0, False), (1, True)])
+def test_a_patch_release_of_jax_is_tried_too(patch, is_tried, monkeypatch):
+    *series, tested = cpu._NEWEST_TESTED
+    monkeypatch.setattr(jax, "__version_info__", (*series, tested + patch))
+    monkeypatch.setattr(cpu, "_passes_trial", lambda: False)
+    assert cpu.takes_tuning() != is_tried
 
 
 def test_the_trial_holds_every_operation_that_a_kernel_may_hold():

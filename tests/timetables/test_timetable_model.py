@@ -32,7 +32,7 @@ def test_the_last_value_lasts_until_the_first_start():
         (24, [8], [np.nan], "values must be finite"),
         (24, [], [], "starts must be a list of numbers"),
         (0, [0], [1], "cycle must be above 0"),
-        (169, range(169), [1] * 169, "at most 168 starts"),
+        (673, range(673), [1] * 673, "at most 672 starts"),
     ],
 )
 def test_a_wrong_timetable_is_refused(cycle, starts, values, message):

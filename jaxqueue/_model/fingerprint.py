@@ -17,17 +17,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqueue._numerics.jaxprs import hidden_values
+
 _LIBRARIES = {"equinox", "jax", "jaxqueue", "optax", *sys.stdlib_module_names}  # wherever they are installed
 
 
-def content_hash(root: Any) -> str:
+def digest(root: Any) -> str:
+    """A hash of an object's structure, values and functions that is the same in every process."""
     seen: dict[int, tuple[Any, str]] = {}  # holds each object, so that its id is not used again
 
     def visit(value: Any) -> str:
         if id(value) not in seen:
             seen[id(value)] = value, "itself"  # for whatever refers back to it
             if isinstance(value, set | frozenset):  # whose order differs between processes
-                data = " ".join(sorted(map(content_hash, value))).encode()
+                data = " ".join(sorted(map(digest, value))).encode()
             elif isinstance(contents := _contents(value), list):
                 data = " ".join(map(visit, contents)).encode()
             else:
@@ -36,6 +39,11 @@ def content_hash(root: Any) -> str:
         return seen[id(value)][1]
 
     return visit(root)
+
+
+def jaxpr_digest(jaxpr: Any, constants: Any) -> str:
+    """A hash of all that a traced function computes, including the arrays that an inner `jit` holds."""
+    return digest((_text(jaxpr), constants, hidden_values(jaxpr)))
 
 
 def _contents(value: Any) -> list[Any] | bytes:
