@@ -2,9 +2,9 @@
 
 import inspect
 import warnings
-from pathlib import Path
 
 LOST_PROCESS = "Another process was lost, so there is no result."
+_NOT_THE_CALLER = ("jaxqueue", "jax", "contextlib")
 
 
 class QueueWarning(UserWarning):
@@ -12,9 +12,9 @@ class QueueWarning(UserWarning):
 
 
 def warn(message: str) -> str:
-    """Warn at the caller's line outside this package, and hand the message back for the result."""
-    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    """Warn at the caller's line outside this package and JAX, and hand the message back for the result."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, QueueWarning, stacklevel=level)
     return message

@@ -1,11 +1,11 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, columns, labelled
-from jaxqueue._result import fields, show
+from jaxqueue._result import show
 
 _SHOWN = ("servers", "price", "profit", "revenue", "mean_wait", "utilization", "abandonment", "service_level")
 
@@ -37,12 +37,18 @@ def staff(
         **target,
     )
     rows = [
-        labelled(fields(row, *_SHOWN), target.get("within"))
+        labelled({name: _with_error(row, name) for name in _SHOWN}, target.get("within"))
         | ({"target": "met" if row.meets_target else "missed"} if "service_level" in target else {})
-        | {"figures are": "exact" if row.exact else f"simulated, profit ± {row.stderr:.2g}"}
+        | {"figures are": "exact" if row.exact else "simulated"}
         for row in result.rows
     ]
     table = columns([[name.replace("_", " ") for name in rows[0]], *(list(row.values()) for row in rows)])
     text = f"{source}\n{table}\nBest: servers = {result.best.servers}, price {show(result.best.price)}"
     data = {"rows": result.rows, "best_servers": result.best.servers, "best_price": result.best.price}
     Report("staff", data, text, result, scenario, seed).deliver(as_json, out)
+
+
+def _with_error(row: "jq.Optimum", name: str) -> Any:
+    """A figure of the row, as an estimate if it was simulated."""
+    stderr = getattr(row, "stderr" if name == "profit" else f"{name}_stderr", None)
+    return getattr(row, name) if stderr is None else jq.Estimate(getattr(row, name), stderr)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxqueue._exact.cells import Mesh, potential
 from jaxqueue._exact.equation import Equation
 from jaxqueue._exact.jumps import jump_gradient
+from jaxqueue._exact.kernel import Kernel
 from jaxqueue._exact.load import FOREVER, Load, Loads, UnsolvableError
 from jaxqueue._exact.polynomials import roughness
 from jaxqueue._model.price import Price, describe, entries
@@ -133,6 +134,18 @@ def _missed(mesh: Mesh, load_at: Load, loads: Loads, final: float, last_mass: fl
     return 30 * last_mass * (mesh.edges[-1] - mesh.edges[0]) / mesh.widths[-1] * np.max(excess * regrowth)
 
 
+def law_error(kernel: Kernel, load_at: Load, wait: float, final: float) -> float:
+    """The relative error of the mean wait that comes from that of a tabulated law's second moment.
+
+    As in the Pollaczek–Khinchine formula, but with the load of those who join behind so long a service.
+    """
+    _, second_moment, tail_start = kernel.uncertainty
+    if not (second_moment > 1e-13 and wait > 0):
+        return 0.0
+    load = float(load_at(np.array([tail_start / 2])).values[0])
+    return load * min(second_moment, 1e300) / (1 - final) / wait
+
+
 def _leaked(mesh: Mesh, load: np.ndarray, mass: np.ndarray, each: np.ndarray) -> float:
     """The effect of services too rare for the kernel to hold, if they lead to an overload at long waits."""
     overloaded_again = (load > 1) & np.logical_or.accumulate(load.ravel() < 1).reshape(load.shape)
@@ -181,12 +194,17 @@ def steady_state(mesh: Mesh, load_at: Load, loads: Loads, with_gradient: bool) -
     missed = _missed(mesh, load_at, loads, final, np.abs(mass[-1]).sum()) * furthest
     fragility = stakes[:, _FIGURES].max(axis=1) @ load.max(axis=1) + 1 / (1 - final)
     at_floor = 100 * run.unhindered if mesh.edges[0] > 0 else 0.0
+    of_the_law = (
+        law_error(mesh.kernel, load_at, run.wait * finite, final) + mesh.kernel.uncertainty.mean * fragility
+    )
     errors = Errors(
         density=_worst(_SAFETY * highest) + jump_errors / slope_scale,
         load=_worst(_SAFETY * roughness(load)[:, None] * stakes),
         slope=roughness(slope) * stakes[:, _PROFIT] / slope_scale,
         tail=float(np.max(missed @ np.abs(in_sums[:, _FIGURES]))),
-        rest=float(mesh.kernel.error + 1e-13 * fragility + at_floor + _leaked(mesh, load, mass, each)),
+        rest=float(
+            mesh.kernel.error + 1e-13 * fragility + of_the_law + at_floor + _leaked(mesh, load, mass, each)
+        ),
     )
     wait = float(run.wait * load_at.unit) if finite else math.inf
     profit = profit_rate(

@@ -46,7 +46,7 @@ def periodic_solution(
     modes: int,
     with_gradient: bool,
 ) -> Cycle:
-    servers, count, nodes = forward.servers, demand.lengths.size, samples.pieces.nodes
+    levels, count, nodes = forward.busy.size, demand.lengths.size, samples.pieces.nodes
     # A period depends on no price but its own, so one derivative, along a first axis, serves them all.
     at_zero = demand.rates * samples.at_zero[: 1 + with_gradient, demand.sample]
     load = demand.rates[:, None, None] * samples.values[: 1 + with_gradient, demand.sample]
@@ -58,8 +58,8 @@ def periodic_solution(
     at_once[1:] += at_zero[0]
     later[1:] += load[0]
     extended = np.zeros((*at_zero.shape, size + 1, size + 1))
-    extended[..., :size, :size], extended[..., :servers, size] = generators, at_once[..., None]
-    extended[..., servers:size, size] = quadrature.means(later)[..., :modes].reshape(*at_zero.shape, -1)
+    extended[..., :size, :size], extended[..., :levels, size] = generators, at_once[..., None]
+    extended[..., levels:size, size] = quadrature.means(later)[..., :modes].reshape(*at_zero.shape, -1)
     money = np.abs(extended[0, ..., size]).max() or 1.0
     extended[..., size] /= money
     kinds = list(zip(demand.lengths.tolist(), demand.rates.tolist(), demand.sample.tolist(), strict=True))
@@ -90,9 +90,9 @@ def periodic_solution(
     system = generators[0] + np.outer(mass, empty)
     changes = (ends - starts) / demand.lengths[:, None] + empty
     means = np.linalg.solve(system.swapaxes(1, 2), changes[..., None])[..., 0]
-    idle, by_cell = means[:, :servers], np.zeros((2, count, forward.cells, MODES))
-    by_cell[..., :modes] = np.stack([starts, means])[..., servers:].reshape(2, count, -1, modes)
+    idle, by_cell = means[:, :levels], np.zeros((2, count, forward.cells, MODES))
+    by_cell[..., :modes] = np.stack([starts, means])[..., levels:].reshape(2, count, -1, modes)
     joiners = load[0] * np.einsum("kpm,pnm->kpn", by_cell[1][:, quadrature.cell], quadrature.weighted)
-    busy = by_cell[1, :, :, 0].sum(axis=1) + idle @ np.arange(servers) / servers
+    busy = by_cell[1, :, :, 0].sum(axis=1) + idle @ forward.busy / forward.mesh.servers
     waits = (joiners * nodes).sum(axis=(1, 2))
     return Cycle(at_zero[0] * idle.sum(axis=1), joiners, waits, busy, by_cell, gradient)

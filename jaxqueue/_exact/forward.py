@@ -5,9 +5,12 @@ joiners carry it up across x at the rate
 
     U(x) = λ(0)·P(one server is free)·Ḡ(x) + ∫ λ(y)·f(y)·Ḡ(x - y) dy.
 
-A *state* holds the probability of each number of busy servers short of all, and then f's integral against
-each mode of each cell. The drain is taken from upwind, which keeps the scheme stable under any overload.
+A *state* holds the probability of each likely number of busy servers short of all, and then f's integral
+against each mode of each cell. The drain is taken from upwind, which keeps the scheme stable under any
+overload.
 """
+
+import math
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -21,12 +24,25 @@ _AT_LEFT, _AT_RIGHT = basis(np.array([0.0, 1.0]), MODES)
 _SLOPES = 2 * _AT_RIGHT[:, None] * np.pad(legendre.legder(np.eye(MODES)).T, ((0, 0), (0, 1))) / _AT_RIGHT
 
 
+def likely_busy(servers: int, least_load: float, most_load: float) -> np.ndarray:
+    """The numbers of busy servers short of all that a state holds, given the range of the load at no wait.
+
+    With unlimited servers the number would be Poisson, so those over ten standard deviations out have no
+    probability to speak of. The last is always one short of all. The ends are rounded, so that nearby prices
+    share a matrix.
+    """
+    low, high = min(least_load, 1) * servers, min(most_load, 1) * servers
+    low, high = 32 * math.floor((low - 10 * low**0.5) / 32), 32 * math.ceil((high + 10 * high**0.5 + 32) / 32)
+    return np.append(np.arange(max(low, 0), min(high, servers - 1)), servers - 1)
+
+
 class Forward:
     """The parts of the equation's matrix that do not depend on the load."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.servers, self.cells = mesh, mesh.servers, mesh.widths.size
-        servers, cells, own = self.servers, self.cells, np.arange(self.cells)
+    def __init__(self, mesh: Mesh, busy: np.ndarray) -> None:
+        """`busy` is from `likely_busy`."""
+        self.mesh, self.busy, self.cells = mesh, busy, mesh.widths.size
+        levels, cells, own = busy.size, self.cells, np.arange(self.cells)
         from_idle, from_modes = mesh.operator
 
         # U, as modes and at each cell's left edge, from one joiner a unit of time: at 0, then in each mode.
@@ -46,20 +62,20 @@ class Forward:
         self._joining = joining[1:].reshape(cells, MODES, -1) / mesh.widths[:, None, None]
 
         density = np.eye(cells * MODES).reshape(-1, cells, MODES) / mesh.widths[:, None]
-        self._draining, self._arriving = np.zeros((2, servers + cells * MODES, servers + cells * MODES))
-        self._draining[servers:] = self._change(-density, -density @ _AT_LEFT)
-        self._arriving[servers - 1] = joining[0]
+        self._draining, self._arriving = np.zeros((2, levels + cells * MODES, levels + cells * MODES))
+        self._draining[levels:] = self._change(-density, -density @ _AT_LEFT)
+        self._arriving[levels - 1] = joining[0]
         self._by_modes: dict[int, tuple[np.ndarray, ...]] = {}
         self._drained: dict[tuple[int, float], np.ndarray] = {}
-        busy = np.arange(1, servers)
-        self._draining[busy, busy - 1], self._draining[busy, busy] = busy / servers, -busy / servers
-        self._arriving[busy - 1, busy], self._arriving[busy - 1, busy - 1] = 1, -1
+        level, finishing = np.arange(1, levels), busy[1:] / mesh.servers
+        self._draining[level, level - 1], self._draining[level, level] = finishing, -finishing
+        self._arriving[level - 1, level], self._arriving[level - 1, level - 1] = 1, -1
 
     def _change(self, inside: np.ndarray, at_edges: np.ndarray) -> np.ndarray:
         """The state's rate of change under each of these upward flows. Nothing passes the last edge."""
         above = np.pad(at_edges[:, 1:], ((0, 0), (0, 1)))
         modes = inside @ _SLOPES.T + at_edges[..., None] * _AT_LEFT - above[..., None] * _AT_RIGHT
-        idle = np.zeros((len(modes), self.servers))
+        idle = np.zeros((len(modes), self.busy.size))
         idle[:, -1] = -at_edges[:, 0]
         return np.hstack([idle, modes.reshape(len(modes), -1)])
 
@@ -83,14 +99,14 @@ class Forward:
         draining, arriving, joining, _ = self._parts(modes)
         matrices = at_zero[..., None, None] * arriving
         matrices[0] += draining
-        matrices[..., self.servers :, :] += (products[..., :modes, :] @ joining).reshape(
+        matrices[..., self.busy.size :, :] += (products[..., :modes, :] @ joining).reshape(
             *at_zero.shape, -1, len(arriving)
         )
         return matrices
 
     def _parts(self, modes: int) -> tuple[np.ndarray, ...]:
         if modes not in self._by_modes:
-            mode = np.append(np.zeros(self.servers), np.tile(np.arange(MODES), self.cells))
+            mode = np.append(np.zeros(self.busy.size), np.tile(np.arange(MODES), self.cells))
             block = np.ix_(kept := np.flatnonzero(mode < modes), kept)
             joining, mass = self._joining[:, :, kept].copy(), 1.0 * (mode[kept] == 0)
             self._by_modes[modes] = self._draining[block], self._arriving[block], joining, mass

@@ -25,6 +25,7 @@ class Kernel(abc.ABC):
     def __init__(self, service: Service, times: np.ndarray, masses: np.ndarray) -> None:
         """`times` and `masses` are a rough discrete likeness of the law."""
         self.second_moment = 1 + service.variance / float(service.mean) ** 2
+        self.uncertainty = service._uncertainty
         times, masses = times[masses > 1e-17], masses[masses > 1e-17]
         rates = np.append(-_FALLS / times[-1], _RISES)
         loads = -rates * (times @ masses) / (np.expm1(-np.outer(rates, times)) @ masses)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxqueue._exact.cells import Mesh
 from jaxqueue._exact.crossing import Errors, State, nobody_joins
 from jaxqueue._exact.cycle import Cycle, Demand, periodic_solution
-from jaxqueue._exact.forward import Forward
+from jaxqueue._exact.forward import Forward, likely_busy
 from jaxqueue._exact.kernel import Kernel
 from jaxqueue._exact.load import FOREVER, NOBODY, Load, Loads, UnsolvableError
 from jaxqueue._exact.polynomials import MODES
@@ -23,9 +23,26 @@ ROUGH = 3e-3  # from this tolerance on it has half the modes, and one estimate o
 _HEAVIER = 1.2  # by how much the heaviest load may grow before it is estimated again
 _ROUNDS = 40
 _SAFETY = 6  # where the density is not smooth, the modes left out may add more than the last two kept
-_MOST_STATES, _MOST_WORK = 1300, 1.5e9  # the work is the periods times the cube of the states
+_USUAL_WORK, _MOST_WORK = 1.5e9, 6e10  # the periods times the cube of the states; the most takes a minute
+_MOST_ENTRIES = 4e7  # the periods times the square of the states: about 3 GB
+_FEW_CELLS, _ENOUGH_CELLS, _MOST_CELLS = 10, 26, 160
 _FARTHEST = 1e10  # in service times: beyond, the exponential would lose the slow modes
 _MOST_BREAKS = 24  # that become edges of cells
+
+
+def is_quick(periods: int, servers: int) -> bool:
+    """Whether a solution takes at most a few seconds, so that a search can afford dozens."""
+    return periods * (servers + _FEW_CELLS * MODES) ** 3 <= _USUAL_WORK
+
+
+def _is_affordable(periods: int, levels: int, cell_states: int = _FEW_CELLS * MODES) -> bool:
+    """Whether matrices for this many periods, numbers of busy servers and modes fit in memory and time.
+
+    Many cells are not worth more than the usual work, since refining is then unlikely to help.
+    """
+    states = levels + cell_states
+    most_work = _MOST_WORK if cell_states <= _ENOUGH_CELLS * MODES else _USUAL_WORK
+    return periods * states**3 <= most_work and periods * states**2 <= _MOST_ENTRIES
 
 
 class _Attempt(NamedTuple):
@@ -55,6 +72,7 @@ class PeriodicSolver:
         self._modes: int = like._modes if like else MODES - 4 * self._is_rough
         self._checked = (0.0, 0.0)  # the heaviest load when the error was last estimated, and that error
         self._forward: Forward | None = None
+        self._busy = np.arange(queue.servers)  # the numbers of busy servers that the present prices need
         self._loads: Loads | None = None  # at the present prices, on its mesh
         self.pieces: Mesh | None = None  # on whose nodes the last state's joiners are
 
@@ -76,6 +94,13 @@ class PeriodicSolver:
                 "and some join however long the wait. Estimate the other figures with simulate."
             )
 
+        self._busy = likely_busy(queue.servers, ends[:, 0].min(), heaviest)
+        if not _is_affordable(len(periods), self._busy.size):
+            raise ValueError(
+                f"{queue.servers:,} servers over {len(periods)} periods are too many for an exact answer at "
+                f"{describe(price)}: its work grows as the periods times the cube of the servers. Merge "
+                "periods, or use simulate for the figures and staff for the best prices."
+            )
         best, known = None, self._known_error(heaviest)
         if (edges := self._edges) is not None:
             best = self._attempt(edges, prices, demand, gradient, known)
@@ -84,7 +109,10 @@ class PeriodicSolver:
             edges, best = _first_edges(self._unit, prices, demand, self.kernel), None
         best = self._refined(edges, best, prices, demand, gradient)
         if not best:
-            return nobody_joins(queue, price, error=np.inf)
+            raise UnsolvableError(
+                f"There is no exact answer at {describe(price)}: a rush builds too long a backlog for a "
+                f"queue with {len(periods)} periods and {queue.servers:,} servers. Use simulate."
+            )
         self._checked = self._checked if best.error == known else (heaviest, best.error)
         self.pieces = best.samples.pieces
         return self._state(periods, charged, best)
@@ -133,11 +161,10 @@ class PeriodicSolver:
         loads, self._loads = (is_same and self._loads) or loads_at(self._unit, prices, mesh), None
         if (breaks := breaks_of(self._unit, prices, mesh, loads)).size:
             mesh = mesh.with_edges(_apart(breaks, edges) if breaks.size <= _MOST_BREAKS else breaks[:0])
-        size = self.queue.servers + self._modes * mesh.widths.size
-        if size > _MOST_STATES or demand.lengths.size * size**3 > _MOST_WORK:
+        if not _is_affordable(demand.lengths.size, self._busy.size, self._modes * mesh.widths.size):
             return None
-        if forward is None or forward.mesh is not mesh:
-            forward = self._forward = Forward(mesh)
+        if forward is None or forward.mesh is not mesh or not np.array_equal(forward.busy, self._busy):
+            forward = self._forward = Forward(mesh, self._busy)
         pieces, known = (mesh.with_edges(breaks), None) if breaks.size else (mesh, loads)
         samples = sample(self._unit, prices, pieces, known, self.tolerance)
         problem = (forward, quadrature_of(mesh, samples.pieces), samples, demand)
@@ -155,6 +182,7 @@ class PeriodicSolver:
         total = served.sum()
         payment, wait = served @ charged / total, max(cycle.waits @ shares / total * unit, 0.0)
         error = found.error + found.tail + found.samples.error + self.kernel.error
+        error += self.kernel.uncertainty.mean * (1 + wait / unit)
         return State(
             throughput=float(total / unit),
             payment=float(payment),
@@ -176,7 +204,7 @@ def _first_edges(unit: Load, prices: np.ndarray, demand: Demand, kernel: Kernel)
     loads = demand.rates[:, None] * unit.at(prices[:, None], workloads).values[demand.sample]
     backlog = workloads[np.argmax(workloads > demand.lengths @ np.maximum(loads - 1, 0)) or -1]
     edges = [0.0, 1.0]
-    while edges[-1] < backlog and len(edges) < _MOST_STATES / MODES:
+    while edges[-1] < backlog and len(edges) < _MOST_CELLS:
         edges.append(edges[-1] + min(edges[-1], 3 * math.sqrt(edges[-1] * min(kernel.second_moment, 10))))
     spread = math.sqrt(edges[-1])
     return np.append(edges, edges[-1] + spread * np.array([1, 3, 8, 20]))

@@ -15,7 +15,7 @@ from jaxqueue._exact.periodic import ROUGH
 from jaxqueue._exact.price_search import PriceSearch
 from jaxqueue._exact.regimes import regimes_of
 from jaxqueue._exact.solution import Solution
-from jaxqueue._exact.steady import TOLERANCE, Solver, default_tolerance, is_solvable
+from jaxqueue._exact.steady import TOLERANCE, Solver, default_tolerance, has_equation
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
 from jaxqueue._exact.vector_search import best_entries, polished
 from jaxqueue._exact.waits import exact_service_level
@@ -109,7 +109,7 @@ def solution_for(
     given, limits = (None, price_bounds(bounds)) if price is None else (as_price(price), None)
     vet(queue, [given] if limits is None else range_prices(limits))
     variable = variable_of(wrt, queue) if wrt else None
-    if not is_solvable(queue, given):
+    if not has_equation(queue, given):
         raise ValueError(
             f"There is no exact answer for {queue.servers} servers with {type(queue.service).__name__} "
             + (
@@ -218,7 +218,15 @@ def _solution(
                 f"The best {describe(price)} lies on the {on_bound} of the range: a wider one may earn more."
             )
     periods = periods_of(queue.arrival_rate, price)
-    figures = figures_of(queue, mean_rate(queue), willing_rate(queue, price), *state[:3])
+    figures = figures_of(
+        queue,
+        mean_rate(queue),
+        willing_rate(queue, price),
+        state.throughput,
+        state.payment,
+        state.wait,
+        state.error,
+    )
     return Solution(
         price=for_users(price),
         **figures,

@@ -33,6 +33,12 @@ def default_tolerance(queue: Queue, price: Price = None) -> float:
 
 
 def is_solvable(queue: Queue, price: Price = None) -> bool:
+    """Whether the queue has an equation, and one small enough that solving it beats simulating."""
+    periods = periods_of(queue.arrival_rate, price)
+    return has_equation(queue, price) and (not periods or periodic.is_quick(len(periods), queue.servers))
+
+
+def has_equation(queue: Queue, price: Price = None) -> bool:
     """Whether it has one server or exponential service; or, with no timetable, no waiting room."""
     if _follows_level_crossing(queue) or periods_of(queue.arrival_rate, price):
         return _follows_level_crossing(queue)

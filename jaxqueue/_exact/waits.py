@@ -72,4 +72,5 @@ def exact_service_level(queue: Queue, price: Price, within: Any) -> float | None
     if (willing := willing_rate(queue, price)) * queue.service.mean <= NOBODY * queue.servers:
         return None
     waits = Distribution(queue, price)
-    return float(waits.overall.cdf(np.asarray(within))) * waits.throughput / willing
+    level = float(waits.overall.cdf(np.asarray(within))) * waits.throughput / willing
+    return 1.0 if 1 < level <= 1 + waits.error + 1e-14 else level  # more is real, if H rises with the wait

@@ -94,6 +94,21 @@ def _when_differentiated(tree: Any, check: Callable[..., Array], faults: list[tu
     return one(*varying_alike((sum(jnp.sum(x) for x in leaves), waits)))
 
 
+def warning_when_differentiated(results: Any, message: str) -> Any:
+    """The same results, with this warning when a derivative of them is traced."""
+
+    @jax.custom_jvp
+    def same(results: Any) -> Any:
+        return results
+
+    @same.defjvp
+    def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        warn(message)
+        return primals[0], tangents[0]
+
+    return same(results) if is_traced(results) else results
+
+
 def once_differentiable(results: Any) -> Any:
     """The same results, with a warning when a second derivative of them is traced."""
     return jax.tree.map(lambda x: _first_order(x) if is_traced(x) else x, results)

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqueue._model.fingerprint import digest
 from jaxqueue._model.frozen import Frozen, Program
 from jaxqueue._model.parameters import Module, Parameter, defining_class, is_ours, is_traced, real
-from jaxqueue._numerics.distribution import Distribution, sigmoid, tabulate
+from jaxqueue._numerics.distribution import Distribution, Uncertainty, sigmoid, tabulate
 from jaxqueue._numerics.quadrature import at_logits, mean_of, moves_a_jump, tail_depth
 from jaxqueue._numerics.recent import Recent
 
@@ -76,6 +76,22 @@ class Service(Module):
             for name in parameter_names(self):
                 object.__setattr__(self, name, as_parameter(name, getattr(self, name)))
             object.__setattr__(self, "_trace", _QuantileTrace(_traced_quantile(self)))
+
+    @property
+    def _has_short_tail(self) -> bool:
+        """Whether the tail is known to be about as short as an exponential's, or shorter."""
+        return False
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        """How far the mean and the variance may be off. One that has a closed form is exact."""
+        if not self._is_numerical:
+            return Uncertainty()
+        mean, second_moment, start = _table(self).uncertainty()
+        is_exact = functools.partial(_is_overridden, self)
+        return Uncertainty(
+            0.0 if is_exact("mean") else mean, 0.0 if is_exact("variance") else second_moment, start
+        )
 
     @abc.abstractmethod
     def quantile(self, q: Array) -> Array:

@@ -37,6 +37,13 @@ def willing_rate(queue: Queue, price: Price) -> float:
     return float(customer_shares(queue, price) @ at_zero(queue.joining, price)) * mean_rate(queue)
 
 
+def mean_loads(queue: Queue, price: Price, waits: np.ndarray) -> np.ndarray:
+    """The rate of joining at each of these waits, over the rate of service; a mean over any cycle."""
+    charged = np.stack([quoted(own, waits) for own in prices_in_turn(price)])
+    joining = customer_shares(queue, price) @ np.fmax(probe(queue.joining, charged, waits).values, 0)
+    return joining * mean_rate(queue) * float(queue.service.mean) / queue.servers
+
+
 def jump_slopes(joining: Joining, price: Price, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """What H's jump between each pair of close waits adds to the slope of its integral in the price there."""
     return _in_batches(lambda points: _jump_slopes(joining, price, points), 32, before, after)[0]

@@ -12,7 +12,7 @@ from jax import lax
 from jaxqueue._model.law import Atoms, Sampler, Service, for_a_queue, require_moments, require_valid
 from jaxqueue._model.parameters import Parameter, is_traced
 from jaxqueue._model.service import BuiltInService, Exponential
-from jaxqueue._numerics.distribution import TAIL_STEP, Distribution, discrete, sigmoid, tabulate
+from jaxqueue._numerics.distribution import TAIL_STEP, Distribution, Uncertainty, discrete, sigmoid, tabulate
 from jaxqueue._numerics.quantiles import SplitQuantileTable, quantiles_of
 
 _MOST_VALUES = 2**20  # of a discrete law
@@ -38,6 +38,10 @@ class SciPyLaw(BuiltInService):
     @property
     def variance(self) -> float:
         return float(self.moments[1])
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        return self.table.uncertainty()
 
     def sampler(self) -> Sampler:
         return lax.stop_gradient(self.draws) if is_traced(self.draws) else self.draws
@@ -145,14 +149,26 @@ def _discrete_table(name: str, law: Any) -> Distribution:
     while count <= _MOST_VALUES:
         values = low + np.arange(min(count, high - low + 1), dtype=float)
         masses = unshifted.pmf(values)
-        last, beyond, index = values[-1], 0.0, 0.0
-        if last < high and masses[-1] > 0:  # as if the probabilities fell as a power of the value from here
-            power = np.log(masses[count // 2] / masses[-1]) / np.log(last / values[count // 2])
-            index = 1 / (power - 1) if power > 1 else math.inf
-            beyond = masses[-1] * (last + 0.5) * index * (last / (last + 0.5)) ** power
+        last, beyond, indices = values[-1], 0.0, (0.0, 0.0)
+        if last < high and masses[-1] > 0:
+            # The probabilities are taken to fall as a power of the value from here. That power is judged
+            # at the end and once more well before it, to tell whether it has settled.
+            powers = [_power(values, masses, end) for end in (count - 1, count // 4)]
+            indices = (_tail_index(powers[0]), _tail_index(powers[1] if powers[1] > 1 else powers[0]))
+            beyond = masses[-1] * (last + 0.5) * indices[0] * (last / (last + 0.5)) ** powers[0]
         if abs(masses.sum() + beyond - 1) < 1e-8 and (beyond * last**2 < 1e-14 or count >= 2**16):
-            return discrete(values + shift, masses / (masses.sum() + beyond), beyond, index)
+            return discrete(values + shift, masses / (masses.sum() + beyond), beyond, indices)
         count *= 4
     raise ValueError(
         f"{name} is spread over more than {_MOST_VALUES:,} values. Give a continuous law in its place."
     )
+
+
+def _power(values: np.ndarray, masses: np.ndarray, end: int) -> float:
+    """The power of the value with which the probabilities fall over the second half of those up to `end`."""
+    middle = (end + 1) // 2
+    return np.log(masses[middle] / masses[end]) / np.log(values[end] / values[middle])
+
+
+def _tail_index(power: float) -> float:
+    return 1 / (power - 1) if power > 1 else math.inf

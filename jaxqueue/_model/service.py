@@ -27,6 +27,11 @@ class BuiltInService(Service):
     def quantile(self, q: Array) -> Array:
         return self.sampler()(1 - jnp.asarray(q, float))
 
+    @property
+    def _has_short_tail(self) -> bool:
+        is_short = isinstance(self, Exponential | Gamma | Uniform | Triangular | Normal | Deterministic)
+        return is_short and self.variance <= 4 * float(self.mean) ** 2
+
     def corners(self) -> np.ndarray:
         return np.empty(0)
 

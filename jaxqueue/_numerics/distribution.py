@@ -18,6 +18,14 @@ TAIL_STEP = 4  # a tail's index comes from how the quantile grows over this many
 _MOST_PANELS = 2**16  # that are halved at once
 
 
+class Uncertainty(NamedTuple):
+    """The errors of a tabulated distribution's first two moments, in units of its mean."""
+
+    mean: float = 0.0
+    second_moment: float = 0.0
+    tail_start: float = 0.0  # the value beyond which they arise
+
+
 class Distribution(NamedTuple):
     logits: np.ndarray  # (panels + 1,): the edges
     series: np.ndarray  # (terms, panels): the quantile's Chebyshev coefficients
@@ -70,13 +78,30 @@ class Distribution(NamedTuple):
         return np.unique(np.concatenate([starts[narrowest | self._is_flat], ends, [starts[0], self._top]]))
 
     def atoms(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The values and their probabilities if the distribution is discrete, with its tail as one value."""
+        """The values and their probabilities if the distribution is discrete, and else None.
+
+        A power-law tail is cut into thin slices, each of which counts as one value at its mean.
+        """
         masses, beyond = _masses(self.logits[:-1], self.logits[1:]), sigmoid(-self.logits[-1])
         if np.any(masses[~self._is_flat] > 1e-8):
             return None
-        values = np.append(_evaluate(self.series, -1.0), self._top / (1 - self.indices[0]))
         masses[0] += sigmoid(self.logits[0])
-        return values, np.append(masses, beyond)
+        index = self.indices[0]
+        above = np.append(np.exp(-np.arange(0, 50 if index > 0 else 0.01, 0.05)), 0)  # as shares of the tail
+        means = self._top * np.diff(above ** (1 - index)) / np.diff(above) / (1 - index)
+        return np.append(_evaluate(self.series, -1.0), means), np.append(masses, -beyond * np.diff(above))
+
+    def uncertainty(self) -> Uncertainty:
+        """How far the moments may be off, since the tail is only taken to be a power law."""
+        mean, index = self.moment(1), self.indices[0]
+        # A smooth tail is also off by about a step from a lattice, and else by the rounding of its index.
+        step = np.ptp(np.unique(self.series[0])[-2:]) if len(self.series) == 1 and index > 0 else 0.0
+        slack = 2 * step / self._top + 1e-7
+        errors = []
+        for order in (1, 2):
+            tail = self._tail_moment(order, 0, index)
+            errors.append((self.moment_error(order) + (slack * tail if tail < math.inf else 0)) / mean**order)
+        return Uncertainty(errors[0], errors[1], self._top / mean)
 
     def padded(self) -> "Distribution":
         """With empty panels up to a power of two, so that similar tables have one shape."""
@@ -146,12 +171,17 @@ def tabulate(quantile: Quantile, depth: int, noise: float = 0.0) -> Distribution
     return Distribution(edges, _series(np.maximum(values, 0)), indices)
 
 
-def discrete(values: np.ndarray, masses: np.ndarray, beyond: float = 0.0, index: float = 0.0) -> Distribution:
-    """Of rising values with these probabilities, and the probability `beyond` in a power-law tail."""
+def discrete(
+    values: np.ndarray, masses: np.ndarray, beyond: float = 0.0, indices: tuple[float, float] = (0.0, 0.0)
+) -> Distribution:
+    """The distribution of rising values with these probabilities, and the probability `beyond` them.
+
+    That lies in a power-law tail, with `indices` as in a `Distribution`.
+    """
     values, masses = values[masses > 1e-40], masses[masses > 1e-40]
     below, above = np.append(0, np.cumsum(masses)), np.append(np.cumsum(masses[::-1])[::-1], 0) + beyond
     logits = np.log(np.maximum(below, 1e-50) / np.maximum(above, 1e-50))
-    return Distribution(logits, values[None].astype(float), np.full(2, index))
+    return Distribution(logits, values[None].astype(float), np.array(indices))
 
 
 def fit_panels(

@@ -21,6 +21,7 @@ from jaxqueue._model.vetting import range_prices, require_queue, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._online.driver import run_trials
 from jaxqueue._online.outcome import Learning, Study
+from jaxqueue._online.regret import yardstick_for
 from jaxqueue._online.summary import summarise
 from jaxqueue._online.trials import default_horizon, require_feasible, trial_of
 from jaxqueue._optimum.search import find_optimum
@@ -148,8 +149,10 @@ def _run(
     trials = [t if t.iterations or t.horizon else t._replace(horizon=usual) for t in trials]
     require_feasible(queue, trials, replications)
     records = run_trials(queue, trials, words, replications, progress)
+    customers = max(own["customers"].sum(dtype=float) for own in records)
+    yardstick = yardstick_for(queue, key, best, curve, customers) if best and curve else None
     rows = [
-        summarise(queue, trial, words, own, best, curve) for trial, own in zip(trials, records, strict=True)
+        summarise(queue, trial, words, own, yardstick) for trial, own in zip(trials, records, strict=True)
     ]
     if len(doubted := [row for row in rows if row.warnings]) > 1:
         warn(f"{len(doubted)} of the {len(rows)} rows have warnings. The first: {doubted[0].warnings[0]}")

@@ -56,7 +56,8 @@ class Learning(Result):
     regret: Estimate | None
     """What was lost by charging other prices than the best, at their long-run profits."""
     realized_regret: Estimate | None
-    """The best long-run profit over the same time, less what was really earned."""
+    """The best long-run profit over the same time, less what was really earned. The errors of both regrets
+    include those of a simulated optimum."""
     regrets: np.ndarray | None
     """`regret` up to each of `times`."""
     realized_regrets: np.ndarray | None
@@ -87,7 +88,7 @@ class Learning(Result):
     def _draw(self) -> Any:
         from jaxqueue._plots.runs import learning
 
-        return learning(self, entry_names(self._source.start))
+        return learning(self, entry_names(self._source.start), profit_stderr=self._context)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -1,12 +1,61 @@
 """What a learner lost, window by window, against charging the best price all along."""
 
-import numpy as np
+from typing import NamedTuple
 
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqueue._defaults import CUSTOMERS
+from jaxqueue._estimate import Estimate, mean_of
 from jaxqueue._model.price import entries, knots
 from jaxqueue._model.queue import Queue
-from jaxqueue._optimum.optimum import Curve, Optimum
+from jaxqueue._optimum.by_sweeps import SimulatedCurve
+from jaxqueue._optimum.optimum import Curve, Optimum, rough_rows
 
-_MOST_SOLVES = 1500
+_MOST_SOLVES, _MOST_REPLICATIONS = 1500, 8192
+
+
+class Yardstick(NamedTuple):
+    """What a learner is measured against."""
+
+    best: Optimum
+    curve: Curve  # profit at other prices, level with `best.profit`
+    profit: Estimate  # the best profit again, if need be from a longer simulation than the search's
+
+
+def yardstick_for(queue: Queue, key: Array, best: Optimum, curve: Curve, customers: float) -> Yardstick:
+    """The yardstick for runs that served this many customers in all.
+
+    The error of a simulated optimum counts for the whole length of a run. So the best price is simulated
+    afresh, for about as many customers as the learners had, which also removes the search's selection bias.
+    """
+    if best.exact:
+        return Yardstick(best, curve, Estimate(best.profit, 0.0))
+    replications = int(np.clip(customers / CUSTOMERS // 64 * 64, 64, _MOST_REPLICATIONS))
+    (row,) = rough_rows(
+        queue, [best.price], jax.random.fold_in(key, 4), replications=replications, progress=False
+    )
+    return Yardstick(best, curve, row.profit)
+
+
+def total_regrets(
+    yardstick: Yardstick, prices: np.ndarray, durations: np.ndarray, regrets: np.ndarray, realized: np.ndarray
+) -> tuple[Estimate, Estimate]:
+    """The means of each replication's two regrets, with errors that include the yardstick's own.
+
+    A timetable's curve simulates afresh for each replication, so its noise is already in their spread.
+    """
+    best, curve, profit = yardstick
+    of_curve = 0.0
+    if isinstance(curve, SimulatedCurve):
+        of_curve = curve.stderr_of(lambda other: np.sum((other(best.price) - other(prices)) * durations))
+    errors = (of_curve / len(durations), profit.stderr * durations.sum(axis=1).mean())
+    regret, realized_regret = (
+        mean if mean.stderr is None else Estimate(mean.value, float(np.hypot(mean.stderr, error)))
+        for mean, error in zip(map(mean_of, (regrets, realized)), errors, strict=True)
+    )
+    return regret, realized_regret
 
 
 def price_regret(
@@ -42,6 +91,8 @@ def _likely_loss(best: Optimum, prices: np.ndarray) -> np.ndarray:
     return np.mean(((prices - optimal) / (prices + optimal + 1e-300)) ** 2, axis=-1) + 1e-5
 
 
-def realized_regret(best: Optimum, queue: Queue, margins: np.ndarray, durations: np.ndarray) -> np.ndarray:
+def realized_regret(
+    best_profit: float, queue: Queue, margins: np.ndarray, durations: np.ndarray
+) -> np.ndarray:
     """Ψ*·Tₖ less what was earned. It differs from `price_regret` by the queue's transients, and by luck."""
-    return (best.profit + float(queue.server_cost) * queue.servers) * durations - margins
+    return (best_profit + float(queue.server_cost) * queue.servers) * durations - margins

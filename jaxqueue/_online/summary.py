@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from jaxqueue._estimate import mean_of, plain
+from jaxqueue._estimate import plain
 from jaxqueue._model.price import with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE
@@ -14,15 +14,14 @@ from jaxqueue._online.customer_log import Source
 from jaxqueue._online.driver import Trial
 from jaxqueue._online.loop import shared_periods
 from jaxqueue._online.outcome import Learning, Spread
-from jaxqueue._online.regret import price_regret, realized_regret
-from jaxqueue._optimum.optimum import Curve, Optimum
+from jaxqueue._online.regret import Yardstick, price_regret, realized_regret, total_regrets
 from jaxqueue._simulation.workers import Arrays
 
 _POOR = 0.1  # a final price that loses this share of the best revenue is pointed out
 
 
 def summarise(
-    queue: Queue, trial: Trial, words: np.ndarray, records: Arrays, best: Optimum | None, curve: Curve | None
+    queue: Queue, trial: Trial, words: np.ndarray, records: Arrays, yardstick: Yardstick | None
 ) -> Learning:
     durations, final, name = (
         records["duration"],
@@ -37,9 +36,13 @@ def summarise(
             f"{name}.limits gave a limit that is NaN or negative, or a window that never closes."
         )
     stalled, regrets, realized = int(np.isinf(times[:, -1]).sum()), None, None
-    if best and curve and not stalled:
-        regrets = _running(price_regret(best, curve, prices[:, :-1], durations, words))
-        realized = _running(realized_regret(best, queue, records["margin"], durations))
+    best, regret, realized_total = yardstick.best if yardstick else None, None, None
+    if yardstick and not stalled:
+        regrets = _running(price_regret(yardstick.best, yardstick.curve, prices[:, :-1], durations, words))
+        realized = _running(realized_regret(yardstick.profit.value, queue, records["margin"], durations))
+        regret, realized_total = total_regrets(
+            yardstick, prices[:, :-1], durations, regrets[:, -1], realized[:, -1]
+        )
     return Learning(
         method=name,
         prices=prices,
@@ -53,13 +56,13 @@ def summarise(
         ),
         elapsed=None if stalled else float(times[:, -1].mean()),
         optimal_price=best.price if best else None,
-        optimal_profit=best.profit if best else None,
+        optimal_profit=yardstick.profit.value if yardstick else None,
         reference=None if best is None else "exact" if best.exact else "simulated",
-        regret=None if regrets is None else mean_of(regrets[:, -1]),
-        realized_regret=None if realized is None else mean_of(realized[:, -1]),
+        regret=regret,
+        realized_regret=realized_total,
         regrets=regrets,
         realized_regrets=realized,
-        warnings=tuple(_doubts(name, final, stalled, best, curve)),
+        warnings=tuple(_doubts(name, final, stalled, yardstick)),
         _source=Source(
             dataclasses.replace(queue, joining=trial.joinings.true or trial.joinings.believed),
             trial.start,
@@ -69,7 +72,7 @@ def summarise(
             (shared_periods(queue, trial.learner, trial.start) or [None])[0],
         ),
         final_prices=final,
-    )
+    )._with_context(yardstick.profit.stderr if yardstick else 0.0)
 
 
 def _refuse_nan(queue: Queue, trial: Trial, prices: np.ndarray) -> NoReturn:
@@ -82,9 +85,7 @@ def _refuse_nan(queue: Queue, trial: Trial, prices: np.ndarray) -> NoReturn:
     raise ValueError(f"The price became NaN{where}. Check the learner or its optimizer.")
 
 
-def _doubts(
-    method: str, final: np.ndarray, stalled: int, best: Optimum | None, curve: Curve | None
-) -> list[str]:
+def _doubts(method: str, final: np.ndarray, stalled: int, yardstick: Yardstick | None) -> list[str]:
     if stalled:
         mend = (
             "Lower the price's max, or use the method 'adaptive'."
@@ -94,8 +95,9 @@ def _doubts(
         return [
             f"{stalled} of {len(final)} replications wait for ever at a price at which nobody joins. {mend}"
         ]
-    if best is None or curve is None:
+    if yardstick is None:
         return ["There is no regret: the best tariff is known only for one server or exponential service."]
+    best, curve, _ = yardstick
     sample = final[: 256 // max(final.shape[1] // 8, 1)] if final.ndim > 1 else final  # each costs a solve
     if poor := int(np.sum(best.profit - curve(sample) > _POOR * best.revenue)):
         return [

@@ -15,10 +15,9 @@ from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._optimum.by_sweeps import coarse_grid
-from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation
+from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation, rough_rows
 from jaxqueue._simulation.estimators import estimates
 from jaxqueue._simulation.runs import run_cycles
-from jaxqueue._simulation.simulate import sweep
 from jaxqueue._simulation.simulation import Simulation
 from jaxqueue._simulation.sums import Design
 
@@ -35,12 +34,12 @@ def best_by_ascent(
     """From the best of a few flat prices. The curve simulates each timetable that it is asked about."""
     vet(queue, range_prices(bounds, form))
 
-    def rows(prices: Any, stream: int, customers: int) -> tuple[Simulation, ...]:
+    def rows(prices: Any, stream: int, customers: int) -> list[Simulation]:
         options: dict[str, Any] = {"replications": _REPLICATIONS, "within": target.within, "progress": False}
         timetables = [in_form(form, np.clip(price, *bounds)) for price in prices]
-        return sweep(queue, timetables, jax.random.fold_in(key, stream), customers=customers, **options).rows
+        return rough_rows(queue, timetables, jax.random.fold_in(key, stream), customers=customers, **options)
 
-    def best_of(rows: tuple[Simulation, ...]) -> Simulation:
+    def best_of(rows: list[Simulation]) -> Simulation:
         met = [row for row in rows if target.is_met(float(row.service_level or 0))]
         return (
             max(met, key=lambda row: row.profit.value)
@@ -57,15 +56,16 @@ def best_by_ascent(
     found = best_of(rows([factor * prices for factor in factors], 3, 4 * _CUSTOMERS[1]))
 
     def profit_at(stream: int, prices: np.ndarray) -> float:
-        """Near the best, by the gradient half-way there, whose noise shrinks with the distance."""
+        """The best profit less what these prices lose, which is estimated apart from it, on shared draws.
+
+        Near the best that is by the gradient half-way there, whose noise shrinks with the distance.
+        """
         best = entries(found.price)
-        is_near = np.allclose(prices, best, rtol=_NEAR, atol=0)
-        (row,) = rows([(prices + best) / 2 if is_near else prices], stream, _CUSTOMERS[0])
-        return (
-            found.profit.value + row.gradient.value @ (prices - best)
-            if is_near and row.gradient
-            else row.profit.value
-        )
+        if found.gradient and np.allclose(prices, best, rtol=_NEAR, atol=0):
+            (halfway,) = rows([(prices + best) / 2], stream, _CUSTOMERS[0])
+            return found.profit.value + (halfway.gradient or found.gradient).value @ (prices - best)
+        there, here = rows([prices, best], stream, _CUSTOMERS[0])
+        return found.profit.value + there.profit.value - here.profit.value
 
     def curve(many: np.ndarray) -> np.ndarray:
         first = zlib.crc32(many.tobytes()) // 2  # so that no two calls share their draws
@@ -86,7 +86,7 @@ def _ascended(
     state, update = optimizer.init(logs), jax.jit(optimizer.update)
     for step, customers in enumerate(np.geomspace(*_CUSTOMERS, _STEPS).astype(int)):
         case = vetted_case(queue, with_entries(start.price, np.exp(logs)), PRICE)
-        design = Design(customers, _REPLICATIONS, 0, 1, 0.0, False, PRICE, target.within)
+        design = Design(customers, _REPLICATIONS, 0, 1, 0.0, False, PRICE, target.within, patience=0)
         ((_, sums),) = run_cycles(
             [case], np.asarray(key_words(jax.random.fold_in(key, step))), design, None, False
         )

@@ -1,7 +1,8 @@
 """The best flat price of a queue that has no exact answer, by sweeps that close in on it."""
 
 import dataclasses
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +12,9 @@ from jax import Array
 from jaxqueue._exact.target import Target
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.timetable import periods_of
-from jaxqueue._model.vetting import NoGradient
-from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation
-from jaxqueue._simulation.simulate import sweep
+from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation, rough_rows
 from jaxqueue._simulation.simulation import Simulation
+from jaxqueue._simulation.sums import GROUPS
 
 
 def coarse_grid(bounds: tuple[float, float]) -> np.ndarray:
@@ -23,61 +23,68 @@ def coarse_grid(bounds: tuple[float, float]) -> np.ndarray:
     return np.union1d(np.linspace(low, high, 13), near_low)
 
 
+class SimulatedCurve:
+    """Profit against the flat price, by cubics through simulated profits and their slopes."""
+
+    def __init__(self, sweeps: Sequence[Sequence[Simulation]]) -> None:
+        """Each sweep has rising prices, and takes the place of the earlier ones within its range."""
+        from scipy.interpolate import CubicHermiteSpline  # slow to import
+
+        self._sweeps = sweeps
+        known: list[tuple[Simulation, float]] = []
+        for rows in sweeps:
+            prices = [row.price for row in rows]
+            # With no gradient, common random numbers give a slope too.
+            differences = np.gradient([row.profit.value for row in rows], prices, edge_order=2)
+            known = [(row, slope) for row, slope in known if not prices[0] <= row.price <= prices[-1]]
+            known += [
+                (row, row.gradient.value if row.gradient else x)
+                for row, x in zip(rows, differences, strict=True)
+            ]
+        self.rows, slopes = zip(*sorted(known, key=lambda pair: pair[0].price), strict=True)
+        self.prices = [row.price for row in self.rows]
+        self._cubics = CubicHermiteSpline(self.prices, [row.profit.value for row in self.rows], slopes)
+
+    def __call__(self, prices: Any) -> np.ndarray:
+        return self._cubics(prices)
+
+    def stderr_of(self, statistic: Callable[[Curve], float]) -> float:
+        """The standard error that the curve's noise gives a number computed from it, by the jackknife."""
+        values = [
+            statistic(SimulatedCurve([[row._without_group(group) for row in rows] for rows in self._sweeps]))
+            for group in range(GROUPS)
+        ]
+        return float(np.std(values) * np.sqrt(GROUPS - 1))
+
+
 def best_by_sweeps(
     queue: Queue, key: Array, bounds: tuple[float, float], progress: bool, target: Target
-) -> tuple[Optimum, Curve]:
+) -> tuple[Optimum, SimulatedCurve]:
     """A coarse sweep, finer ones about the best price, and cubics through their profits and slopes."""
-    from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
+    from scipy.interpolate import PchipInterpolator  # slow to import
 
-    rows: dict[float, Simulation] = {}
-    slopes: dict[float, float] = {}
-
-    def run(prices: Iterable[float], **size: Any) -> tuple[Simulation, ...]:
-        options = {"progress": progress, "within": target.within, **size}
-        try:
-            return sweep(queue, list(prices), jax.random.fold_in(key, 1), **options).rows
-        except NoGradient:
-            return sweep(queue, list(prices), jax.random.fold_in(key, 1), gradient=False, **options).rows
-
-    def add(prices: np.ndarray, **size: Any) -> None:
-        """These in place of those among them. With no gradient, common random numbers give a slope too."""
-        for price in [price for price in rows if prices[0] <= price <= prices[-1]]:
-            del rows[price]
-        found = run(prices, **size)
-        differences = np.gradient([row.profit.value for row in found], prices, edge_order=2)
-        for row, difference in zip(found, differences, strict=True):
-            rows[row.price], slopes[row.price] = row, row.gradient.value if row.gradient else difference
+    run = functools.partial(rough_rows, queue, progress=progress, within=target.within)
 
     def best_of(profits: Any, levels: Any) -> int:
         """The most profitable that meets the target, or else the nearest to it."""
         met = np.array([target.is_met(level) for level in levels])
         return int(np.argmax(np.where(met, profits, -np.inf) if met.any() else levels))
 
-    def columns() -> tuple[list[float], list[float], list[float]]:
-        known = [rows[price] for price in sorted(rows)]
-        return (
-            sorted(rows),
-            [row.profit.value for row in known],
-            [float(row.service_level or 0) for row in known],
-        )
+    def levels_on(curve: SimulatedCurve) -> list[float]:
+        return [float(row.service_level or 0) for row in curve.rows]
 
     is_timed = periods_of(queue.arrival_rate, None)  # and then slow on few lanes
-    add(
-        coarse_grid(bounds),
-        **{"customers": 1000, "replications": 64} if is_timed else {"customers": 20_000, "replications": 8},
-    )
+    coarse = {"customers": 1000, "replications": 64} if is_timed else {"customers": 20_000, "replications": 8}
+    curve = SimulatedCurve(sweeps := [run(coarse_grid(bounds), key := jax.random.fold_in(key, 1), **coarse)])
     # Close prices must share their draws, and so their warm-up, or the cubics between them would wiggle.
     fine = {"customers": 5000, "replications": 64, "warmup": None}
     for _ in range(2):
-        known, *figures = columns()
-        top = best_of(*figures)
-        add(prices := np.linspace(known[max(top - 1, 0)], known[min(top + 1, len(known) - 1)], 7), **fine)
-        fine["warmup"] = None if is_timed else rows[prices[0]].warmup
-    known, profits, levels = columns()
-    curve = CubicHermiteSpline(known, profits, [slopes[price] for price in known])
+        known, top = curve.prices, best_of(curve(curve.prices), levels_on(curve))
+        prices = np.linspace(known[max(top - 1, 0)], known[min(top + 1, len(known) - 1)], 7)
+        curve = SimulatedCurve(sweeps := [*sweeps, run(prices, key, **fine)])
+        fine["warmup"] = None if is_timed else sweeps[-1][0].warmup
     near = np.linspace(prices[0], prices[-1], 1001)
     # The margin covers the interpolation, so that the price's own simulation meets the target too.
-    price = float(near[best_of(curve(near), PchipInterpolator(known, levels)(near) - 1e-4)])
-    return dataclasses.replace(
-        from_simulation(queue, run([price], **fine)[0], target), profit=float(curve(price))
-    ), curve
+    price = float(near[best_of(curve(near), PchipInterpolator(curve.prices, levels_on(curve))(near) - 1e-4)])
+    best = from_simulation(queue, run([price], key, **fine)[0], target)
+    return dataclasses.replace(best, profit=float(curve(price))), curve

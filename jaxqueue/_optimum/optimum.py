@@ -1,21 +1,30 @@
 """A queue's figures at its best price, whether solved or simulated."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxqueue._errors import warn
 from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.target import Target
+from jaxqueue._model.price import Price, as_price
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.vetting import NoGradient
+from jaxqueue._simulation.simulate import simulations
 from jaxqueue._simulation.simulation import Simulation
 
 
 @dataclasses.dataclass(frozen=True)
 class Optimum:
-    """A queue at its best price, or at the one that it was staffed for."""
+    """A queue at its best price, or at the one that it was staffed for.
+
+    If the figures were simulated, each has its standard error: `stderr` for the profit, and for any other
+    its name with `_stderr`.
+    """
 
     servers: int
     price: Any
@@ -33,6 +42,11 @@ class Optimum:
     service_level_stderr: float | None = None
     meets_target: bool = True
     """If no price does, this is the one that comes nearest."""
+    revenue_stderr: float | None = None
+    throughput_stderr: float | None = None
+    mean_wait_stderr: float | None = None
+    utilization_stderr: float | None = None
+    abandonment_stderr: float | None = None
 
 
 Curve = Callable[[np.ndarray], np.ndarray]  # the profit at each of many prices, or of many rows of entries
@@ -48,10 +62,21 @@ def from_solution(queue: Queue, found: Solution, target: Target) -> Optimum:
 
 
 def from_simulation(queue: Queue, row: Simulation, target: Target) -> Optimum:
-    figures = {name: (estimate := getattr(row, name)) and estimate.value for name in _FIGURES}
-    errors: Any = {
-        "stderr": row.profit.stderr,
-        "service_level_stderr": row.service_level and row.service_level.stderr,
-    }
+    for message in row.warnings:
+        warn(message)
+    figures: dict[str, Any] = {}
+    for name in _FIGURES:
+        estimate = getattr(row, name)
+        figures[name] = estimate and estimate.value
+        figures["stderr" if name == "profit" else f"{name}_stderr"] = estimate and estimate.stderr
     is_met = target.is_met(figures["service_level"])
-    return Optimum(queue.servers, row.price, exact=False, meets_target=is_met, **errors, **figures)
+    return Optimum(queue.servers, row.price, exact=False, meets_target=is_met, **figures)
+
+
+def rough_rows(queue: Queue, prices: Iterable[Price], key: Array, **options: Any) -> list[Simulation]:
+    """Simulations for a search to steer by: with no warnings, and with the gradient if there is one."""
+    run = functools.partial(simulations, [queue], list(map(as_price, prices)), key, patience=0, **options)
+    try:
+        return run()
+    except NoGradient:
+        return run(gradient=False)

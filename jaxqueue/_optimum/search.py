@@ -20,7 +20,7 @@ from jaxqueue._model.queue import Queue
 from jaxqueue._optimum.by_ascent import best_by_ascent
 from jaxqueue._optimum.by_sweeps import best_by_sweeps
 from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation, from_solution
-from jaxqueue._simulation.simulate import simulate
+from jaxqueue._simulation.simulate import simulations
 
 
 def find_optimum(
@@ -56,9 +56,8 @@ def find_optimum(
 def at_price(queue: Queue, key: Array, price: Price, progress: bool, target: Target) -> Optimum:
     if is_solvable(queue, as_price(price)):
         return from_solution(queue, solution_for(queue, price, None, None, target), target)
-    return from_simulation(
-        queue, simulate(queue, price, key, gradient=False, within=target.within, progress=progress), target
-    )
+    options: dict[str, Any] = {"gradient": False, "within": target.within, "progress": progress}
+    return from_simulation(queue, simulations([queue], [as_price(price)], key, **options)[0], target)
 
 
 def profit_curve(queue: Queue, key: Array, bounds: tuple[float, float]) -> tuple[Curve, float]:

@@ -14,8 +14,11 @@ _MOST_PATHS, _MOST_LINES = 2000, 10
 _LEGEND_WIDTH = 120  # the characters that fit across two panels
 
 
-def learning(run: Any, names: Sequence[str]) -> Figure:
-    """Against the logarithm of time, since most of the learning is early."""
+def learning(run: Any, names: Sequence[str], profit_stderr: float) -> Figure:
+    """The prices and regrets against the logarithm of time, since most of the learning is early.
+
+    `profit_stderr` is that of a simulated optimum, which widens the band of the realized regret.
+    """
     regrets = {"regret": run.regrets, "realized regret": run.realized_regrets} if run.regret else {}
     figure, axes = panels(("time", "price"), *([("time", "profit lost so far")] if regrets else []))
     grid = _times([run])
@@ -26,7 +29,9 @@ def learning(run: Any, names: Sequence[str]) -> Figure:
         axes[0].fill_between(grid, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=band)
     _mark_optimum(axes[0], run)
     for name, paths in regrets.items():
-        _mean_with_band(axes[1], grid, run, paths, f"{name}: mean, 95% interval")
+        _mean_with_band(
+            axes[1], grid, run, paths, f"{name}: mean, 95% interval", 0 if name == "regret" else profit_stderr
+        )
     if len(names) > 1:
         axes[0].legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3)
     for panel in axes:
@@ -88,13 +93,19 @@ def _mark_optimum(panel: Any, run: Any) -> None:
 
 
 def _mean_with_band(
-    panel: Any, grid: np.ndarray, run: Any, paths: np.ndarray, label: str, **style: Any
+    panel: Any,
+    grid: np.ndarray,
+    run: Any,
+    paths: np.ndarray,
+    label: str,
+    rate_stderr: float = 0.0,
+    **style: Any,
 ) -> None:
     values = np.array([np.interp(grid, *path) for path in zip(run.times[:_MOST_PATHS], paths, strict=False)])
     mean = values.mean(axis=0)
     (line,) = panel.plot(grid, mean, label=label, **style)
     if len(values) > 1:
-        error = 1.96 * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+        error = 1.96 * np.hypot(values.std(axis=0, ddof=1) / np.sqrt(len(values)), rate_stderr * grid)
         panel.fill_between(grid, mean - error, mean + error, color=line.get_color(), alpha=0.25, linewidth=0)
 
 

@@ -17,7 +17,7 @@ from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.cpu import call_as_kernel
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.host import host_jit
-from jaxqueue._simulation.cycles import Carried, Change, Cycles
+from jaxqueue._simulation.cycles import Carried, Change, Counted, Cycles
 from jaxqueue._simulation.lanes import layout, replication_groups
 from jaxqueue._simulation.long_run import Constants
 from jaxqueue._simulation.pure import starting_workload
@@ -43,6 +43,7 @@ def advance(
     words: Array,
     replications: Array,
     span: Array,
+    counted: Counted,
     within: Array | None,
     variable: Variable | None,
 ) -> tuple[Carried, Any]:
@@ -61,7 +62,7 @@ def advance(
 
     def totals_at(value: Array, _: None) -> Any:
         own = moved(value).queue.service.sampler() if variable and variable.section == "service" else sampler
-        model = (periods, schedule, pace, own, words, replications, within)
+        model = (periods, schedule, pace, own, words, replications, within, counted)
         after, totals, by_period = Cycles(*model, bool(variable), change_of(value)).run(carried, *span)
         return totals, (after, by_period)
 
@@ -106,15 +107,15 @@ def cycle_sums(
         workload = np.repeat(starting_workload(case.queue, design.workload)[:, None], lanes.size, axis=1)
         carried = Carried(*jax.device_put((workload, np.full(lanes.size, FRESH))))
         model = jax.device_put((case, value, pace))
+        cycles = np.array([design.warmup, design.warmup + design.customers, design.drained], np.int32)
+        counted = Counted(*cycles * np.int32(pace.stretches))
         cost = lanes.size * (4 + case.queue.servers // 4) * (8 + pace.customers / pace.stretches)
         for batch, start, stop in _spans(design, pace, int(layout().customers / cost)):
             span = np.array([start, stop], np.int32)
-            carried, results = _advance(*model, carried, words, lanes, span, design.within, variable)
+            carried, results = _advance(*model, carried, words, lanes, span, counted, design.within, variable)
             totals, d_totals, by_period, constants, d_constants = jax.tree.map(np.asarray, results)
-            if batch is not None:
-                add_to_batch(
-                    sums, by_name(False, totals=totals, d_totals=d_totals, by_period=by_period), batch, design
-                )
+            terms = by_name(False, totals=totals, d_totals=d_totals, by_period=by_period)
+            add_to_batch(sums, terms, batch, design)
             report((stop - start) / int(pace.stretches) / (design.warmup + design.customers))
         return sums | by_name(False, constants=constants, d_constants=d_constants)
 
@@ -130,12 +131,16 @@ def cycle_sums(
     ]
 
 
-def _spans(design: Design, pace: Pace, most: int) -> Iterator[tuple[int | None, int, int]]:
-    """Each call's batch, which is None in the warm-up, and its stretches. Calls end where episodes do."""
+def _spans(design: Design, pace: Pace, most: int) -> Iterator[tuple[int, int, int]]:
+    """Each call's batch and its stretches. Calls end where episodes do.
+
+    The warm-up belongs to the first batch, to whose derivatives it adds.
+    """
     episodes, start = max(math.floor(most / pace.episode), 1), 0
-    for batch, cycles in [(None, design.warmup), *enumerate(design.batch_sizes().tolist())]:
+    for batch, cycles in [(0, design.warmup), *enumerate(design.batch_sizes().tolist())]:
         stop = start + cycles * int(pace.stretches)
         while start < stop:
-            end = min(int(pace.next_cut(np.int64(start))) + (episodes - 1) * int(pace.episode), stop)
+            cut = pace.next_cut(np.int64(max(start, design.drained * int(pace.stretches))))
+            end = min(int(cut) + (episodes - 1) * int(pace.episode), stop)
             yield batch, start, end
             start = end

@@ -7,6 +7,9 @@ time, which two rules keep in hand.
   one gathers is followed for as long again as the queue remembers, and then dropped.
 - Where the joining rate drops the shift is stretched, and across a closed period it would make the path jump.
   So there it is settled: it is the chance of one more customer just before, whose effect a *twin* measures.
+
+Only what happens within the run's `Counted` stretches is added up, derivatives included. So the derivative is
+that of the run's expected totals, however short the run and however it starts.
 """
 
 import functools
@@ -41,6 +44,14 @@ class Change(NamedTuple):
     size: int  # of the numbers
 
 
+class Counted(NamedTuple):
+    """The stretches of a run, by their numbers."""
+
+    first: Array  # that is counted: those before it are the warm-up
+    stop: Array  # of the whole run
+    drained: Array  # until then the queue has the backlog that it started with, and forgets nothing
+
+
 class _Clock(NamedTuple):
     stretch: Array
     last: Array  # the stretch before which the episode ends
@@ -64,6 +75,7 @@ class Cycles(NamedTuple):
     words: Array
     replications: Array
     within: Array | None
+    counted: Counted
     differentiated: bool  # if not, the two rules are left out, and the values are the same
     change: Change | None = None
 
@@ -74,7 +86,7 @@ class Cycles(NamedTuple):
 
         def episode(state: tuple) -> tuple:
             first, carried, totals, by_period = state
-            last = jnp.minimum(self.pace.next_cut(first), stop)
+            last = jnp.minimum(self.pace.next_cut(jnp.maximum(first, self.counted.drained)), stop)
             carried, own, by_period = self._episode(carried, by_period, first, last)
             return last, carried, jax.tree.map(jnp.add, totals, own), by_period
 
@@ -83,7 +95,7 @@ class Cycles(NamedTuple):
     def _episode(self, carried: Carried, by_period: Totals, first: Array, last: Array) -> tuple:
         def is_going(state: tuple) -> Array:
             clock, is_forgotten = state[:2]
-            return (clock.stretch < last) | (self.differentiated & self._is_in_sight(clock) & ~is_forgotten)
+            return (clock.stretch < last) | (self.differentiated & self._is_remembered(clock) & ~is_forgotten)
 
         def advance(state: tuple) -> tuple:
             clock, _, moving, kept, totals, by_period = state
@@ -93,6 +105,7 @@ class Cycles(NamedTuple):
                 totals = jax.tree.map(jnp.add, totals, self._settled(moving, clock, settles))
             moving = moving._replace(residual=jnp.where(settles, FRESH, moving.residual))
             moving, terms = self._serve(place, moving, counts)
+            terms = self._if_counted(clock, terms)
             totals = jax.tree.map(lambda total, x: total + jnp.where(counts, x, _slope_of(x)), totals, terms)
             by_period = jax.tree.map(
                 lambda rows, x: _add_to_row(rows, place.period, jnp.where(counts, lax.stop_gradient(x), 0)),
@@ -134,14 +147,20 @@ class Cycles(NamedTuple):
         before: Array,
         residual: Array,
     ) -> tuple[Carried, Totals]:
-        after, residual, flows = serve_stretch(
+        after, residual, flows, services = serve_stretch(
             period.demand, period.is_closed, length, within, stream, before, residual
         )
-        work = lax.stop_gradient(jnp.sum(after - before, axis=0))
-        return Carried(after, residual), _totals(flows, period.prices, length + 0 * work, work)
+        work = jnp.sum(after - before, axis=0)
+        passed_on = lax.stop_gradient(work)
+        totals = _totals(flows, period.prices, length + 0 * passed_on, services - work, passed_on)
+        return Carried(after, residual), totals
+
+    def _if_counted(self, clock: _Clock, terms: Totals) -> Totals:
+        """The terms of the stretch that starts now, or zeros during the warm-up."""
+        return jax.tree.map(lambda x: jnp.where(clock.stretch >= self.counted.first, x, 0), terms)
 
     def _settled(self, carried: Carried, clock: _Clock, settles: Array) -> Totals:
-        """0, with the derivative that dropping that of the residual would lose."""
+        """Returns zero, with a tangent that restores the gradient lost when the residual is redrawn."""
         effect = self._twin(lax.stop_gradient(carried.workload), clock, settles)
         return jax.tree.map(lambda x: -_slope_of(carried.residual) * x, effect)
 
@@ -160,7 +179,7 @@ class Cycles(NamedTuple):
             return tuple(jnp.split(x, 2, axis=-1))
 
         def is_going(state: tuple) -> Array:
-            return is_wanted & self._is_in_sight(state[0]) & jnp.any(jnp.not_equal(*halves(state[1])))
+            return is_wanted & self._is_remembered(state[0]) & jnp.any(jnp.not_equal(*halves(state[1])))
 
         def advance(state: tuple) -> tuple:
             clock, pair, effect = state
@@ -168,6 +187,7 @@ class Cycles(NamedTuple):
             period, stream = schedule.period(place.period), Stream(place.words, both, sampler)
             # With a fresh exponential in each stretch, twins that meet at its start stay together.
             (after, _), terms = self._through(period, place.length, stream, within, pair, 0 * pair[0] + FRESH)
+            terms = self._if_counted(clock, terms)
             effect = jax.tree.map(lambda total, x: total + jnp.subtract(*halves(x)), effect, terms)
             return later, after, effect
 
@@ -187,24 +207,25 @@ class Cycles(NamedTuple):
         return _Place(period, length, words, position == begins)
 
     def _next(self, clock: _Clock) -> tuple[_Place, _Clock]:
-        """The stretch that starts now, cut short where it goes out of sight; and the clock after it."""
-        place, counts = self._place(clock.stretch), clock.stretch < clock.last
-        beyond = jnp.where(counts, 0, jnp.minimum(place.length, 1.001 * self.pace.memory - clock.beyond))
+        """The stretch that starts now, cut short where the episode is forgotten; and the clock after it."""
+        place = self._place(clock.stretch)
+        is_whole = clock.stretch < jnp.maximum(clock.last, self.counted.drained)
+        beyond = jnp.where(is_whole, 0, jnp.minimum(place.length, 1.001 * self.pace.memory - clock.beyond))
         later = _Clock(clock.stretch + 1, clock.last, clock.beyond + beyond)
-        return place._replace(length=jnp.where(counts, place.length, beyond)), later
+        return place._replace(length=jnp.where(is_whole, place.length, beyond)), later
 
-    def _is_in_sight(self, clock: _Clock) -> Array:
-        return clock.beyond < self.pace.memory
+    def _is_remembered(self, clock: _Clock) -> Array:
+        """True while the run goes on and the queue has not yet forgotten the episode."""
+        return (clock.beyond < self.pace.memory) & (clock.stretch < self.counted.stop)
 
     def _nothing(self, like: Array) -> Totals:
         zero = jnp.zeros_like(like)
-        return _totals(Flows(zero, zero, None if self.within is None else zero), 0, zero, zero)
+        return _totals(Flows(zero, zero, None if self.within is None else zero), 0, zero, zero, zero)
 
 
-def _totals(flows: Flows, price: Any, time: Array, work: Array) -> Totals:
-    return Totals(
-        time, flows.wait, price * flows.joined, prompt_chance=flows.prompt, joined=flows.joined, work=work
-    )
+def _totals(flows: Flows, price: Any, time: Array, busy: Array, work: Array) -> Totals:
+    totals = Totals(time, flows.wait, price * flows.joined, prompt_chance=flows.prompt)
+    return totals._replace(busy=busy, joined=flows.joined, work=work)
 
 
 def _slope_of(x: Array) -> Array:

@@ -1,12 +1,14 @@
 """From a run's sums to its figures and gradient with standard errors, and whether to believe them."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxqueue._estimate import Estimate, jackknife
+from jaxqueue._estimate import jackknife
 from jaxqueue._simulation.long_run import long_run
+from jaxqueue._simulation.shares import Estimates, chosen
 from jaxqueue._simulation.sums import Sums
 
 ESTIMATORS = ("paper", "conditional")
@@ -14,39 +16,49 @@ _ENOUGH_EVENTS = 1000
 _STEP = 1e-60  # f(x + i·step·dx) has the imaginary part step·df, with no cancellation
 
 
-def estimates(sums: Sums, servers: int, estimator: str, of: str = "profit") -> dict[str, Estimate]:
-    """Each of the `Figures`, and the `gradient` of one if the sums have derivatives."""
+def estimates(sums: Sums, servers: int, estimator: str, of: str = "profit") -> Estimates:
+    """Estimates of each of the `Figures`, and of the `gradient` of one if the sums have derivatives."""
     conditional = estimator == "conditional"
 
-    def statistics(totals: Any) -> dict[str, np.ndarray]:
+    def statistics(implied: bool, totals: Any) -> dict[str, np.ndarray]:
         count, *parts = totals
         mean, d_mean = jax.tree.map(lambda x: (x.T / count).T, parts)
-        found = long_run(sums.constants, servers, mean, conditional)._asdict()
+        found = long_run(sums.constants, servers, mean, conditional, implied)._asdict()
         if d_mean is not None:
             moved = jax.tree.map(
                 lambda x, dx: x.reshape(x.shape + (1,) * (dx.ndim - x.ndim)) + 1j * _STEP * dx,
                 (sums.constants, mean),
                 (sums.d_constants, d_mean),
             )
-            found["gradient"] = getattr(long_run(moved[0], servers, moved[1], conditional), of).imag / _STEP
+            figures = long_run(moved[0], servers, moved[1], conditional, implied=True)
+            found["gradient"] = getattr(figures, of).imag / _STEP
         return {name: x for name, x in found.items() if x is not None}
 
-    return jackknife(statistics, (sums.customers, sums.totals, sums.d_totals))
+    measured = jackknife(functools.partial(statistics, False), (sums.customers, sums.totals, sums.d_totals))
+    return chosen(
+        measured, jackknife(functools.partial(statistics, True), (sums.customers, sums.totals, None))
+    )
 
 
-def period_estimates(
-    sums: Sums, servers: int, rates: np.ndarray, willing: np.ndarray
-) -> dict[str, list[Estimate]]:
-    """The same for each period, from its rates of coming and of joining with no wait. NaN if nobody joins."""
+def period_estimates(sums: Sums, servers: int, rates: np.ndarray, willing: np.ndarray) -> list[Estimates]:
+    """Each period's figures, from its rates of coming and of joining with no wait. NaN if nobody joins."""
 
-    def statistics(totals: Any) -> dict[str, np.ndarray]:
-        found = long_run(sums.constants._replace(arrival_rate=rates, empty_gap=1 / willing), servers, totals)
+    def statistics(implied: bool, totals: Any) -> dict[str, np.ndarray]:
+        constants = sums.constants._replace(arrival_rate=rates, empty_gap=1 / willing)
         # The servers did the work that came, less what they passed on.
-        busy = (totals.joined * sums.constants.service - totals.work) / totals.time / servers
-        return {name: x for name, x in found._replace(utilization=busy)._asdict().items() if x is not None}
+        busy = totals.joined * sums.constants.service - totals.work if implied else totals.busy
+        found = long_run(constants, servers, totals)._replace(utilization=busy / totals.time / servers)
+        return {name: x for name, x in found._asdict().items() if x is not None}
+
+    def by_period(implied: bool) -> list[Estimates]:
+        found = jackknife(functools.partial(statistics, implied), sums.by_period)
+        return [
+            dict(zip(found, own, strict=True))
+            for own in zip(*(x._entries() for x in found.values()), strict=True)
+        ]
 
     with np.errstate(all="ignore"):
-        return {name: x._entries() for name, x in jackknife(statistics, sums.by_period).items()}
+        return list(map(chosen, by_period(False), by_period(True)))
 
 
 def is_idling_common(sums: Sums) -> bool:
@@ -59,6 +71,15 @@ def is_idling_common(sums: Sums) -> bool:
         return False
     idle = np.sum(sums.totals.idle_chance)
     return bool(min(idle, np.sum(sums.customers) - idle) >= _ENOUGH_EVENTS)
+
+
+def outruns_servers(sums: Sums, servers: int) -> bool:
+    """Whether customers clearly joined faster than they can be served, which no settled queue allows."""
+    joined = sums.customers if sums.totals.joined is None else sums.totals.joined
+    load = jackknife(
+        lambda x: {"": x[0] * sums.constants.service / servers / x[1]}, (joined, sums.totals.time)
+    )[""]
+    return bool(load.value - 1 - 1e-3 > 6 * (load.stderr or np.inf))
 
 
 def drift(sums: Sums, replications: int) -> int:

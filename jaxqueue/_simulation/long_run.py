@@ -1,6 +1,10 @@
 """The long-run figures, from the means over a path's customers."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from jaxqueue._model.price import Price, entries, knots
 from jaxqueue._model.queue import Queue
@@ -45,20 +49,48 @@ def constants_of(queue: Queue, price: Price, demand: Demand) -> Constants:
     return Constants(queue.arrival_rate, demand.empty_gap, queue.service.mean, flat, *costs)
 
 
-def long_run(model: Constants, servers: int, mean: Any, conditional: bool = False) -> Figures:
-    """From `Totals` per customer or per cycle, in plain arithmetic: for JAX, NumPy, and complex steps."""
+def long_run(
+    model: Constants, servers: int, mean: Any, conditional: bool = False, implied: bool = False
+) -> Figures:
+    """The figures from `Totals` per customer or per cycle, in arithmetic that JAX and NumPy both take.
+
+    The shares are measured on the path if it has what that takes. With `implied` they follow from the
+    throughput. `shares.py` compares the two.
+    """
     if mean.joined is not None:
         mean = type(mean)(*(None if x is None else x / mean.joined for x in mean))
     throughput = 1 / (model.service + model.empty_gap * mean.idle_chance if conditional else mean.time)
     revenue = throughput * (mean.payment if model.price is None else model.price)
-    present, served = throughput * (mean.wait + model.service), throughput * model.empty_gap
+    present = throughput * (mean.wait + model.service)
+    if implied or mean.busy is None:
+        abandonment, utilization = 1 - throughput * model.empty_gap, throughput * model.service / servers
+    else:
+        deterred = mean.time - model.empty_gap if mean.deterred is None else mean.deterred
+        watched = mean.time if mean.watched is None else mean.watched
+        abandonment, utilization = deterred / mean.time, mean.busy / watched / servers
+    served = 1 - abandonment
     return Figures(
         revenue=revenue,
         profit=revenue - model.holding_cost * present - model.server_cost * servers,
         throughput=throughput,
-        joining_fraction=throughput / model.arrival_rate,
+        joining_fraction=served / (model.empty_gap * model.arrival_rate),
         mean_wait=mean.wait,
-        utilization=throughput * model.service / servers,
-        abandonment=1 - served,
+        utilization=utilization,
+        abandonment=abandonment,
         service_level=None if mean.prompt_chance is None else served * mean.prompt_chance,
     )
+
+
+def without_rounding(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """The shares among these figures, with any that only rounding keeps from 0 or 1 put exactly there.
+
+    Rounding includes the error of a table of H. So where nobody can be put off, the abandonment is 0 and
+    not -1e-12.
+    """
+    noise = max(1e-9, 10 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
+    ends = {"abandonment": 0, "joining_fraction": 1, "service_level": 1, "utilization": 1}
+    return {
+        name: share - (share - end) * (abs(share - end) <= noise)
+        for name, end in ends.items()
+        if (share := figures.get(name)) is not None
+    }

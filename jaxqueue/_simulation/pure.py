@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqueue._model.guards import guarded, once_differentiable
+from jaxqueue._model.guards import guarded, once_differentiable, warning_when_differentiated
 from jaxqueue._model.parameters import Parameter, is_traced, real, whole
 from jaxqueue._model.price import Tariff, as_price
 from jaxqueue._model.queue import Queue
@@ -18,13 +18,19 @@ from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.forward import by_forward_mode
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._numerics.varying import varying_alike
-from jaxqueue._simulation.cycles import Carried, Cycles
-from jaxqueue._simulation.long_run import Figures, constants_of, long_run
+from jaxqueue._simulation.cycles import Carried, Counted, Cycles
+from jaxqueue._simulation.long_run import Figures, constants_of, long_run, without_rounding
 from jaxqueue._simulation.scan import BLOCK, MOST_CUSTOMERS, Span, Totals, run
-from jaxqueue._simulation.schedule import cycle_constants, cycles_for, pace_of, periods_in, schedule_of
+from jaxqueue._simulation.schedule import cycle_constants, length_for, pace_of, periods_in, schedule_of
 from jaxqueue._simulation.step import Demand, Path, demand_at, scan_path
 from jaxqueue._simulation.stretch import FRESH
 from jaxqueue._simulation.timed_path import timed_path
+
+_ACROSS_PERIODS = (
+    "Under a timetable, the derivative of replay is that of one path, and its mean is not to be trusted: "
+    "the path jumps or stretches where a customer crosses into another period. Differentiate figures, "
+    "revenue or profit, which allow for that."
+)
 
 
 def replay(
@@ -35,6 +41,8 @@ def replay(
     workload: ArrayLike = 0.0,
 ) -> Path:
     """The path of the customers who join, from given draws. Under a timetable it starts at the time 0.
+
+    Differentiating it under a timetable raises a warning, since the mean of that derivative is biased.
 
     Args:
         uniforms: The paper's ζ, one in [0, 1) for each customer.
@@ -53,11 +61,10 @@ def replay(
         )
     if not is_traced(uniforms) and uniforms.max() >= 1:
         raise ValueError(f"uniforms must be below 1; got {uniforms.max():g}.")
-    return _replay(
-        *varying_alike(
-            (guarded(queue, as_price(price)), uniforms, services, starting_workload(queue, workload))
-        )
-    )
+    case = guarded(queue, as_price(price))
+    path = _replay(*varying_alike((case, uniforms, services, starting_workload(queue, workload))))
+    periods = periods_of(queue.arrival_rate, case.price)
+    return warning_when_differentiated(path, _ACROSS_PERIODS) if periods and len(periods) > 1 else path
 
 
 @jax.jit
@@ -123,9 +130,16 @@ def _figures(
         constants, is_closed = constants_of(queue, case.price, demand), demand.curve.closed
         mean = _over_customers(customers, customers // 10 if warmup is None else warmup, demand, *inputs)
     found = long_run(constants, queue.servers, jax.tree.map(lambda x: x[0], mean))
+    exact = without_rounding(lax.stop_gradient(found)._asdict())
+    found = found._replace(**{name: _with_value(getattr(found, name), x) for name, x in exact.items()})
     undefined = (jnp.nan, 0.0, jnp.nan, None if within is None else jnp.nan)
     nobody = Figures(0.0, 0.0 - queue.server_cost * queue.servers, 0.0, 0.0, *undefined)
     return jax.tree.map(functools.partial(jnp.where, is_closed), nobody, found)
+
+
+def _with_value(x: Array, value: Array) -> Array:
+    """This value, with the derivative of x."""
+    return value + (x - lax.stop_gradient(x))
 
 
 def _over_customers(
@@ -149,16 +163,16 @@ def _over_cycles(customers: int, warmup: int | None, inputs: Any, differentiated
     case, words, workload, within = inputs
     periods, pace, lane = periods_in(case), pace_of(case), jnp.zeros(1, jnp.uint32)
     model = (periods, schedule_of(case), pace, case.queue.service.sampler(), words, lane, within)
-    skipped, counted = (
-        jnp.minimum(cycles, 2**29 // pace.stretches).astype(jnp.int32) * pace.stretches
-        for cycles in cycles_for(pace, periods, customers, warmup, jnp.max(workload))
+    skipped, cycles, _, drained, _ = length_for(
+        pace, periods, customers, warmup, lax.stop_gradient(jnp.max(workload))
     )
+    first, stretches, backlog = (
+        jnp.ceil(jnp.minimum(x, 2**29 // pace.stretches)).astype(jnp.int32) * pace.stretches
+        for x in (skipped, cycles, drained)
+    )
+    counted = Counted(first, first + stretches, backlog)
     carried = Carried(workload, jnp.full_like(workload[0], FRESH))
-    if warmup != 0:
-        carried = lax.stop_gradient(
-            Cycles(*model, differentiated=False).run(carried, 0 * skipped, skipped)[0]
-        )
-    return Cycles(*model, differentiated).run(carried, skipped, skipped + counted)[1]
+    return Cycles(*model, counted, differentiated).run(carried, 0 * first, counted.stop)[1]
 
 
 def revenue(

@@ -1,6 +1,7 @@
 """How long each case is run: in customers, or under a timetable in whole cycles."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from jaxqueue._simulation.batches import batch_sums
 from jaxqueue._simulation.cycle_batches import cycle_sums, pace_on_host
 from jaxqueue._simulation.pure import starting_workload
 from jaxqueue._simulation.scan import MOST_CUSTOMERS
-from jaxqueue._simulation.schedule import cycles_for, periods_in
+from jaxqueue._simulation.schedule import length_for, periods_in
 from jaxqueue._simulation.sums import Design, Sums
 from jaxqueue._simulation.tables import separated
 from jaxqueue._simulation.warmup import settling_customers
@@ -41,14 +42,14 @@ def run_customers(
 ) -> list[Run]:
     """All with one warm-up, so that they share their draws."""
     settling = max(settling_customers(case.queue, case.price) for case in cases)
+    start = float(np.max(starting_workload(cases[0].queue, design.workload)))
+    enough = max(settling_customers(case.queue, case.price, start) for case in cases) if start else settling
     if warmup is None:
-        start = float(np.max(starting_workload(cases[0].queue, design.workload)))
-        warmup = (
-            max(settling_customers(case.queue, case.price, start) for case in cases) if start else settling
-        )
+        warmup = enough
         _require_settling(warmup, min(_MOST_DEFAULT_WARMUP, MOST_CUSTOMERS - design.customers))
     check_size(0, design.replications * len(cases) * (warmup + design.customers))
-    design = dataclasses.replace(design, warmup=warmup, batches=_batches(design, design.customers / settling))
+    batches = _batches(design, design.customers / settling)
+    design = dataclasses.replace(design, warmup=warmup, batches=batches, settling=enough)
     open_cases = {i: case for i, case in enumerate(cases) if not is_closed(case.queue, case.price)}
     results = batch_sums(list(open_cases.values()), words, design, progress) if open_cases else []
     sums = dict(zip(open_cases, results, strict=True))
@@ -63,7 +64,8 @@ def run_cycles(
     paces, designs, work = [pace_on_host(case) for case in open_cases.values()], [], 0.0
     for case, pace in zip(open_cases.values(), paces, strict=True):
         periods, start = periods_in(case), float(np.max(starting_workload(case.queue, design.workload)))
-        skipped, counted = map(float, cycles_for(pace, periods, design.customers, warmup, start))
+        length = length_for(pace, periods, design.customers, warmup, start, design.patience)
+        skipped, counted, settling, drained, is_short = map(float, length)
         remembered = float(pace.memory) / periods.cycle
         _require_settling(
             max(skipped * (warmup is None and skipped > 1), remembered) * pace.customers, _MOST_DEFAULT_WARMUP
@@ -72,11 +74,11 @@ def run_cycles(
             raise ValueError(
                 f"A replication may cover {_MOST_STRETCHES:.0e} periods. Ask for fewer customers."
             )
-        work += design.replications * (skipped + counted) * float(pace.customers)
+        work += design.replications * (skipped + counted) * max(float(pace.customers), pace.open_periods / 2)
         batches = min(_batches(design, counted / remembered / 4), int(counted))
-        designs.append(
-            dataclasses.replace(design, customers=int(counted), warmup=int(skipped), batches=batches)
-        )
+        own = dataclasses.replace(design, customers=int(counted), warmup=int(skipped), batches=batches)
+        backlog = math.ceil(min(drained, skipped + counted))
+        designs.append(dataclasses.replace(own, settling=settling, drained=backlog, is_short=bool(is_short)))
     check_size(4 * design.replications * sum(len(periods_in(case)) for case in cases), work)
     quick = [_with_shared_table(case, design.variable) for case in open_cases.values()]
     results = cycle_sums(quick, paces, words, designs, progress) if open_cases else []

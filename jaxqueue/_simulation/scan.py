@@ -26,6 +26,9 @@ class Totals(NamedTuple):
     idle_chance: Array | None = None  # for the conditional estimator
     prompt_chance: Array | None = None  # of waiting at most `within`
     trend: Array | None = None  # each wait, times its customer's distance from the middle of those counted
+    deterred: Array | None = None  # ∫ (1 - H(wait) / H(0)) dt: the compensator of balking, as a time
+    busy: Array | None = None  # the time for which servers were busy, summed over them
+    watched: Array | None = None  # the time over which that was measured, if it is not `time`
     joined: Array | None = None  # under a timetable, which sums over cycles: the customers
     work: Array | None = None  # and what the servers have left to do at the end, less that at the start
 
@@ -67,6 +70,8 @@ def run(
     levels = (idle if conditional else None, prompt)
     nothing = Totals(zero, zero, *(None if x is None else zero for x in (tariff, *levels)))
     fixed = isinstance(span.blocks, int)
+    # Adding up each server's busy time would slow a batch by a tenth or more, so that goes block by block.
+    nothing = nothing._replace(busy=zero) if fixed else nothing._replace(watched=zero)
     scan = _scan if fixed else _tuned_scan
     parts = 1 if replications.size <= 64 else 4  # keeps a wide batch's draws small
     size = BLOCK // parts
@@ -74,13 +79,30 @@ def run(
     def block(workload: Array, index: Array) -> tuple[Array, Totals]:
         customers = _unsigned(span.start) + _unsigned(index) * size + jnp.arange(size, dtype=jnp.uint32)
         counted = (customers >= _unsigned(span.first)) & (customers < _unsigned(span.stop))
-        inputs = (*draws(words, sampler, replications, customers), counted.astype(float))
+        (exponentials, services), weights = (
+            draws(words, sampler, replications, customers),
+            counted.astype(float),
+        )
         carry = (workload, nothing, tariff and climbs(tariff, lax.stop_gradient(zero)))
-        workload, totals, climbed = scan(demand, lax.stop_gradient(tariff), levels, carry, inputs)
+        inputs = (exponentials, services, weights)
+        after, totals, climbed = scan(demand, lax.stop_gradient(tariff), levels, carry, inputs)
+        # An empty queue would have used up these exponentials in less time. The rest went to balking.
+        unhindered = demand.empty_gap * jnp.sum(weights[:, None] * exponentials, axis=0)
+        totals = totals._replace(deterred=totals.time - unhindered)
         if totals.payment is not None:
             paid = entries(tariff)[:, None] * shares(climbed, jnp.sum(counted, dtype=float))
             totals = totals._replace(payment=totals.payment + jnp.sum(paid, axis=0))
-        return workload, totals if fixed else totals._replace(trend=totals.wait * _distance(customers, span))
+        if fixed:
+            return after, totals
+        done = jnp.sum(services, axis=0) - jnp.sum(after - workload, axis=0)
+        is_watched = _is_past_warmup(customers[0], span)
+        busy, watched = lax.stop_gradient(jax.tree.map(lambda x: is_watched * x, (done, totals.watched)))
+        return after, totals._replace(
+            trend=totals.wait * _distance(customers, span),
+            deterred=lax.stop_gradient(totals.deterred),
+            busy=busy,
+            watched=watched,
+        )
 
     # Summing each block apart keeps float32 accurate.
     if fixed:
@@ -91,11 +113,18 @@ def run(
         workload, totals = block(carry[0], index)
         return workload, jax.tree.map(jnp.add, carry[1], totals)
 
-    return lax.fori_loop(0, span.blocks * parts, add_block, (workload, nothing._replace(trend=zero)))
+    start = nothing._replace(trend=zero, deterred=zero, busy=zero)
+    return lax.fori_loop(0, span.blocks * parts, add_block, (workload, start))
 
 
 def _unsigned(number: Array | int) -> Array:
     return jnp.asarray(number, jnp.uint32)
+
+
+def _is_past_warmup(customer: Array, span: Span) -> Array:
+    """Whether this customer's block begins after the warm-up, or is the last and so must do."""
+    begins = customer - customer % BLOCK
+    return (begins >= _unsigned(span.first)) | (_unsigned(span.stop) - begins <= BLOCK)
 
 
 def _distance(customers: Array, span: Span) -> Array:
@@ -109,17 +138,22 @@ def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> 
     def serve(workload: Array, exponential: Array, service: Array) -> tuple[Array, Totals]:
         customer = step(demand, workload, exponential, service)
         chances = jax.tree.map(lambda level: wait_chance(demand, workload, level), levels)
-        return customer.workload, Totals(customer.interarrival, customer.wait, None, *chances)
+        busy = None if carry[1].busy is None else jnp.sum(jnp.minimum(workload, customer.interarrival))
+        return customer.workload, Totals(customer.interarrival, customer.wait, None, *chances)._replace(
+            busy=busy
+        )
 
     def serve_all(carry: tuple[Array, Totals, Any], row: tuple[Array, Array, Array]) -> tuple:
-        (workload, *sums), (*drawn, weight), climbed = carry, row, None
+        (workload, totals, climbed), (*drawn, weight) = carry, row
         workload, terms = jax.vmap(serve, in_axes=(-1, 0, 0), out_axes=(-1, 0))(workload, *drawn)
         # Payments follow from the summed climbs, so all that is left is how they move with the wait.
         if tariff:
             wait = lax.stop_gradient(terms.wait)
             terms = terms._replace(payment=stored(steepness(tariff, wait)) * (terms.wait - wait))
-            climbed = climbs(tariff, wait)
-        return workload, *jax.tree.map(lambda total, term: total + weight * term, sums, [terms, climbed])
+            climbed += weight * climbs(tariff, wait)
+        watched = None if totals.watched is None else totals.watched + lax.stop_gradient(terms.time)
+        totals = jax.tree.map(lambda total, term: total + weight * term, totals._replace(watched=None), terms)
+        return workload, totals._replace(watched=watched), climbed
 
     return scan_flat(serve_all, carry, inputs)
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqueue._model.curves import Curve, negligible
 from jaxqueue._model.evaluation import chance
+from jaxqueue._model.parameters import is_traced
 from jaxqueue._model.shared_table import split_table, with_table
 from jaxqueue._model.timetable import Periods, charged_while_open, periods_of
 from jaxqueue._model.vetting import Case
@@ -19,6 +20,7 @@ from jaxqueue._simulation.warmup import BACKLOGS, wander
 
 _DROP = 0.5  # of the joining rate, beyond which a shift in time is settled
 _MOST_STRETCHES = 2**20  # of one period
+PATIENCE = 2**20  # the stretches that a run may take to meet its customers where they are rare: some seconds
 _TAIL = 1 / (1 + np.exp(np.linspace(-12, 12, 193)))  # probabilities at which the service law is sampled
 
 
@@ -77,6 +79,7 @@ class Pace(NamedTuple):
     memory: Any  # the time in which it forgets all but about a hundredth of a disturbance
     draining: Any  # and that more for each unit of work that it starts with
     customers: Any  # who join in a cycle
+    open_periods: Any
     ends: Any  # for each period, the cycle's stretches up to its end
     drops: Any  # for each period, whether the joining rate has fallen far by its start
     episode: Any  # stretches between the times at which derivatives start again
@@ -121,14 +124,13 @@ def pace_of(case: Case) -> Pace:
     drains = jnp.max(closures) > memory / 2
     cycles = jnp.clip(memory / periods.cycle, 0, 2**30 // ends[-1])
     episode = jnp.where(drains, jnp.ceil(cycles) * ends[-1], jnp.ceil(cycles * ends[-1]))
-    customers = jnp.maximum(
-        jnp.maximum(busy, shares @ loads[:, -1]) * periods.cycle / unit, jnp.sum(~is_closed) / 2
-    )
+    customers = jnp.maximum(busy, shares @ loads[:, -1]) * periods.cycle / unit
     draining = 10 / jnp.maximum(1 - shares @ loads[:, -1], 1e-4)
     return Pace(
         memory,
         draining,
         customers,
+        jnp.sum(~is_closed),
         ends,
         _drops(loads[:, 0]),
         episode.astype(jnp.int32),
@@ -136,15 +138,33 @@ def pace_of(case: Case) -> Pace:
     )
 
 
-def cycles_for(
-    pace: Pace, periods: Periods, customers: int, warmup: int | None, workload: Any
-) -> tuple[Any, Any]:
-    """The whole cycles to leave out and to count, for about so many customers. They are floats."""
+class Length(NamedTuple):
+    """How long a run under a timetable is. All are floats."""
+
+    skipped: Any  # whole cycles, as a warm-up
+    counted: Any  # whole cycles
+    settling: Any  # the cycles that would be enough of a warm-up
+    drained: Any  # the cycles for which the starting backlog lasts, or 0 if it is gone within the warm-up
+    is_short: Any  # whether customers are so rare that the run holds fewer than were asked for
+
+
+def length_for(
+    pace: Pace, periods: Periods, customers: int, warmup: int | None, workload: Any, patience: int = PATIENCE
+) -> Length:
+    """The run that holds about so many customers.
+
+    Where most periods pass with nobody joining, that may take more stretches than there is `patience` for.
+    The run then has two open periods for each customer asked for.
+    """
+    numpy: Any = jnp if is_traced(pace, workload) else np
+    sparse = pace.open_periods / 2
+    is_short = (pace.customers < sparse) & (customers * (1.0 * pace.stretches) > patience * pace.customers)
+    per_cycle = numpy.maximum(numpy.where(is_short, sparse, pace.customers), negligible())
     settling = (3 * pace.memory + workload * pace.draining) / periods.cycle
-    counted = customers / pace.customers
-    return -(-(settling if warmup is None else warmup / pace.customers) // 1), (counted + 0.5) // 1 + (
-        counted < 0.5
-    )
+    skipped = numpy.ceil(settling if warmup is None else warmup / per_cycle)
+    drained = workload * pace.draining / 5 / periods.cycle  # twice the time that the fluid takes
+    counted = numpy.maximum(numpy.floor(customers / per_cycle + 0.5), 1)
+    return Length(skipped, counted, settling, numpy.where(drained > skipped, drained, 0), is_short)
 
 
 def _drops(rates: Array) -> Array:

@@ -19,9 +19,10 @@ from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._simulation import estimators
 from jaxqueue._simulation.runs import Run, check_size, run_customers, run_cycles
 from jaxqueue._simulation.scan import MOST_CUSTOMERS
-from jaxqueue._simulation.simulation import Simulation, Sweep
+from jaxqueue._simulation.schedule import PATIENCE
+from jaxqueue._simulation.simulation import Origin, Simulation, Sweep
 from jaxqueue._simulation.summary import summarise
-from jaxqueue._simulation.sums import Design
+from jaxqueue._simulation.sums import Design, in_groups
 
 MOST_CASES, MOST_REPLICATIONS = 10_000, 10**7
 
@@ -58,7 +59,7 @@ def simulate(
         within: The wait that `service_level` is about.
     """
     options = (customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)
-    return _simulate([queue], [as_price(price)], key, *options)[0]
+    return _warned(simulations([queue], [as_price(price)], key, *options))[0]
 
 
 def sweep(
@@ -88,24 +89,35 @@ def sweep(
         raise ValueError(f"Give one price, or one for each of the {count} queues; got {len(listed)}.")
     checked = [as_price(price) for price in listed]
     options = (customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)
-    rows = _simulate(queues, checked * (count // len(checked)), key, *options)
+    rows = _warned(simulations(queues, checked * (count // len(checked)), key, *options))
     return Sweep(tuple(rows), max(rows, key=lambda row: row.profit.value).price)._with_context(queues)
 
 
-def _simulate(
+def _warned(rows: list[Simulation]) -> list[Simulation]:
+    for message in dict.fromkeys(message for row in rows for message in row.warnings):
+        warn(message)
+    return rows
+
+
+def simulations(
     queues: list[Queue],
     prices: list[Price],
     key: Array,
-    customers: int,
-    replications: int,
-    estimator: str | None,
-    warmup: int | None,
-    workload: ArrayLike,
-    gradient: bool,
-    progress: bool,
-    wrt: str | None,
-    within: float | None,
+    customers: int = CUSTOMERS,
+    replications: int = REPLICATIONS,
+    estimator: str | None = None,
+    warmup: int | None = None,
+    workload: ArrayLike = 0.0,
+    gradient: bool = True,
+    progress: bool = True,
+    wrt: str | None = None,
+    within: float | None = None,
+    patience: int = PATIENCE,
 ) -> list[Simulation]:
+    """A result for each price, of the one queue or of its own. Its warnings are kept, and not raised.
+
+    A search, which only steers by most of its prices, spends no `patience` on those at which few join.
+    """
     words = np.asarray(key_words(key))
     customers = whole("customers", customers, 1, MOST_CUSTOMERS)
     replications = whole("replications", replications, 1, MOST_REPLICATIONS)
@@ -119,7 +131,7 @@ def _simulate(
     if estimator == "conditional" and any(queue.servers > 1 for queue in queues):
         raise ValueError("The conditional estimator needs one server. Use the estimator 'paper'.")
 
-    design = Design(customers, replications, 0, 1, workload, estimator != "paper", variable, within)
+    design = Design(customers, replications, 0, 1, workload, estimator != "paper", variable, within, patience)
     if warmup is not None:
         warmup = whole("warmup", warmup, 0, MOST_CUSTOMERS - customers)
     runs: dict[int, Run] = {}
@@ -129,13 +141,12 @@ def _simulate(
     for kind, run in ((False, run_customers), (True, run_cycles)):
         if own := {i: case for i, case in enumerate(cases) if is_timed[i] == kind}:
             runs |= dict(zip(own, run(list(own.values()), words, design, warmup, progress), strict=True))
-    rows = [
-        summarise(case, runs[i], estimator, i % len(queues))._with_context((case.queue, words))
+    return [
+        summarise(case, runs[i], estimator, i % len(queues))._with_context(
+            Origin(case.queue, words, in_groups(sums) if (sums := runs[i].sums) else None)
+        )
         for i, case in enumerate(cases)
     ]
-    for message in dict.fromkeys(message for row in rows for message in row.warnings):
-        warn(message)
-    return rows
 
 
 def _vetted(

@@ -2,17 +2,28 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxqueue._estimate import Estimate
 from jaxqueue._exact.profit_curve import profit_line
 from jaxqueue._model.price import entries
-from jaxqueue._model.queue import differences, objective_name
+from jaxqueue._model.queue import Queue, differences, objective_name
 from jaxqueue._model.timetable import periods_of
 from jaxqueue._result import FIGURES, Period, Result, Row, fields, period_rows
+from jaxqueue._simulation.estimators import estimates
 from jaxqueue._simulation.pure import replay
+from jaxqueue._simulation.sums import Sums
+
+
+class Origin(NamedTuple):
+    """What a result keeps of its run: enough to draw it, and to resample whatever is computed from it."""
+
+    queue: Queue
+    words: np.ndarray  # of the key
+    sums: Sums | None  # in a few groups; None if nobody joins
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -50,6 +61,16 @@ class Simulation(Result):
 
     _headline: ClassVar = ("price", "profit", "gradient", "mean_wait", "service_level")
 
+    def _without_group(self, group: int) -> "Simulation":
+        """The profit and its gradient from all but one of the run's groups, for a jackknife."""
+        queue, _, sums = self._context
+        if sums is None:
+            return self
+        parts = {name: getattr(sums, name) for name in ("customers", "totals", "d_totals")}
+        rest = jax.tree.map(lambda x: x.sum(axis=0, keepdims=True) - x[group], parts)
+        found = estimates(sums._replace(**rest), queue.servers, self.estimator)
+        return dataclasses.replace(self, profit=found["profit"], gradient=found.get("gradient"))
+
     def _rows(self) -> Iterator[Row]:
         return period_rows(self, self._summary())
 
@@ -60,7 +81,7 @@ class Simulation(Result):
         from jaxqueue._plots.cycle import over_the_cycle
         from jaxqueue._plots.figures import sample_path
 
-        queue, words = self._context
+        queue, words, _ = self._context
         if periods := periods_of(queue.arrival_rate, self.price):
             return over_the_cycle(self, periods.cycle)
         uniforms = np.random.default_rng(words).uniform(1e-9, 1, (2, 100 + 5 * queue.servers))

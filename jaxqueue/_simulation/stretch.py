@@ -60,8 +60,12 @@ def serve_stretch(
     stream: Stream,
     workload: Array,
     residual: Array,
-) -> tuple[Array, Array, Flows]:
-    """Each lane's workload, (servers, lanes), and the rest of its exponential at the end; and its flows."""
+) -> tuple[Array, Array, Flows, Array]:
+    """Serve one stretch in every lane.
+
+    Returns the workload, (servers, lanes), and the rest of the exponential at its end; its flows; and the sum
+    of the service times of those who joined.
+    """
     words, replications, sampler = stream
     uniform, shift = uniform_pair(words, replications, jnp.uint32(0))
     level, zero = None if within is None else demand.curve.cumulative(within), jnp.zeros_like(residual)
@@ -74,7 +78,7 @@ def serve_stretch(
 
     exponential = jnp.where(residual < 0, -log(uniform), residual)
     nothing = Flows(zero, zero, None if level is None else zero)
-    start = (_Lane(workload, zero + length, exponential, nothing, zero + ~is_closed), jnp.uint32(1))
+    start = (_Lane(workload, zero + length, exponential, nothing, zero, zero + ~is_closed), jnp.uint32(1))
     lanes, _ = lax.while_loop(
         lambda carry: jnp.any(carry[0].joins > 0), block, varying(start, axes_of(start))
     )
@@ -85,7 +89,7 @@ def serve_stretch(
 
     last = jax.vmap(finish, in_axes=-1)(lanes.workload, lanes.left, shift)
     flows = jax.tree.map(jnp.add, lanes.flows, last)
-    return drain(lanes.workload, lanes.left), lanes.exponential - last.joined, flows
+    return drain(lanes.workload, lanes.left), lanes.exponential - last.joined, flows, lanes.services
 
 
 class _Lane(NamedTuple):
@@ -93,6 +97,7 @@ class _Lane(NamedTuple):
     left: Array  # of the stretch, when the last customer joined
     exponential: Array  # of the next
     flows: Flows
+    services: Array
     joins: Array  # 1 if the last step did, and 0 once the lane has reached the end
 
 
@@ -103,7 +108,8 @@ def _scan(demand: Demand, level: Array | None, lanes: _Lane, inputs: Any) -> _La
             jnp.add, lane.flows, flows_of(demand, lane.workload, lane.exponential, position, level)
         )
         joins = customer.interarrival < lane.left
-        after = _Lane(customer.workload, lane.left - customer.interarrival, following, flows, lane.joins)
+        left = lane.left - customer.interarrival
+        after = _Lane(customer.workload, left, following, flows, lane.services + service, lane.joins)
         return jax.tree.map(lambda new, old: jnp.where(joins, new, old), after, lane)._replace(
             joins=joins.astype(float)
         )

@@ -10,16 +10,18 @@ import numpy as np
 from jaxqueue._estimate import Estimate, plain
 from jaxqueue._model.curves import negligible
 from jaxqueue._model.price import Price, describe, for_users
-from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.probing import mean_loads, probe
+from jaxqueue._model.queue import Queue, mean_rate
 from jaxqueue._model.timetable import Periods, periods_of
 from jaxqueue._model.variable import Variable, closed_rate_doubt
-from jaxqueue._model.vetting import Case
+from jaxqueue._model.vetting import WAITS, Case
 from jaxqueue._result import FIGURES, Period
 from jaxqueue._simulation import estimators
 from jaxqueue._simulation.runs import Run
+from jaxqueue._simulation.shares import Estimates, OneCustomer, with_unseen_events
 from jaxqueue._simulation.simulation import Simulation
 from jaxqueue._simulation.sums import Design, Sums
+from jaxqueue._simulation.tails import tail_doubts
 
 
 def summarise(case: Case, run: Run, estimator: str | None, number: int) -> Simulation:
@@ -34,9 +36,13 @@ def summarise(case: Case, run: Run, estimator: str | None, number: int) -> Simul
             "price or leave out the gradient (--no-gradient). Otherwise change the units."
         )
     else:
-        used = estimator or ("conditional" if estimators.is_idling_common(sums) else "paper")
+        # The conditional estimator holds only once the queue has settled.
+        is_sound = estimators.is_idling_common(sums) and not _is_warmup_short(design)
+        used = estimator or ("conditional" if is_sound else "paper")
         found = estimators.estimates(sums, queue.servers, used)
-        warnings = list(_doubts(case, sums, design, used, found["utilization"]))
+        willing, time = 1 / float(sums.constants.empty_gap), float(np.sum(sums.totals.time))
+        found = with_unseen_events(found, _one_customer(case, found, mean_rate(queue), willing, time))
+        warnings = list(_doubts(case, sums, design, used))
     per_count = float(np.sum(sums.totals.joined) / np.sum(sums.customers)) if periods and sums else 1
     return Simulation(
         price=for_users(price),
@@ -57,9 +63,11 @@ def summarise(case: Case, run: Run, estimator: str | None, number: int) -> Simul
 def _periods(case: Case, periods: Periods, sums: Sums | None) -> Iterator[Period]:
     queue, rates, prices = case.queue, periods.rates(case.queue.arrival_rate), periods.prices(case.price)
     willing = rates * probe(queue.joining, prices, 0.0).values
-    found = estimators.period_estimates(sums, queue.servers, rates, willing) if sums else {}
-    for k, start in enumerate(periods.starts):
-        figures: dict[str, Any] = {name: x[k] for name, x in found.items()}
+    found = estimators.period_estimates(sums, queue.servers, rates, willing) if sums else [{}] * len(periods)
+    for k, (start, figures) in enumerate(zip(periods.starts, found, strict=True)):
+        if sums:
+            time, own = np.sum(sums.by_period.time[:, k]), case._replace(price=np.asarray(prices[k]))
+            figures = with_unseen_events(figures, _one_customer(own, figures, rates[k], willing[k], time))
         if not (sums and np.sum(sums.by_period.joined[:, k]) > 0):
             busy = {name: figures[name] for name in ("utilization",) if name in figures}
             figures = _without_customers(queue, case.price, None) | busy
@@ -67,10 +75,24 @@ def _periods(case: Case, periods: Periods, sums: Sums | None) -> Iterator[Period
                 del figures["joining_fraction"]
             if sums and willing[k] > negligible():  # the wait puts all off
                 figures |= {"abandonment": Estimate(1.0, 0.0)} | (
-                    {"service_level": Estimate(0.0, 0.0)} if "service_level" in found else {}
+                    {"service_level": Estimate(0.0, 0.0)} if "service_level" in found[k] else {}
                 )
-        own = {name: figures.get(name) for name in FIGURES if name != "gradient"}
-        yield Period(start, float(rates[k]), float(prices[k]), **own)
+        shown: dict[str, Any] = {name: figures.get(name) for name in FIGURES if name != "gradient"}
+        yield Period(start, float(rates[k]), float(prices[k]), **shown)
+
+
+def _one_customer(case: Case, found: Estimates, rate: float, willing: float, time: float) -> OneCustomer:
+    """For a run of this much time in all, in which customers come and are willing to join at these rates."""
+    queue, mean = case.queue, float(case.queue.service.mean)
+    loads = mean_loads(queue, case.price, WAITS * mean)
+    may_balk, may_wait = bool(np.ptp(loads) > 0), bool(np.any(loads[1:] > 0))
+    with np.errstate(all="ignore"):  # nobody may have come
+        counts = np.array([willing, rate, found["throughput"].value]) * time
+        of_willing, of_all, of_joiners = 1 / counts
+    work = mean / queue.servers
+    return OneCustomer(
+        may_balk * of_willing, may_balk * of_all, of_willing, work / time, may_wait * work * of_joiners
+    )
 
 
 def _without_customers(queue: Queue, price: Price, variable: Variable | None) -> dict[str, Estimate]:
@@ -83,22 +105,45 @@ def _without_customers(queue: Queue, price: Price, variable: Variable | None) ->
     return found
 
 
-def _doubts(case: Case, sums: Sums, design: Design, estimator: str, busy: Estimate) -> Iterator[str]:
+def _doubts(case: Case, sums: Sums, design: Design, estimator: str) -> Iterator[str]:
     queue, price, *_ = case
     if estimator == "conditional" and not estimators.is_idling_common(sums):
         yield (
             f"At {describe(price)} the server is too rarely idle, or too rarely busy, for the "
             "conditional estimator's standard errors to be trusted. Use the estimator 'paper'."
         )
-    if math.isinf(queue.service.variance):
-        yield "Service times have infinite variance, so the standard errors are too small."
+    joined = float(np.sum(sums.customers if sums.totals.joined is None else sums.totals.joined))
+    yield from tail_doubts(queue, price, joined, averages_services=estimator != "conditional")
     overload = sums.constants.service / sums.constants.empty_gap / queue.servers  # of an empty queue
     if overload * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps > 1e-3:
         yield "The queue is too overloaded for its waits to be accurate in this precision."
     if design.replications * design.batches < 8:
         yield "The run is too short for reliable standard errors. Ask for more replications."
+    if design.is_short:
+        yield (
+            f"At {describe(price)} customers join so rarely that each replication has about "
+            f"{joined / design.replications:.3g}, fewer than were asked for. To see more, add replications."
+        )
     yield from closed_rate_doubt(design.variable, queue)
-    excess = (busy.value - 1 - 1e-3) > 6 * (busy.stderr or math.inf)
-    if direction := estimators.drift(sums, design.replications) or excess:
+    if direction := estimators.drift(sums, design.replications) or estimators.outruns_servers(
+        sums, queue.servers
+    ):
         state = "filling" if direction > 0 else "draining"
         yield f"At {describe(price)} the queue was still {state}. Give it a longer warmup."
+    elif _is_warmup_short(design):
+        yield (
+            f"At {describe(price)} the warm-up is too short for so brief a run, so the figures still depend "
+            "on how the queue started. For long-run figures, give it a longer warmup or leave that out."
+        )
+
+
+def _is_warmup_short(design: Design) -> bool:
+    """Whether the start may bias the figures by two standard errors, which a brief run's trend cannot show.
+
+    With the relaxation time τ, the bias is about exp(-warmup / τ)·τ / length, and the standard error about
+    √(τ / (length·replications)).
+    """
+    relaxation = design.settling / 10
+    if design.warmup >= design.settling:
+        return False
+    return design.replications * relaxation * math.exp(-2 * design.warmup / relaxation) > 4 * design.customers

@@ -4,12 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxqueue._model.variable import Variable
 from jaxqueue._simulation.long_run import Constants
 from jaxqueue._simulation.scan import Totals
+from jaxqueue._simulation.schedule import PATIENCE
 from jaxqueue._simulation.workers import Arrays
+
+GROUPS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +28,10 @@ class Design:
     conditional: bool
     variable: Variable | None  # of the gradient
     within: Any
+    settling: float = 0.0  # the warm-up that would be enough, of about ten relaxation times
+    patience: int = PATIENCE  # under a timetable, the stretches that may be spent on rare customers
+    drained: int = 0  # under a timetable, the cycles for which the starting backlog lasts beyond the warm-up
+    is_short: bool = False  # whether the run holds fewer customers than were asked for
 
     def batch_sizes(self) -> np.ndarray:
         return np.diff(np.linspace(0, self.customers, self.batches + 1).round().astype(int))
@@ -38,6 +46,16 @@ class Sums(NamedTuple):
     constants: Constants
     d_constants: Constants | None
     by_period: Any = None  # under a timetable, `Totals` with a last axis of periods
+
+
+def in_groups(sums: Sums) -> Sums:
+    """The sums with consecutive batches added up into `GROUPS`, few enough for a result to keep."""
+    count = len(sums.customers)
+    members = np.arange(count) * GROUPS // count == np.arange(GROUPS)[:, None]
+    customers, totals, d_totals = jax.tree.map(
+        lambda x: np.tensordot(members, x, 1), (sums.customers, sums.totals, sums.d_totals)
+    )
+    return Sums(customers, totals, d_totals, sums.constants, sums.d_constants)
 
 
 def by_name(several: bool, **parts: Any) -> Arrays:

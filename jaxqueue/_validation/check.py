@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._defaults import CHECK_CUSTOMERS, CHECK_REPLICATIONS
+from jaxqueue._errors import warn
 from jaxqueue._model.faults import NAMES, NO_SLOPE, Inspection
 from jaxqueue._model.parameters import price_bounds, whole
 from jaxqueue._model.price import Price, Tariff, as_price, describe, entry_names, for_users
@@ -23,6 +24,7 @@ from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._result import Result, Row, fields
 from jaxqueue._simulation.runs import is_closed
 from jaxqueue._simulation.tables import stack
+from jaxqueue._simulation.tails import tail_doubts
 from jaxqueue._simulation.warmup import settling_customers
 from jaxqueue._validation.assumptions import Assumption, assess
 from jaxqueue._validation.cycle_routes import compare_over_cycles
@@ -101,6 +103,8 @@ def check(
             vet(queue, range_prices(bounds := price_bounds(bounds)))
         if is_closed(queue, price):
             raise ValueError(f"Nobody joins at {describe(price)}, so there is no path to check. Lower it.")
+        for doubt in tail_doubts(queue, price, customers * replications, averages_services=True):
+            warn(f"{doubt} So right gradients may seem to disagree.")
         if periods_of(queue.arrival_rate, price):
             gradients, run = compare_over_cycles(
                 queue, price, key, variable, derivative, customers, replications

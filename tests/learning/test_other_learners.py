@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from reference import BOUNDS, LEARNING, OPTIMA, QUEUES
+from scipy.interpolate import CubicSpline
 from support import KEY, assert_within
 
 import jaxqueue as jq
@@ -179,3 +180,22 @@ def test_staffing_gives_each_number_of_servers_its_own_price():
             jq.Queue(3, jq.Exponential(1), "exp(-p/10)"), KEY, servers=[1, 3], bounds=(1, 60)
         ).rows
     assert [(row.servers, row.price) for row in rows] == [(3, pytest.approx(10))]
+
+
+@pytest.mark.slow
+def test_the_regrets_errors_include_that_of_a_simulated_optimum():
+    """Gamma service of shape 1.0001 is not known to be exponential, so its twin tells the true regrets."""
+    joining, scores = jq.ExponentialJoining(0.15, 0.4), []
+    queue, twin = (
+        jq.Queue(20, law, joining, servers=3) for law in (jq.Gamma(1.0001, 1.0001), jq.Exponential(1))
+    )
+    best, grid = jq.solve(twin, bounds=(1, 40)).profit, np.linspace(1, 40, 157)
+    lost = CubicSpline(grid, [best - jq.solve(twin, price).profit for price in grid])
+    for key in jax.random.split(KEY, 12):
+        run = jq.learn(queue, key, bounds=(1, 40), replications=256, horizon=1000)
+        true_regret = np.sum(lost(run.prices[:, :-1]) * np.diff(run.times), axis=1).mean()
+        # The same earnings against the true optimum differ only by the error of the simulated one.
+        errors = (run.regret.value - true_regret, (run.optimal_profit - best) * run.elapsed)
+        scores.append(np.divide(errors, (run.regret.stderr, run.realized_regret.stderr)))
+    assert run.reference == "simulated"
+    assert np.all(np.sqrt(np.mean(np.square(scores), axis=0)) < 1 + 3.5 / np.sqrt(2 * 12)), scores

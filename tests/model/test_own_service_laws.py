@@ -327,3 +327,18 @@ def test_a_quantile_that_sums_many_terms_runs_where_the_draws_are_part_of_a_kern
     timed = [dataclasses.replace(queue, arrival_rate=jq.Timetable(8, [0, 4], [1, 3])) for queue in queues]
     revenues = [jq.simulate(queue, 10, KEY, customers=500, **size).revenue.value for queue in timed]
     np.testing.assert_allclose(*revenues, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The solver's error estimate")
+@pytest.mark.parametrize(
+    ("law", "twin"),
+    [
+        *((law, law) for law in (stats.yulesimon(2.5), stats.zipf(3.5), stats.f(5, 5))),
+        (LogLogistic(2.3, 1), stats.fisk(2.3)),
+    ],
+    ids=["Yule-Simon", "Zipf", "F", "log-logistic"],
+)
+def test_the_error_of_solve_includes_that_of_a_tabulated_tail(law, twin):
+    rate = 0.5 / twin.mean()
+    found = jq.solve(jq.Queue(rate, law, jq.ExponentialJoining(0, 0)), 1)
+    assert abs(found.mean_wait / (rate * twin.moment(2)) - 1) <= found.error < 1e-4

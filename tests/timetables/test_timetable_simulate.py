@@ -1,4 +1,5 @@
 import dataclasses
+import warnings
 
 import ciw
 import jax
@@ -213,6 +214,7 @@ def test_replay_follows_the_clock():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Under a timetable, the derivative")
 def test_replay_has_the_paths_derivative_across_empty_days():
     def last_arrival(price):
         return jq.replay(SHOP, price, *draws(20, 0.2)).interarrival.sum()
@@ -275,3 +277,50 @@ def test_the_pure_functions_work_under_shard_map():
     slopes = jax.vmap(lambda key: jax.grad(lambda p: jq.revenue(SHOP, p, key, customers=200))(14.0))
     sharded = jax.shard_map(slopes, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
     np.testing.assert_allclose(jax.jit(sharded)(keys), slopes(keys), rtol=1e-9)
+
+
+def small_queue(*timetable):
+    return jq.Queue(jq.Timetable(*timetable), jq.Exponential(2), jq.ExponentialJoining(0.1, 0.5))
+
+
+@pytest.mark.slow
+def test_a_short_run_has_the_gradient_of_its_own_mean():
+    """The truth is from the forward equation."""
+    queue, size = small_queue(5, [0, 2.5], [8, 1]), {"customers": 1, "warmup": 0, "workload": 3}
+    slope = jax.jit(jax.vmap(lambda key: jax.grad(lambda p: jq.revenue(queue, p, key, **size))(10.0)))
+    assert_within(mean_of(np.asarray(slope(jax.random.split(KEY, 8192)))), 0.1563)
+    with pytest.warns(jq.QueueWarning, match="longer warmup"):
+        assert_within(jq.simulate(queue, 10, KEY, replications=8192, **size).gradient, 0.1563)
+
+
+@pytest.mark.slow
+def test_a_backlog_is_remembered_for_as_long_as_it_lasts():
+    """While nobody balks and the server never idles, each wait grows with the backlog one for one."""
+    queue = jq.Queue(jq.Timetable(2, [0, 1], [1.2, 0.4]), jq.Exponential(2), jq.ExponentialJoining(0, 0))
+
+    def mean_wait(workload):
+        return jq.figures(queue, 1.0, KEY, customers=150, warmup=0, workload=workload).mean_wait
+
+    assert jax.grad(mean_wait)(400.0) == pytest.approx(1)
+
+
+def test_the_derivative_of_replay_is_warned_of():
+    queue = small_queue(4, [0, 2], [8, 2])
+
+    def duration(price):
+        return jq.replay(queue, price, [0.5, 0.7], [1.0, 1.0]).interarrival.sum()
+
+    with warnings.catch_warnings(action="error"):
+        jax.jit(duration).trace(10.0)
+    with pytest.warns(jq.QueueWarning, match="derivative of replay") as raised:
+        jax.make_jaxpr(jax.grad(jax.jit(duration)))(10.0)
+    assert raised[0].filename == __file__
+
+
+def test_rare_customers_are_waited_for_or_missed_aloud():
+    queue = small_queue(4, [0, 2], [0.05, 0])
+    found = jq.simulate(queue, 10, KEY, customers=500, replications=64)
+    assert found.customers == pytest.approx(500, rel=0.05)
+    assert_within(found.mean_wait, jq.solve(queue, 10).mean_wait)
+    with pytest.warns(jq.QueueWarning, match="fewer than were asked for"):
+        jq.simulate(queue, 90, KEY, customers=500, replications=64)

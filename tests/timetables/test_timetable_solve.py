@@ -193,3 +193,42 @@ def test_the_matrix_exponential_and_its_derivative_are_scipys(scale):
     pair = np.stack([x - np.diag(x.sum(axis=1)) for x in (rates, changes)])
     np.testing.assert_allclose(exponential(pair), scipy.linalg.expm_frechet(*pair), atol=1e-14 * (1 + scale))
     np.testing.assert_array_equal(exponential(pair[:1])[0], exponential(pair)[0])
+
+
+@pytest.mark.parametrize(
+    ("servers", "rate"), [(1000, 300), (300, 900), pytest.param(1000, 3000, marks=pytest.mark.slow)]
+)
+def test_many_servers_under_a_level_timetable_are_erlang_a(servers, rate):
+    steady = jq.Queue(rate, jq.Exponential(1), jq.ExponentialJoining(0.1, 0.5), servers=servers)
+    found = jq.solve(dataclasses.replace(steady, arrival_rate=jq.Timetable(2, [0], [rate])), 10)
+    for name in ("revenue", "gradient", "utilization", "mean_wait"):
+        assert getattr(found, name) == pytest.approx(getattr(jq.solve(steady, 10), name), rel=1e-4, abs=1e-8)
+
+
+def test_a_thousand_servers_in_light_load_follow_the_infinite_server_queue():
+    rate = jq.Timetable(2, [0, 1], [200, 0])
+    found = jq.solve(jq.Queue(rate, jq.Exponential(1), jq.ExponentialJoining(0, 0.5), servers=1000), 1)
+    at_closing = 200 / (1 + np.exp(-1))  # the mean number busy obeys m′ = λ - m
+    assert found.periods[1].utilization == pytest.approx(at_closing * (1 - np.exp(-1)) / 1000)
+
+
+def test_too_many_servers_and_periods_are_refused_for_that_reason():
+    rate = jq.Timetable(168, np.arange(168), np.resize([0, 3000], 168))
+    with pytest.raises(ValueError, match="2,000 servers over 168 periods are too many"):
+        jq.solve(jq.Queue(rate, jq.Exponential(1), jq.ExponentialJoining(0.1, 0.5), servers=2000), 1)
+
+
+def test_a_week_of_quarter_hours_is_its_day_seven_times():
+    times = np.arange(672) / 4
+    rates, prices = 6 + 5 * np.sin(times % 24 / 24 * 2 * np.pi), 10 + times % 24 // 6
+    day, week = (
+        jq.solve(
+            jq.Queue(
+                jq.Timetable(n / 4, times[:n], rates[:n]), jq.Gamma(2, 4), jq.ExponentialJoining(0.1, 1)
+            ),
+            jq.Timetable(n / 4, times[:n], prices[:n]),
+        )
+        for n in (96, 672)
+    )
+    assert week.revenue == pytest.approx(day.revenue, rel=1e-4)
+    np.testing.assert_allclose(7 * week.gradient, np.tile(day.gradient, 7), atol=1e-6)

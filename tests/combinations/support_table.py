@@ -1,0 +1,68 @@
+"""The manual's table of what works with what, read as the rule that combinations are held to."""
+
+import re
+from pathlib import Path
+
+PAGE = Path(__file__).parents[2] / "docs" / "support.md"
+
+COLUMNS = {
+    "`solve`": ["solve"],
+    "`simulate`, `sweep`, `check`": ["simulate", "check"],
+    "`figures`, `revenue`, `profit`": ["forward", "reverse"],
+    "`replay`": ["replay"],
+    "`paper`, `adaptive`": ["paper", "adaptive"],
+    "`model`": ["model"],
+    "`blind`": ["blind"],
+}
+
+
+def _has_timetable(kinds):
+    return kinds["rate"] != "constant" or kinds["price"] == "timetable"
+
+
+def _is_general(kinds):
+    return kinds["servers"] > 1 and kinds["law"] != "exponential"
+
+
+def _is_loss_system(kinds):
+    return kinds["joining"] == "no waiting room" and not _has_timetable(kinds)
+
+
+ROWS = {
+    "Any H, any service law, costs": lambda kinds: True,
+    "Several servers, exponential service": lambda kinds: kinds["servers"] > 1 and not _is_general(kinds),
+    "Several servers, no waiting room, no timetable": lambda kinds: (
+        _is_general(kinds) and _is_loss_system(kinds)
+    ),
+    "Several servers otherwise": lambda kinds: _is_general(kinds) and not _is_loss_system(kinds),
+    "A tariff": lambda kinds: kinds["price"] == "tariff",
+    "A timetable of rates or prices": _has_timetable,
+    "A tariff with a timetable": lambda kinds: kinds["price"] == "tariff" and _has_timetable(kinds),
+    "A start from a backlog": lambda kinds: kinds["backlog"],
+    "A short run with no warm-up": lambda kinds: kinds["length"] == "short",
+    "A long tail of service times": lambda kinds: kinds["law"] == "long tail",
+    "A gradient in a parameter": lambda kinds: kinds["wrt"] != "price",
+    "A gradient in a SciPy law": lambda kinds: (kinds["wrt"], kinds["law"]) == ("service", "SciPy"),
+}
+ANSWERS = {"yes", "no", "–", "values only", "may warn", "that run's"}
+
+
+def _read():
+    lines = re.findall(r"^\| (.*) \|$", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
+    (_, *header), *rows = (line.split(" | ") for line in lines[: len(ROWS) + 1])
+    assert (header, [row[0] for row in rows]) == (list(COLUMNS), list(ROWS))
+    assert {cell for row in rows for cell in row[1:]} <= ANSWERS
+    return {
+        (label, route): cell
+        for label, *cells in rows
+        for name, cell in zip(header, cells, strict=True)
+        for route in COLUMNS[name]
+    }
+
+
+TABLE = _read()
+
+
+def answers(kinds, route):
+    """All that the table says of this route, in the rows that describe these kinds."""
+    return {TABLE[label, route] for label, applies in ROWS.items() if applies(kinds)}
