@@ -22,8 +22,8 @@ from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.cycles import is_timed, periods_for
 from jaxqueue._learners.paper import require_sensible_schedules
 from jaxqueue._logs.as_log import as_log
-from jaxqueue._logs.log import Log, priced
-from jaxqueue._logs.workload import quoted_after, waits_from
+from jaxqueue._logs.derived.workload import quoted_after, waits_from
+from jaxqueue._logs.log import Log, with_flat_price
 from jaxqueue._model.joining import CustomJoining
 from jaxqueue._model.price import Price, entries, for_users, with_entries
 from jaxqueue._model.queue import Queue
@@ -69,7 +69,7 @@ def advise(
         servers: With no scenario, how many serve at once. By default inferred.
         cycle: With no scenario, in which demand repeats, as for `fit`. By default a day, for clock times.
     """
-    log = priced(as_log(log), price)
+    log = with_flat_price(as_log(log), price)
     with jax.enable_x64():
         if scenario is None:
             log, learner, start, origin = blind_setting(log, method, bounds, servers, cycle, origin)

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxqueue._advising.feeding import Rows
+from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.log import DAY, Log, name_lines
-from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, knots
 

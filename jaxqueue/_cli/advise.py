@@ -8,7 +8,7 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options, reading
 from jaxqueue._cli.report import Report, listing
-from jaxqueue._logs.display import Units, number
+from jaxqueue._logs.units import Units, number
 from jaxqueue._result import fields, show
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jaxqueue as jq
 from jaxqueue._cli.report import columns
-from jaxqueue._logs.display import number, with_error
+from jaxqueue._logs.units import number, with_error
 
 _FIGURES = ("mean", "sd", "median", "p90", "p99", "max")
 _POWERS_OF_WAIT = {"exponential": 1, "power": 2}  # by which theta2 is multiplied

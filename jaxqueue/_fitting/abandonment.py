@@ -14,8 +14,8 @@ from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.maximum_likelihood import local_maximum
 from jaxqueue._fitting.rounding import resolution, step_of
 from jaxqueue._fitting.starting_points import starting_points
-from jaxqueue._logs.display import Units, number
 from jaxqueue._logs.log import Log
+from jaxqueue._logs.units import Units, number
 
 _MOST_UNPROVOKED = 0.05  # of those who gave up, the share who may seem to have left a free server
 _MOST_ERRORS = 3.0

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxqueue._fitting.rounding import step_of
-from jaxqueue._logs.column_names import SECONDS
 from jaxqueue._logs.log import Floats, Log
+from jaxqueue._logs.units import SECONDS
 
 _INCREMENTS = (60, 300, 360, 600, 900, 1800, 3600)  # in seconds; a bill may count each that has begun
 _SHORTEST_SPELL, _LEAST_EXPLAINED, _TRIAL_ROWS = 4, 0.93, 5000

@@ -7,8 +7,8 @@ import numpy as np
 from jaxqueue._fitting.places import filled_places, in_use
 from jaxqueue._fitting.rounding import resolution, step_of
 from jaxqueue._fitting.unrecorded_waits import shows_one_server
+from jaxqueue._logs.derived.workload import quoted_after, waits_from
 from jaxqueue._logs.log import Floats, Log
-from jaxqueue._logs.workload import quoted_after, waits_from
 from jaxqueue._model.parameters import whole
 from jaxqueue._model.queue import MOST_SERVERS
 

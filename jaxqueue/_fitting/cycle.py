@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._logs.column_names import SECONDS
-from jaxqueue._logs.display import number
 from jaxqueue._logs.log import DAY, Floats, Log
+from jaxqueue._logs.units import SECONDS, number
 from jaxqueue._model.parameters import suggest
 from jaxqueue._model.timetable import MOST_STARTS
 

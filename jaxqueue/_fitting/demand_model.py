@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._logs.display import SECONDS_IN
 from jaxqueue._logs.log import Floats
+from jaxqueue._logs.units import SECONDS_IN
 from jaxqueue._model.formula import Formula, parse
 from jaxqueue._model.joining import FAMILIES, FormulaJoining, Joining
 from jaxqueue._model.parameters import one_of, real, suggest

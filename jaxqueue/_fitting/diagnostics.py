@@ -16,10 +16,9 @@ from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.places import MOST_OVERFLOW, in_use
 from jaxqueue._fitting.price_schedule import determines
 from jaxqueue._fitting.rounding import resolution
-from jaxqueue._logs.column_names import SECONDS
-from jaxqueue._logs.display import Units
+from jaxqueue._logs.derived.workload import waits_from
 from jaxqueue._logs.log import DAY, Floats, Log, name_lines
-from jaxqueue._logs.workload import waits_from
+from jaxqueue._logs.units import SECONDS, Units
 
 _LEVEL = 1e-3
 _LEAST_GROUP = 15

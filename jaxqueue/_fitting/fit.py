@@ -26,10 +26,9 @@ from jaxqueue._fitting.posted_prices import Posted, posted_prices
 from jaxqueue._fitting.recommendation import with_price, with_unpriced_scenario
 from jaxqueue._fitting.service_family import fit_service, summary_of
 from jaxqueue._logs.as_log import as_log
-from jaxqueue._logs.column_names import SECONDS
-from jaxqueue._logs.display import Units
+from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.sittings import sitting_starts
+from jaxqueue._logs.units import SECONDS, Units
 from jaxqueue._model.parameters import price_bounds, whole
 
 _SEEN_ONCE = (

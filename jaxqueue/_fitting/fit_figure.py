@@ -15,8 +15,8 @@ from jaxqueue._fitting.cycle import Cycle
 from jaxqueue._fitting.joining_rates import Rate, by_price, by_wait
 from jaxqueue._fitting.service_family import law_of
 from jaxqueue._fitting.tally import slots_of, tally_of
-from jaxqueue._logs.display import number
 from jaxqueue._logs.log import Floats
+from jaxqueue._logs.units import number
 from jaxqueue._plots.style import TRUTH, panels
 
 

@@ -8,8 +8,8 @@ from jaxqueue._estimate import Estimate
 from jaxqueue._fitting.cycle import Cycle
 from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.gaps import Gaps
-from jaxqueue._logs.display import Units
 from jaxqueue._logs.log import Floats, Log
+from jaxqueue._logs.units import Units
 from jaxqueue._model.queue import Queue
 from jaxqueue._result import Result, Row, fields
 from jaxqueue._scenario.scenario import Scenario

@@ -11,8 +11,8 @@ from jaxqueue._fitting.demand_model import RATE
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.pattern import CLOSED, Pattern
 from jaxqueue._fitting.places import MOST_OVERFLOW, in_use
-from jaxqueue._logs.display import Units
 from jaxqueue._logs.log import Floats, Log
+from jaxqueue._logs.units import Units
 
 _FEWEST_GAPS, _MOST_LISTED = 20, 6
 

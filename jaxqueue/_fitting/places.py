@@ -6,8 +6,8 @@ from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.rounding import resolution
+from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.log import Floats, Log
-from jaxqueue._logs.sittings import sitting_starts
 from jaxqueue._model.queue import MOST_SERVERS
 
 _LEVEL = 1e-3

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqueue._fitting.billing_rate import billing_rates
-from jaxqueue._logs.anomalies import price_outliers
-from jaxqueue._logs.log import Floats, Log, name_lines, priced
+from jaxqueue._logs.derived.anomalies import price_outliers
+from jaxqueue._logs.log import Floats, Log, name_lines, with_flat_price
 
 _FEWEST_ROWS, _LAGS = 20, range(2, 17)
 _MOST_DISCOUNTS = 0.05  # of all rows
@@ -24,7 +24,7 @@ class Posted(NamedTuple):
 
 def posted_prices(log: Log, price: float | None, posted: bool) -> Posted:
     """The log with the `price` that everyone paid, or with its own unless they look like bills."""
-    log = priced(_without_tariff(log), price)
+    log = with_flat_price(_without_tariff(log), price)
     if log.price is None:
         return Posted(log)
     if not posted and _follows_service(log.price, log.service):

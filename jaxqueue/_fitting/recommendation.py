@@ -15,7 +15,7 @@ from jaxqueue._fitting.price_warnings import price_warnings, recommended_values
 from jaxqueue._fitting.profile_likelihood import profile_arrival_rate
 from jaxqueue._fitting.steady_price import steady_price
 from jaxqueue._fitting.timetable_prices import timetable_prices
-from jaxqueue._logs.display import number
+from jaxqueue._logs.units import number
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._scenario.scenario import load_scenario
 

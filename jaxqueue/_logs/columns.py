@@ -1,18 +1,29 @@
 """Which column plays which role, from the user's word, the names and the contents."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import permutations
 
-from jaxqueue._logs.clock import dates_in, is_dated
-from jaxqueue._logs.column_names import is_named, mentions, role_of, stay_role_of, words
-from jaxqueue._logs.contents import MOMENTS, by_order, is_moment, kind_of
-from jaxqueue._logs.stays import as_stays, unread
-from jaxqueue._logs.table import Table, listing, option
-from jaxqueue._logs.weekdays import WEEKDAY_COLUMN
+import numpy as np
 
+from jaxqueue._logs.log import Floats
+from jaxqueue._logs.names import is_named, mentions, role_of, stay_role_of, words
+from jaxqueue._logs.table import LogTable, listing, matches, shell_option
+from jaxqueue._logs.values.clock import (
+    CLOCK_TIME,
+    HOUR,
+    are_serial_times,
+    dates_in,
+    is_dated,
+    read_clock_times,
+)
+from jaxqueue._logs.values.dates import WEEKDAY_COLUMN, are_weekdays, is_date
+from jaxqueue._logs.values.quantities import LENGTH, NUMBER, rough_floats
+
+MOMENTS = ("arrival", "start", "end")  # the roles whose cells say when, and not for how long
 FLAGS = {role: f"--{role}" for role in (*MOMENTS, "duration", "wait", "date")} | {"price": "--price-column"}
 
 # Simulators whose names mislead: a column that marks their records, and their roles.
-_LAYOUTS = {
+_SIMULATORS = {
     "record_type": {"arrival": "arrival_date", "duration": "service_time", "wait": "waiting_time"},  # Ciw
     "activity_time": {"arrival": "start_time", "end": "end_time", "duration": "activity_time"},  # simmer
 }
@@ -27,7 +38,10 @@ _SERVER = (
 )
 
 
-def find_columns(table: Table, given: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+_COUNTER = "id|no|nr|n|num|number|index|row|customer|job|ticket|column"
+
+
+def find_columns(table: LogTable, given: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
     """The column for each role that has one, and warnings about the choice.
 
     Besides the roles in FLAGS there may be "server", and "start date" or "end date". There is no
@@ -40,19 +54,19 @@ def find_columns(table: Table, given: Mapping[str, str]) -> tuple[dict[str, str]
     def free() -> dict[str, str]:
         return {name: kind for name, kind in kinds.items() if name not in columns.values()}
 
-    layout = _layout(table)
+    layout = _simulator_roles(table)
     if not layout and "start" in given and role_of(given["start"])[0] == "arrival":  # nobody waits
         columns.setdefault("arrival", given["start"])
     for role in (*MOMENTS, "duration", "wait"):
         if not _is_wanted(role, columns, given):
             continue
         if not layout:
-            columns |= _by_name(role, sample, free(), columns, kinds)
+            columns |= _role_by_name(role, sample, free(), columns, kinds)
         elif layout.get(role) in free():
             columns[role] = layout[role]
     clocks = [name for name, kind in free().items() if kind == "clock"]
     if not {"duration", "wait"} <= columns.keys():
-        columns |= by_order(sample, clocks, columns, kinds)
+        columns |= _roles_by_order(sample, clocks, columns, kinds)
     vague = [
         name for name, kind in free().items() if is_named(name, _ANY_TIME) and kind in ("clock", "number")
     ]
@@ -60,34 +74,34 @@ def find_columns(table: Table, given: Mapping[str, str]) -> tuple[dict[str, str]
         columns["arrival"] = vague[0]
         warnings.append(f"Column {vague[0]!r} was taken as the arrival; if it is not, give --arrival.")
     if not _is_enough(columns):
-        columns, doubts = as_stays(sample, columns, given, kinds)
+        columns, doubts = _as_stays(sample, columns, given, kinds)
         warnings += doubts
         if "start" in columns and not {"arrival", "wait"} & columns.keys():  # a wait would give the arrival
-            columns |= _by_name("wait", sample, free(), {"arrival": columns["start"]}, kinds)
+            columns |= _role_by_name("wait", sample, free(), {"arrival": columns["start"]}, kinds)
     _require_enough(table, columns, free())
 
-    columns = _dates(sample, free(), columns) | columns
+    columns = _date_roles(sample, free(), columns) | columns
     if "price" not in columns:
         prices = [name for name, kind in free().items() if kind == "number" and mentions(name, _PRICE)]
         prices = [name for name in prices if not mentions(name, _NOT_A_PRICE)]
-        columns |= _one("price", [name for name in prices if is_named(name, _PRICE)] or prices)
+        columns |= _only_candidate("price", [name for name in prices if is_named(name, _PRICE)] or prices)
     payments = [name for name, kind in free().items() if kind == "number" and mentions(name, _PAYMENT)]
     if "price" not in columns and payments:
-        choice = option("--price-column", payments[0])
+        choice = shell_option("--price-column", payments[0])
         warnings.append(f"No price was read; if it is in {listing(payments)}, give {choice}")
     servers = [name for name, kind in free().items() if kind != "empty" and is_named(name, _SERVER)]
     return columns | ({"server": servers[0]} if servers else {}), warnings
 
 
-def tariff_columns(table: Table) -> list[str]:
+def tariff_columns(table: LogTable) -> list[str]:
     """The columns tariff_0, tariff_1..., in that order."""
     entries = {int(words(name)[1]): name for name in table.names if is_named(name, r"tariff \d{1,4}")}
     return [entries[i] for i in range(len(entries))] if set(entries) == set(range(len(entries))) else []
 
 
-def _layout(table: Table) -> dict[str, str]:
+def _simulator_roles(table: LogTable) -> dict[str, str]:
     names = {"_".join(words(name)): name for name in table.names}
-    for mark, roles in _LAYOUTS.items():
+    for mark, roles in _SIMULATORS.items():
         if {mark, *roles.values()} <= names.keys():
             return {role: names[name] for role, name in roles.items()}
     return {}
@@ -106,8 +120,8 @@ def _is_wanted(role: str, columns: Mapping[str, str], given: Mapping[str, str]) 
     return True
 
 
-def _by_name(
-    role: str, sample: Table, free: Mapping[str, str], columns: Mapping[str, str], kinds: Mapping[str, str]
+def _role_by_name(
+    role: str, sample: LogTable, free: Mapping[str, str], columns: Mapping[str, str], kinds: Mapping[str, str]
 ) -> dict[str, str]:
     """The column whose name suggests a role most surely, among those whose contents could play it."""
     arrival = columns.get("arrival")
@@ -128,7 +142,7 @@ def _by_name(
                 ranks[name] = (kind == "clock", sureness)
         elif sureness and not (kind == "clock" and is_moment(sample, name, arrival, kinds)):
             ranks[name] = (False, sureness)
-    return _one(role, [name for name, rank in ranks.items() if rank == max(ranks.values())])
+    return _only_candidate(role, [name for name, rank in ranks.items() if rank == max(ranks.values())])
 
 
 def _is_enough(columns: Mapping[str, str]) -> bool:
@@ -137,7 +151,7 @@ def _is_enough(columns: Mapping[str, str]) -> bool:
     return "arrival" in columns and timed
 
 
-def _dates(sample: Table, free: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, str]:
+def _date_roles(sample: LogTable, free: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, str]:
     found: dict[str, list[str]] = {"date": [], "start date": [], "end date": []}
     for name, kind in free.items():
         # Days that differ must not be merged, even if they then prove unreadable.
@@ -157,25 +171,166 @@ def _dates(sample: Table, free: Mapping[str, str], columns: Mapping[str, str]) -
     )
     if "date" in columns or is_dated(sample, columns.get("arrival") or columns["start"]):
         dates = []
-    return {role: names[0] for role, names in found.items() if len(names) == 1} | _one("date", dates)
+    return {role: names[0] for role, names in found.items() if len(names) == 1} | _only_candidate(
+        "date", dates
+    )
 
 
-def _one(role: str, names: list[str]) -> dict[str, str]:
+def _only_candidate(role: str, names: list[str]) -> dict[str, str]:
     if len(names) > 1:
         raise ValueError(f"the {role} could be in any of {listing(names)}; choose one with {FLAGS[role]}")
     return {role: names[0]} if names else {}
 
 
-def _require_enough(table: Table, columns: Mapping[str, str], free: Mapping[str, str]) -> None:
+def _require_enough(table: LogTable, columns: Mapping[str, str], free: Mapping[str, str]) -> None:
     lacking = []
-    if "arrival" not in columns and ("start" not in columns or unread(free, "arrival")):
+    if "arrival" not in columns and ("start" not in columns or _unreadable_columns(free, "arrival")):
         lacking.append("no arrival time was found: name its column with --arrival")
     if not (_is_enough(columns) if "arrival" in columns else {"duration", "end"} & columns.keys()):
         lacking.append(
             "no service time was found: name its column with --duration, or give --start and --end"
         )
     wordy = [name for name, kind in free.items() if role_of(name)[1] and kind in ("text", "empty")]
-    if lacking and (named := unread(free, *FLAGS) + wordy):
+    if lacking and (named := _unreadable_columns(free, *FLAGS) + wordy):
         lacking.append(f"the cells of {listing(named)} should be written as 9:45:30 or as numbers")
     if lacking:
         raise ValueError(f"{'; and '.join(lacking)}. The columns are {listing(table.names)}")
+
+
+def _as_stays(
+    sample: LogTable, found: Mapping[str, str], given: Collection[str], kinds: Mapping[str, str]
+) -> tuple[dict[str, str], list[str]]:
+    """The columns with a start and no arrival, and warnings; or those `found`, if the log has more.
+
+    Raises:
+        ValueError: if a column that is left over may be the arrival or the start.
+    """
+    columns, warnings = dict(found), []
+    free = {name: kind for name, kind in kinds.items() if name not in found.values()}
+    if _unreadable_columns(free, *(("start", "wait", "duration") if "arrival" in found else ("arrival",))):
+        return columns, []
+    if "arrival" in found and "start" not in found:
+        columns["start"] = columns.pop("arrival")
+    for role in ("start",) if "duration" in found else ("start", "end"):
+        names = [name for name in free if stay_role_of(name) == role and free[name] in ("clock", "number")]
+        # "Disconnected" is a better end than "done charging", whose other word may change its meaning.
+        is_open = role not in columns or (role not in given and role_of(columns[role]) == ("end", 0))
+        if is_open and len(names) == 1:
+            columns[role] = names[0]
+    if not {"start", "duration"} & columns.keys():
+        clocks = [name for name, kind in free.items() if kind == "clock" and name not in columns.values()]
+        if guess := _roles_by_order(sample, clocks, columns, kinds, ("start", "end")):
+            columns |= guess
+            warnings.append(
+                f"Columns {columns['start']!r} and {columns['end']!r} were taken as the start and end of "
+                "service; if they are not, name the columns with --arrival, --start and --end."
+            )
+    if "start" not in columns or not {"end", "duration"} & columns.keys():
+        return dict(found), []
+
+    start, kind = columns["start"], kinds[columns["start"]]
+    for other in (name for name in free if name not in columns.values() and free[name] == kind):
+        if kind != "clock" and mentions(other, _COUNTER):
+            continue
+        if "arrival" in found and _are_in_order(sample, [start, other, columns["end"]], kind):
+            raise ValueError(
+                f"no service time was found; give {shell_option('--start', other)} if the service starts "
+                f"then, or {shell_option('--start', start)} if nobody waits"
+            )
+        if "arrival" not in found and _are_in_order(sample, [other, start], kind):
+            raise ValueError(
+                f"no arrival time was found; give {shell_option('--arrival', other)} if that is it, "
+                f"or {shell_option('--arrival', start)} {shell_option('--start', start)} if nobody waits"
+            )
+    if "arrival" in found:
+        warnings.append(
+            f"The service was taken to last from {start!r} to {columns['end']!r}; "
+            "if that includes a wait, name its column with --wait, or the start of service with --start."
+        )
+    return columns, warnings
+
+
+def _unreadable_columns(free: Mapping[str, str], *roles: str) -> list[str]:
+    """The columns that are named for one of these roles, and hold digits that are not read as times."""
+    return [
+        name
+        for name, kind in free.items()
+        if kind in ("unknown", "date")
+        and role_of(name)[1]
+        and role_of(name)[0] in roles
+        and not is_named(name, r"(?!.*time).*\b(date|day|datum|fecha|tanggal)\b.*")
+    ]
+
+
+def kind_of(sample: LogTable, name: str) -> str:
+    """What most of a column holds.
+
+    One of "clock", "date", "weekday", "number", "length", "empty", "text" for words, and "unknown" for
+    digits in any other form.
+    """
+    text = sample.text(name).drop_nulls()
+    if text.is_empty():
+        return "empty"
+    if text.n_unique() < 20 and are_weekdays(text.unique().to_list()):
+        return "weekday"
+    text = text.filter(text.str.contains(r"\d"))  # words such as "cancelled" do not say what the rest are
+    if 4 * len(text) < sample.text(name).count():
+        return "text"
+    if (matches(text, CLOCK_TIME) & ~matches(text, r"^-?\d+ days?")).mean() > 0.5:
+        return "date" if matches(text, r"[^:]{6}[ T]00?:00(:00(\.0+)?)?([-+Z].*)?$").all() else "clock"
+    if matches(text, NUMBER).mean() > 0.5 and matches(text, r"^\d\d?\.\d\d?\.\d+$").mean() <= 0.5:
+        return "clock" if are_serial_times(rough_floats(text)) else "number"
+    if matches(text, LENGTH).mean() > 0.5:
+        return "length"
+    if np.mean([is_date(cell) for cell in text]) > 0.5:
+        return "date"
+    return "length" if matches(text, f"{NUMBER}|{LENGTH}").mean() > 0.5 else "unknown"
+
+
+def is_moment(sample: LogTable, name: str, arrival: str | None, kinds: Mapping[str, str]) -> bool:
+    """Whether a column such as "service time" says when, not how long."""
+    column = read_clock_times(sample, name)
+    if column.date is not None or arrival is None or kinds[arrival] != "clock":
+        return column.date is not None
+    near = np.abs(column.time - read_clock_times(sample, arrival).time) < column.time / 4
+    return bool(2 * (near & (column.time > HOUR)).sum() > (column.time > 0).sum())
+
+
+def _roles_by_order(
+    sample: LogTable,
+    clocks: list[str],
+    columns: Mapping[str, str],
+    kinds: Mapping[str, str],
+    roles: tuple[str, ...] = MOMENTS,
+) -> dict[str, str]:
+    """Columns of clock times play the roles that are left if they run together in that order."""
+    known = {role: columns[role] for role in roles if role in columns}
+    missing = [role for role in roles if role not in known]
+    if not missing or len(clocks) != len(missing) or any(kinds[name] != "clock" for name in known.values()):
+        return {}
+    guesses = (dict(zip(missing, names, strict=True)) for names in permutations(clocks))
+    fits = [
+        guess
+        for guess in guesses
+        if _are_in_order(sample, [(known | guess)[role] for role in roles], "clock")
+    ]
+    return fits[0] if len(fits) == 1 else {}
+
+
+def _are_in_order(sample: LogTable, names: list[str], kind: str) -> bool:
+    """Whether columns of moments of this kind are nearly always in order, and advance together."""
+    times = np.array([moment_values(sample, name, kind == "clock") for name in names])
+    times = times[:, (times > 0).all(axis=0)]
+    steps = np.diff(times, axis=0)
+    if kind == "clock":
+        steps = (steps + 12 * HOUR) % (24 * HOUR) - 12 * HOUR
+    if times.size == 0 or (steps >= 0).all(axis=0).mean() < 0.9:
+        return False
+    # A column of lengths, or of row numbers, is also less than the others, but does not advance with them.
+    reach = max(np.median(times[0]), np.ptp(times[0])) if kind == "clock" else np.ptp(times[0]) / 4
+    return bool(np.median(steps.sum(axis=0)) < reach)
+
+
+def moment_values(sample: LogTable, name: str, clock: bool) -> Floats:
+    """A column of moments as times of day if `clock`, and otherwise as numbers."""
+    return read_clock_times(sample, name).time if clock else rough_floats(sample.text(name))

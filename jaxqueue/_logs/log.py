@@ -79,7 +79,7 @@ class Log:
         return sum(len(lines) for lines in self.skipped.values())
 
 
-def priced(log: Log, price: float | None) -> Log:
+def with_flat_price(log: Log, price: float | None) -> Log:
     """The log in which everyone paid `price`, if that is given."""
     if price is None:
         return log

@@ -7,23 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._logs.abandonment import may_tell_the_wait, read_abandoned
-from jaxqueue._logs.anomalies import anomalies
-from jaxqueue._logs.clock_spellings import with_clock_numbers, with_usual_times
-from jaxqueue._logs.column_names import SECONDS, is_named, unit_of
-from jaxqueue._logs.columns import FLAGS, find_columns, tariff_columns
-from jaxqueue._logs.contents import MOMENTS
-from jaxqueue._logs.dates import ORDERS
-from jaxqueue._logs.days import WEEK_COLUMN, read_days
+from jaxqueue._logs.columns import FLAGS, MOMENTS, find_columns, tariff_columns
+from jaxqueue._logs.customers.abandonment import may_tell_the_wait, read_abandoned
+from jaxqueue._logs.customers.placeholders import without_placeholders
+from jaxqueue._logs.customers.selection import RowFilter, select_served
+from jaxqueue._logs.customers.times import TimeColumns, read_times, service_and_wait
+from jaxqueue._logs.derived.anomalies import anomaly_warnings
+from jaxqueue._logs.formats.sheets import join_sheets, overlap_warnings
+from jaxqueue._logs.formats.sources import load_tables
 from jaxqueue._logs.log import DAY, Floats, Log
-from jaxqueue._logs.placeholders import without_placeholders
-from jaxqueue._logs.quantities import numbers
-from jaxqueue._logs.rows import RowFilter, select_served
-from jaxqueue._logs.service import service_and_wait
-from jaxqueue._logs.sheets import join_sheets, overlap_warnings
-from jaxqueue._logs.sources import load_tables
-from jaxqueue._logs.table import Mask, Table
-from jaxqueue._logs.times import Times, read_times
+from jaxqueue._logs.names import is_named, unit_of
+from jaxqueue._logs.table import LogTable, Mask
+from jaxqueue._logs.units import SECONDS
+from jaxqueue._logs.values.clock import with_clock_numbers, with_usual_times
+from jaxqueue._logs.values.dates import ORDERS
+from jaxqueue._logs.values.quantities import read_numbers
+from jaxqueue._logs.values.timeline import WEEK_COLUMN, read_row_dates
 
 
 def read_log(
@@ -68,7 +67,7 @@ def read_log(
     sheets = [] if sheet is None else sheet if isinstance(sheet, list | tuple) else [sheet]
     named = dict(zip(FLAGS, (arrival, start, end, duration, wait, date, price_column), strict=True))
 
-    def given_in(table: Table) -> dict[str, str]:
+    def given_in(table: LogTable) -> dict[str, str]:
         return {role: table.find(name, FLAGS[role]) for role, name in named.items() if name is not None}
 
     table, book = join_sheets(
@@ -85,8 +84,8 @@ def read_log(
     columns, doubts = find_columns(table.sample(row_filter.used), given)
     only_starts = "arrival" not in columns
     columns = {"arrival": columns.get("arrival") or columns["start"]} | columns
-    table = row_filter.table = table.only(_needed(table, columns))  # to free the memory of the others
-    table, weekday, remarks = _rewritten(table, columns, row_filter.used)
+    table = row_filter.table = table.only(_needed_columns(table, columns))  # to free the memory of the others
+    table, weekday, remarks = _normalised(table, columns, row_filter.used)
     warnings += doubts + remarks
     row_filter.go_on_with(table)
 
@@ -94,7 +93,7 @@ def read_log(
     times = read(row_filter, columns)
     if times.clock and weekday is not None:
         times.weekday = weekday
-    log = _served(row_filter, times, columns, given, only_starts)
+    log = _log_of_served(row_filter, times, columns, given, only_starts)
     abandoned, doubts = read_abandoned(table, row_filter.gave_up, row_filter.balked, log, columns, read)
     return replace(
         log,
@@ -104,18 +103,20 @@ def read_log(
             *warnings,
             *overlap_warnings(book, log, bool(sheets)),
             *times.warnings,
-            *anomalies(log),
+            *anomaly_warnings(log),
             *doubts,
         ),
     )
 
 
-def _needed(table: Table, columns: Mapping[str, str]) -> list[str]:
+def _needed_columns(table: LogTable, columns: Mapping[str, str]) -> list[str]:
     others = [name for name in table.names if may_tell_the_wait(name) or is_named(name, WEEK_COLUMN)]
     return [*columns.values(), *tariff_columns(table), *others]
 
 
-def _rewritten(table: Table, columns: dict[str, str], served: Mask) -> tuple[Table, int | None, list[str]]:
+def _normalised(
+    table: LogTable, columns: dict[str, str], served: Mask
+) -> tuple[LogTable, int | None, list[str]]:
     """The table with its times and dates in their usual forms, the first weekday it names, and warnings.
 
     The rows of those who gave up are rewritten too, but only those of the served decide how. A column of
@@ -126,7 +127,7 @@ def _rewritten(table: Table, columns: dict[str, str], served: Mask) -> tuple[Tab
     table, placeholders = without_placeholders(table, columns, served)
     if "date" not in columns:
         return table, None, warnings + placeholders
-    days = read_days(table, columns["date"], columns["arrival"], served)
+    days = read_row_dates(table, columns["date"], columns["arrival"], served)
     if days.dates is None:
         del columns["date"]
     else:
@@ -134,9 +135,9 @@ def _rewritten(table: Table, columns: dict[str, str], served: Mask) -> tuple[Tab
     return table, days.weekday, warnings + placeholders + days.warnings
 
 
-def _served(
+def _log_of_served(
     row_filter: RowFilter,
-    times: Times,
+    times: TimeColumns,
     columns: Mapping[str, str],
     given: Mapping[str, str],
     only_starts: bool,
@@ -164,7 +165,7 @@ def _served(
         wait=None if waits is None else waits[rows],
         price=None if price is None else price[rows],
         tariff=np.column_stack(tariff)[rows] if tariff else None,
-        server=_labels(table, columns["server"])[rows] if "server" in columns else None,
+        server=_server_labels(table, columns["server"])[rows] if "server" in columns else None,
         line=table.line[rows],
         clock=times.clock,
         weekday=None if times.weekday is None else (times.weekday + days) % 7,
@@ -187,10 +188,10 @@ def _check_options(keep: object, unit: str | None, date_order: str | None, decim
 
 
 def _prices(row_filter: RowFilter, name: str) -> Floats:
-    values = numbers(row_filter.table, name)
+    values = read_numbers(row_filter.table, name)
     row_filter.skip_unread(name, values, "name another column with --price-column")
     return values
 
 
-def _labels(table: Table, name: str) -> np.ndarray:
+def _server_labels(table: LogTable, name: str) -> np.ndarray:
     return table.text(name).str.strip_suffix(".0").fill_null("").to_numpy()

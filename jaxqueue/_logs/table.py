@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from jaxqueue._logs.column_names import words
 from jaxqueue._logs.log import Lines
+from jaxqueue._logs.names import words
 
 Mask = NDArray[np.bool_]
 
-SAMPLE = 500  # rows that decide what a file or a column is
+SAMPLE_ROWS = 500  # rows that decide what a file or a column is
 MISSING = r"(?i)^(|na|n/a|n\.a\.|<na>|nan|nat|null|none|nil|[-–—.?:_]+|#[a-z/0]+[!?]?)$"
 
 
@@ -27,7 +27,7 @@ _REPLACEMENTS = {_COLOURS: "", _BREAKS: " ", _DIRECTIONS: "", _CONTROLS: "\ufffd
 
 
 @dataclass(frozen=True)
-class Table:
+class LogTable:
     """Columns of numbers or of text, which is categorical if it repeats, and where each row came from."""
 
     cells: pl.DataFrame
@@ -52,18 +52,18 @@ class Table:
             text = text.str.strip_suffix(".0")
         if (missing := text.str.contains(MISSING).fill_null(False)).any():
             text = text.set(missing, None)
-        if len(text) <= SAMPLE:
+        if len(text) <= SAMPLE_ROWS:
             self._texts[name] = text
         return text
 
-    def sample(self, among: Mask | None = None) -> "Table":
+    def sample(self, among: Mask | None = None) -> "LogTable":
         """Some rows from all over the table, or from all over those in a mask."""
         rows = np.arange(len(self.line)) if among is None else np.flatnonzero(among)
-        if len(rows) > SAMPLE:  # not at even steps, which could fall in time with a pattern in the rows
-            rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), SAMPLE, replace=False))]
+        if len(rows) > SAMPLE_ROWS:  # not at even steps, which could fall in time with a pattern in the rows
+            rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), SAMPLE_ROWS, replace=False))]
         return self.take(rows)
 
-    def take(self, rows: Lines) -> "Table":
+    def take(self, rows: Lines) -> "LogTable":
         """The rows at these ascending places."""
         if len(rows) == len(self.line):
             return self
@@ -72,13 +72,13 @@ class Table:
         overflowing = None if self.overflowing is None else self.overflowing[rows]
         return replace(self, cells=cells, line=self.line[rows], overflowing=overflowing)
 
-    def on_lines(self, lines: Lines) -> "Table":
+    def on_lines(self, lines: Lines) -> "LogTable":
         return self.take(np.flatnonzero(np.isin(self.line, lines)))
 
-    def only(self, names: Collection[str]) -> "Table":
+    def only(self, names: Collection[str]) -> "LogTable":
         return replace(self, cells=self.cells[[name for name in self.names if name in names]])
 
-    def with_column(self, name: str, column: pl.Series) -> "Table":
+    def with_column(self, name: str, column: pl.Series) -> "LogTable":
         return replace(self, cells=self.cells.with_columns(column.alias(name)))
 
     def find(self, name: str, flag: str) -> str:
@@ -114,12 +114,12 @@ def printable_cells(text: pl.Series) -> pl.Series:
     return text
 
 
-def repeats(text: pl.Series) -> bool:
+def is_repetitive(text: pl.Series) -> bool:
     """Whether a column has so few values that it should be categorical, in a quarter of the memory."""
-    return 2 * text.head(SAMPLE).n_unique() < min(len(text), SAMPLE)
+    return 2 * text.head(SAMPLE_ROWS).n_unique() < min(len(text), SAMPLE_ROWS)
 
 
-def option(flag: str, value: str) -> str:
+def shell_option(flag: str, value: str) -> str:
     """A flag and its value as they are typed in a shell, for a message."""
     return f"{flag} {shlex.quote(value)}"
 

@@ -10,7 +10,7 @@ from fitting.thinning import by_clock, errors, power, quiet_fit, thinned
 
 import jaxqueue as jq
 from jaxqueue._fitting.service_family import fit_service, law_of
-from jaxqueue._logs.sittings import sitting_starts
+from jaxqueue._logs.derived.closures import sitting_starts
 
 GOOD, ONE_PRICE = thinned(0, 1500), thinned(0, 1500, price=by_clock(5))
 NO_PRICE = dataclasses.replace(ONE_PRICE, price=None)

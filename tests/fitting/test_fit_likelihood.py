@@ -8,7 +8,7 @@ from jaxqueue._fitting.demand_model import model_of
 from jaxqueue._fitting.exposure import exposure
 from jaxqueue._fitting.gaps import gaps_of
 from jaxqueue._fitting.likelihood import likelihood
-from jaxqueue._logs.workload import quoted_after, waits_from
+from jaxqueue._logs.derived.workload import quoted_after, waits_from
 
 PRICE, QUOTED, LENGTH = np.random.default_rng(0).uniform(0, [[10], [20], [25]], (3, 500))
 

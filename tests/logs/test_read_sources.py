@@ -14,7 +14,7 @@ import polars as pl
 import pytest
 from logs.reading import CLEAN, assert_clean, read, zipped
 
-from jaxqueue._logs import compressed
+from jaxqueue._logs.formats import sources
 from jaxqueue._logs.read import read_log
 
 FRAME = pl.read_csv(CLEAN.encode(), try_parse_dates=True)
@@ -28,7 +28,7 @@ def test_compressed_text(pack, monkeypatch):
     assert_clean(read(pack(CLEAN.encode("utf-16"))))
     with pytest.raises(ValueError, match="damaged"):
         read(pack(CLEAN.encode())[:-12])
-    monkeypatch.setattr(compressed, "MOST_BYTES", 1000)
+    monkeypatch.setattr(sources, "MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="when unpacked, and the limit is 1,000"):
         read(pack(CLEAN.encode() * 10))
 

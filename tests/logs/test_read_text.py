@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from logs.reading import CLEAN, assert_clean, read, skipped
 
-from jaxqueue._logs import sources
+from jaxqueue._logs.formats import sources
 from jaxqueue._logs.read import read_log
 from jaxqueue._text import decode, write_atomically
 

@@ -8,7 +8,7 @@ import xlsxwriter
 from logs.reading import CLEAN, assert_clean, read, workbook, zipped
 from numpy.testing import assert_allclose
 
-from jaxqueue._logs import limits
+from jaxqueue._logs.formats import grid
 
 FRAME = pl.read_csv(CLEAN.encode(), try_parse_dates=True)
 ROWS = [FRAME.columns, *FRAME.rows()]
@@ -91,7 +91,7 @@ def test_a_stray_cell_takes_no_memory():
 
 
 def test_too_many_cells_are_refused_before_they_are_read(monkeypatch):
-    monkeypatch.setattr(limits, "MOST_SHEET_CELLS", 8000)
+    monkeypatch.setattr(grid, "MOST_SHEET_CELLS", 8000)
     diagonal = [xlsxwriter.utility.xl_rowcol_to_cell(n, n) for n in range(90)]
     with pytest.raises(ValueError, match="90 rows of 90 on the sheet 'Data', and the limit is 8,000"):
         read(workbook({"Data": []}, strays=diagonal))

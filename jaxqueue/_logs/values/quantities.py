@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from jaxqueue._logs.column_names import SECONDS, UNIT_WORDS, unit_of
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.table import Table, matches
+from jaxqueue._logs.names import UNIT_WORDS, unit_of
+from jaxqueue._logs.table import LogTable, matches
+from jaxqueue._logs.units import SECONDS
 
 _CURRENCY = (
     r"(?i:[a-z]{0,2}\p{Sc}|usd|eur|euros?|gbp|chf|jpy|cny|inr|aud|nzd|cad|brl|mxn|idr|sek|nok|dkk|pln|czk"
@@ -28,7 +29,7 @@ LENGTH = f"{_FIELDS}|{_SPELLED}"
 
 
 @dataclass(frozen=True)
-class Lengths:
+class Durations:
     """Lengths of time in `unit`, or in a unit that the column does not state."""
 
     values: Floats
@@ -36,30 +37,30 @@ class Lengths:
     sexagesimal: bool = False  # "1:30" is 1.5, of minutes or of hours
 
 
-def numbers(table: Table, name: str) -> Floats:
+def read_numbers(table: LogTable, name: str) -> Floats:
     """Numbers with either decimal mark, separators between thousands, or a currency."""
     column = table.cells[name]
-    return floats(column) if column.dtype.is_numeric() else _numbers(table, name, table.text(name))
+    return floats(column) if column.dtype.is_numeric() else _parse_numbers(table, name, table.text(name))
 
 
-def lengths(table: Table, name: str) -> Lengths:
+def read_durations(table: LogTable, name: str) -> Durations:
     """Plain numbers, "1:30", "0:01:30" or "1 min 30 s"."""
     unit = unit_of(name) or unit_of(table.units.get(name, ""))
     if table.cells[name].dtype.is_numeric():
-        return Lengths(numbers(table, name), unit)
+        return Durations(read_numbers(table, name), unit)
     text = table.text(name).str.replace(r"^(\d+)h([0-5]\d)$", "${1}:${2}:00")
     colons, plain = matches(text, ":").sum(), matches(text, NUMBER).sum()
     if colons > plain:
-        return _with_colons(text, unit)
-    values = _numbers(table, name, text)
+        return _colon_durations(text, unit)
+    values = _parse_numbers(table, name, text)
     if plain == text.count() or not matches(text, _SPELLED).any():
-        return Lengths(values, unit)
+        return Durations(values, unit)
     parts = text.str.extract_groups(_SPELLED).struct.unnest()
     if unit is None and plain > matches(text, _SPELLED).sum():
-        return Lengths(values, None)
-    seconds = np.array([SECONDS[part.name] * _numbers(table, name, part) for part in parts])
+        return Durations(values, None)
+    seconds = np.array([SECONDS[part.name] * _parse_numbers(table, name, part) for part in parts])
     bare = values * SECONDS[unit] if unit else np.where(values == 0, 0.0, np.nan)
-    return Lengths(np.where(np.isnan(seconds).all(axis=0), bare, np.nansum(seconds, axis=0)), "seconds")
+    return Durations(np.where(np.isnan(seconds).all(axis=0), bare, np.nansum(seconds, axis=0)), "seconds")
 
 
 def floats(column: pl.Series) -> Floats:
@@ -72,20 +73,20 @@ def rough_floats(text: pl.Series) -> Floats:
     return floats(text.str.replace(",", ".", literal=True))
 
 
-def _with_colons(text: pl.Series, unit: str | None) -> Lengths:
+def _colon_durations(text: pl.Series, unit: str | None) -> Durations:
     sign, days, a, b, c, part = text.str.extract_groups(_FIELDS).struct.unnest()
     signs = np.where(sign.is_null().to_numpy(), 1, -1)
     fraction = np.nan_to_num(floats(part.str.replace(",", ".", literal=True)))
     pairs = floats(a) + (floats(b) + fraction) / 60
     if c.count() == 0 and part.count() == 0:
-        return Lengths(signs * pairs, unit if unit in ("minutes", "hours") else None, sexagesimal=True)
+        return Durations(signs * pairs, unit if unit in ("minutes", "hours") else None, sexagesimal=True)
     # Beside "1:02:10", or with a fraction, two fields are minutes and seconds.
     whole = 60 * floats(a) + floats(b)
     seconds = np.where(c.is_null().to_numpy(), whole, 60 * whole + floats(c)) + fraction
-    return Lengths(signs * (seconds + SECONDS["days"] * np.nan_to_num(floats(days))), "seconds")
+    return Durations(signs * (seconds + SECONDS["days"] * np.nan_to_num(floats(days))), "seconds")
 
 
-def _numbers(table: Table, name: str, text: pl.Series) -> Floats:
+def _parse_numbers(table: LogTable, name: str, text: pl.Series) -> Floats:
     plain = text.cast(pl.Float64, strict=False).count() == text.count()
     if plain and _decimal_mark(table, name, text, priced=False) == ".":
         return floats(text)
@@ -99,7 +100,7 @@ def _numbers(table: Table, name: str, text: pl.Series) -> Floats:
     return np.where(matches(text, f"[{group}]") & ~matches(text, grouped), np.nan, values)
 
 
-def _decimal_mark(table: Table, name: str, text: pl.Series, priced: bool) -> str:
+def _decimal_mark(table: LogTable, name: str, text: pl.Series, priced: bool) -> str:
     """The mark that the column proves, or else the rest of the file; "1,234" alone proves nothing."""
     if table.decimal and matches(text, f"[{table.decimal}]").any():
         return table.decimal

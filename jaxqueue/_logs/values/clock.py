@@ -1,16 +1,31 @@
-"""Clock times that are written without colons, rewritten with them so that there is one form to read."""
+"""Clock times, with or without dates, as seconds on one axis."""
 
 import re
 from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from jaxqueue._logs.clock import STAMP
-from jaxqueue._logs.column_names import is_named, mentions, role_of, unit_of
-from jaxqueue._logs.log import Floats
-from jaxqueue._logs.quantities import rough_floats
-from jaxqueue._logs.table import Table, listing, matches
+from jaxqueue._logs.log import DAY, Floats
+from jaxqueue._logs.names import is_named, mentions, role_of, unit_of
+from jaxqueue._logs.table import LogTable, listing, matches
+from jaxqueue._logs.values.dates import SERIAL_DAYS
+from jaxqueue._logs.values.quantities import floats, read_numbers, rough_floats
+
+HOUR = 3600.0
+_ZONES = (
+    {"Z": 0.0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+    | {"EET": 2.0, "EEST": 3, "IST": 5.5, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+    | {"EST": -5.0, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+)
+CLOCK_TIME = (
+    r"(?i)^(?:(?<date>[^:]*[^:\s,])(?:T|[\s,_]+))??"
+    r"(?<hour>[0-9]{1,3})[:h](?<minute>[0-5][0-9])(?::(?<second>[0-6][0-9](?:[.,][0-9]+)?))?"
+    r"\s*(?:(?<half>[ap])\.?\s?m\.?)?\s*"
+    rf"(?<zone>(?:UTC|GMT)?[-+][0-9]{{2}}(?::?[0-9]{{2}})?|{'|'.join(_ZONES)})?$"
+)
+
 
 _H, _M, _HALF = r"([01]?\d|2[0-4])", r"([0-5]\d)", r"(?i:\s*[ap]\.?\s?m\b\.?)"
 _DAY = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-2]\d|3[01])"
@@ -43,11 +58,74 @@ _MOMENT_SPELLINGS = {
     rf"(?i)(^|\s){_H} ?h ?{_M} ?(?:m|min|mn|') ?(?:{_M} ?s?)?$": "${1}${2}:${3}:${4}",  # 9h02m35s
     r"(\d:\d\d):$": "${1}",
 }
-_HINT = "hh?mm(ss)?|military"
+_CLOCK_HINT = "hh?mm(ss)?|military"
 _SURE, _LIKELY, _POSSIBLE = 20, 8, 3  # so many plain numbers pass for clock times with chance 0.6**n
 
 
-def with_usual_times(table: Table) -> Table:
+@dataclass(frozen=True)
+class ClockTimes:
+    """A column of clock times, in parts."""
+
+    time: Floats  # seconds since midnight
+    date: pl.Series | None = None  # as written
+    offset: Floats | None = None  # seconds ahead of UTC
+
+
+def read_clock_times(table: LogTable, name: str) -> ClockTimes:
+    """Read "9:05", "9:05:30.25 pm", "21.12.2018 10:20", ISO 8601 or a spreadsheet's serial numbers."""
+    text = table.text(name)
+    if not matches(text, CLOCK_TIME).any():
+        days, fraction = np.divmod(read_numbers(table, name), 1)
+        return ClockTimes(
+            np.round(fraction * DAY), pl.Series(days).cast(pl.Int32, strict=False).cast(pl.String)
+        )
+    date, hour, minute, second, half, zone = text.str.extract_groups(CLOCK_TIME).struct.unnest()
+    hours = floats(hour)
+    # Timetables go on past 24:00 and stopwatches for ever, but "45:10" is no hour and minute.
+    hours[(hours >= 30) & second.is_null().to_numpy()] = np.nan
+    twelve_hour = half.is_not_null().to_numpy() & (hours <= 12)
+    hours = np.where(twelve_hour, hours % 12 + 12 * matches(half, "[pP]"), hours)
+    seconds = np.nan_to_num(floats(second.str.replace(",", ".", literal=True)))
+    time = HOUR * hours + 60 * floats(minute) + seconds
+    return ClockTimes(time, date if 2 * date.count() > hour.count() else None, _utc_offsets(zone))
+
+
+def are_serial_times(values: Floats) -> bool:
+    """Whether numbers are a spreadsheet's days, as shown by their all being whole seconds."""
+    values = values[~np.isnan(values)]
+    if len(values) < 3 or values.min() < SERIAL_DAYS.start or values.max() >= SERIAL_DAYS.stop:
+        return False
+    whole_seconds = np.abs(values * DAY - np.round(values * DAY)).max() < 0.01
+    return bool(whole_seconds and (np.round(values, 3) != values).any())  # 0.005 days is whole by chance
+
+
+def is_dated(table: LogTable, name: str) -> bool:
+    """Whether a column's clock times come with their dates."""
+    sample = table.sample()
+    text = sample.text(name)
+    if matches(text, CLOCK_TIME).any():
+        return read_clock_times(sample, name).date is not None
+    return are_serial_times(rough_floats(text))
+
+
+def dates_in(table: LogTable, name: str) -> pl.Series:
+    """A column of dates, without the times of day that spreadsheets add to them."""
+    text = table.text(name)
+    return text.str.extract(CLOCK_TIME, 1).fill_null(text)
+
+
+def _utc_offsets(zone: pl.Series) -> Floats | None:
+    if zone.count() == 0:
+        return None
+    seconds = {}
+    for text in zone.drop_nulls().unique():
+        digits = "".join(filter(str.isdigit, text)).ljust(4, "0")
+        seconds[text] = (-1 if "-" in text else 1) * (HOUR * int(digits[:2]) + 60 * int(digits[2:]))
+        seconds[text] += HOUR * _ZONES.get(text.upper(), 0)
+    return floats(zone.replace_strict(seconds, default=None, return_dtype=pl.Float64))
+
+
+def with_usual_times(table: LogTable) -> LogTable:
     """The table in which "09.02.35", "9.02 am", "20250313T090235" and their like have colons."""
     sample = table.sample()
     for name in table.names:
@@ -58,7 +136,9 @@ def with_usual_times(table: Table) -> Table:
     return table
 
 
-def with_clock_numbers(table: Table, sample: Table, names: Collection[str]) -> tuple[Table, list[str]]:
+def with_clock_numbers(
+    table: LogTable, sample: LogTable, names: Collection[str]
+) -> tuple[LogTable, list[str]]:
     """The table in which moments such as 945, 9.45 or 94530 have colons, and warnings.
 
     Args:
@@ -68,7 +148,7 @@ def with_clock_numbers(table: Table, sample: Table, names: Collection[str]) -> t
     """
     for name in names:
         table = _respelled(table, name, sample.text(name).drop_nulls(), _MOMENT_SPELLINGS)
-    hinted = any(mentions(f"{name} {table.units.get(name, '')}", _HINT) for name in names)
+    hinted = any(mentions(f"{name} {table.units.get(name, '')}", _CLOCK_HINT) for name in names)
     if not hinted and any(_states_a_unit(f"{name} {table.units.get(name, '')}") for name in names):
         return table, []
     text = pl.concat([sample.text(name) for name in names]).drop_nulls()
@@ -79,12 +159,12 @@ def with_clock_numbers(table: Table, sample: Table, names: Collection[str]) -> t
     values = np.unique(values[values > 0])
     whole = (values % 1 == 0).all()
     scale = 10_000 if not whole else 100 if np.median(values) < 2400 else 1  # to hours, minutes and seconds
-    valid = ~np.isnan(_fields(values * scale)[0])
+    valid = ~np.isnan(_clock_fields(values * scale)[0])
     if valid.mean() < 0.98:
         return table, []
 
-    hours, minutes, seconds = _fields(values[valid] * scale)
-    evidence = _below_sixty(hours, minutes) + _below_sixty(60 * hours + minutes, seconds)
+    hours, minutes, seconds = _clock_fields(values[valid] * scale)
+    evidence = _base_sixty_evidence(hours, minutes) + _base_sixty_evidence(60 * hours + minutes, seconds)
     by_day = hours.min() >= 5  # whereas plain numbers mostly start near 0
     padded = matches(text, r"^0\d{3}").any() and matches(text, r"^(\d{4}|\d{6})$").all()
     marked = hinted or (padded and by_day)
@@ -93,7 +173,7 @@ def with_clock_numbers(table: Table, sample: Table, names: Collection[str]) -> t
         doubt = f"The times in {listing(names)} were read as plain numbers; if {reading}, add hhmm to a name."
         return table, [doubt] if by_day and evidence >= _POSSIBLE else []
     for name in names:
-        table = table.with_column(name, _with_colons(table.text(name), scale))
+        table = table.with_column(name, _numbers_as_clock_times(table.text(name), scale))
     doubt = (
         f"The times in {listing(names)} were read as clock times, so that {reading}; "
         "if they are plain numbers, add their unit to the names, as in 'arrival (min)'."
@@ -101,14 +181,14 @@ def with_clock_numbers(table: Table, sample: Table, names: Collection[str]) -> t
     return table, [] if marked else [doubt]
 
 
-def _respelled(table: Table, name: str, sample: pl.Series, spellings: dict[str, str]) -> Table:
+def _respelled(table: LogTable, name: str, sample: pl.Series, spellings: dict[str, str]) -> LogTable:
     """The table with the column rewritten, if that makes clock times of most cells of the sample."""
-    before, used = matches(sample, STAMP).sum(), {}
+    before, used = matches(sample, CLOCK_TIME).sum(), {}
     for pattern, replacement in spellings.items():
         if matches(sample, pattern).any():
             used[pattern] = replacement
             sample = sample.str.replace(pattern, replacement).str.strip_chars()
-    if not used or matches(sample, STAMP).sum() < max(before, matches(sample, r"\d").sum() / 2):
+    if not used or matches(sample, CLOCK_TIME).sum() < max(before, matches(sample, r"\d").sum() / 2):
         return table
     text = table.text(name)
     for pattern, replacement in used.items():
@@ -141,7 +221,7 @@ def _as_number(text: pl.Series) -> Floats:
     return rough_floats(text.str.replace(r"(?i)^(\d{4})\s*(h|hrs)$", "${1}"))
 
 
-def _fields(values: Floats) -> tuple[Floats, Floats, Floats]:
+def _clock_fields(values: Floats) -> tuple[Floats, Floats, Floats]:
     """The hours, minutes and seconds of numbers such as 94530; the hours are NaN if there is no such time."""
     rounded = np.round(values)
     hours, minutes, seconds = rounded // 10_000, rounded // 100 % 100, rounded % 100
@@ -149,12 +229,14 @@ def _fields(values: Floats) -> tuple[Floats, Floats, Floats]:
     return np.where(valid & (minutes < 60) & (seconds < 60), hours, np.nan), minutes, seconds
 
 
-def _below_sixty(larger: Floats, smaller: Floats) -> int:
+def _base_sixty_evidence(larger: Floats, smaller: Floats) -> int:
     """How many values a field takes without reaching 60. That says nothing unless it carries over."""
     return len(np.unique(smaller)) if np.ptp(larger) > 0 and smaller.any() else 0
 
 
-def _with_colons(text: pl.Series, scale: int) -> pl.Series:
-    fields = pl.DataFrame(_fields(_as_number(text) * scale), ["h", "m", "s"], orient="col", nan_to_null=True)
+def _numbers_as_clock_times(text: pl.Series, scale: int) -> pl.Series:
+    fields = pl.DataFrame(
+        _clock_fields(_as_number(text) * scale), ["h", "m", "s"], orient="col", nan_to_null=True
+    )
     digits = pl.all().fill_nan(None).cast(pl.Int64, strict=False).cast(pl.String).str.zfill(2)
     return fields.select(pl.concat_str(digits, separator=":")).to_series().fill_null(text)

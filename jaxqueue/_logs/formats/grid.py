@@ -1,20 +1,45 @@
-"""Find the header in a grid of text, below any titles and notes."""
+"""The largest log that is read. Each size is checked before the memory for it is taken."""
 
 import re
 
 import polars as pl
 
-from jaxqueue._logs.column_names import role_of, unit_of
 from jaxqueue._logs.log import Lines
-from jaxqueue._logs.table import MISSING, SAMPLE, Table, distinct_names
+from jaxqueue._logs.names import role_of, unit_of
+from jaxqueue._logs.table import MISSING, SAMPLE_ROWS, LogTable, distinct_names
+
+MOST_BYTES = 500_000_000
+MOST_ROWS = 10_000_000
+MOST_COLUMNS = 2000
+MOST_CELLS = 200_000_000
+MOST_SHEET_CELLS = 64_000_000  # fewer, since an empty one takes as much memory as any
+
 
 # A number, a date or a time, perhaps after a currency or a month; not "t1" or "tariff_0".
 _VALUE = r"^(\W*\d|[A-Z]{3} ?\d|(Rp|R\$|kr)\W*\d|PT\d)|\d:\d\d|\d,? \d{4}$"
 
 
+def check_size(size: int, most: int, what: str, mend: str = "take a shorter period") -> None:
+    if size > most:
+        raise ValueError(f"the log has {size:,} {what}, and the limit is {most:,}; {mend}")
+
+
+def check_shape(rows: int, columns: int) -> None:
+    check_size(rows, MOST_ROWS, "rows")
+    what = f"cells, in {rows:,} rows of {columns:,}"
+    check_size(rows * columns, MOST_CELLS, what, "delete the columns that are not needed")
+
+
+def check_sheet(name: str, rows: int, columns: int) -> None:
+    what = f"cells, in {rows:,} rows of {columns:,} on the sheet {name!r}"
+    check_size(
+        rows * columns, MOST_SHEET_CELLS, what, "delete the cells that are not needed, or save it as CSV"
+    )
+
+
 def find_header(grid: pl.DataFrame) -> int | None:
     """The row with the most names above the columns that hold values, or None if there is no such row."""
-    top = grid.head(SAMPLE).select(pl.all().cast(pl.String).str.strip_chars())
+    top = grid.head(SAMPLE_ROWS).select(pl.all().cast(pl.String).str.strip_chars())
     valued = [column for column in top if column.str.contains(_VALUE).any()] or top.get_columns()
     labels = pl.DataFrame(valued).select(
         pl.when(~pl.all().str.contains(_VALUE) & ~pl.all().str.contains(MISSING)).then(pl.all())
@@ -25,21 +50,21 @@ def find_header(grid: pl.DataFrame) -> int | None:
     return best if best is not None and scores[best] >= min(2, len(valued)) else None
 
 
-def below_header(grid: pl.DataFrame, line: Lines, header: int | None) -> Table:
+def below_header(grid: pl.DataFrame, line: Lines, header: int | None) -> LogTable:
     """The rows below the header, under its names. Without one they are "column 1", "column 2"..."""
     if header is None:
-        return Table(_renamed(grid, [None] * grid.width), line)
+        return LogTable(_renamed(grid, [None] * grid.width), line)
     cells = _renamed(grid, list(grid.row(header)))
-    units = _units(cells.slice(header + 1, 1))
+    units = _unit_row(cells.slice(header + 1, 1))
     first = header + 1 + bool(units)
-    return Table(cells.slice(first), line[first:], units)
+    return LogTable(cells.slice(first), line[first:], units)
 
 
 def _renamed(grid: pl.DataFrame, names: list[str | None]) -> pl.DataFrame:
     return grid.rename(dict(zip(grid.columns, distinct_names(names), strict=True)))
 
 
-def _units(row: pl.DataFrame) -> dict[str, str]:
+def _unit_row(row: pl.DataFrame) -> dict[str, str]:
     """The cells of a row, if they are units such as "min", "$" or "(local)" rather than values."""
     cells = {column.name: column[0] for column in row if len(column) and column[0]}
     if any(re.search(r"\d", cell) for cell in cells.values()):

@@ -4,7 +4,16 @@ import dataclasses
 import math
 from typing import Any, Self
 
-from jaxqueue._logs.column_names import SECONDS
+SECONDS = {
+    "nanoseconds": 1e-9,
+    "microseconds": 1e-6,
+    "milliseconds": 1e-3,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+}
+
 
 SECONDS_IN = {name: SECONDS[f"{name}s"] for name in ("millisecond", "second", "minute", "hour", "day")}
 

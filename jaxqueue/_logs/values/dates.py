@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from jaxqueue._logs.column_names import words
+from jaxqueue._logs.names import words
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 SERIAL_DAYS = range(30_000, 70_000)  # a spreadsheet's numbers for the days from 1982 to 2091
@@ -28,6 +28,32 @@ _MONTHS = (
 )
 
 
+WEEKDAY_COLUMN = (
+    "week ?day|day ?of ?(the )?week|dow|wday|wochentag|dia (de la |da )?semana|jour (de (la )?)?semaine"
+)
+# From Monday, without accents.
+_LANGUAGES = (
+    "monday tuesday wednesday thursday friday saturday sunday",
+    "montag dienstag mittwoch donnerstag freitag samstag sonntag",
+    "lunes martes miercoles jueves viernes sabado domingo",
+    "lundi mardi mercredi jeudi vendredi samedi dimanche",
+    "lunedi martedi mercoledi giovedi venerdi sabato domenica",
+    "segundafeira tercafeira quartafeira quintafeira sextafeira sabado domingo",
+    "maandag dinsdag woensdag donderdag vrijdag zaterdag zondag",
+    "mandag tisdag onsdag torsdag fredag lordag sondag",
+    "mandag tirsdag onsdag torsdag fredag lørdag søndag",
+    "maanantai tiistai keskiviikko torstai perjantai lauantai sunnuntai",
+    "poniedziałek wtorek sroda czwartek piatek sobota niedziela",
+    "pazartesi salı carsamba persembe cuma cumartesi pazar",
+    "senin selasa rabu kamis jumat sabtu minggu",
+    "понедельник вторник среда четверг пятница суббота воскресенье",
+    "пн вт ср чт пт сб вс",
+    "月曜日 火曜日 水曜日 木曜日 金曜日 土曜日 日曜日",
+    "星期一 星期二 星期三 星期四 星期五 星期六 星期日",
+    "周一 周二 周三 周四 周五 周六 周日",
+)
+
+
 @dataclass(frozen=True)
 class Calendar:
     """How the dates of a log were read."""
@@ -38,7 +64,7 @@ class Calendar:
 
 
 def is_date(text: str) -> bool:
-    return any(_day(text, order) is not None for order in ORDERS)
+    return any(_serial_day(text, order) is not None for order in ORDERS)
 
 
 def is_day(text: str) -> bool:
@@ -55,7 +81,7 @@ def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
     if texts and not any(map(is_date, texts)):
         return _without_years(texts, order)
     readings = {
-        candidate: {text: day for text in texts if (day := _day(text, candidate)) is not None}
+        candidate: {text: day for text in texts if (day := _serial_day(text, candidate)) is not None}
         for candidate in ([order] if order else ORDERS)
     }
     most = max(map(len, readings.values()))
@@ -66,16 +92,16 @@ def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
         best = best[:1] if dotted else [candidate for candidate in best if candidate != "ymd"]
     first = readings[best[0]]
     for alternative in best[1:]:
-        if _spacing(readings[alternative]) != _spacing(first):
+        if _days_from_first(readings[alternative]) != _days_from_first(first):
             example = next(text for text in texts if readings[alternative].get(text) != first.get(text))
             raise ValueError(
                 f"dates such as {example!r} can be read {' or '.join(ORDERS[o] for o in best)}; "
                 f"say which with {' or '.join(f'--date-order {o}' for o in best)}"
             )
-    mattered = any(_day(text, other) != day for text, day in first.items() for other in ORDERS)
+    mattered = any(_serial_day(text, other) != day for text, day in first.items() for other in ORDERS)
     weekdays = {_weekday(min(readings[candidate].values(), default=0)) for candidate in best}
     return Calendar(
-        _spacing(first),
+        _days_from_first(first),
         weekdays.pop() if len(weekdays) == 1 else None,
         ORDERS[best[0]] if mattered and len(best) == 1 else None,
     )
@@ -85,7 +111,7 @@ def _without_years(texts: list[str], order: str | None) -> Calendar:
     """Read "13 March", "13/03" or "Day 2". The year is a leap year only if a date needs that."""
     numbered = {text: re.fullmatch(_NUMBERED, text) for text in texts}
     if days := {text: int(match[1]) for text, match in numbered.items() if match}:
-        return Calendar(_spacing(days))
+        return Calendar(_days_from_first(days))
     year = max((1903, 1904), key=lambda year: sum(is_date(f"{text} {year}") for text in texts))
     dated = {f"{text} {year}": text for text in texts if is_date(f"{text} {year}")}
     try:
@@ -101,12 +127,12 @@ def _weekday(serial: int) -> int | None:
     return date.weekday() if serial > 10_000 and date != datetime.date(1970, 1, 1) else None
 
 
-def _spacing(days: dict[str, int]) -> dict[str, int]:
+def _days_from_first(days: dict[str, int]) -> dict[str, int]:
     origin = min(days.values(), default=0)
     return {text: day - origin for text, day in days.items()}
 
 
-def _day(text: str, order: str) -> int | None:
+def _serial_day(text: str, order: str) -> int | None:
     if len(text) > 40:
         return None
     if serial := re.fullmatch(r"(\d{1,5})([.,]0*)?", text):
@@ -133,3 +159,29 @@ def _day(text: str, order: str) -> int | None:
     except (ValueError, OverflowError):
         return None
     return date.toordinal() - _SERIAL_ZERO if 1900 <= year < 2200 else None
+
+
+def read_weekdays(texts: Iterable[str]) -> dict[str, int]:
+    """From 0 for Monday, each text that is a weekday or its start, in the language that has the most."""
+    bare = {text: name for text in texts if not re.fullmatch("[a-z]?", name := "".join(words(text)))}
+
+    def read(language: str) -> dict[str, int]:
+        names, days = language.split(), {}
+        for text, start in bare.items():
+            fits = [name for name in names if name == start] or [n for n in names if n.startswith(start)]
+            if len(fits) == 1:
+                days[text] = names.index(fits[0])
+        return days
+
+    return max(map(read, _LANGUAGES), key=len)
+
+
+def are_weekdays(texts: list[str]) -> bool:
+    """Whether these distinct texts are surely weekdays, as a lone "Sam" or the codes "M" and "F" are not."""
+    days = read_weekdays(texts)
+    if 5 * len(days) <= 4 * len(texts):
+        return False
+    shortest = min(map(len, days))
+    if len(days) == 1:
+        return shortest > 5
+    return shortest > 2 or not "".join(days).isascii() or (shortest == 2 and not "".join(days).isupper())

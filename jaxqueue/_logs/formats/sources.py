@@ -1,27 +1,44 @@
 """From a file, a data frame or a list of records to a table."""
 
+import bz2
+import gzip
 import io
+import lzma
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from xml.etree.ElementTree import ParseError
 
 import fastexcel
 import numpy as np
 import polars as pl
 
-from jaxqueue._logs import compressed
-from jaxqueue._logs.delimited import read_delimited
-from jaxqueue._logs.limits import MOST_BYTES, check_shape, check_size
-from jaxqueue._logs.table import SAMPLE, Table, distinct_names, matches, printable, printable_cells, repeats
-from jaxqueue._logs.workbook import read_workbook
+from jaxqueue._logs.formats.grid import MOST_BYTES, check_shape, check_size
+from jaxqueue._logs.formats.text import read_delimited
+from jaxqueue._logs.formats.workbooks import ZIP, read_workbook
+from jaxqueue._logs.table import (
+    SAMPLE_ROWS,
+    LogTable,
+    distinct_names,
+    is_repetitive,
+    listing,
+    matches,
+    printable,
+    printable_cells,
+)
 from jaxqueue._text import decode
 
 _OLD_EXCEL, _PARQUET = b"\xd0\xcf\x11\xe0", b"PAR1"
 _DAMAGE = (
-    *compressed.DAMAGE,
+    EOFError,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    zlib.error,
     fastexcel.FastExcelError,
     pl.exceptions.PolarsError,
     pl.exceptions.PanicException,
@@ -31,7 +48,16 @@ _DAMAGE = (
 )
 
 
-def load_tables(source: Any, sheets: Sequence[str]) -> dict[str, Table]:
+_STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_OTHER_ARCHIVES = rb"(?s)\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]"
+_WORKBOOK_PARTS = ("[Content_Types].xml", "xl/workbook.xml", "content.xml")
+
+
+def load_tables(source: Any, sheets: Sequence[str]) -> dict[str, LogTable]:
     """The table on each sheet of a workbook, or the one table of any other source.
 
     They have no empty rows and no control characters, so whatever is taken from them is safe to print.
@@ -40,14 +66,14 @@ def load_tables(source: Any, sheets: Sequence[str]) -> dict[str, Table]:
         tables = _from_file(Path(source), sheets)
     else:
         _refuse_sheets(sheets)
-        tables = {"": _from_columns(_columns(source))}
+        tables = {"": _from_columns(_columns_in_memory(source))}
     tables = {name: tidy for name, table in tables.items() if len((tidy := _tidied(table)).line)}
     if not tables:
         raise ValueError("the log has no rows of data; it needs a row for each customer served")
     return tables
 
 
-def _tidied(table: Table) -> Table:
+def _tidied(table: LogTable) -> LogTable:
     filled = np.zeros(len(table.line), bool)
     for column in table.cells:
         if not column.dtype.is_numeric():
@@ -62,7 +88,7 @@ def _tidied(table: Table) -> Table:
     return table.take(np.flatnonzero(filled))
 
 
-def _from_file(path: Path, sheets: Sequence[str]) -> dict[str, Table]:
+def _from_file(path: Path, sheets: Sequence[str]) -> dict[str, LogTable]:
     """The file's tables. Its format is told by the contents, since extensions are often wrong."""
     try:
         path = Path(os.path.expanduser(path))
@@ -73,8 +99,8 @@ def _from_file(path: Path, sheets: Sequence[str]) -> dict[str, Table]:
         raise ValueError(f"cannot read {path}: {error.strerror}; give the path of a log file") from None
     check_size(len(data), MOST_BYTES, "bytes")
     try:
-        data = compressed.unpacked(data)
-        if data.startswith((compressed.ZIP, _OLD_EXCEL)):
+        data = _unpacked(data)
+        if data.startswith((ZIP, _OLD_EXCEL)):
             return read_workbook(data, sheets)
         _refuse_sheets(sheets)
         if data.startswith(_PARQUET):
@@ -104,7 +130,7 @@ def _checked_names(frame: pl.LazyFrame) -> list[str]:
     return names
 
 
-def _columns(source: Any) -> list[tuple[object, pl.Series]]:
+def _columns_in_memory(source: Any) -> list[tuple[object, pl.Series]]:
     if isinstance(source, pl.LazyFrame):
         _checked_names(source)
         source = source.collect()
@@ -144,18 +170,18 @@ def _from_objects(objects: Iterable[Any]) -> pl.Series:
     return pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
 
 
-def _from_columns(columns: Iterable[tuple[object, pl.Series]]) -> Table:
+def _from_columns(columns: Iterable[tuple[object, pl.Series]]) -> LogTable:
     names, plain = [], []
     for name, given in columns:
-        column = _plain(given)
-        small = column.dtype == pl.String and len(column) > SAMPLE and repeats(column)
+        column = _as_numbers_or_text(given)
+        small = column.dtype == pl.String and len(column) > SAMPLE_ROWS and is_repetitive(column)
         names.append(name)
         plain.append(column.cast(pl.Categorical) if small else column)
     cells = pl.DataFrame(dict(zip(distinct_names(names), plain, strict=True)))
-    return Table(cells, np.arange(1, cells.height + 1))
+    return LogTable(cells, np.arange(1, cells.height + 1))
 
 
-def _plain(column: pl.Series) -> pl.Series:
+def _as_numbers_or_text(column: pl.Series) -> pl.Series:
     """The column as it is if it holds numbers, and otherwise as text, to be read as in a file."""
     if column.dtype.is_numeric():
         return column if column.dtype.is_integer() else column.cast(pl.Float64).fill_nan(None)
@@ -168,3 +194,38 @@ def _plain(column: pl.Series) -> pl.Series:
     if column.dtype.is_nested() or column.dtype == pl.Binary:
         return pl.repeat(None, len(column), dtype=pl.String, eager=True)
     return column.cast(pl.String)
+
+
+def _unpacked(data: bytes) -> bytes:
+    """What a gzip, bzip2, xz or zip file holds. A workbook, or any other file, is returned as it is."""
+    for mark, opened in _STREAMS.items():
+        if re.match(mark, data):
+            data = _within_limit(opened(io.BytesIO(data)))
+    if data.startswith(ZIP) and (member := _lone_member(data)) is not None:
+        data = member
+    if data.startswith(ZIP):
+        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        check_size(size, MOST_BYTES, "bytes when unpacked")
+    if re.match(_OTHER_ARCHIVES, data):
+        raise ValueError("the file is a tar, 7z, RAR or Zstandard archive; unpack it, and give the log in it")
+    return data
+
+
+def _lone_member(data: bytes) -> bytes | None:
+    """The one file in a zip archive, or None if the archive is a workbook."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if any(name in _WORKBOOK_PARTS for name in archive.namelist()):
+        return None
+    names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+    if len(names) != 1 or archive.getinfo(names[0]).flag_bits & 1:  # the bit of a password
+        raise ValueError(f"the archive holds {listing(names) or 'nothing'}; unpack it, and give one log")
+    return _within_limit(archive.open(names[0]))
+
+
+def _within_limit(stream: IO[bytes]) -> bytes:
+    contents = io.BytesIO()
+    with stream:
+        while block := stream.read(1 << 24):
+            contents.write(block)
+            check_size(contents.tell(), MOST_BYTES, "bytes or more when unpacked")
+    return contents.getvalue()

@@ -5,16 +5,15 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from jaxqueue._logs.column_names import is_named, role_of
-from jaxqueue._logs.contents import is_moment, kind_of
+from jaxqueue._logs.columns import is_moment, kind_of
+from jaxqueue._logs.customers.selection import GAVE_UP, RowFilter
+from jaxqueue._logs.customers.times import TimeColumns
 from jaxqueue._logs.log import Abandoned, Floats, Lines, Log, name_lines
-from jaxqueue._logs.outcomes import GAVE_UP
-from jaxqueue._logs.quantities import numbers
-from jaxqueue._logs.rows import RowFilter
-from jaxqueue._logs.table import SAMPLE, Table, matches
-from jaxqueue._logs.times import Times
+from jaxqueue._logs.names import is_named, role_of
+from jaxqueue._logs.table import SAMPLE_ROWS, LogTable, matches
+from jaxqueue._logs.values.quantities import read_numbers
 
-Reader = Callable[[RowFilter, Mapping[str, str]], Times]
+TimeReader = Callable[[RowFilter, Mapping[str, str]], TimeColumns]
 
 _PATIENCE = rf"(time|wait|seconds|minutes) (to|before|until) ({GAVE_UP}).*"
 _LEFT_AT = rf"({GAVE_UP})\w* (at|date|timestamp)|(queue|q) (end|exit)( time)?"
@@ -22,18 +21,18 @@ _EITHER = rf"({GAVE_UP})\w* time"  # when they left, or after how long
 
 
 def read_abandoned(
-    whole: Table, gave_up: Lines, balked: Lines, log: Log, columns: Mapping[str, str], read: Reader
+    whole: LogTable, gave_up: Lines, balked: Lines, log: Log, columns: Mapping[str, str], read: TimeReader
 ) -> tuple[Abandoned | None, list[str]]:
     """Those on the lines `gave_up` who left the queue, or None if there are none; and warnings.
 
     Their rows are read among those of `log`, to share its dates and units, and after them, so that
     their faults cannot change it.
     """
-    gave_up = np.union1d(gave_up, _only_timed(whole, log, columns))
+    gave_up = np.union1d(gave_up, _marked_only_by_a_time(whole, log, columns))
     if len(gave_up) == 0:
         return None, []
 
-    def times(table: Table, **more: str) -> dict[str, Floats]:
+    def times(table: LogTable, **more: str) -> dict[str, Floats]:
         shared = {role: name for role, name in columns.items() if role == "arrival" or role.endswith("date")}
         try:
             return read(RowFilter(table), shared | more).values
@@ -46,7 +45,7 @@ def read_abandoned(
     arrival = arrival[np.isin(everyone.line, gave_up)] - (origin[0] if np.ptp(origin) < 1e-3 else np.nan)
 
     # For lengths of time, a sample of the served is company enough.
-    table = whole.on_lines(np.concatenate([log.line[:: log.rows_used // SAMPLE + 1], gave_up]))
+    table = whole.on_lines(np.concatenate([log.line[:: log.rows_used // SAMPLE_ROWS + 1], gave_up]))
     theirs = np.isin(table.line, gave_up)
     start = (
         {"start": columns["start"]} if columns.get("start", columns["arrival"]) != columns["arrival"] else {}
@@ -56,7 +55,7 @@ def read_abandoned(
         in_queue = ~(service["end"] > service["start"])[theirs]
 
     waited = np.where(np.isin(gave_up, balked), 0.0, np.nan)
-    for role, name in _telling_columns(table.sample(theirs), columns):
+    for role, name in _patience_columns(table.sample(theirs), columns):
         lacking = in_queue & np.isnan(waited)
         # The start is tried only for the unit of a wait, which it shows.
         if lacking.any() and (
@@ -70,7 +69,7 @@ def read_abandoned(
     if "price" in columns:
         price = np.full(len(gave_up), np.nan)
         with contextlib.suppress(ValueError):
-            price = numbers(table, columns["price"])[theirs]
+            price = read_numbers(table, columns["price"])[theirs]
 
     lost = gave_up[in_queue & np.isnan(arrival)]
     warning = f"Those who gave up on {name_lines(lost)} were left out; mend their times of arrival."
@@ -85,7 +84,7 @@ def read_abandoned(
     return abandoned if len(rows) else None, [warning] if len(lost) else []
 
 
-def _only_timed(table: Table, log: Log, columns: Mapping[str, str]) -> Lines:
+def _marked_only_by_a_time(table: LogTable, log: Log, columns: Mapping[str, str]) -> Lines:
     """The lines with no service whose only mark is an entry in a column such as "abandoned at"."""
     reasons = (f"missing {columns.get(role)}" for role in ("start", "duration"))
     rows = table.on_lines(np.concatenate([log.skipped.get(reason, log.line[:0]) for reason in reasons]))
@@ -96,7 +95,7 @@ def _only_timed(table: Table, log: Log, columns: Mapping[str, str]) -> Lines:
     return rows.line[marked]
 
 
-def _telling_columns(sample: Table, columns: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+def _patience_columns(sample: LogTable, columns: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     """The columns that may hold their wait or the time at which they left, as "wait" or "end", best first."""
     kinds = {name: kind_of(sample, name) for name in sample.names}
     timed = [name for name, kind in kinds.items() if kind in ("clock", "number", "length")]

@@ -3,15 +3,6 @@
 import re
 import unicodedata
 
-SECONDS = {
-    "nanoseconds": 1e-9,
-    "microseconds": 1e-6,
-    "milliseconds": 1e-3,
-    "seconds": 1.0,
-    "minutes": 60.0,
-    "hours": 3600.0,
-    "days": 86400.0,
-}
 UNIT_WORDS = {
     "nanoseconds": "ns|nanos|nanoseconds?",
     "microseconds": "us|μs|micros|microseconds?",

@@ -7,17 +7,16 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from jaxqueue._logs.clock import is_dated
-from jaxqueue._logs.column_names import unit_of
-from jaxqueue._logs.dates import is_date, is_day
-from jaxqueue._logs.limits import check_shape
+from jaxqueue._logs.formats.grid import check_shape
 from jaxqueue._logs.log import Log
-from jaxqueue._logs.table import Table, distinct_names, listing, option
-from jaxqueue._logs.weekdays import are_weekdays, read_weekdays
+from jaxqueue._logs.names import unit_of
+from jaxqueue._logs.table import LogTable, distinct_names, listing, shell_option
+from jaxqueue._logs.values.clock import is_dated
+from jaxqueue._logs.values.dates import are_weekdays, is_date, is_day, read_weekdays
 
 
 @dataclass
-class Book:
+class JoinedSheets:
     """How sheets were joined. With several, row r of sheet s is on line `s * stride + r`."""
 
     sheets: list[str] = field(default_factory=list)
@@ -32,8 +31,8 @@ class Book:
 
 
 def join_sheets(
-    tables: Mapping[str, Table], find: Callable[[Table], dict[str, str]], chosen: bool
-) -> tuple[Table, Book]:
+    tables: Mapping[str, LogTable], find: Callable[[LogTable], dict[str, str]], chosen: bool
+) -> tuple[LogTable, JoinedSheets]:
     """Put the sheets that are logs below each other, under the first one's names.
 
     Args:
@@ -42,20 +41,20 @@ def join_sheets(
         chosen: Whether the user asked for these sheets, and so says that they belong together.
     """
     if len(tables) == 1:
-        return next(iter(tables.values())), Book()
+        return next(iter(tables.values())), JoinedSheets()
     roles, warnings = _logs_among(tables, find)
     names = list(roles)
     first = tables[names[0]]
     if len(names) == 1:
-        return first, Book(warnings=warnings)
+        return first, JoinedSheets(warnings=warnings)
     for name in names:
-        if _layout(tables[name], roles[name]) != _layout(first, roles[names[0]]):
+        if _stated_units(tables[name], roles[name]) != _stated_units(first, roles[names[0]]):
             raise ValueError(
                 f"the sheets {names[0]!r} and {name!r} differ in their columns or units; give them the same "
-                f"header, or choose one, as in {option('--sheet', names[0])}"
+                f"header, or choose one, as in {shell_option('--sheet', names[0])}"
             )
 
-    grids = [_renamed(tables[name].cells, roles[name], roles[names[0]]) for name in names]
+    grids = [_with_common_names(tables[name].cells, roles[name], roles[names[0]]) for name in names]
     check_shape(sum(grid.height for grid in grids), len({name for grid in grids for name in grid.columns}))
     cells = pl.concat(grids, how="diagonal_relaxed")
     stride = 10 ** max(len(str(tables[name].line[-1])) for name in names)
@@ -64,12 +63,12 @@ def join_sheets(
     arrival = roles[names[0]].get("arrival") or roles[names[0]]["start"]
     if not is_dated(first, arrival) and not any("date" in found for found in roles.values()):
         date = distinct_names([*cells.columns, "sheet"])[-1]
-        days = _days(names, chosen, warnings)
+        days = _sheet_dates(names, chosen, warnings)
         cells = cells.with_columns(pl.Series(date, days).gather(line // stride - 1))
-    return replace(first, cells=cells, line=line), Book(names, stride, date, warnings)
+    return replace(first, cells=cells, line=line), JoinedSheets(names, stride, date, warnings)
 
 
-def overlap_warnings(book: Book, log: Log, chosen: bool) -> list[str]:
+def overlap_warnings(book: JoinedSheets, log: Log, chosen: bool) -> list[str]:
     """Sheets that overlap in time may be copies or separate queues, so only the user may join them."""
     if not book.sheets:
         return []
@@ -78,12 +77,12 @@ def overlap_warnings(book: Book, log: Log, chosen: bool) -> list[str]:
     if all(earlier[1] < later[0] for earlier, later in pairwise(spans)):
         return []
     if not chosen:
-        raise _ask(book.sheets, "they overlap in time", "one queue")
+        raise _choose_a_sheet(book.sheets, "they overlap in time", "one queue")
     return ["The sheets overlap in time, and were read as one queue; no customer should be on two of them."]
 
 
 def _logs_among(
-    tables: Mapping[str, Table], find: Callable[[Table], dict[str, str]]
+    tables: Mapping[str, LogTable], find: Callable[[LogTable], dict[str, str]]
 ) -> tuple[dict[str, dict[str, str]], list[str]]:
     """The columns of each sheet that is a log, and warnings about the others."""
     by_header: dict[tuple[str, ...], dict[str, str]] = {}
@@ -105,7 +104,7 @@ def _logs_among(
     return roles, [left_out] if others else []
 
 
-def _layout(table: Table, columns: Mapping[str, str]) -> dict[str, str | None]:
+def _stated_units(table: LogTable, columns: Mapping[str, str]) -> dict[str, str | None]:
     """The unit that is stated for each role that bears on the numbers."""
     return {
         role: unit_of(name) or unit_of(table.units.get(name, ""))
@@ -114,13 +113,15 @@ def _layout(table: Table, columns: Mapping[str, str]) -> dict[str, str | None]:
     }
 
 
-def _renamed(cells: pl.DataFrame, own: Mapping[str, str], common: Mapping[str, str]) -> pl.DataFrame:
+def _with_common_names(
+    cells: pl.DataFrame, own: Mapping[str, str], common: Mapping[str, str]
+) -> pl.DataFrame:
     names = {own[role]: common[role] for role in own.keys() & common.keys()}
     cells = cells.drop(name for name in names.values() if name in cells.columns and name not in names)
     return cells.rename(names)
 
 
-def _days(names: list[str], chosen: bool, warnings: list[str]) -> list[str]:
+def _sheet_dates(names: list[str], chosen: bool, warnings: list[str]) -> list[str]:
     """A date for each sheet: its name if that is one, and otherwise its place."""
     texts = [name.strip() for name in names]
     if all(map(is_date, texts)) or (not any(map(is_date, texts)) and all(map(is_day, texts))):
@@ -128,13 +129,13 @@ def _days(names: list[str], chosen: bool, warnings: list[str]) -> list[str]:
     if are_weekdays(texts) and len(read_weekdays(texts)) == len(texts):
         return texts
     if not chosen:
-        raise _ask(names, "they have no dates", "a day each")
+        raise _choose_a_sheet(names, "they have no dates", "a day each")
     warnings.append("The sheets have no dates, and were read as days in a row; if not, add a column 'date'.")
     return [str(place) for place in range(1, len(names) + 1)]
 
 
-def _ask(names: list[str], doubt: str, together: str) -> ValueError:
+def _choose_a_sheet(names: list[str], doubt: str, together: str) -> ValueError:
     return ValueError(
         f"the workbook has data on the sheets {listing(names)}; choose one with --sheet, since {doubt}. "
-        f"Give, say, {option('--sheet', names[0])}, or --sheet '*' if they are {together}"
+        f"Give, say, {shell_option('--sheet', names[0])}, or --sheet '*' if they are {together}"
     )

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from jaxqueue._logs.clock import HOUR, is_dated, stamps
-from jaxqueue._logs.column_names import mentions
-from jaxqueue._logs.contents import MOMENTS, kind_of, positions
+from jaxqueue._logs.columns import MOMENTS, kind_of, moment_values
 from jaxqueue._logs.log import DAY, Floats, name_lines
-from jaxqueue._logs.table import SAMPLE, Mask, Table, matches
+from jaxqueue._logs.names import mentions
+from jaxqueue._logs.table import SAMPLE_ROWS, LogTable, Mask, matches
+from jaxqueue._logs.values.clock import HOUR, is_dated, read_clock_times
 
 _ZONE = r"\s*(Z|UTC|[-+]\d\d:?\d\d)?$"
 _MIDNIGHT = rf"(?i)(^|[ T])((00?|24):00(:00(\.0+)?)?|12:00(:00)? ?am|23:59:59(\.9+)?){_ZONE}"
@@ -19,7 +19,9 @@ _NO_NUMBER = r"^(0|-1)([.,]0+)?$"
 _QUEUE = "q|queued?|enqueued?|wait|waiting|hold|cola|fila|espera|attente|warte\\w*|antri\\w*"
 
 
-def without_placeholders(table: Table, columns: Mapping[str, str], used: Mask) -> tuple[Table, list[str]]:
+def without_placeholders(
+    table: LogTable, columns: Mapping[str, str], used: Mask
+) -> tuple[LogTable, list[str]]:
     """The table with no placeholders among its moments, and warnings about those in the rows that are used.
 
     Whoever has no time of joining the queue, and was served, never had to: their arrival is their start.
@@ -50,15 +52,19 @@ def without_placeholders(table: Table, columns: Mapping[str, str], used: Mask) -
             may_be_batch = is_arrival and not queue_entry and (not clock or is_dated(sample, name))
             if is_arrival and clock and len(usual) == 0:  # no wait is known, so any of hours is odd
                 usual, may_be_batch = np.array([3 * HOUR]), True
-            is_placeholder = _stand_out(own, usual, clock, may_be_batch)
+            is_placeholder = _lags_stand_out(own, usual, clock, may_be_batch)
         else:
-            is_placeholder = clock and _out_of_turn(table, name, doubted)
-            warnings += _lone_midnights(table, name, doubted, used) if clock and not is_placeholder else []
+            is_placeholder = clock and _are_out_of_sequence(table, name, doubted)
+            warnings += (
+                _lone_midnight_warnings(table, name, doubted, used) if clock and not is_placeholder else []
+            )
         found = used & (no_year | (doubted & is_placeholder))
 
         # Those who were not served have no start or end to test theirs by.
         unserved = suspects[name] & ~used
-        if is_arrival and not (queue_entry or found.any() or (clock and _out_of_turn(table, name, unserved))):
+        if is_arrival and not (
+            queue_entry or found.any() or (clock and _are_out_of_sequence(table, name, unserved))
+        ):
             unserved &= no_year
         new = text.set(pl.Series(found | unserved), None)
         if may_be_start:
@@ -69,13 +75,13 @@ def without_placeholders(table: Table, columns: Mapping[str, str], used: Mask) -
             shown = text.filter(found).fill_null("nothing")[0]
             where = f"{name!r} holds {shown} in place of a time on {name_lines(table.line[found])}"
             many = found.sum() > max(2, used.sum() / 20)
-            warnings.append(_consequence(where, may_be_start, is_arrival and many))
+            warnings.append(_warning_or_refusal(where, may_be_start, is_arrival and many))
         if found.any() or new.count() < text.count():
             mended = mended.with_column(name, new)
     return mended, warnings
 
 
-def _never_began(table: Table, names: list[str], suspects: Mapping[str, Mask]) -> Mask:
+def _never_began(table: LogTable, names: list[str], suspects: Mapping[str, Mask]) -> Mask:
     """The rows that start and end at 0:00:00, which are left to be counted as not served."""
     rows = suspects[names[-2]] & suspects[names[-1]]
     for name in names[-2:] if rows.any() else ():
@@ -83,7 +89,7 @@ def _never_began(table: Table, names: list[str], suspects: Mapping[str, Mask]) -
     return rows
 
 
-def _consequence(where: str, never_queued: bool, too_many: bool) -> str:
+def _warning_or_refusal(where: str, never_queued: bool, too_many: bool) -> str:
     """The warning for a column with placeholders. Raises ValueError if skipping them would bias the log."""
     if never_queued:
         return f"Column {where}; those were taken to be served at once. If not, name another with --arrival."
@@ -107,15 +113,15 @@ def _has_no_year(text: pl.Series) -> Mask:
     return odd & (text.filter(odd).n_unique() <= 2 and odd.sum() < matches(text, r"\d\D\d.*\d:").sum())
 
 
-def _lags(table: Table, pair: tuple[str, str], rows: Mask, clock: bool) -> Floats:
+def _lags(table: LogTable, pair: tuple[str, str], rows: Mask, clock: bool) -> Floats:
     """The time from one column to the other in some of the rows; on the clock, up to a day."""
     sample = table.sample(rows)
-    earlier, later = (positions(sample, name, clock) for name in pair)
+    earlier, later = (moment_values(sample, name, clock) for name in pair)
     lag = (later - earlier + 60) % DAY - 60 if clock else later - earlier
     return lag[~np.isnan(lag)]
 
 
-def _stand_out(own: Floats, usual: Floats, clock: bool, may_be_batch: bool) -> bool:
+def _lags_stand_out(own: Floats, usual: Floats, clock: bool, may_be_batch: bool) -> bool:
     """Whether the lags of the suspect rows are too unlike the usual ones for their times to be real."""
     if len(own) == 0 or len(usual) == 0:
         return False
@@ -127,23 +133,23 @@ def _stand_out(own: Floats, usual: Floats, clock: bool, may_be_batch: bool) -> b
     return bool(np.median(own) < 0 or ((may_be_batch or len(own) > 2) and np.median(own) > 2 * long))
 
 
-def _out_of_turn(table: Table, name: str, rows: Mask) -> bool:
+def _are_out_of_sequence(table: LogTable, name: str, rows: Mask) -> bool:
     """Whether the rows mostly stand between two that are close in time, and far from midnight."""
-    places, others = np.flatnonzero(rows)[:SAMPLE], np.flatnonzero(~rows)
+    places, others = np.flatnonzero(rows)[:SAMPLE_ROWS], np.flatnonzero(~rows)
     after = np.unique(np.searchsorted(others, places))
     after = after[(after > 0) & (after < len(others))]
     if len(after) == 0:
         return False
-    before, behind = (stamps(table.take(others[at]), name).time for at in (after - 1, after))
+    before, behind = (read_clock_times(table.take(others[at]), name).time for at in (after - 1, after))
     by_day = np.abs(before - DAY / 2) < DAY / 2 - 2 * HOUR
     return bool(np.mean(by_day & (np.abs(behind - before) < 2 * HOUR)) > 0.5)
 
 
-def _lone_midnights(table: Table, name: str, rows: Mask, used: Mask) -> list[str]:
+def _lone_midnight_warnings(table: LogTable, name: str, rows: Mask, used: Mask) -> list[str]:
     """With no other time to compare them with, arrivals at midnight can only be pointed out."""
     if not rows.any() or (used & ~rows).sum() < 10:
         return []
-    time = stamps(table.sample(used & ~rows), name).time
+    time = read_clock_times(table.sample(used & ~rows), name).time
     if (np.abs(time - DAY / 2) > DAY / 2 - 2 * HOUR).any():
         return []
     return [

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxqueue._logs.column_names import SECONDS
 from jaxqueue._logs.log import DAY, Floats, Log, name_lines
+from jaxqueue._logs.units import SECONDS
 
 
-def anomalies(log: Log) -> Iterator[str]:
+def anomaly_warnings(log: Log) -> Iterator[str]:
     unit = f" {log.unit}" if log.unit else ""
     typical = float(np.median(log.service))
     for what, values in (("service", log.service), ("wait", log.wait)):
@@ -37,7 +37,7 @@ def anomalies(log: Log) -> Iterator[str]:
     if log.rows_used >= 10:
         if (far := _arrival_outliers(log.arrival)).any():
             yield f"The arrival is far from all others on {name_lines(log.line[far])}; check its date."
-        if log.wait is not None and (long := _overlong(log.arrival + log.wait, log.service)).any():
+        if log.wait is not None and (long := _overlapped_services(log.arrival + log.wait, log.service)).any():
             yield f"Several services begin during the one on {name_lines(log.line[long])}; check its end."
         if (np.diff(log.arrival) == 0).mean() > 0.5:
             yield "Most arrivals are tied; if their column holds only the hour or the day, change --arrival."
@@ -77,7 +77,7 @@ def _arrival_outliers(arrival: Floats) -> NDArray[np.bool_]:
     return (last > first) & (np.maximum(first - arrival, arrival - last) > 10 * (last - first))
 
 
-def _overlong(start: Floats, service: Floats) -> NDArray[np.bool_]:
+def _overlapped_services(start: Floats, service: Floats) -> NDArray[np.bool_]:
     """In a log of one server, the services that would have had to share it."""
     starts = np.sort(start)
     within = np.searchsorted(starts, start + service) - np.searchsorted(starts, start, side="right")

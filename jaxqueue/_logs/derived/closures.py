@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxqueue._logs.derived.workload import quoted_after
 from jaxqueue._logs.log import DAY, Floats, Lines, Log
-from jaxqueue._logs.workload import quoted_after
 from jaxqueue._model.parameters import real
 
 _PEERS, _FEWEST_PEERS, _CHUNK = 32, 9, 65_536
@@ -28,7 +28,7 @@ def sitting_starts(
         quoted = quoted_after(log.arrival, log.service, servers, log.wait) if quoted is None else quoted
         idle = gaps - quoted[:-1]
         usual = _usual_gaps(gaps, np.zeros(log.rows_used) if log.price is None else log.price)
-        closed = (idle > _QUARTILES * usual) | (log.clock & _overnight(log.arrival))
+        closed = (idle > _QUARTILES * usual) | (log.clock & _spans_the_night(log.arrival))
     return np.append(0, np.flatnonzero(closed) + 1)
 
 
@@ -55,7 +55,7 @@ def _usual_gaps(gaps: Floats, price: Floats) -> Floats:
     return quartiles[np.maximum(rank, np.searchsorted(prices, dearer - 0.01 * np.abs(dearer)))]
 
 
-def _overnight(arrival: Floats) -> NDArray[np.bool_]:
+def _spans_the_night(arrival: Floats) -> NDArray[np.bool_]:
     """The gaps that span the hours in which nobody ever comes, unless chance could have left those empty."""
     hours = np.sort(arrival % DAY)
     long_gaps = np.diff(hours, append=hours[0] + DAY)

@@ -1,0 +1,266 @@
+"""Arrivals, waits and services in one unit, from whichever columns the log has."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxqueue._logs.columns import FLAGS, MOMENTS, kind_of
+from jaxqueue._logs.customers.selection import RowFilter
+from jaxqueue._logs.log import DAY, Floats, name_lines
+from jaxqueue._logs.table import LogTable, Mask
+from jaxqueue._logs.units import SECONDS
+from jaxqueue._logs.values.clock import ClockTimes, dates_in, read_clock_times
+from jaxqueue._logs.values.quantities import Durations, read_durations
+from jaxqueue._logs.values.timeline import place_on_timeline
+
+
+@dataclass
+class TimeColumns:
+    """The values of each role in `unit`, NaN where a row has none, and how each column was read."""
+
+    values: dict[str, Floats]
+    clock: bool
+    unit: str | None
+    formats: dict[str, str]
+    warnings: list[str] = field(default_factory=list)
+    weekday: int | None = None  # of the day from whose midnight clock times count
+
+    def span(self) -> Floats | None:
+        """The end of each service minus its start, if the log tells both."""
+        v = self.values
+        if "end" in v and "start" in v:
+            return v["end"] - v["start"]
+        return v["end"] - v["arrival"] - v["wait"] if "end" in v and "wait" in v else None
+
+
+def read_times(
+    row_filter: RowFilter, columns: Mapping[str, str], unit: str | None, date_order: str | None
+) -> TimeColumns:
+    table = row_filter.table
+    moments = {role: columns[role] for role in MOMENTS if role in columns}
+    spans = {role: read_durations(table, columns[role]) for role in ("wait", "duration") if role in columns}
+    sample = table.sample()
+    kinds = {name: kind_of(sample, name) for name in moments.values()}
+    if kinds[columns["arrival"]] == "date":
+        raise ValueError(
+            f"column {columns['arrival']!r} holds dates with no time of day; "
+            "give it as --date, and the column of times as --arrival"
+        )
+    if len({kind == "clock" for kind in kinds.values()}) > 1:
+        found = ", ".join(f"{name!r} ({kind})" for name, kind in kinds.items())
+        raise ValueError(
+            f"arrival, start and end must be all clock times or all numbers, unlike {found}; "
+            "check --arrival, --start and --end, and give a length of time as --duration or --wait"
+        )
+    if kinds[columns["arrival"]] == "clock":
+        parts = {role: read_clock_times(table, name) for role, name in moments.items()}
+        row_filter.skip("not served", _never_began(parts, spans))
+        times = _from_clock_times(table, parts, columns, date_order)
+        if "date" in times.formats:
+            day = np.where(np.isnan(parts["arrival"].time), 0, times.values["arrival"])
+            row_filter.skip_unread(columns["date"], day, "check --date and --date-order")
+    else:
+        plain = {role: read_durations(table, name) for role, name in moments.items()}
+        times = _from_plain_numbers(table, plain, spans, columns, unit, date_order)
+    for role, column in spans.items():
+        own = column.unit or _infer_duration_unit(times, role, column, columns[role], unit)
+        times.values[role] = _converted(column.values, own, times.unit)
+        form = {"minutes": "mm:ss", "hours": "h:mm"}.get(own or "") if column.sexagesimal else own
+        times.formats[role] = form or "numbers"
+    return times
+
+
+def _never_began(moments: Mapping[str, ClockTimes], spans: Mapping[str, Durations]) -> np.ndarray:
+    """The rows whose service starts and ends at 0:00:00, as call centres write for no service."""
+    zeros = [moments[r].time == 0 for r in ("start", "end") if r in moments and moments[r].date is None]
+    if zeros and "duration" in spans:
+        zeros.append(~(spans["duration"].values > 0))
+    return np.all(zeros, axis=0) if len(zeros) > 1 else np.zeros(len(moments["arrival"].time), bool)
+
+
+def _from_clock_times(
+    table: LogTable, moments: Mapping[str, ClockTimes], columns: Mapping[str, str], date_order: str | None
+) -> TimeColumns:
+    dated, formats = dict(moments), {}
+    for role, moment in moments.items():
+        formats[role] = "time of day" if moment.date is None else "date and time"
+        date_role = "date" if role == "arrival" else f"{role} date"
+        if moment.date is None and date_role in columns:
+            dated[role] = replace(moment, date=dates_in(table, columns[date_role]))
+            formats[date_role] = "date"
+    values, calendar, warnings = place_on_timeline(table, dated, date_order)
+    if order := calendar.order:
+        formats = {role: f"{form}, {order}" if "date" in form else form for role, form in formats.items()}
+    return TimeColumns(values, True, "seconds", formats, warnings, calendar.weekday)
+
+
+def _from_plain_numbers(
+    table: LogTable,
+    moments: Mapping[str, Durations],
+    spans: Mapping[str, Durations],
+    columns: Mapping[str, str],
+    unit: str | None,
+    date_order: str | None,
+) -> TimeColumns:
+    """Times stay in the unit of the arrivals. Either no column states a unit, or each needs one."""
+    arrival = moments["arrival"]
+    stated = [role for role, column in {**moments, **spans}.items() if column.unit or column.sexagesimal]
+    restarts = "date" in columns and _restarts_daily(table, columns["date"], arrival.values)
+    common = arrival.unit or unit
+    if common is None and (stated or restarts):
+        common = _epoch_unit(arrival.values)
+        if common is None:
+            other = columns[stated[0] if stated else "date"]
+            raise ValueError(
+                f"column {columns['arrival']!r} holds plain numbers, whose unit is needed to use them with "
+                f"{other!r}; give it with --unit seconds, minutes or hours"
+            )
+    units = {role: column.unit or unit or common for role, column in moments.items()}
+    if restarts:
+        parts = {r: ClockTimes(_converted(c.values, units[r], "seconds")) for r, c in moments.items()}
+        times = _from_clock_times(table, parts, columns, date_order)
+    else:
+        times = TimeColumns(
+            {r: _converted(c.values, units[r], common) for r, c in moments.items()}, False, common, {}
+        )
+    times.formats |= {role: own or "numbers" for role, own in units.items()}
+    return times
+
+
+def _restarts_daily(table: LogTable, date: str, arrival: Floats) -> bool:
+    """Whether the numbers of different days overlap, so that they count from each day's start."""
+    order = np.argsort(arrival)[: np.count_nonzero(~np.isnan(arrival))]
+    days = dates_in(table, date).gather(order).drop_nulls()
+    return len(days.rle()) > days.n_unique()
+
+
+def _epoch_unit(values: Floats) -> str | None:
+    """The unit in which numbers are Unix times of this century."""
+    values = values[~np.isnan(values)]
+    for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
+        if len(values) and 11_000 * DAY < np.median(values) * SECONDS[unit] < 47_000 * DAY:
+            return unit
+    return None
+
+
+def _infer_duration_unit(
+    times: TimeColumns, role: str, column: Durations, name: str, unit: str | None
+) -> str | None:
+    """The unit of a wait or a duration that states none."""
+    if times.unit is None or np.isnan(column.values).all():  # a unit would not make it readable
+        return None
+    units = ["minutes", "hours"] if column.sexagesimal else list(SECONDS)
+    if unit in units:
+        return unit
+    span = times.span()
+    if role == "wait":
+        span = times.values["start"] - times.values["arrival"] if "start" in times.values else None
+    if span is not None and (both := (span > 0) & (column.values > 0)).any():
+        ratio = np.median(np.log(span[both] * SECONDS[times.unit]) - np.log(column.values[both]))
+        return min(units, key=lambda candidate: abs(ratio - np.log(SECONDS[candidate])))
+    if not column.sexagesimal:
+        raise ValueError(f"column {name!r} states no unit; give it with --unit seconds, minutes or hours")
+    if times.clock and (times.values["arrival"] % 60 > 0).any():
+        times.warnings.append(
+            f"Column {name!r} was read as mm:ss, since the arrivals are timed to the second; "
+            "if it is h:mm, give --unit hours."
+        )
+        return "minutes"
+    raise ValueError(f"column {name!r} may be mm:ss or h:mm; say which with --unit minutes or --unit hours")
+
+
+def _converted(values: Floats, unit: str | None, target: str | None) -> Floats:
+    if unit is None or target is None or unit == target:
+        return values
+    return values * SECONDS[unit] / SECONDS[target]
+
+
+def service_and_wait(
+    row_filter: RowFilter, times: TimeColumns, columns: Mapping[str, str], given: Collection[str]
+) -> tuple[Floats, Floats | None]:
+    """Derive what the log leaves implicit, and skip the rows that lack what that takes."""
+    v, span = times.values, times.span()
+    service = v.get("duration")
+    sources = ["duration"]
+    if span is not None and (service is None or not _trust_duration(row_filter, times, span, columns, given)):
+        service, sources = span, ["end"]
+        times.formats.pop("duration", None)
+    assert service is not None
+    wait = None
+    if "wait" in v:
+        wait, sources = v["wait"], ["wait", *sources]
+    elif "start" in v:
+        wait, sources = v["start"] - v["arrival"], ["start", *sources]
+    elif "end" in v:
+        wait, sources = _implied_wait(times, row_filter.used), [*sources, "end"]
+        if len(wait) > 1 and not np.nan_to_num(wait).any():
+            times.warnings.append(
+                f"Column {columns['duration']!r} is always the end minus the arrival, but for rounding: "
+                "either nobody waited, or it includes the wait and overstates the service."
+            )
+    for role in ("arrival", *sources):
+        row_filter.skip_unread(columns[role], v[role], f"name another column with {FLAGS[role]}")
+    row_filter.skip("the service ends before it starts", service < 0)
+    return service, wait
+
+
+def _implied_wait(times: TimeColumns, used: Mask) -> Floats:
+    """The part of each stay that was not service, without what is only the rounding of the columns."""
+    arrival, end, service = (times.values[role] for role in ("arrival", "end", "duration"))
+    wait = end - arrival - service
+    wait[np.abs(wait) <= 1e-14 * np.abs(end) + 1e-6 * np.abs(service)] = 0
+    known = used & ~np.isnan(wait)
+    if not known.any():
+        return wait
+    ticks = [_resolution(values[known], times) for values in (arrival, end)]
+    rounding = _resolution(service[known], times)
+    small = np.abs(wait) < (max(ticks) + rounding) * (1 - 1e-9)
+    errors = wait[known & small]
+    # Rounding errs both ways, or is so coarse that it is seldom right; and its mean is within half a step.
+    bias = (rounding + np.ptp(ticks)) / 2 + 2 * max(*ticks, rounding) / np.sqrt(known.sum())
+    nobody_waited = (
+        len(errors) >= 0.95 * known.sum()
+        and ((errors < 0).any() or (len(errors) >= 5 and np.mean(errors == 0) < 0.3))
+        and abs(errors.mean()) <= bias
+    )
+    # Otherwise all the small waits go or only the negative ones, whichever moves the mean less.
+    balanced = errors.sum() < -errors[errors < 0].sum()
+    return np.where(small & (nobody_waited | balanced | (wait < 0)), 0.0, wait)
+
+
+def _trust_duration(
+    row_filter: RowFilter,
+    times: TimeColumns,
+    span: Floats,
+    columns: Mapping[str, str],
+    given: Collection[str],
+) -> bool:
+    """Compare the duration with the end minus the start, and prefer it unless it is coarser."""
+    duration, name = times.values["duration"], columns["duration"]
+    both = row_filter.used & ~np.isnan(duration) & ~np.isnan(span)
+    if not both.any():
+        return "duration" in given or bool(np.isnan(span).all())
+    rounding, tick = _resolution(duration[both], times), _resolution(span[both], times)
+    slack = 1.01 * max(rounding, tick) + 1e-3 * np.abs(span) + 1e-12 * np.abs(times.values["end"])
+    differ = both & (np.abs(duration - span) > slack)
+    if differ.any():
+        where = (
+            f"{name!r} disagrees with the end minus the start on {name_lines(row_filter.table.line[differ])}"
+        )
+        if 2 * differ.sum() > both.sum() and "duration" not in given:
+            raise ValueError(f"column {where}; say which is the service time with --duration or with --end")
+    trusted = "duration" in given or rounding <= tick
+    if differ.any():
+        times.warnings.append(f"Column {where}; {'it' if trusted else 'the latter'} was used.")
+    return trusted
+
+
+def _resolution(values: Floats, times: TimeColumns) -> float:
+    """The largest usual step to which all the values are rounded."""
+    steps: tuple[float, ...] = (1, 0.1, 0.01, 0.001, 0.0001)
+    if times.unit == "seconds":
+        steps = (60, 6, 1, 0.6, 0.1, 0.01, 0.001)
+        if len(values) >= 10 and len(np.unique(values[:1000])) >= 5:  # enough to rule out chance
+            steps = (3600, 1800, 900, 600, 360, 300, 60, 36, 6, 3.6, 1, 0.6, 0.36, 0.1, 0.036, 0.01, 0.001)
+    return next((s for s in steps if np.abs(values / s - np.round(values / s)).max() < 1e-4), 0.0)

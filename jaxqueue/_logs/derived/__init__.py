@@ -1,0 +1,1 @@
+"""What follows from a finished `Log`. These modules use NumPy alone, and do not import Polars."""
