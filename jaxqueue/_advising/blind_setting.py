@@ -13,7 +13,9 @@ from jaxqueue._fitting.places import in_use
 from jaxqueue._fitting.posted_prices import posted_prices
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.methods import make_learner
-from jaxqueue._logs.log import DAY, Log
+from jaxqueue._logs.derived.closures import SHORTEST_NIGHT, daily_lull
+from jaxqueue._logs.log import Log
+from jaxqueue._logs.units import EVERYDAY_UNITS, day_in
 from jaxqueue._model.parameters import price_bounds
 
 
@@ -82,15 +84,13 @@ def _evident_day(log: Log) -> float | None:
         turns = np.exp(2j * np.pi * log.arrival / day)
         return max(abs(np.sum(turns**harmonic)) ** 2 for harmonic in (1, 2, 3)) / log.rows_used
 
-    days = [day for day in (24.0, 1440.0, DAY, 1.0) if 1 < np.ptp(log.arrival) / day < log.rows_used / 2]
+    days = [day for day in map(day_in, EVERYDAY_UNITS) if 1 < np.ptp(log.arrival) / day < log.rows_used / 2]
     return next((day for day in sorted(days, key=strength, reverse=True) if strength(day) > 12), None)
 
 
 def _quiet_time(arrivals: np.ndarray, day: float) -> float:
     """Midnight; but if business goes on past it, the whole hour amid the longest time that is always shut."""
-    phases = np.sort(arrivals % day)
-    gaps = np.diff(phases, append=phases[0] + day)
-    longest = int(np.argmax(gaps))
-    if longest == gaps.size - 1 or gaps[longest] < day / 8:
+    lull = daily_lull(arrivals, day)
+    if lull.spans_midnight or lull.length < SHORTEST_NIGHT * day:
         return 0.0
-    return float(np.round((phases[longest] + gaps[longest] / 2) / day * 24) * day / 24)
+    return float(np.round(lull.middle / day * 24) * day / 24)

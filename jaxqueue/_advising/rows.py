@@ -5,20 +5,12 @@ import dataclasses
 import numpy as np
 
 from jaxqueue._advising.feeding import Rows
-from jaxqueue._logs.derived.closures import sitting_starts
-from jaxqueue._logs.log import DAY, Log, name_lines
+from jaxqueue._logs.derived.closures import are_closed_cycles, may_be_over, sitting_starts
+from jaxqueue._logs.log import Log, name_lines
+from jaxqueue._logs.units import DAY, SECONDS, unit_of_cycle
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, knots
 
-_UNITS = {
-    1: DAY,
-    7: DAY,
-    24: 3600.0,
-    168: 3600.0,
-    1440: 60.0,
-    10_080: 60.0,
-}  # in seconds, by the cycle's length
-_TOO_MANY = 10  # customers expected, at which a time with none was not by chance
 _MOST_CYCLES = 10**6
 
 
@@ -57,20 +49,23 @@ def sitting_rows(
     return (
         Rows(np.diff(log.arrival, prepend=origin), log.service, prices, opens),
         origin,
-        [closed] * (closures > 0),
+        [closed] if closures else [],
     )
 
 
 def in_cycle_units(log: Log, cycle: float) -> Log:
-    """Clock times in the unit in which a day or a week has this length; and a week's from Monday."""
+    """Returns a log of clock times in the unit that a scenario's cycle implies, such as hours for 24.
+
+    If the cycle is a week, the times count from Monday. A log of plain numbers is returned as it is.
+    """
     if not log.clock:
         return log
-    unit = _UNITS.get(int(cycle), 1.0) if cycle.is_integer() else 1.0
-    offset = DAY * (log.weekday or 0) if cycle * unit == 7 * DAY else 0.0
-    wait = None if log.wait is None else log.wait / unit
-    name = {DAY: "days", 3600: "hours", 60: "minutes", 1: "seconds"}[unit]
+    unit = unit_of_cycle(cycle) or "seconds"
+    seconds = SECONDS[unit]
+    offset = DAY * (log.weekday or 0) if cycle * seconds == 7 * DAY else 0.0
+    wait = None if log.wait is None else log.wait / seconds
     return dataclasses.replace(
-        log, arrival=(log.arrival + offset) / unit, service=log.service / unit, wait=wait, unit=name
+        log, arrival=(log.arrival + offset) / seconds, service=log.service / seconds, wait=wait, unit=unit
     )
 
 
@@ -84,12 +79,12 @@ def cycle_rows(
     zero = 0.0 if origin is None else float(real("origin", origin))
     number, phase = np.divmod(log.arrival - zero, cycle)
     used, index, counts = np.unique(number, return_inverse=True, return_counts=True)
-    is_shut = (np.diff(used) > 1) & (np.minimum(counts[1:], counts[:-1]) >= _TOO_MANY)
+    is_shut = are_closed_cycles(used, counts)
     number = np.append(0, np.cumsum(np.where(is_shut, 1, np.diff(used))))[index]
     if number[-1] > _MOST_CYCLES:
         raise ValueError(f"The log spans {number[-1]:.3g} cycles of {cycle:g}. Are their units the same?")
     later = np.sum((phase > phase[-1]) & (number < number[-1])) / max(number[-1], 1)
-    ends = cycle * np.arange(1, number[-1] + 1 + (later < _TOO_MANY * 0.7))
+    ends = cycle * np.arange(1, number[-1] + 1 + may_be_over(later))
     places = np.searchsorted(number, np.arange(1, ends.size + 1))
     times = np.insert(number * cycle + phase, places, ends)
     service, price, opens = (np.insert(x, places, 0) for x in (log.service, prices, np.ones(log.rows_used)))
@@ -98,5 +93,5 @@ def cycle_rows(
     return (
         Rows(np.diff(times, prepend=0), service, price, opens == 0),
         zero + used[0] * cycle,
-        [remark] * (shut > 0),
+        [remark] if shut else [],
     )

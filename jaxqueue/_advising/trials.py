@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxqueue._logs.log import Floats
+from jaxqueue._logs.rounding import coarsest_step
 from jaxqueue._model.timetable import Periods
 
 _STUCK = 0.1  # of the log at its latest price, from which on rounding must not swallow a trial
@@ -20,11 +21,8 @@ def past_rounding(trial: float, prices: Floats, bounds: tuple[float, float]) -> 
     if latest <= 0 or np.any(prices[-1 - int(_STUCK * prices.size) :] != latest):
         return trial
     steps = np.outer(10.0 ** (np.floor(np.log10(latest)) - np.arange(3)), [1, 0.5]).ravel()
-    multiples = np.unique(prices)[:, None] / steps
-    fitting = steps[
-        np.all(np.isclose(multiples, multiples.round(), rtol=1e-9), axis=0) & (steps <= latest / 2)
-    ]
-    if not fitting.size or abs(trial - latest) > 0.55 * fitting[0]:
+    step = coarsest_step(np.unique(prices), steps[steps <= latest / 2], tolerance=1e-8)
+    if not step or abs(trial - latest) > 0.55 * step:
         return trial
-    step = np.copysign(fitting[0], trial - latest)
+    step = np.copysign(step, trial - latest)
     return next((float(x) for x in (latest + step, latest - step) if bounds[0] <= x <= bounds[1]), trial)

@@ -8,7 +8,7 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options, reading
 from jaxqueue._cli.report import Report, listing
-from jaxqueue._logs.units import Units, number
+from jaxqueue._logs.units import PrintedUnits, number
 from jaxqueue._result import fields, show
 
 
@@ -80,7 +80,7 @@ def _trial(advice: jq.Advice) -> list[str]:
 
 def _step(advice: jq.Advice) -> list[str]:
     log = advice._context  # in the scenario's unit
-    units, slope = Units.suiting(log.unit, float(log.service.mean())), show(advice.gradient)
+    units, slope = PrintedUnits.suiting(log.unit, float(log.service.mean())), show(advice.gradient)
     if log.unit and (found := advice.gradient):
         scaled = (None if x is None else x * units.of_rate.length for x in (found.value, found.stderr))
         slope = f"{jq.Estimate(*scaled)} {units.of_rate.per}"

@@ -12,16 +12,18 @@ from jaxqueue._fitting.demand_model import RATE
 from jaxqueue._fitting.gaps import Gaps, Recorded
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.maximum_likelihood import local_maximum
-from jaxqueue._fitting.rounding import resolution, step_of
 from jaxqueue._fitting.starting_points import starting_points
 from jaxqueue._logs.log import Log
-from jaxqueue._logs.units import Units, number
+from jaxqueue._logs.rounding import arrival_step, lattice_step
+from jaxqueue._logs.units import PrintedUnits, number
 
 _MOST_UNPROVOKED = 0.05  # of those who gave up, the share who may seem to have left a free server
 _MOST_ERRORS = 3.0
 
 
-def with_abandonment(served: DemandEstimate, log: Log, units: Units) -> tuple[DemandEstimate, list[str]]:
+def with_abandonment(
+    served: DemandEstimate, log: Log, units: PrintedUnits
+) -> tuple[DemandEstimate, list[str]]:
     """The fit to the served and those who gave up; or else the fit to the `served`, with the reason."""
     assert log.abandoned is not None
     model, gaps = served.model, _all_gaps(served.gaps, log)
@@ -68,7 +70,7 @@ def _all_gaps(gaps: Gaps, log: Log) -> Gaps:
     host += (arrival == log.arrival[host + 1]) & (gaps.wait[host] == 0) & (host + 1 < len(gaps.length))
     around = gaps.take(host)
     offered = np.maximum(around.quoted - (arrival - around.start), 0)
-    recorded, patience = _patience(waited, offered, max(resolution(log), step_of(waited[waited > 0])))
+    recorded, patience = _patience(waited, offered, max(arrival_step(log), lattice_step(waited[waited > 0])))
     own = np.nan if log.abandoned.price is None else log.abandoned.price[inside]
     kept = patience[:, 0] < patience[:, 1]
 

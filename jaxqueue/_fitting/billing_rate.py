@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxqueue._fitting.rounding import step_of
 from jaxqueue._logs.log import Floats, Log
+from jaxqueue._logs.rounding import coarsest_step, lattice_step
 from jaxqueue._logs.units import SECONDS
 
 _INCREMENTS = (60, 300, 360, 600, 900, 1800, 3600)  # in seconds; a bill may count each that has begun
@@ -13,8 +13,8 @@ _SHORTEST_SPELL, _LEAST_EXPLAINED, _TRIAL_ROWS = 4, 0.93, 5000
 def billing_rates(log: Log) -> Floats | None:
     """For each customer the rate in force, if rates that rule for spells explain nearly all the bills."""
     assert log.price is not None
-    blur = max(step_of(log.service), 1e-9 * float(log.service.mean()))
-    cent = next((step for step in 10.0 ** -np.arange(7) if _are_multiples(log.price, step)), 0.0)
+    blur = max(lattice_step(log.service), 1e-9 * float(log.service.mean()))
+    cent = coarsest_step(log.price, 10.0 ** -np.arange(7))
     for increment in (0.0, *(x / SECONDS[log.unit] for x in _INCREMENTS if log.unit in SECONDS)):
         times = log.service + np.array([[blur], [0], [-blur]])
         times = np.ceil(times / increment - 1e-9) * increment if increment else times
@@ -24,10 +24,6 @@ def billing_rates(log: Log) -> Floats | None:
         if _spells(low[:_TRIAL_ROWS], high[:_TRIAL_ROWS]) and (spells := _spells(low, high)):
             return _rates(log, spells, times[1], low, high)
     return None
-
-
-def _are_multiples(values: Floats, step: float) -> bool:
-    return bool(np.abs(values / step - np.round(values / step)).max() < 1e-4)
 
 
 def _spells(low: Floats, high: Floats) -> list[slice]:

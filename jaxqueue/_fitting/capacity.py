@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqueue._fitting.places import filled_places, in_use
-from jaxqueue._fitting.rounding import resolution, step_of
 from jaxqueue._fitting.unrecorded_waits import shows_one_server
 from jaxqueue._logs.derived.workload import quoted_after, waits_from
 from jaxqueue._logs.log import Floats, Log
+from jaxqueue._logs.rounding import arrival_step, lattice_step
 from jaxqueue._model.parameters import whole
 from jaxqueue._model.queue import MOST_SERVERS
 
@@ -32,7 +32,7 @@ def capacity_of(log: Log, given: int | None, closed_after: float | None) -> Capa
     if filled and servers in (None, filled) and (waits is None or filled <= _from_waits(log, waits)):
         delay = 0.0 if log.wait is None else float(np.median(log.wait))
         source = source if servers else "inferred from the most in use at once"
-        return Capacity(filled, source, False, delay if delay > resolution(log) else 0.0)
+        return Capacity(filled, source, False, delay if delay > arrival_step(log) else 0.0)
     if waits is not None:
         source = source if servers else "inferred from the recorded waits"
         servers = servers or _from_waits(log, waits)
@@ -75,7 +75,7 @@ def waits_of(log: Log, capacity: Capacity, quoted: Floats) -> Floats | None:
 
 
 def _someone_waited(log: Log, wait: Floats) -> bool:
-    return bool(wait.max() > 1.01 * max(resolution(log), step_of(log.service)))
+    return bool(wait.max() > 1.01 * max(arrival_step(log), lattice_step(log.service)))
 
 
 def _in_order_of_start(log: Log, wait: Floats, servers: int) -> tuple[Floats, Floats, Floats]:
@@ -89,11 +89,11 @@ def _changeover(log: Log, wait: Floats, servers: int) -> float:
     """The mean time from one service's end to the start of the next, for those who were waiting."""
     arrival, start, free = _in_order_of_start(log, wait, servers)
     pauses = np.sort((start - free)[arrival < free])
-    if len(pauses) < 10 or np.median(pauses) <= max(resolution(log) / 2, 0.002 * log.service.mean()):
+    if len(pauses) < 10 or np.median(pauses) <= max(arrival_step(log) / 2, 0.002 * log.service.mean()):
         return 0.0
     # Breaks, and times that were noted late, are far out on either side.
     low, middle, high = np.quantile(pauses, [0.25, 0.5, 0.75])
-    return float(max(pauses[np.abs(pauses - middle) <= 4 * (high - low) + resolution(log)].mean(), 0))
+    return float(max(pauses[np.abs(pauses - middle) <= 4 * (high - low) + arrival_step(log)].mean(), 0))
 
 
 def _from_waits(log: Log, wait: Floats) -> int:
@@ -111,7 +111,7 @@ def _from_waits(log: Log, wait: Floats) -> int:
 def _in_service(log: Log, wait: Floats) -> np.ndarray:
     """How many were in service just after each start."""
     starts = log.arrival + wait
-    just_after = starts + resolution(log) / 2
+    just_after = starts + arrival_step(log) / 2
     ends = starts + log.service
     return np.searchsorted(np.sort(starts), just_after) - np.searchsorted(np.sort(ends), just_after)
 
@@ -121,7 +121,7 @@ def overtaking(log: Log) -> np.ndarray:
     if log.wait is None:
         return np.zeros(log.rows_used, bool)
     starts = log.arrival + log.wait
-    slack = max(1.5 * resolution(log), 1.5 * step_of(log.wait), 0.02 * float(log.service.mean()))
+    slack = max(1.5 * arrival_step(log), 1.5 * lattice_step(log.wait), 0.02 * float(log.service.mean()))
     return starts < np.maximum.accumulate(starts) - slack
 
 

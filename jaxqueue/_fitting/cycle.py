@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._logs.log import DAY, Floats, Log
-from jaxqueue._logs.units import SECONDS, number
+from jaxqueue._logs.log import Floats, Log
+from jaxqueue._logs.units import DAY, SECONDS, day_in, number, unit_of_cycle
 from jaxqueue._model.parameters import suggest
 from jaxqueue._model.timetable import MOST_STARTS
 
@@ -79,7 +79,7 @@ def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] |
         if entries:
             raise ValueError("--cycle none has no periods. Leave out one of --cycle and --periods.")
         return None
-    day = DAY / SECONDS[log.unit] if log.unit in SECONDS else DAY if log.clock else None
+    day = day_in(log.unit) if log.unit in SECONDS else DAY if log.clock else None
     if name is None and not entries:
         if not log.clock or day is None:
             return None
@@ -95,11 +95,11 @@ def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] |
         length = day * (7 if name == "week" else 1)
     else:
         length = _length(name, log)
-    # In no stated unit, these lengths are a day in hours, minutes or seconds.
-    for usual in [day] if day else [24.0, 1440.0, DAY]:
-        if length in (usual, 7 * usual):
-            found = Cycle(usual, round(length / usual), weekday=log.weekday, is_given=True)
-            break
+    # The length may show the unit that the log does not state. A length of 1 or 7 is too common to do so.
+    if day is None and (unit := unit_of_cycle(length)) and unit != "days":
+        day = day_in(unit)
+    if day and length in (day, 7 * day):
+        found = Cycle(day, round(length / day), weekday=log.weekday, is_given=True)
     else:
         found = Cycle(length, has_clock=False, is_given=True)
     return dataclasses.replace(found, starts=_starts(entries, found)) if entries else found

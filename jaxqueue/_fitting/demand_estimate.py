@@ -12,6 +12,7 @@ from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.information import Uncertainty, uncertainty_at
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.maximum_likelihood import LocalMaximum, local_maximum, maximise
+from jaxqueue._logs.derived.closures import most_expected_while_open
 from jaxqueue._logs.log import Floats
 
 _MOST_REFITS = 6
@@ -98,7 +99,9 @@ def fit_demand(model: Model, gaps: Gaps, starts: list[Floats], *, drop_long_gaps
     long_gaps = np.zeros(len(gaps.length), bool)
     for _ in range(_MOST_REFITS * drop_long_gaps):
         lengths = rescaled(model.form, maximum.point, gaps)
-        found = gaps.is_plain & (lengths > np.log(len(lengths)) + (3 if long_gaps.any() else 6))
+        # Once the log has shown one such gap, less evidence is asked of the next.
+        limit = most_expected_while_open(len(lengths), margin=3 if long_gaps.any() else 6)
+        found = gaps.is_plain & (lengths > limit)
         if not found.any() or (long_gaps | found).mean() > 0.1:
             break
         long_gaps |= found

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.units import SECONDS_IN
+from jaxqueue._logs.units import SECONDS_BY_SINGULAR
 from jaxqueue._model.formula import Formula, parse
 from jaxqueue._model.joining import FAMILIES, FormulaJoining, Joining
 from jaxqueue._model.parameters import one_of, real, suggest
@@ -16,7 +16,7 @@ from jaxqueue._model.parameters import one_of, real, suggest
 MOST_PARAMETERS = 12
 RATE = "arrival_rate"
 _WITH_NO_WAITING_ROOM = {"exponential": "exp(-theta1*p) * (v <= 0)", "power": "(v <= 0) / (1 + theta1*p^2)"}
-_PER_TIME = re.compile(rf"\s*(\d+\.?\d*|\.\d+)\s*/\s*({'|'.join(SECONDS_IN)})s?(\^2)?\s*")
+_PER_TIME = re.compile(rf"\s*(\d+\.?\d*|\.\d+)\s*/\s*({'|'.join(SECONDS_BY_SINGULAR)})s?(\^2)?\s*")
 
 Values = Mapping[str, float | str] | None
 
@@ -170,4 +170,4 @@ def _per_time(what: str, text: str, seconds: float | None) -> float:
         raise ValueError(
             f"{what} has a unit, and the log's times state none. Give --unit, or a plain number."
         )
-    return float(found[1]) * (seconds / SECONDS_IN[found[2]]) ** (2 if found[3] else 1)
+    return float(found[1]) * (seconds / SECONDS_BY_SINGULAR[found[2]]) ** (2 if found[3] else 1)

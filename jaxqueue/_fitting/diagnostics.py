@@ -15,17 +15,17 @@ from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.likelihood import rescaled
 from jaxqueue._fitting.places import MOST_OVERFLOW, in_use
 from jaxqueue._fitting.price_schedule import determines
-from jaxqueue._fitting.rounding import resolution
 from jaxqueue._logs.derived.workload import waits_from
-from jaxqueue._logs.log import DAY, Floats, Log, name_lines
-from jaxqueue._logs.units import SECONDS, Units
+from jaxqueue._logs.log import Floats, Log, name_lines
+from jaxqueue._logs.rounding import arrival_step
+from jaxqueue._logs.units import DAY, HOUR, PrintedUnits, seconds_in
 
 _LEVEL = 1e-3
 _LEAST_GROUP = 15
 _RUSH = "Rushes bring many arrivals and long waits together, so the fit understates balking and its errors."
 
 
-def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: Units) -> Iterator[str]:
+def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: PrintedUnits) -> Iterator[str]:
     """Warnings if the log does not fit first come first served with this many servers."""
     if (servers := capacity.servers) is None:
         return
@@ -44,7 +44,7 @@ def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: Units) -
     if log.wait is None:
         return
     rebuilt, turn = waits_from(log.arrival, quoted), log.service.mean() / servers
-    missed = np.abs(rebuilt - log.wait) > 0.1 * log.wait + max(0.25 * turn, 2 * resolution(log))
+    missed = np.abs(rebuilt - log.wait) > 0.1 * log.wait + max(0.25 * turn, 2 * arrival_step(log))
     if (
         missed.sum() > max(0.05 * log.rows_used, 3 * servers)
         and abs(np.mean(rebuilt - log.wait)) > 0.15 * turn
@@ -72,12 +72,12 @@ def demand_warnings(log: Log, demand: DemandEstimate, cycle: Cycle | None) -> It
     lengths = rescaled(demand.model.form, demand.point, gaps)
     if (count := len(lengths)) < 2 * _LEAST_GROUP or not lengths.any():
         return
-    rounding = resolution(log) * np.mean(lengths[gaps.length > 0] / gaps.length[gaps.length > 0])
+    rounding = arrival_step(log) * np.mean(lengths[gaps.length > 0] / gaps.length[gaps.length > 0])
     lengths = lengths / lengths.mean()
     order, variation = np.arange(count), functools.partial(_variation, lengths, counted)
 
-    seconds = SECONDS.get(log.unit or "", 0)
-    hours, ends = (x * seconds % DAY // 3600 for x in (gaps.start, gaps.start + gaps.length))
+    seconds = seconds_in(log.unit) or 0
+    hours, ends = (x * seconds % DAY // HOUR for x in (gaps.start, gaps.start + gaps.length))
     chosen = cycle is not None and cycle.starts is None and cycle.has_clock  # so the hours were searched
     if log.clock and not chosen and np.ptp(log.arrival) > DAY and determines(ends.astype(int), gaps.price):
         yield (

@@ -28,7 +28,7 @@ from jaxqueue._fitting.service_family import fit_service, summary_of
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.units import SECONDS, Units
+from jaxqueue._logs.units import PrintedUnits, seconds_in
 from jaxqueue._model.parameters import price_bounds, whole
 
 _SEEN_ONCE = (
@@ -78,7 +78,7 @@ def fit(
     with jax.enable_x64(), np.errstate(all="ignore"):
         prices = posted_prices(log, price, posted)
         log, is_priced = prices.log, prices.log.price is not None
-        model = model_of(joining, fix, guess, is_priced or bool(prices.bill), SECONDS.get(log.unit or ""))
+        model = model_of(joining, fix, guess, is_priced or bool(prices.bill), seconds_in(log.unit))
         capacity = capacity_of(log, servers, closed_after)
         form = dataclasses.replace(model.form, has_waiting_room=bool(capacity.waiting_room))
         model = dataclasses.replace(model if is_priced else model.without_prices(), form=form)
@@ -117,7 +117,7 @@ def _describe(
     waits, busy_times = summary_of(waits_of(log, capacity, quoted)), log.service + capacity.changeover
     service = fit_service(busy_times) if log.service.any() else None
     mean_service = float(log.service.mean())
-    units = Units.suiting(log.unit, mean_service, price_is_rate=prices.is_rate)
+    units = PrintedUnits.suiting(log.unit, mean_service, price_is_rate=prices.is_rate)
     result = Fit(
         rows_used=log.rows_used,
         rows_skipped=log.rows_skipped,

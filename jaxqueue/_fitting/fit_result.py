@@ -9,7 +9,7 @@ from jaxqueue._fitting.cycle import Cycle
 from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._logs.log import Floats, Log
-from jaxqueue._logs.units import Units
+from jaxqueue._logs.units import PrintedUnits
 from jaxqueue._model.queue import Queue
 from jaxqueue._result import Result, Row, fields
 from jaxqueue._scenario.scenario import Scenario
@@ -50,7 +50,7 @@ class FitData(NamedTuple):
     """The log and the fitted model, kept for pricing, printing and plotting."""
 
     log: Log
-    units: Units
+    units: PrintedUnits
     busy_times: Floats
     """For which each customer took up a server."""
     service: dict[str, Any] | None

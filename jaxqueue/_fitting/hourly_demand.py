@@ -15,10 +15,10 @@ from jaxqueue._fitting.maximum_likelihood import local_maximum
 from jaxqueue._fitting.pattern import CLOSED, Pattern
 from jaxqueue._fitting.period_search import choose_periods
 from jaxqueue._fitting.price_schedule import determines, is_set_by_weekend
-from jaxqueue._fitting.rounding import step_of
 from jaxqueue._fitting.starting_points import sample_of, starting_points
 from jaxqueue._fitting.tally import Tally, is_habitual, slots_of, tally_of
 from jaxqueue._logs.log import Floats
+from jaxqueue._logs.rounding import lattice_step
 
 _MOST_ROUNDS, _SAMPLE, _TRIALS = 4, 10_000, 12
 
@@ -39,7 +39,7 @@ def fit_hourly_demand(
         return HourlyDemand(constant)
     if not cycle.is_given and is_set_by_weekend(gaps, cycle):  # however short the log
         cycle = dataclasses.replace(cycle, days=7)
-    finest = min(cycle.steps[cycle.steps >= 0.99 * step_of(gaps.start)], default=cycle.steps[0])
+    finest = min(cycle.steps[cycle.steps >= 0.99 * lattice_step(gaps.start)], default=cycle.steps[0])
     search = _Search(constant, gaps, cycle, slots_of(cycle, finest), service, drop_long_gaps)
     habitual = is_habitual(gaps, search.slots)
     found = search.run(habitual, keeps_hours=True)

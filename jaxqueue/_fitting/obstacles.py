@@ -12,7 +12,7 @@ from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.pattern import CLOSED, Pattern
 from jaxqueue._fitting.places import MOST_OVERFLOW, in_use
 from jaxqueue._logs.log import Floats, Log
-from jaxqueue._logs.units import Units
+from jaxqueue._logs.units import PrintedUnits
 
 _FEWEST_GAPS, _MOST_LISTED = 20, 6
 
@@ -81,12 +81,12 @@ def no_prices(demand: DemandEstimate, log: Log) -> str:
         return "The log records no price. Give what everyone paid, as --price."
     return (
         f"The log cannot identify {', '.join(demand.unknown)}, because it records no price. "
-        f"{trial(np.zeros(1), log, Units())} If you know one of them, give {_fix(demand, log)} and the price "
-        "that was charged, as --price."
+        f"{trial(np.zeros(1), log, PrintedUnits())} If you know one of them, give {_fix(demand, log)} and "
+        "the price that was charged, as --price."
     )
 
 
-def unidentified(demand: DemandEstimate, log: Log, units: Units) -> str:
+def unidentified(demand: DemandEstimate, log: Log, units: PrintedUnits) -> str:
     assert log.price is not None
     lacking, prices = f"The log cannot identify {', '.join(demand.unknown)}", np.unique(log.price)
     if len(prices) == 1:
@@ -114,7 +114,7 @@ def _fix(demand: DemandEstimate, log: Log, index: int | None = None) -> str:
     return f"--fix {name}=VALUE{per}"
 
 
-def trial(seen: Floats, log: Log, units: Units) -> str:
+def trial(seen: Floats, log: Log, units: PrintedUnits) -> str:
     """A sentence that proposes two prices 50% apart, which give the elasticity of demand to about ±0.1."""
     how = " day by day, so that each weekday gets both," * log.clock
     return (
@@ -123,12 +123,12 @@ def trial(seen: Floats, log: Log, units: Units) -> str:
     )
 
 
-def _pair(seen: Floats, units: Units) -> str:
+def _pair(seen: Floats, units: PrintedUnits) -> str:
     low, high = 0.8 * seen.min(), 1.25 * seen.max()
     return f"{units.amount(low, 3)} and {units.price(high, 3)}" if low > 0 else "prices 50% apart"
 
 
-def confounded(log: Log, periods: Pattern, cycle: Cycle, units: Units) -> str:
+def confounded(log: Log, periods: Pattern, cycle: Cycle, units: PrintedUnits) -> str:
     assert log.price is not None
     levels = periods.level_at(log.arrival)
     usual = np.array([np.median(log.price[levels == level]) for level in range(len(periods.weights))])

@@ -5,9 +5,9 @@ import numpy as np
 from jaxqueue._fitting.demand_estimate import DemandEstimate
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.likelihood import rescaled
-from jaxqueue._fitting.rounding import resolution
 from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.log import Floats, Log
+from jaxqueue._logs.rounding import arrival_step
 from jaxqueue._model.queue import MOST_SERVERS
 
 _LEVEL = 1e-3
@@ -21,7 +21,7 @@ def _departures(log: Log) -> Floats:
 
 def in_use(log: Log) -> np.ndarray:
     """How many customers were there just after each came, that one included."""
-    gone = np.searchsorted(_departures(log), log.arrival + resolution(log) / 2)
+    gone = np.searchsorted(_departures(log), log.arrival + arrival_step(log) / 2)
     return np.maximum(np.arange(1, log.rows_used + 1) - gone, 1)
 
 
@@ -50,7 +50,7 @@ def filled_places(log: Log, closed_after: float | None) -> int | None:
 
 def is_back_to_back(gaps: Gaps, log: Log) -> bool:
     """Whether the last free place is often taken at once, in times fine enough to show a pause."""
-    idle, step = (gaps.length - gaps.quoted)[~gaps.closed & (gaps.quoted > 0)], resolution(log)
+    idle, step = (gaps.length - gaps.quoted)[~gaps.closed & (gaps.quoted > 0)], arrival_step(log)
     pauses = idle[idle > 1.5 * step]
     return len(pauses) < 0.7 * len(idle) - 3 and (len(pauses) < 5 or bool(np.median(pauses) > 20 * step))
 
@@ -61,7 +61,7 @@ def hides_a_queue(demand: DemandEstimate, log: Log) -> bool:
     left_out, gaps = gaps.repriced.mean(), gaps.take(gaps.is_plain & gaps.is_finished)
     # Half a step is added to each gap, since rounding alone makes some of them 0.
     lengths = rescaled(
-        demand.model.form, demand.point, gaps._replace(length=gaps.length + resolution(log) / 2)
+        demand.model.form, demand.point, gaps._replace(length=gaps.length + arrival_step(log) / 2)
     )
     lengths /= lengths.mean()  # as the gaps that were left out are the longer ones
     full = np.sort(lengths[gaps.quoted > 0])

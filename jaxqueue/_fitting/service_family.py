@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._fitting.rounding import step_of
 from jaxqueue._logs.log import Floats
+from jaxqueue._logs.rounding import lattice_step
 from jaxqueue._model.service import FAMILIES, Service
 
 _MOST_SAMPLES = 1000
@@ -25,7 +25,7 @@ def fit_service(times: Floats) -> dict[str, Any]:
         return {"family": "deterministic", "value": mean}
     values, counts = np.unique(times, return_counts=True)
     after = np.cumsum(counts) / len(times)
-    blur = step_of(times) / 2
+    blur = lattice_step(times) / 2
 
     def misfit(table: dict[str, Any]) -> float:
         """The Kolmogorov–Smirnov distance, allowing for rounded times, over its critical value."""

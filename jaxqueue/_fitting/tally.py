@@ -10,6 +10,7 @@ from jaxqueue._fitting.exposure import exposure
 from jaxqueue._fitting.gaps import Gaps
 from jaxqueue._fitting.likelihood import chunks
 from jaxqueue._fitting.pattern import Pattern
+from jaxqueue._logs.derived.closures import most_expected_while_open
 from jaxqueue._logs.log import Floats
 
 
@@ -50,7 +51,9 @@ def is_habitual(gaps: Gaps, slots: Pattern) -> np.ndarray:
         cycles, within = np.divmod(times + slots.phase, slots.cycle)
         return cycles * usual[-1] + np.interp(within, np.append(slots.starts, slots.cycle), usual)
 
-    return candidate & (customers_until(ends) - customers_until(gaps.start) < np.log(len(ends)) + 6)
+    return candidate & (
+        customers_until(ends) - customers_until(gaps.start) < most_expected_while_open(len(ends))
+    )
 
 
 def tally_of(

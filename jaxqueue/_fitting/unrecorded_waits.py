@@ -8,7 +8,8 @@ import numpy as np
 from jaxqueue._fitting.gaps import gaps_of
 from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.derived.workload import quoted_after
-from jaxqueue._logs.log import DAY, Log
+from jaxqueue._logs.log import Log
+from jaxqueue._logs.units import DAY
 
 _LEAST_EVIDENCE = 5.0  # in log-likelihood
 _LONGEST_WAIT = 50  # on average, in mean service times

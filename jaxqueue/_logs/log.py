@@ -11,8 +11,6 @@ from jaxqueue._model.parameters import real
 Floats = NDArray[np.float64]
 Lines = NDArray[np.int64]
 
-DAY = 86_400.0  # in seconds
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Abandoned:

@@ -15,10 +15,10 @@ from jaxqueue._logs.customers.times import TimeColumns, read_times, service_and_
 from jaxqueue._logs.derived.anomalies import anomaly_warnings
 from jaxqueue._logs.formats.sheets import join_sheets, overlap_warnings
 from jaxqueue._logs.formats.sources import load_tables
-from jaxqueue._logs.log import DAY, Floats, Log
+from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.names import is_named, unit_of
 from jaxqueue._logs.table import LogTable, Mask
-from jaxqueue._logs.units import SECONDS
+from jaxqueue._logs.units import DAY, SECONDS
 from jaxqueue._logs.values.clock import with_clock_numbers, with_usual_times
 from jaxqueue._logs.values.dates import ORDERS
 from jaxqueue._logs.values.quantities import read_numbers

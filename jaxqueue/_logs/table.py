@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from jaxqueue._logs.log import Lines
-from jaxqueue._logs.names import words
+from jaxqueue._logs.names import unit_of, words
 
 Mask = NDArray[np.bool_]
 
@@ -55,6 +55,14 @@ class LogTable:
         if len(text) <= SAMPLE_ROWS:
             self._texts[name] = text
         return text
+
+    def heading(self, name: str) -> str:
+        """Returns a column's name together with its cell in the row of units, if the table has that row."""
+        return f"{name} {self.units.get(name, '')}"
+
+    def stated_unit(self, name: str) -> str | None:
+        """Returns the unit of time that a column's name states, or else the one in the row of units."""
+        return unit_of(name) or unit_of(self.units.get(name, ""))
 
     def sample(self, among: Mask | None = None) -> "LogTable":
         """Some rows from all over the table, or from all over those in a mask."""

@@ -4,18 +4,38 @@ import dataclasses
 import math
 from typing import Any, Self
 
+HOUR, DAY = 3600.0, 86_400.0  # in seconds
 SECONDS = {
     "nanoseconds": 1e-9,
     "microseconds": 1e-6,
     "milliseconds": 1e-3,
     "seconds": 1.0,
     "minutes": 60.0,
-    "hours": 3600.0,
-    "days": 86400.0,
+    "hours": HOUR,
+    "days": DAY,
+}
+# The units in which people write the times of a queue as plain numbers, the likeliest first.
+EVERYDAY_UNITS = ("hours", "minutes", "seconds", "days")
+
+
+SECONDS_BY_SINGULAR = {
+    name: SECONDS[f"{name}s"] for name in ("millisecond", "second", "minute", "hour", "day")
 }
 
 
-SECONDS_IN = {name: SECONDS[f"{name}s"] for name in ("millisecond", "second", "minute", "hour", "day")}
+def seconds_in(unit: str | None) -> float | None:
+    """Returns the length of a log's unit in seconds, or None if the log states no unit."""
+    return SECONDS.get(unit or "")
+
+
+def day_in(unit: str) -> float:
+    """Returns the length of a day in this unit, such as 24 for "hours"."""
+    return DAY / SECONDS[unit]
+
+
+def unit_of_cycle(length: float) -> str | None:
+    """Returns the everyday unit in which a day or a week has this length, such as "hours" for 24 or 168."""
+    return next((unit for unit in EVERYDAY_UNITS if length in (day_in(unit), 7 * day_in(unit))), None)
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -42,7 +62,7 @@ def with_error(estimate: Any, factor: float = 1.0) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Unit:
+class PrintedUnit:
     """A unit of time to print in. It has no name if the log's unit is unknown, and is then the log's."""
 
     name: str = ""
@@ -58,19 +78,19 @@ class Unit:
 
 
 @dataclasses.dataclass(frozen=True)
-class Units:
+class PrintedUnits:
     """How to print one log's times, rates and prices."""
 
-    of_time: Unit = Unit()
-    of_rate: Unit = Unit()
-    of_price: Unit | None = None  # if the price is a rate for the time in service
+    of_time: PrintedUnit = PrintedUnit()
+    of_rate: PrintedUnit = PrintedUnit()
+    of_price: PrintedUnit | None = None  # if the price is a rate for the time in service
 
     @classmethod
     def suiting(cls, unit: str | None, typical: float, *, price_is_rate: bool = False) -> Self:
         """Those for a `typical` time, in a log whose times are in `unit`."""
-        if (seconds := SECONDS.get(unit or "")) is None:
-            return cls(of_price=Unit() if price_is_rate else None)
-        units = {name: Unit(name, length / seconds) for name, length in SECONDS_IN.items()}
+        if (seconds := seconds_in(unit)) is None:
+            return cls(of_price=PrintedUnit() if price_is_rate else None)
+        units = {name: PrintedUnit(name, length / seconds) for name, length in SECONDS_BY_SINGULAR.items()}
         fitting = [one for one in units.values() if 2 * one.length <= typical]
         time = fitting[-1] if fitting else units["millisecond" if typical else "second"]
         rate = units[{"millisecond": "second", "day": "day"}.get(time.name, "hour")]

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxqueue._logs.columns import FLAGS, MOMENTS, kind_of
 from jaxqueue._logs.customers.selection import RowFilter
-from jaxqueue._logs.log import DAY, Floats, name_lines
+from jaxqueue._logs.log import Floats, name_lines
+from jaxqueue._logs.rounding import usual_time_step
 from jaxqueue._logs.table import LogTable, Mask
-from jaxqueue._logs.units import SECONDS
+from jaxqueue._logs.units import DAY, SECONDS
 from jaxqueue._logs.values.clock import ClockTimes, dates_in, read_clock_times
 from jaxqueue._logs.values.quantities import Durations, read_durations
 from jaxqueue._logs.values.timeline import place_on_timeline
@@ -213,8 +214,8 @@ def _implied_wait(times: TimeColumns, used: Mask) -> Floats:
     known = used & ~np.isnan(wait)
     if not known.any():
         return wait
-    ticks = [_resolution(values[known], times) for values in (arrival, end)]
-    rounding = _resolution(service[known], times)
+    ticks = [usual_time_step(values[known], times.unit) for values in (arrival, end)]
+    rounding = usual_time_step(service[known], times.unit)
     small = np.abs(wait) < (max(ticks) + rounding) * (1 - 1e-9)
     errors = wait[known & small]
     # Rounding errs both ways, or is so coarse that it is seldom right; and its mean is within half a step.
@@ -241,7 +242,7 @@ def _trust_duration(
     both = row_filter.used & ~np.isnan(duration) & ~np.isnan(span)
     if not both.any():
         return "duration" in given or bool(np.isnan(span).all())
-    rounding, tick = _resolution(duration[both], times), _resolution(span[both], times)
+    rounding, tick = usual_time_step(duration[both], times.unit), usual_time_step(span[both], times.unit)
     slack = 1.01 * max(rounding, tick) + 1e-3 * np.abs(span) + 1e-12 * np.abs(times.values["end"])
     differ = both & (np.abs(duration - span) > slack)
     if differ.any():
@@ -254,13 +255,3 @@ def _trust_duration(
     if differ.any():
         times.warnings.append(f"Column {where}; {'it' if trusted else 'the latter'} was used.")
     return trusted
-
-
-def _resolution(values: Floats, times: TimeColumns) -> float:
-    """The largest usual step to which all the values are rounded."""
-    steps: tuple[float, ...] = (1, 0.1, 0.01, 0.001, 0.0001)
-    if times.unit == "seconds":
-        steps = (60, 6, 1, 0.6, 0.1, 0.01, 0.001)
-        if len(values) >= 10 and len(np.unique(values[:1000])) >= 5:  # enough to rule out chance
-            steps = (3600, 1800, 900, 600, 360, 300, 60, 36, 6, 3.6, 1, 0.6, 0.36, 0.1, 0.036, 0.01, 0.001)
-    return next((s for s in steps if np.abs(values / s - np.round(values / s)).max() < 1e-4), 0.0)

@@ -5,30 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxqueue._logs.log import DAY, Floats, Log, name_lines
-from jaxqueue._logs.units import SECONDS
+from jaxqueue._logs.log import Floats, Log, name_lines
+from jaxqueue._logs.rounding import explains_zeros
+from jaxqueue._logs.units import DAY, day_in, seconds_in
 
 
 def anomaly_warnings(log: Log) -> Iterator[str]:
-    unit = f" {log.unit}" if log.unit else ""
-    typical = float(np.median(log.service))
-    for what, values in (("service", log.service), ("wait", log.wait)):
-        if values is None:
-            continue
-        if (gross := (values >= _outlier_threshold(values, typical)) | _out_of_scale(values, log)).any():
-            longest = values.max() * SECONDS.get(log.unit or "", 0)
-            yield (
-                f"The {what} is far longer than the others on {name_lines(log.line[gross])}, up to "
-                + (f"{longest / DAY:,.0f} days" if longest > 3 * DAY else f"{values.max():.6g}{unit}")
-                + "; look for a mistyped time or date, or a change of the clocks."
-            )
-    if log.wait is not None and (early := log.wait < 0).any():
-        yield (
-            f"The wait is negative on {name_lines(log.line[early])}, down to {log.wait.min():.6g}{unit}: "
-            "the service starts before the arrival."
-        )
-    if (instant := log.service == 0).any() and not _is_rounding(log.service):
-        yield f"The service takes no time on {name_lines(log.line[instant])}; remove any who were not served."
+    """Yields a warning for each kind of outlier or impossible value in the log, with its lines."""
+    yield from _duration_warnings(log)
     if log.price is not None:
         if (high := price_outliers(log.price)).any():
             yield f"The price is far above the others on {name_lines(log.line[high])}; mend it if mistyped."
@@ -42,10 +26,37 @@ def anomaly_warnings(log: Log) -> Iterator[str]:
         if (np.diff(log.arrival) == 0).mean() > 0.5:
             yield "Most arrivals are tied; if their column holds only the hour or the day, change --arrival."
             return
-    length = log.arrival[-1] - log.arrival[0]
-    months = typical * SECONDS.get(log.unit or "", 0) > max(14 * DAY, length * SECONDS.get(log.unit or "", 0))
-    if months or (log.rows_used >= 10 and typical > length):
+    typical, length = float(np.median(log.service)), log.arrival[-1] - log.arrival[0]
+    if typical > length and (log.rows_used >= 10 or typical > _fortnight(log)):
         yield "A typical service lasts longer than the whole log; check the units and dates of the columns."
+
+
+def _duration_warnings(log: Log) -> Iterator[str]:
+    """Yields warnings about services and waits that are far too long, negative or zero."""
+    unit = f" {log.unit}" if log.unit else ""
+    typical = float(np.median(log.service))
+    for what, values in (("service", log.service), ("wait", log.wait)):
+        if values is None:
+            continue
+        if (gross := (values >= _outlier_threshold(values, typical)) | _out_of_scale(values, log)).any():
+            days = values.max() * (seconds_in(log.unit) or 0) / DAY
+            longest = f"{days:,.0f} days" if days > 3 else f"{values.max():.6g}{unit}"
+            yield (
+                f"The {what} is far longer than the others on {name_lines(log.line[gross])}, up to "
+                f"{longest}; look for a mistyped time or date, or a change of the clocks."
+            )
+    if log.wait is not None and (early := log.wait < 0).any():
+        yield (
+            f"The wait is negative on {name_lines(log.line[early])}, down to {log.wait.min():.6g}{unit}: "
+            "the service starts before the arrival."
+        )
+    if (instant := log.service == 0).any() and not explains_zeros(log.service):
+        yield f"The service takes no time on {name_lines(log.line[instant])}; remove any who were not served."
+
+
+def _fortnight(log: Log) -> float:
+    """Returns two weeks in the log's unit, or infinity if it states none, so that nothing exceeds it."""
+    return 14 * day_in(log.unit) if log.unit else np.inf
 
 
 def price_outliers(price: Floats) -> NDArray[np.bool_]:
@@ -66,8 +77,7 @@ def _out_of_scale(values: Floats, log: Log) -> NDArray[np.bool_]:
     """Stays of months in a log of hours, however many they are and however long the tail below them."""
     short = max(np.quantile(values, 0.25, method="lower"), np.quantile(log.service, 0.25, method="lower"))
     outlasts = 10 * (log.arrival[-1] - log.arrival[0]) or np.inf
-    weeks = 14 * DAY / SECONDS[log.unit] if log.unit else np.inf
-    return values > max(100 * short, min(outlasts, weeks))
+    return values > max(100 * short, min(outlasts, _fortnight(log)))
 
 
 def _arrival_outliers(arrival: Floats) -> NDArray[np.bool_]:
@@ -82,12 +92,3 @@ def _overlapped_services(start: Floats, service: Floats) -> NDArray[np.bool_]:
     starts = np.sort(start)
     within = np.searchsorted(starts, start + service) - np.searchsorted(starts, start, side="right")
     return (within >= 2) & (np.mean(within >= 1) < 0.02) & (service > np.quantile(service, 0.995))
-
-
-def _is_rounding(services: Floats) -> bool:
-    """Whether services of no length are no more common than those of the next few lengths on the clock."""
-    lengths = np.unique(services[services > 0].round(9))
-    if lengths.size < 2:
-        return False
-    tick = np.diff(lengths).min()
-    return bool(np.sum(services == 0) <= np.sum((services > 0) & (services < 4.5 * tick)))

@@ -1,13 +1,20 @@
 """Where a log breaks off and resumes. Nobody joins a closed queue, and that is not balking."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxqueue._logs.derived.workload import quoted_after
-from jaxqueue._logs.log import DAY, Floats, Lines, Log
+from jaxqueue._logs.log import Floats, Lines, Log
+from jaxqueue._logs.units import DAY
 from jaxqueue._model.parameters import real
 
-_PEERS, _FEWEST_PEERS, _CHUNK = 32, 9, 65_536
+SHORTEST_NIGHT = 1 / 8  # of a day; a shorter time with nobody there is not taken for the night
+
+_MOST_EXPECTED_IN_A_CYCLE = 10  # customers; a cycle that should have had as many, and had none, was closed
+_PEERS, _FEWEST_PEERS = 32, 9  # the gaps with which each gap is compared
+_CHUNK = 65_536  # gaps whose peers are sorted at once, which bounds the memory
 # An exponential time exceeds this many upper quartiles of its peers about once in a billion.
 _QUARTILES = 25.0
 
@@ -56,9 +63,54 @@ def _usual_gaps(gaps: Floats, price: Floats) -> Floats:
 
 
 def _spans_the_night(arrival: Floats) -> NDArray[np.bool_]:
-    """The gaps that span the hours in which nobody ever comes, unless chance could have left those empty."""
-    hours = np.sort(arrival % DAY)
-    long_gaps = np.diff(hours, append=hours[0] + DAY)
-    night = np.argmax(long_gaps)
-    spans = np.diff((arrival - hours[night] - long_gaps[night] / 2) // DAY) > 0
-    return spans & (spans.sum() >= 2) & (long_gaps[night] > max(DAY / 8, 25 * DAY / len(arrival)))
+    """Returns which gaps between clock times span the `daily_lull`, unless that is empty by chance."""
+    lull = daily_lull(arrival, DAY)
+    spans = np.diff((arrival - lull.middle) // DAY) > 0
+    return spans & (spans.sum() >= 2) & (lull.length > max(SHORTEST_NIGHT * DAY, 25 * DAY / len(arrival)))
+
+
+class Lull(NamedTuple):
+    """A stretch of the day in which nobody arrives on any day."""
+
+    start: float
+    length: float
+    spans_midnight: bool
+
+    @property
+    def middle(self) -> float:
+        return self.start + self.length / 2
+
+
+def daily_lull(arrival: Floats, day: float) -> Lull:
+    """Returns the longest stretch of the day in which nobody ever arrives, for a `day` in the log's unit."""
+    times = np.sort(arrival % day)
+    gaps = np.diff(times, append=times[0] + day)
+    longest = int(np.argmax(gaps))
+    return Lull(times[longest], gaps[longest], spans_midnight=longest == len(gaps) - 1)
+
+
+def most_expected_while_open(gaps: int, margin: float = 6.0) -> float:
+    """Returns how many customers may be expected in a gap that had none, before it counts as closed.
+
+    While the queue is open, the number expected in each gap is a unit exponential. The largest of so many
+    `gaps` exceeds log(gaps) + `margin` with a chance of about exp(-margin).
+    """
+    return np.log(gaps) + margin
+
+
+def are_closed_cycles(cycles: Floats, counts: np.ndarray) -> NDArray[np.bool_]:
+    """Returns, for each two successive cycles with customers, whether the queue closed for cycles between.
+
+    The threshold is fixed, unlike `most_expected_while_open`. A learner is replayed over a log that grows,
+    and its past must not change when rows are added.
+
+    Args:
+        cycles: The ascending numbers of the cycles in which someone came.
+        counts: How many came in each.
+    """
+    return (np.diff(cycles) > 1) & (np.minimum(counts[1:], counts[:-1]) >= _MOST_EXPECTED_IN_A_CYCLE)
+
+
+def may_be_over(still_expected: float) -> bool:
+    """Returns whether a log's last cycle may have ended, given how many usually come in the rest of one."""
+    return still_expected < 0.7 * _MOST_EXPECTED_IN_A_CYCLE

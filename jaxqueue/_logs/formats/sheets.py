@@ -9,7 +9,6 @@ import polars as pl
 
 from jaxqueue._logs.formats.grid import check_shape
 from jaxqueue._logs.log import Log
-from jaxqueue._logs.names import unit_of
 from jaxqueue._logs.table import LogTable, distinct_names, listing, shell_option
 from jaxqueue._logs.values.clock import is_dated
 from jaxqueue._logs.values.dates import are_weekdays, is_date, is_day, read_weekdays
@@ -106,11 +105,7 @@ def _logs_among(
 
 def _stated_units(table: LogTable, columns: Mapping[str, str]) -> dict[str, str | None]:
     """The unit that is stated for each role that bears on the numbers."""
-    return {
-        role: unit_of(name) or unit_of(table.units.get(name, ""))
-        for role, name in columns.items()
-        if role != "server"
-    }
+    return {role: table.stated_unit(name) for role, name in columns.items() if role != "server"}
 
 
 def _with_common_names(

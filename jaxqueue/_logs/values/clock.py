@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from jaxqueue._logs.log import DAY, Floats
+from jaxqueue._logs.log import Floats
 from jaxqueue._logs.names import is_named, mentions, role_of, unit_of
 from jaxqueue._logs.table import LogTable, listing, matches
+from jaxqueue._logs.units import DAY, HOUR
 from jaxqueue._logs.values.dates import SERIAL_DAYS
 from jaxqueue._logs.values.quantities import floats, read_numbers, rough_floats
 
-HOUR = 3600.0
 _ZONES = (
     {"Z": 0.0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
     | {"EET": 2.0, "EEST": 3, "IST": 5.5, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
@@ -148,8 +148,8 @@ def with_clock_numbers(
     """
     for name in names:
         table = _respelled(table, name, sample.text(name).drop_nulls(), _MOMENT_SPELLINGS)
-    hinted = any(mentions(f"{name} {table.units.get(name, '')}", _CLOCK_HINT) for name in names)
-    if not hinted and any(_states_a_unit(f"{name} {table.units.get(name, '')}") for name in names):
+    hinted = any(mentions(table.heading(name), _CLOCK_HINT) for name in names)
+    if not hinted and any(_states_a_unit(table.heading(name)) for name in names):
         return table, []
     text = pl.concat([sample.text(name) for name in names]).drop_nulls()
     text = text.filter(matches(text, r"\d"))

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.names import UNIT_WORDS, unit_of
+from jaxqueue._logs.names import UNIT_WORDS
 from jaxqueue._logs.table import LogTable, matches
 from jaxqueue._logs.units import SECONDS
 
@@ -45,7 +45,7 @@ def read_numbers(table: LogTable, name: str) -> Floats:
 
 def read_durations(table: LogTable, name: str) -> Durations:
     """Plain numbers, "1:30", "0:01:30" or "1 min 30 s"."""
-    unit = unit_of(name) or unit_of(table.units.get(name, ""))
+    unit = table.stated_unit(name)
     if table.cells[name].dtype.is_numeric():
         return Durations(read_numbers(table, name), unit)
     text = table.text(name).str.replace(r"^(\d+)h([0-5]\d)$", "${1}:${2}:00")

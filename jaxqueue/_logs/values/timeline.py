@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from jaxqueue._logs.log import DAY, Floats, Lines, name_lines
+from jaxqueue._logs.derived.closures import SHORTEST_NIGHT
+from jaxqueue._logs.log import Floats, Lines, name_lines
 from jaxqueue._logs.names import is_named
 from jaxqueue._logs.table import LogTable, Mask
-from jaxqueue._logs.values.clock import HOUR, ClockTimes, read_clock_times
+from jaxqueue._logs.units import DAY, HOUR
+from jaxqueue._logs.values.clock import ClockTimes, read_clock_times
 from jaxqueue._logs.values.dates import WEEKDAY_COLUMN, Calendar, read_dates, read_weekdays
 from jaxqueue._logs.values.quantities import floats
-
-_QUIET_SPELL = 3 * HOUR  # with nobody there for so long, an hour more or less matters to no one
-
 
 WEEK_COLUMN = "(week|wk|semana|semaine|woche|kw|minggu)( (no|nr|number))?"
 
@@ -68,7 +67,7 @@ def _wall_clock_shifts(times: Mapping[str, Floats], ahead: Floats, line: Lines) 
     last = np.maximum.accumulate(np.fmax.reduce([time[rows] for time in times.values()]))
     changes = np.abs(np.diff(ahead[rows]))
     opens = np.append(
-        True, (changes > 0) & (arrival[rows][1:] - last[:-1] >= np.maximum(_QUIET_SPELL, 2 * changes))
+        True, (changes > 0) & (arrival[rows][1:] - last[:-1] >= np.maximum(SHORTEST_NIGHT * DAY, 2 * changes))
     )
     shift[rows] = ahead[rows][np.maximum.accumulate(np.where(opens, np.arange(len(rows)), 0))]
     if len(off := rows[shift[rows] != ahead[rows]]) == 0:
