@@ -1,4 +1,7 @@
-"""A `Log` from whatever `fit` and `advise` are given. Polars is imported only if there is reading to do."""
+"""The conversion of what `fit` and `advise` are given to a `Log`.
+
+It stands apart from `read.py` so that Polars is imported only if there is reading to do.
+"""
 
 from typing import Any
 
@@ -6,7 +9,7 @@ from jaxqueue._logs.log import Log
 
 
 def as_log(source: Any) -> Log:
-    """A `Log` as it is, or whatever `read_log` reads without options."""
+    """Returns `source` if it is a `Log`, and otherwise reads it with the default options."""
     if isinstance(source, Log):
         return source
     from jaxqueue._logs.read import read_log

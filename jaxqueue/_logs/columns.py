@@ -1,4 +1,11 @@
-"""Which column plays which role, from the user's word, the names and the contents."""
+"""Which column plays which role, such as "arrival", "duration" or "price".
+
+The user's word comes first. Then a name counts, provided that the cells could play the role that it suggests.
+Columns of clock times whose names say nothing are told apart by the order of their times.
+
+In this module `columns` maps each role to a column's name, `given` holds the roles that the user named,
+`kinds` maps each column to its `kind_of`, and `free` is the part of `kinds` that has no role yet.
+"""
 
 from collections.abc import Collection, Mapping
 from itertools import permutations
@@ -37,12 +44,11 @@ _SERVER = (
     "|schalter|guichet|kasir|loket)( (id|no|number|name))?"
 )
 
-
 _COUNTER = "id|no|nr|n|num|number|index|row|customer|job|ticket|column"
 
 
 def find_columns(table: LogTable, given: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
-    """The column for each role that has one, and warnings about the choice.
+    """Returns the column for each role that has one, and warnings about the choice.
 
     Besides the roles in FLAGS there may be "server", and "start date" or "end date". There is no
     "arrival" if the log tells only when each service began.
@@ -94,12 +100,13 @@ def find_columns(table: LogTable, given: Mapping[str, str]) -> tuple[dict[str, s
 
 
 def tariff_columns(table: LogTable) -> list[str]:
-    """The columns tariff_0, tariff_1..., in that order."""
+    """Returns the columns tariff_0, tariff_1 and so on in order, or none if one of them is missing."""
     entries = {int(words(name)[1]): name for name in table.names if is_named(name, r"tariff \d{1,4}")}
     return [entries[i] for i in range(len(entries))] if set(entries) == set(range(len(entries))) else []
 
 
 def _simulator_roles(table: LogTable) -> dict[str, str]:
+    """Returns the columns by role if the table holds Ciw's or simmer's records, and otherwise {}."""
     names = {"_".join(words(name)): name for name in table.names}
     for mark, roles in _SIMULATORS.items():
         if {mark, *roles.values()} <= names.keys():
@@ -108,7 +115,7 @@ def _simulator_roles(table: LogTable) -> dict[str, str]:
 
 
 def _is_wanted(role: str, columns: Mapping[str, str], given: Mapping[str, str]) -> bool:
-    """Whether to look for this role. A column that is found never overrules those that were named."""
+    """Returns whether to look for this role. A column that is found never overrules those given."""
     if role in columns:
         return False
     if role == "start":
@@ -123,7 +130,10 @@ def _is_wanted(role: str, columns: Mapping[str, str], given: Mapping[str, str]) 
 def _role_by_name(
     role: str, sample: LogTable, free: Mapping[str, str], columns: Mapping[str, str], kinds: Mapping[str, str]
 ) -> dict[str, str]:
-    """The column whose name suggests a role most surely, among those whose contents could play it."""
+    """Returns {role: column} for the name that most surely suggests the role, or {} if none does.
+
+    Only columns whose cells could play the role are considered.
+    """
     arrival = columns.get("arrival")
     # Beside clock times, a "start" of plain numbers holds something else, such as the hour.
     timed = role != "arrival" and any(
@@ -146,12 +156,13 @@ def _role_by_name(
 
 
 def _is_enough(columns: Mapping[str, str]) -> bool:
-    """Whether there is an arrival, and a service that is told apart from the wait."""
+    """Returns whether the roles give an arrival, and a service time that is told apart from the wait."""
     timed = "duration" in columns or ("end" in columns and bool({"start", "wait"} & columns.keys()))
     return "arrival" in columns and timed
 
 
 def _date_roles(sample: LogTable, free: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, str]:
+    """Returns the columns for "date", "start date" and "end date", as far as the table has them."""
     found: dict[str, list[str]] = {"date": [], "start date": [], "end date": []}
     for name, kind in free.items():
         # Days that differ must not be merged, even if they then prove unreadable.
@@ -177,12 +188,14 @@ def _date_roles(sample: LogTable, free: Mapping[str, str], columns: Mapping[str,
 
 
 def _only_candidate(role: str, names: list[str]) -> dict[str, str]:
+    """Returns {role: column} for a single candidate and {} for none. Several raise ValueError."""
     if len(names) > 1:
         raise ValueError(f"the {role} could be in any of {listing(names)}; choose one with {FLAGS[role]}")
     return {role: names[0]} if names else {}
 
 
 def _require_enough(table: LogTable, columns: Mapping[str, str], free: Mapping[str, str]) -> None:
+    """Raises ValueError, saying what to name, unless the roles give arrivals and service times."""
     lacking = []
     if "arrival" not in columns and ("start" not in columns or _unreadable_columns(free, "arrival")):
         lacking.append("no arrival time was found: name its column with --arrival")
@@ -200,7 +213,10 @@ def _require_enough(table: LogTable, columns: Mapping[str, str], free: Mapping[s
 def _as_stays(
     sample: LogTable, found: Mapping[str, str], given: Collection[str], kinds: Mapping[str, str]
 ) -> tuple[dict[str, str], list[str]]:
-    """The columns with a start and no arrival, and warnings; or those `found`, if the log has more.
+    """Reads the columns as stays, with a start and an end but no separate arrival, as at a car park.
+
+    Returns:
+        The columns by role, and warnings. They are those already `found` if the log cannot be read so.
 
     Raises:
         ValueError: if a column that is left over may be the arrival or the start.
@@ -251,7 +267,7 @@ def _as_stays(
 
 
 def _unreadable_columns(free: Mapping[str, str], *roles: str) -> list[str]:
-    """The columns that are named for one of these roles, and hold digits that are not read as times."""
+    """Returns the columns that are named for one of these roles, but whose digits are not times."""
     return [
         name
         for name, kind in free.items()
@@ -263,10 +279,10 @@ def _unreadable_columns(free: Mapping[str, str], *roles: str) -> list[str]:
 
 
 def kind_of(sample: LogTable, name: str) -> str:
-    """What most of a column holds.
+    """Returns what most cells of a column hold, whatever its name.
 
-    One of "clock", "date", "weekday", "number", "length", "empty", "text" for words, and "unknown" for
-    digits in any other form.
+    The kinds are "clock", "date", "weekday", "number", "length" for a duration, "empty", "text" for words,
+    and "unknown" for digits in any other form.
     """
     text = sample.text(name).drop_nulls()
     if text.is_empty():
@@ -288,7 +304,7 @@ def kind_of(sample: LogTable, name: str) -> str:
 
 
 def is_moment(sample: LogTable, name: str, arrival: str | None, kinds: Mapping[str, str]) -> bool:
-    """Whether a column such as "service time" says when, not how long."""
+    """Returns whether a column such as "service time" says when something happened, and not for how long."""
     column = read_clock_times(sample, name)
     if column.date is not None or arrival is None or kinds[arrival] != "clock":
         return column.date is not None
@@ -303,7 +319,7 @@ def _roles_by_order(
     kinds: Mapping[str, str],
     roles: tuple[str, ...] = MOMENTS,
 ) -> dict[str, str]:
-    """Columns of clock times play the roles that are left if they run together in that order."""
+    """Assigns the `roles` that are left to the `clocks`, if just one assignment puts the times in order."""
     known = {role: columns[role] for role in roles if role in columns}
     missing = [role for role in roles if role not in known]
     if not missing or len(clocks) != len(missing) or any(kinds[name] != "clock" for name in known.values()):
@@ -318,7 +334,7 @@ def _roles_by_order(
 
 
 def _are_in_order(sample: LogTable, names: list[str], kind: str) -> bool:
-    """Whether columns of moments of this kind are nearly always in order, and advance together."""
+    """Returns whether these columns of moments are in order in nearly all rows, and advance together."""
     times = np.array([moment_values(sample, name, kind == "clock") for name in names])
     times = times[:, (times > 0).all(axis=0)]
     steps = np.diff(times, axis=0)
@@ -332,5 +348,5 @@ def _are_in_order(sample: LogTable, names: list[str], kind: str) -> bool:
 
 
 def moment_values(sample: LogTable, name: str, clock: bool) -> Floats:
-    """A column of moments as times of day if `clock`, and otherwise as numbers."""
+    """Returns a column of moments as seconds since midnight if `clock`, and otherwise as numbers."""
     return read_clock_times(sample, name).time if clock else rough_floats(sample.text(name))

@@ -1,4 +1,4 @@
-"""The record of the customers whom a queue served."""
+"""The `Log`: a record of the customers whom a queue served, and of those who gave up."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,13 +14,13 @@ Lines = NDArray[np.int64]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Abandoned:
-    """Those who gave up before they were served, in order of arrival.
+    """The customers who gave up before they were served, in order of arrival.
 
     Attributes:
-        arrival: From the origin of `Log.arrival`, and in its unit.
-        waited: The time until they gave up: 0 if they balked, NaN where the log does not tell.
-        price: The price in their row, NaN where it has none. None if the log has no prices.
-        line: As `Log.line`.
+        arrival: When each arrived, from the same origin and in the same unit as `Log.arrival`.
+        waited: The time until each gave up: 0 if they balked, and NaN where the log does not tell.
+        price: The price in each one's row, or NaN where it has none. None if the log has no prices.
+        line: Each one's line in the file, numbered as in `Log.line`.
     """
 
     arrival: Floats
@@ -31,7 +31,7 @@ class Abandoned:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Log:
-    """Served customers in order of arrival; ties are in order of service, or else as in the file.
+    """The customers who were served, in order of arrival. Ties are in order of service, or else of the file.
 
     Attributes:
         arrival: Seconds since midnight of the first day if `clock`, otherwise the file's own numbers.
@@ -42,7 +42,7 @@ class Log:
         server: The label of each customer's server, as text.
         line: Each row's line in a text file or row in a sheet. Other sources count their rows from 1.
         clock: Whether the arrivals were clock times.
-        weekday: That of the first day, from 0 for Monday to 6, or None if the log does not tell.
+        weekday: The weekday of the first day, from 0 for Monday to 6, or None if the log does not tell.
         arrival_is_start: Whether the log tells only when each service began. Then `wait` is None.
         abandoned: Those whom the log marks as having given up, or None. They are also in `skipped`.
         unit: The unit of `arrival`, `service` and `wait`: "seconds" for clock times, the stated unit
@@ -70,15 +70,17 @@ class Log:
 
     @property
     def rows_used(self) -> int:
+        """The number of customers who were served."""
         return len(self.arrival)
 
     @property
     def rows_skipped(self) -> int:
+        """The number of rows that were left out, for any reason."""
         return sum(len(lines) for lines in self.skipped.values())
 
 
 def with_flat_price(log: Log, price: float | None) -> Log:
-    """The log in which everyone paid `price`, if that is given."""
+    """Returns the log in which everyone paid `price`, or the log unchanged if `price` is None."""
     if price is None:
         return log
     if log.price is not None:
@@ -90,7 +92,7 @@ def with_flat_price(log: Log, price: float | None) -> Log:
 
 
 def name_lines(lines: Lines, most: int = 5) -> str:
-    """Line numbers for a message: "line 4", or "lines 4, 9, 12, 20, 31 and 7 more"."""
+    """Returns line numbers for a message, as "line 4" or "lines 4, 9, 12, 20, 31 and 7 more"."""
     shown = ", ".join(map(str, np.sort(lines)[:most]))
     more = f" and {len(lines) - most:,} more" if len(lines) > most else ""
     return f"line {shown}" if len(lines) == 1 else f"lines {shown}{more}"

@@ -1,4 +1,4 @@
-"""What the name of a column says about its role and its unit."""
+"""What the name of a column says about its role and its unit, in English and several other languages."""
 
 import re
 import unicodedata
@@ -48,25 +48,26 @@ _FILLER = (
 
 
 def words(name: str) -> list[str]:
-    """A name's words in lower case without accents: "Serv_timeSec" has serv, time and sec."""
+    """Returns a name's words in lower case without accents: "Serv_timeSec" has serv, time and sec."""
     bare = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).casefold())
 
 
 def is_named(name: str, pattern: str) -> bool:
-    """Whether the whole name, as words with spaces between them, matches."""
+    """Returns whether the pattern matches the whole name, written as its `words` with spaces between."""
     return re.fullmatch(pattern, " ".join(words(name))) is not None
 
 
 def mentions(name: str, pattern: str) -> bool:
+    """Returns whether the pattern matches any one of the name's `words`."""
     return any(re.fullmatch(pattern, word) for word in words(name))
 
 
 def role_of(name: str) -> tuple[str | None, int]:
-    """The role that a name suggests, and how surely.
+    """Returns the role that a column's name suggests, or None, and how sure that is.
 
-    2 if it speaks of the service ("service end"), 1 if it says nothing but its role ("exit time"),
-    and 0 if it has other words that may change its meaning ("queue size at arrival").
+    The sureness is 2 if the name speaks of the service ("service end"), 1 if it says nothing but its role
+    ("exit time"), and 0 if it has other words that may change its meaning ("queue size at arrival").
     """
     phrase = " ".join(words(name))
     for pattern, meaning in _PHRASES.items():
@@ -83,7 +84,7 @@ def role_of(name: str) -> tuple[str | None, int]:
 
 
 def stay_role_of(name: str) -> str | None:
-    """The role, "start" or "end", of a name such as "Plug in", "Date out" or "Von" that says nothing else."""
+    """Returns "start" or "end" for a name such as "Plug in", "Date out" or "Von", and otherwise None."""
     for role, pattern in reversed(_STAY_WORDS.items()):
         known = "|".join([pattern, _FILLER, "plug|sign|log|drop|session|datum|tanggal", *UNIT_WORDS.values()])
         if mentions(name, pattern) and all(re.fullmatch(known, word) for word in words(name)):
@@ -92,7 +93,7 @@ def stay_role_of(name: str) -> str | None:
 
 
 def unit_of(name: str) -> str | None:
-    """The unit in a name; of "mm:ss", the unit of the first field."""
+    """Returns the unit of time that a name states, or None. For "mm:ss" it is that of the first field."""
     # A lone "d" is more often French than days, and so is an "s" after an apostrophe English.
     for word in words(re.sub(r"(?i)['’]s\b|\bd['’_ ]", " ", name)):
         for unit, pattern in UNIT_WORDS.items():

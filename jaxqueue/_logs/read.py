@@ -1,4 +1,4 @@
-"""Read the log of a real queue."""
+"""`read_log`, which takes a table through each step from its cells to a `Log`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -70,7 +70,8 @@ def read_log(
     def given_in(table: LogTable) -> dict[str, str]:
         return {role: table.find(name, FLAGS[role]) for role, name in named.items() if name is not None}
 
-    table, book = join_sheets(
+    # Load one table, from however many sheets.
+    table, joined = join_sheets(
         {
             name: with_usual_times(replace(table, decimal=decimal))
             for name, table in load_tables(source, [str(name) for name in sheets]).items()
@@ -78,9 +79,11 @@ def read_log(
         lambda table: find_columns(table, given_in(table))[0],
         chosen=bool(sheets),
     )
-    given = given_in(table) | ({"date": book.date} if book.date else {})
+    given = given_in(table) | ({"date": joined.date} if joined.date else {})
+
+    # Only the rows of the served decide which column is which, and how each is read.
     row_filter = RowFilter(table)
-    warnings = book.warnings + select_served(row_filter, keep or {})
+    warnings = joined.warnings + select_served(row_filter, keep or {})
     columns, doubts = find_columns(table.sample(row_filter.used), given)
     only_starts = "arrival" not in columns
     columns = {"arrival": columns.get("arrival") or columns["start"]} | columns
@@ -98,10 +101,10 @@ def read_log(
     return replace(
         log,
         abandoned=abandoned,
-        columns={**book.description(), **log.columns},
+        columns={**joined.description(), **log.columns},
         warnings=(
             *warnings,
-            *overlap_warnings(book, log, bool(sheets)),
+            *overlap_warnings(joined, log, bool(sheets)),
             *times.warnings,
             *anomaly_warnings(log),
             *doubts,
@@ -110,6 +113,7 @@ def read_log(
 
 
 def _needed_columns(table: LogTable, columns: Mapping[str, str]) -> list[str]:
+    """Returns the columns that have a role, and those that may date a row or time an abandonment."""
     others = [name for name in table.names if may_tell_the_wait(name) or is_named(name, WEEK_COLUMN)]
     return [*columns.values(), *tariff_columns(table), *others]
 
@@ -117,10 +121,13 @@ def _needed_columns(table: LogTable, columns: Mapping[str, str]) -> list[str]:
 def _normalised(
     table: LogTable, columns: dict[str, str], served: Mask
 ) -> tuple[LogTable, int | None, list[str]]:
-    """The table with its times and dates in their usual forms, the first weekday it names, and warnings.
+    """Rewrites the table's times and dates in their usual forms, and empties the placeholders.
 
-    The rows of those who gave up are rewritten too, but only those of the served decide how. A column of
+    The rows of those who gave up are rewritten too, but only those of the `served` decide how. A column of
     dates that tells no days apart is removed from `columns`.
+
+    Returns:
+        The new table, the weekday of its first day if it names weekdays, and warnings.
     """
     moments = list(dict.fromkeys(columns[role] for role in MOMENTS if role in columns))
     table, warnings = with_clock_numbers(table, table.sample(served), moments)
@@ -142,7 +149,7 @@ def _log_of_served(
     given: Mapping[str, str],
     only_starts: bool,
 ) -> Log:
-    """The log of the rows that have all that is needed."""
+    """Returns the log of the rows that have all that is needed, and skips the others in `row_filter`."""
     table, arrivals = row_filter.table, times.values["arrival"]
     service, waits = service_and_wait(row_filter, times, columns, given)
     if only_starts and "wait" in columns:
@@ -177,6 +184,7 @@ def _log_of_served(
 
 
 def _check_options(keep: object, unit: str | None, date_order: str | None, decimal: str | None) -> None:
+    """Raises ValueError for an option that `read_log` does not accept."""
     if keep is not None and not isinstance(keep, Mapping):
         raise ValueError(f"keep must map columns to values, as in {{'outcome': 'served'}}, not be {keep!r}")
     if unit is not None and not (isinstance(unit, str) and unit_of(unit)):
@@ -188,10 +196,12 @@ def _check_options(keep: object, unit: str | None, date_order: str | None, decim
 
 
 def _prices(row_filter: RowFilter, name: str) -> Floats:
+    """Returns a column of prices, and skips the rows that have none."""
     values = read_numbers(row_filter.table, name)
     row_filter.skip_unread(name, values, "name another column with --price-column")
     return values
 
 
 def _server_labels(table: LogTable, name: str) -> np.ndarray:
+    """Returns each row's server as text, so that 2 and 2.0 are the same one."""
     return table.text(name).str.strip_suffix(".0").fill_null("").to_numpy()

@@ -1,4 +1,4 @@
-"""A log's cells under their column names, whatever they came from."""
+"""The `LogTable`, which holds a log's cells whatever they came from, and ways to quote them safely."""
 
 import re
 import shlex
@@ -17,7 +17,6 @@ Mask = NDArray[np.bool_]
 SAMPLE_ROWS = 500  # rows that decide what a file or a column is
 MISSING = r"(?i)^(|na|n/a|n\.a\.|<na>|nan|nat|null|none|nil|[-–—.?:_]+|#[a-z/0]+[!?]?)$"
 
-
 # What a terminal would obey rather than show.
 _COLOURS = r"\x1b\[[0-9;]*m"
 _BREAKS = r"[\t-\r\x85\u2028\u2029]"
@@ -28,7 +27,10 @@ _REPLACEMENTS = {_COLOURS: "", _BREAKS: " ", _DIRECTIONS: "", _CONTROLS: "\ufffd
 
 @dataclass(frozen=True)
 class LogTable:
-    """Columns of numbers or of text, which is categorical if it repeats, and where each row came from."""
+    """A log's cells under their column names, with the line that each row came from.
+
+    A column holds numbers or text. Text that repeats is stored as categorical, to save memory.
+    """
 
     cells: pl.DataFrame
     line: Lines
@@ -43,7 +45,7 @@ class LogTable:
         return self.cells.columns
 
     def text(self, name: str) -> pl.Series:
-        """A column as trimmed text, null where it holds nothing or a word for nothing."""
+        """Returns a column as trimmed text, null where a cell is empty or holds a word such as "NA"."""
         if name in self._texts:
             return self._texts[name]
         column = self.cells[name]
@@ -65,14 +67,14 @@ class LogTable:
         return unit_of(name) or unit_of(self.units.get(name, ""))
 
     def sample(self, among: Mask | None = None) -> "LogTable":
-        """Some rows from all over the table, or from all over those in a mask."""
+        """Returns up to `SAMPLE_ROWS` rows from all over the table, or from those in the mask `among`."""
         rows = np.arange(len(self.line)) if among is None else np.flatnonzero(among)
         if len(rows) > SAMPLE_ROWS:  # not at even steps, which could fall in time with a pattern in the rows
             rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), SAMPLE_ROWS, replace=False))]
         return self.take(rows)
 
     def take(self, rows: Lines) -> "LogTable":
-        """The rows at these ascending places."""
+        """Returns the rows at these ascending positions."""
         if len(rows) == len(self.line):
             return self
         unbroken = len(rows) and rows[-1] - rows[0] < len(rows)
@@ -81,16 +83,19 @@ class LogTable:
         return replace(self, cells=cells, line=self.line[rows], overflowing=overflowing)
 
     def on_lines(self, lines: Lines) -> "LogTable":
+        """Returns the rows that came from these lines of the file."""
         return self.take(np.flatnonzero(np.isin(self.line, lines)))
 
     def only(self, names: Collection[str]) -> "LogTable":
+        """Returns the table with only these columns."""
         return replace(self, cells=self.cells[[name for name in self.names if name in names]])
 
     def with_column(self, name: str, column: pl.Series) -> "LogTable":
+        """Returns the table with this column added, or put in place of the one with its name."""
         return replace(self, cells=self.cells.with_columns(column.alias(name)))
 
     def find(self, name: str, flag: str) -> str:
-        """The column that the user means, in whatever letter case or punctuation."""
+        """Returns the column that the user named with `flag`, whatever the letter case or punctuation."""
         if name in self.names:
             return name
         alike = [column for column in self.names if "".join(words(column)) == "".join(words(str(name)))]
@@ -99,23 +104,25 @@ class LogTable:
         return alike[0]
 
     def example(self, name: str, rows: Mask) -> str:
-        """The first of some cells, for a message."""
+        """Quotes a column's cell in the first of these rows, with its line, for a message."""
         row = int(rows.argmax())
         return f"{str(self.cells[name][row]).strip()[:60]!r} on line {self.line[row]}"
 
 
 def matches(text: pl.Series, pattern: str) -> Mask:
+    """Returns a mask of the cells in which the pattern is found. A null cell never matches."""
     return text.str.contains(pattern).fill_null(False).to_numpy()
 
 
 def printable(text: str) -> str:
-    """The text without control characters."""
+    """Returns the text with its control characters removed or replaced."""
     for pattern, replacement in _REPLACEMENTS.items():
         text = re.sub(pattern, replacement, text)
     return text
 
 
 def printable_cells(text: pl.Series) -> pl.Series:
+    """Applies `printable` to each cell. If none needs it, the very same series is returned."""
     if text.str.contains("|".join(_REPLACEMENTS)).any():
         for pattern, replacement in _REPLACEMENTS.items():
             text = text.str.replace_all(pattern, replacement)
@@ -123,22 +130,23 @@ def printable_cells(text: pl.Series) -> pl.Series:
 
 
 def is_repetitive(text: pl.Series) -> bool:
-    """Whether a column has so few values that it should be categorical, in a quarter of the memory."""
+    """Returns whether a column has few enough values to be categorical, in a quarter of the memory."""
     return 2 * text.head(SAMPLE_ROWS).n_unique() < min(len(text), SAMPLE_ROWS)
 
 
 def shell_option(flag: str, value: str) -> str:
-    """A flag and its value as they are typed in a shell, for a message."""
+    """Returns a flag and its value as they are typed in a shell, for a message."""
     return f"{flag} {shlex.quote(value)}"
 
 
 def listing(items: Iterable[object], most: int = 30) -> str:
+    """Returns the first few items, quoted and safe to print, for a message."""
     shown = [repr(printable(str(item))[:60]) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
 def distinct_names(names: Iterable[object]) -> list[str]:
-    """Name blank columns by their position and repeated ones by their count, as in "time (2)"."""
+    """Returns unique column names: a blank one is named as "column 3", a repeated one as "time (2)"."""
     taken: dict[str, None] = {}
     for position, given in enumerate(names, 1):
         name = base = " ".join(printable(str("" if given is None else given)).split()) or f"column {position}"

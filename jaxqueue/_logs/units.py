@@ -1,4 +1,8 @@
-"""Numbers, times and rates as an operator would say them."""
+"""Units of time: how long each is, which one a cycle implies, and how to print figures in a suitable one.
+
+The unit of a column is found while it is read: `LogTable.stated_unit` gives the one that its heading states,
+and `customers/times.py` infers the rest. From then on the whole log is in `Log.unit`.
+"""
 
 import dataclasses
 import math
@@ -16,7 +20,6 @@ SECONDS = {
 }
 # The units in which people write the times of a queue as plain numbers, the likeliest first.
 EVERYDAY_UNITS = ("hours", "minutes", "seconds", "days")
-
 
 SECONDS_BY_SINGULAR = {
     name: SECONDS[f"{name}s"] for name in ("millisecond", "second", "minute", "hour", "day")
@@ -39,7 +42,7 @@ def unit_of_cycle(length: float) -> str | None:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """`value` to so many digits, or all of its whole part, and with no exponent.
+    """Returns `value` with so many significant digits, or all of its whole part, and with no exponent.
 
     >>> number(10820.4), number(12.5), number(0.00004891)
     ('10,820', '12.5', '0.00004891')
@@ -51,7 +54,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def with_error(estimate: Any, factor: float = 1.0) -> str:
-    """An `Estimate` times `factor`, to two digits of its standard error."""
+    """Returns an `Estimate` times `factor` as "12.61 ± 0.93", to two digits of its standard error."""
     value, error = factor * estimate.value, factor * (estimate.stderr or 0)
     if not error:
         return number(value, 6)
@@ -63,7 +66,7 @@ def with_error(estimate: Any, factor: float = 1.0) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class PrintedUnit:
-    """A unit of time to print in. It has no name if the log's unit is unknown, and is then the log's."""
+    """A unit of time in which to print. If the log's unit is unknown, it is that unit and has no name."""
 
     name: str = ""
     length: float = 1.0  # in the log's unit
@@ -74,12 +77,13 @@ class PrintedUnit:
 
     @property
     def per(self) -> str:
+        """The words that follow a rate, such as "an hour"."""
         return f"{'an' if self.name == 'hour' else 'a'} {self.name}" if self.name else "per unit time"
 
 
 @dataclasses.dataclass(frozen=True)
 class PrintedUnits:
-    """How to print one log's times, rates and prices."""
+    """The units in which one log's times, rates and prices are printed."""
 
     of_time: PrintedUnit = PrintedUnit()
     of_rate: PrintedUnit = PrintedUnit()
@@ -87,7 +91,7 @@ class PrintedUnits:
 
     @classmethod
     def suiting(cls, unit: str | None, typical: float, *, price_is_rate: bool = False) -> Self:
-        """Those for a `typical` time, in a log whose times are in `unit`."""
+        """Returns the units that suit a `typical` time, in a log whose times are in `unit`."""
         if (seconds := seconds_in(unit)) is None:
             return cls(of_price=PrintedUnit() if price_is_rate else None)
         units = {name: PrintedUnit(name, length / seconds) for name, length in SECONDS_BY_SINGULAR.items()}
@@ -97,18 +101,22 @@ class PrintedUnits:
         return cls(time, rate, time if price_is_rate else None)
 
     def time(self, value: float, digits: int = 3) -> str:
+        """Returns one of the log's times as text, such as "1.8 minutes"."""
         return f"{number(value / self.of_time.length, digits)} {self.of_time.plural}".rstrip()
 
     def rate(self, estimate: Any) -> str:
+        """Returns the `Estimate` of a rate as text, such as "14.4 ± 1.5 an hour"."""
         return f"{with_error(estimate, self.of_rate.length)} {self.of_rate.per}"
 
     @property
     def price_factor(self) -> float:
+        """The factor from the log's prices to the printed ones, which is 1 unless they are rates."""
         return self.of_price.length if self.of_price else 1.0
 
     def amount(self, price: float, digits: int = 4) -> str:
-        """A price without its unit."""
+        """Returns a price as text, without its unit."""
         return number(price * self.price_factor, digits)
 
     def price(self, price: float, digits: int = 4) -> str:
+        """Returns a price as text, followed by words such as "a minute" if it is a rate."""
         return self.amount(price, digits) + (f" {self.of_price.per}" if self.of_price else "")

@@ -1,4 +1,8 @@
-"""Times that stand for no time: 0:00:00, 0, or a date such as 1970-01-01 or 9999-12-31."""
+"""Cells that look like times but stand for none: 0:00:00, 0, or a date such as 1970-01-01 or 9999-12-31.
+
+Such a date is always a placeholder. A midnight or a 0 is only a suspect, since it may be real, and is judged
+against the other times in its row or in the neighbouring rows.
+"""
 
 from collections.abc import Mapping
 
@@ -23,9 +27,10 @@ _QUEUE = "q|queued?|enqueued?|wait|waiting|hold|cola|fila|espera|attente|warte\\
 def without_placeholders(
     table: LogTable, columns: Mapping[str, str], used: Mask
 ) -> tuple[LogTable, list[str]]:
-    """The table with no placeholders among its moments, and warnings about those in the rows that are used.
+    """Returns the table with the placeholders among its moments emptied, and warnings.
 
-    Whoever has no time of joining the queue, and was served, never had to: their arrival is their start.
+    The warnings are only about the rows that are `used`. A served customer with no time of joining the queue
+    never had to join it, so their start is taken for their arrival.
     """
     names = list(dict.fromkeys(columns[role] for role in MOMENTS if role in columns))
     sample = table.sample(used)
@@ -44,7 +49,7 @@ def without_placeholders(
         text = table.text(name)
         no_year = _has_no_year(text) & clock
         doubted = suspects[name] & used & ~no_year
-        if len(names) > 1:
+        if len(names) > 1:  # a real time is about as far from the row's other time as in other rows
             doubted &= ~_never_began(table, names, suspects)
             pair = (names[0], names[1] if is_arrival else name)
             others = used & ~suspects[pair[0]] & ~suspects[pair[1]]
@@ -54,7 +59,7 @@ def without_placeholders(
             if is_arrival and clock and len(usual) == 0:  # no wait is known, so any of hours is odd
                 usual, may_be_batch = np.array([3 * HOUR]), True
             is_placeholder = _lags_stand_out(own, usual, clock, may_be_batch)
-        else:
+        else:  # a real time is near those of the neighbouring rows
             is_placeholder = clock and _are_out_of_sequence(table, name, doubted)
             warnings += (
                 _lone_midnight_warnings(table, name, doubted, used) if clock and not is_placeholder else []
@@ -83,7 +88,7 @@ def without_placeholders(
 
 
 def _never_began(table: LogTable, names: list[str], suspects: Mapping[str, Mask]) -> Mask:
-    """The rows that start and end at 0:00:00, which are left to be counted as not served."""
+    """Returns the rows that start and end at 0:00:00, which are left to be counted as not served."""
     rows = suspects[names[-2]] & suspects[names[-1]]
     for name in names[-2:] if rows.any() else ():
         rows &= matches(table.text(name), _BARE_ZERO)
@@ -91,7 +96,11 @@ def _never_began(table: LogTable, names: list[str], suspects: Mapping[str, Mask]
 
 
 def _warning_or_refusal(where: str, never_queued: bool, too_many: bool) -> str:
-    """The warning for a column with placeholders. Raises ValueError if skipping them would bias the log."""
+    """Returns the warning about a column's placeholders.
+
+    Raises:
+        ValueError: if there are `too_many`, so that skipping their rows would bias the log.
+    """
     if never_queued:
         return f"Column {where}; those were taken to be served at once. If not, name another with --arrival."
     if too_many:
@@ -103,11 +112,12 @@ def _warning_or_refusal(where: str, never_queued: bool, too_many: bool) -> str:
 
 
 def _suspects(text: pl.Series, clock: bool) -> Mask:
+    """Returns a mask of the cells that may be placeholders, in a column of clock times or of numbers."""
     return matches(text, _MIDNIGHT) | _has_no_year(text) if clock else matches(text, _NO_NUMBER)
 
 
 def _has_no_year(text: pl.Series) -> Mask:
-    """The cells with one or two values such as "1970-01-01 00:00:00", among those of other years."""
+    """Returns a mask of the cells such as "1970-01-01 00:00:00", if other cells have real dates."""
     if not (odd := matches(text, _NO_YEAR)).any():
         return odd
     odd = odd & ~matches(text, r"^[\d.,]+$|:\d\d[.,]\d{4}$")
@@ -115,7 +125,7 @@ def _has_no_year(text: pl.Series) -> Mask:
 
 
 def _lags(table: LogTable, pair: tuple[str, str], rows: Mask, clock: bool) -> Floats:
-    """The time from one column to the other in some of the rows; on the clock, up to a day."""
+    """Returns the time from one column to the other in a sample of the rows, modulo a day if `clock`."""
     sample = table.sample(rows)
     earlier, later = (moment_values(sample, name, clock) for name in pair)
     lag = (later - earlier + 60) % DAY - 60 if clock else later - earlier
@@ -123,7 +133,7 @@ def _lags(table: LogTable, pair: tuple[str, str], rows: Mask, clock: bool) -> Fl
 
 
 def _lags_stand_out(own: Floats, usual: Floats, clock: bool, may_be_batch: bool) -> bool:
-    """Whether the lags of the suspect rows are too unlike the usual ones for their times to be real."""
+    """Returns whether the suspect rows' `own` lags are too unlike the `usual` ones to be real."""
     if len(own) == 0 or len(usual) == 0:
         return False
     long = float(np.quantile(np.abs(usual), 0.95))
@@ -135,7 +145,7 @@ def _lags_stand_out(own: Floats, usual: Floats, clock: bool, may_be_batch: bool)
 
 
 def _are_out_of_sequence(table: LogTable, name: str, rows: Mask) -> bool:
-    """Whether the rows mostly stand between two that are close in time, and far from midnight."""
+    """Returns whether most of these rows lie between two that are close in time, far from midnight."""
     places, others = np.flatnonzero(rows)[:SAMPLE_ROWS], np.flatnonzero(~rows)
     after = np.unique(np.searchsorted(others, places))
     after = after[(after > 0) & (after < len(others))]
@@ -147,7 +157,10 @@ def _are_out_of_sequence(table: LogTable, name: str, rows: Mask) -> bool:
 
 
 def _lone_midnight_warnings(table: LogTable, name: str, rows: Mask, used: Mask) -> list[str]:
-    """With no other time to compare them with, arrivals at midnight can only be pointed out."""
+    """Returns a warning about arrivals at midnight if no others are near them.
+
+    It serves logs with no second column of moments, which could prove them to be placeholders.
+    """
     if not rows.any() or (used & ~rows).sum() < 10:
         return []
     time = read_clock_times(table.sample(used & ~rows), name).time

@@ -1,4 +1,4 @@
-"""Which rows are customers who were served, and why each of the others was skipped."""
+"""Which rows are customers who were served, which gave up, and why each of the others was skipped."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -14,8 +14,7 @@ from jaxqueue._logs.values.quantities import floats
 _SUMMARY = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|promedio)\s*:?\s*$"
 _SEPARATE_QUEUES = "node|resource|replication"
 
-
-# Each pattern matches the start of a cell's words, which are in lower case and have no accents.
+# Each of these patterns matches the start of a cell's words, which are in lower case and have no accents.
 _BALKED = r"bau?lk|did not (join|enter)|never joined"
 GAVE_UP = (
     rf"{_BALKED}|aband|abband|abnd?\b|abd\b|reneg|hang\b|h[au]ng(ed)? ?up|gave ?up|give ?up|quit\b|impatient"
@@ -53,7 +52,10 @@ _NO = r"(false|f|no|n|0( 0+)?|nao|nein|non|falsch|faux|falso)$"
 
 
 class RowFilter:
-    """The rows still in use, and the first reason for which each of the others was skipped."""
+    """The rows that are still in use, and the first reason for which each of the others was skipped.
+
+    The steps of reading share one filter, and change it in place.
+    """
 
     def __init__(self, table: LogTable) -> None:
         self.table = table
@@ -62,6 +64,7 @@ class RowFilter:
         self.gave_up = self.balked = np.empty(0, np.int64)  # lines, among the skipped
 
     def skip(self, reason: str, rows: Mask) -> None:
+        """Skips the rows in this mask for a reason. Raises ValueError if no row is left."""
         if (rows := rows & self.used).any():
             earlier = self.skipped.get(reason, np.empty(0, np.int64))
             self.skipped[reason] = np.sort(np.concatenate([earlier, self.table.line[rows]]))
@@ -71,7 +74,10 @@ class RowFilter:
             raise ValueError(f"every row was skipped: {reasons}. Mend those rows, or name other columns")
 
     def skip_unread(self, name: str, values: Floats, mend: str) -> None:
-        """Skip the rows with no value in a column. Many unreadable cells mean that it is misunderstood."""
+        """Skips the rows whose `values`, read from the column `name`, are NaN.
+
+        Many unreadable cells mean that the column is misunderstood, so they raise ValueError with the `mend`.
+        """
         lacking = np.isnan(values) & self.used
         if not lacking.any():
             return
@@ -87,13 +93,13 @@ class RowFilter:
         self.skip(f"missing {name}", lacking)
 
     def go_on_with(self, table: LogTable) -> None:
-        """Go on with these cells, less the skipped rows, which must not affect how the others are read."""
+        """Goes on with this table less the skipped rows, which must not affect how the rest are read."""
         self.table = table.take(np.flatnonzero(self.used))
         self.used = np.ones(len(self.table.line), bool)
 
 
 def select_served(row_filter: RowFilter, keep: Mapping[str, object]) -> list[str]:
-    """Skip the rows that are not customers of one queue who were served. Returns warnings."""
+    """Skips the rows that are not served customers of one queue, and returns warnings."""
     table, warnings = row_filter.table, []
     if table.overflowing is not None:
         if table.overflowing.mean() > 0.2 and table.overflowing.sum() > 1:
@@ -130,11 +136,12 @@ def select_served(row_filter: RowFilter, keep: Mapping[str, object]) -> list[str
 
 
 def _is_simulated(table: LogTable) -> bool:
+    """Returns whether the table has a column that only a simulator writes."""
     return any(is_named(name, "record type|activity time|replication") for name in table.names)
 
 
 def _rows_with_value(table: LogTable, name: str, wanted: object) -> Mask:
-    """The rows with a value, or with any of several, whatever the letter case or the form of a number."""
+    """Returns a mask of the rows that hold a `wanted` value, in any letter case or form of number."""
     values = list(wanted) if isinstance(wanted, Collection) and not isinstance(wanted, str) else [wanted]
 
     def folded(text: pl.Series) -> pl.Series:
@@ -152,7 +159,7 @@ def _rows_with_value(table: LogTable, name: str, wanted: object) -> Mask:
 
 @dataclass
 class Outcomes:
-    """Masks over the rows of a table, each within the one before."""
+    """What became of each row's customer, as masks of which each lies within the one before."""
 
     unserved: Mask
     gave_up: Mask
@@ -160,7 +167,7 @@ class Outcomes:
 
 
 def _read_outcomes(table: LogTable, ignored: Collection[str]) -> Outcomes:
-    """What the outcome columns and flags say, apart from those in `ignored`."""
+    """Returns what the outcome columns and yes-or-no flags say, apart from the `ignored` columns."""
     unserved, gave_up, balked = np.zeros((3, len(table.line)), bool)
     simmer = _simmer_columns(table)
     for name in _outcome_columns(table):
@@ -189,7 +196,7 @@ def _read_outcomes(table: LogTable, ignored: Collection[str]) -> Outcomes:
 
 
 def _outcome_columns(table: LogTable) -> list[str]:
-    """The columns whose name speaks of an outcome, or whose cells mostly do."""
+    """Returns the columns whose name speaks of an outcome, or whose cells mostly do."""
     sample = table.sample()
 
     def holds_outcomes(name: str) -> bool:
@@ -205,22 +212,24 @@ def _outcome_columns(table: LogTable) -> list[str]:
 
 
 def _means_served(text: pl.Series) -> Mask:
+    """Returns a mask of the cells that say that the customer was served."""
     return _starts_with(text, _SERVED)
 
 
 def _simmer_columns(table: LogTable) -> list[str]:
-    """The activity time and the end time, if these are simmer's records."""
+    """Returns the columns of the activity time and the end time in simmer's records, and otherwise []."""
     names = {" ".join(words(name)): name for name in table.names}
     marks = ("activity time", "end time", "start time")
     return [names[mark] for mark in marks[:2]] if names.keys() >= set(marks) else []
 
 
 def _is_flag(text: pl.Series) -> bool:
+    """Returns whether most cells say yes or no."""
     return bool(_starts_with(text, f"{_YES}|{_NO}").sum() > 0.8 * text.count())
 
 
 def _starts_with(text: pl.Series, pattern: str) -> Mask:
-    """The cells whose words start with the pattern."""
+    """Returns a mask of the cells that start with the pattern, ignoring case, accents and punctuation."""
     values = text.drop_nulls().unique()
     spaced = values.str.normalize("NFKD").str.replace_all(r"\p{M}", "").str.replace_all(r"[\W_]+", " ")
     found = values.filter(matches(spaced.str.strip_chars().str.to_lowercase(), f"^({pattern})"))

@@ -1,4 +1,8 @@
-"""Arrivals, waits and services in one unit, from whichever columns the log has."""
+"""Each customer's arrival, wait and service time in one unit, from whichever columns the log has.
+
+`read_times` reads the columns and settles their units. A column's unit is the one that it states, or else the
+user's, or else one that the other columns imply. `service_and_wait` then derives what is left implicit.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -18,7 +22,7 @@ from jaxqueue._logs.values.timeline import place_on_timeline
 
 @dataclass
 class TimeColumns:
-    """The values of each role in `unit`, NaN where a row has none, and how each column was read."""
+    """The times of each role in `unit`, NaN where a row has none, and in `formats` how each was read."""
 
     values: dict[str, Floats]
     clock: bool
@@ -28,16 +32,22 @@ class TimeColumns:
     weekday: int | None = None  # of the day from whose midnight clock times count
 
     def span(self) -> Floats | None:
-        """The end of each service minus its start, if the log tells both."""
-        v = self.values
-        if "end" in v and "start" in v:
-            return v["end"] - v["start"]
-        return v["end"] - v["arrival"] - v["wait"] if "end" in v and "wait" in v else None
+        """Returns the end of each service minus its start, or None if the log does not tell both."""
+        values = self.values
+        if "end" in values and "start" in values:
+            return values["end"] - values["start"]
+        if "end" in values and "wait" in values:
+            return values["end"] - values["arrival"] - values["wait"]
+        return None
 
 
 def read_times(
     row_filter: RowFilter, columns: Mapping[str, str], unit: str | None, date_order: str | None
 ) -> TimeColumns:
+    """Reads the columns of moments and durations in one unit, which is seconds for clock times.
+
+    Rows whose service never began, or whose date cannot be read, are skipped in `row_filter`.
+    """
     table = row_filter.table
     moments = {role: columns[role] for role in MOMENTS if role in columns}
     spans = {role: read_durations(table, columns[role]) for role in ("wait", "duration") if role in columns}
@@ -73,7 +83,7 @@ def read_times(
 
 
 def _never_began(moments: Mapping[str, ClockTimes], spans: Mapping[str, Durations]) -> np.ndarray:
-    """The rows whose service starts and ends at 0:00:00, as call centres write for no service."""
+    """Returns the rows whose service starts and ends at 0:00:00, which call centres write for no service."""
     zeros = [moments[r].time == 0 for r in ("start", "end") if r in moments and moments[r].date is None]
     if zeros and "duration" in spans:
         zeros.append(~(spans["duration"].values > 0))
@@ -83,6 +93,7 @@ def _never_began(moments: Mapping[str, ClockTimes], spans: Mapping[str, Duration
 def _from_clock_times(
     table: LogTable, moments: Mapping[str, ClockTimes], columns: Mapping[str, str], date_order: str | None
 ) -> TimeColumns:
+    """Returns the moments in seconds since a midnight, dated by the columns of dates if need be."""
     dated, formats = dict(moments), {}
     for role, moment in moments.items():
         formats[role] = "time of day" if moment.date is None else "date and time"
@@ -104,7 +115,10 @@ def _from_plain_numbers(
     unit: str | None,
     date_order: str | None,
 ) -> TimeColumns:
-    """Times stay in the unit of the arrivals. Either no column states a unit, or each needs one."""
+    """Returns moments that are plain numbers in the unit of the arrivals.
+
+    Either no column states a unit, or each needs one. Numbers that start again each day become clock times.
+    """
     arrival = moments["arrival"]
     stated = [role for role, column in {**moments, **spans}.items() if column.unit or column.sexagesimal]
     restarts = "date" in columns and _restarts_daily(table, columns["date"], arrival.values)
@@ -130,14 +144,14 @@ def _from_plain_numbers(
 
 
 def _restarts_daily(table: LogTable, date: str, arrival: Floats) -> bool:
-    """Whether the numbers of different days overlap, so that they count from each day's start."""
+    """Returns whether the arrivals of different dates overlap, so that they count from each day's start."""
     order = np.argsort(arrival)[: np.count_nonzero(~np.isnan(arrival))]
     days = dates_in(table, date).gather(order).drop_nulls()
     return len(days.rle()) > days.n_unique()
 
 
 def _epoch_unit(values: Floats) -> str | None:
-    """The unit in which numbers are Unix times of this century."""
+    """Returns the unit in which these numbers are Unix times of this century, or None if there is none."""
     values = values[~np.isnan(values)]
     for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
         if len(values) and 11_000 * DAY < np.median(values) * SECONDS[unit] < 47_000 * DAY:
@@ -148,7 +162,13 @@ def _epoch_unit(values: Floats) -> str | None:
 def _infer_duration_unit(
     times: TimeColumns, role: str, column: Durations, name: str, unit: str | None
 ) -> str | None:
-    """The unit of a wait or a duration that states none."""
+    """Returns the unit of a column of waits or durations that states none.
+
+    It is the user's `unit`, or else the one that best agrees with the differences between the moments.
+
+    Raises:
+        ValueError: if the arrivals have a unit, and nothing shows this column's.
+    """
     if times.unit is None or np.isnan(column.values).all():  # a unit would not make it readable
         return None
     units = ["minutes", "hours"] if column.sexagesimal else list(SECONDS)
@@ -172,6 +192,7 @@ def _infer_duration_unit(
 
 
 def _converted(values: Floats, unit: str | None, target: str | None) -> Floats:
+    """Converts values from `unit` to `target`. They stay as they are if either is unknown."""
     if unit is None or target is None or unit == target:
         return values
     return values * SECONDS[unit] / SECONDS[target]
@@ -180,20 +201,23 @@ def _converted(values: Floats, unit: str | None, target: str | None) -> Floats:
 def service_and_wait(
     row_filter: RowFilter, times: TimeColumns, columns: Mapping[str, str], given: Collection[str]
 ) -> tuple[Floats, Floats | None]:
-    """Derive what the log leaves implicit, and skip the rows that lack what that takes."""
-    v, span = times.values, times.span()
-    service = v.get("duration")
+    """Returns each row's service time and wait, and skips the rows that lack what those need.
+
+    The waits are None if the log does not tell them.
+    """
+    values, span = times.values, times.span()
+    service = values.get("duration")
     sources = ["duration"]
     if span is not None and (service is None or not _trust_duration(row_filter, times, span, columns, given)):
         service, sources = span, ["end"]
         times.formats.pop("duration", None)
     assert service is not None
     wait = None
-    if "wait" in v:
-        wait, sources = v["wait"], ["wait", *sources]
-    elif "start" in v:
-        wait, sources = v["start"] - v["arrival"], ["start", *sources]
-    elif "end" in v:
+    if "wait" in values:
+        wait, sources = values["wait"], ["wait", *sources]
+    elif "start" in values:
+        wait, sources = values["start"] - values["arrival"], ["start", *sources]
+    elif "end" in values:
         wait, sources = _implied_wait(times, row_filter.used), [*sources, "end"]
         if len(wait) > 1 and not np.nan_to_num(wait).any():
             times.warnings.append(
@@ -201,13 +225,13 @@ def service_and_wait(
                 "either nobody waited, or it includes the wait and overstates the service."
             )
     for role in ("arrival", *sources):
-        row_filter.skip_unread(columns[role], v[role], f"name another column with {FLAGS[role]}")
+        row_filter.skip_unread(columns[role], values[role], f"name another column with {FLAGS[role]}")
     row_filter.skip("the service ends before it starts", service < 0)
     return service, wait
 
 
 def _implied_wait(times: TimeColumns, used: Mask) -> Floats:
-    """The part of each stay that was not service, without what is only the rounding of the columns."""
+    """Returns the part of each stay that was not service, or 0 where rounding alone explains that part."""
     arrival, end, service = (times.values[role] for role in ("arrival", "end", "duration"))
     wait = end - arrival - service
     wait[np.abs(wait) <= 1e-14 * np.abs(end) + 1e-6 * np.abs(service)] = 0
@@ -237,7 +261,11 @@ def _trust_duration(
     columns: Mapping[str, str],
     given: Collection[str],
 ) -> bool:
-    """Compare the duration with the end minus the start, and prefer it unless it is coarser."""
+    """Returns whether to take the service times from the duration, and not from the end minus the start.
+
+    The duration is preferred unless it is more coarsely rounded. A disagreement between the two adds a
+    warning to `times`, or raises ValueError if it affects most rows and the user has not chosen.
+    """
     duration, name = times.values["duration"], columns["duration"]
     both = row_filter.used & ~np.isnan(duration) & ~np.isnan(span)
     if not both.any():

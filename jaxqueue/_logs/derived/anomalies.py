@@ -60,11 +60,15 @@ def _fortnight(log: Log) -> float:
 
 
 def price_outliers(price: Floats) -> NDArray[np.bool_]:
+    """Returns a mask of the few prices that are far above all others, as a typo would be."""
     return price >= _outlier_threshold(price, 0.0)
 
 
 def _outlier_threshold(values: Floats, floor: float) -> float:
-    """The least of a few values that stand well clear of the rest; a long tail has no such gap."""
+    """Returns the least of a few values that stand well clear of the rest, or infinity if none do.
+
+    A long tail has no such gap. Values below `floor` count as `floor`.
+    """
     if len(values) < 5:
         return np.inf
     top = np.sort(values)[-(len(values) // 10 + 2) :]
@@ -74,21 +78,21 @@ def _outlier_threshold(values: Floats, floor: float) -> float:
 
 
 def _out_of_scale(values: Floats, log: Log) -> NDArray[np.bool_]:
-    """Stays of months in a log of hours, however many they are and however long the tail below them."""
+    """Returns a mask of durations such as months in a log of hours, however many of them there are."""
     short = max(np.quantile(values, 0.25, method="lower"), np.quantile(log.service, 0.25, method="lower"))
     outlasts = 10 * (log.arrival[-1] - log.arrival[0]) or np.inf
     return values > max(100 * short, min(outlasts, _fortnight(log)))
 
 
 def _arrival_outliers(arrival: Floats) -> NDArray[np.bool_]:
-    """The few arrivals that are further from the rest than the rest are long, by far."""
+    """Returns a mask of the few arrivals that lie over ten times the others' span away from them."""
     few = max(len(arrival) // 200, 1)
     first, last = arrival[few], arrival[-1 - few]
     return (last > first) & (np.maximum(first - arrival, arrival - last) > 10 * (last - first))
 
 
 def _overlapped_services(start: Floats, service: Floats) -> NDArray[np.bool_]:
-    """In a log of one server, the services that would have had to share it."""
+    """Returns a mask of long services during which several others begin, if the log has one server."""
     starts = np.sort(start)
     within = np.searchsorted(starts, start + service) - np.searchsorted(starts, start, side="right")
     return (within >= 2) & (np.mean(within >= 1) < 0.02) & (service > np.quantile(service, 0.995))

@@ -1,4 +1,14 @@
-"""Where a log breaks off and resumes. Nobody joins a closed queue, and that is not balking."""
+"""When the queue was closed. Nobody joins a closed queue, and that must not be taken for balking.
+
+A time counts as closed if too many customers should have come in it for chance to have brought none. The
+rules differ in what says how many should have come:
+
+- With no model yet, `sitting_starts` compares each gap with its neighbours, and with the other days.
+- With a model of demand, `most_expected_while_open` is the limit on what it may expect in a gap.
+- For a learner that works in cycles, `are_closed_cycles` compares whole cycles.
+
+Hours that are closed every day are periods of the fitted timetable: see `_fitting/periods/closed_hours.py`.
+"""
 
 from typing import NamedTuple
 
@@ -22,11 +32,11 @@ _QUARTILES = 25.0
 def sitting_starts(
     log: Log, servers: int, closed_after: float | None = None, quoted: Floats | None = None
 ) -> Lines:
-    """The rows that open a sitting, starting with 0.
+    """Returns the rows that open a sitting, a stretch in which the queue was open. The first is row 0.
 
-    The queue was closed if nobody arrived for longer than `closed_after`. Without that, it was closed
-    if a server stood free far longer than the price explains, or through the hours that are always empty.
-    A caller that has the wait on offer after each customer may give it as `quoted`.
+    The queue was closed if nobody arrived for longer than `closed_after`. Without that, it was closed if a
+    server stood free far longer than the price explains, or through the hours that are always empty. A caller
+    that has the wait on offer after each customer may give it as `quoted`.
     """
     gaps = np.diff(log.arrival)
     if closed_after is not None:
@@ -40,9 +50,9 @@ def sitting_starts(
 
 
 def _usual_gaps(gaps: Floats, price: Floats) -> Floats:
-    """For each gap, the upper quartile of its peers, or infinity if it has too few.
+    """Returns for each gap the upper quartile of its peers, or infinity if it has too few.
 
-    The peers are the nearest in time at the same price, and else at the next higher prices.
+    The peers are the nearest gaps in time at the same price, and then those at the next higher prices.
     """
     order = np.flatnonzero(gaps > 0)
     order = order[np.argsort(price[1:][order], kind="stable")]

@@ -1,4 +1,4 @@
-"""The wait that was on offer, rebuilt from those who were served."""
+"""The wait that was on offer (the virtual waiting time), rebuilt from the customers who were served."""
 
 import heapq
 
@@ -8,9 +8,10 @@ from jaxqueue._logs.log import Floats
 
 
 def quoted_after(arrival: Floats, service: Floats, servers: int, wait: Floats | None = None) -> Floats:
-    """The wait on offer just after each customer joined, first come first served from an empty queue.
+    """Returns the wait on offer just after each customer joined, by the Kiefer–Wolfowitz recursion.
 
-    Given the recorded `wait`s, each service starts when it really did, so that errors do not add up.
+    The queue starts empty and is first come first served. Given the recorded `wait`s, each service starts
+    when it really did, so that errors do not add up.
     """
     arrival = arrival - arrival[0]
     ready = arrival if wait is None else arrival + np.maximum(wait, 0)
@@ -22,5 +23,5 @@ def quoted_after(arrival: Floats, service: Floats, servers: int, wait: Floats | 
 
 
 def waits_from(arrival: Floats, quoted: Floats) -> Floats:
-    """Each customer's wait: what was left of the one on offer after the customer before."""
+    """Returns each customer's wait: what was left of the one `quoted` after the customer before."""
     return np.append(0.0, np.maximum(quoted[:-1] - np.diff(arrival), 0))

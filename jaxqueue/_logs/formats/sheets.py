@@ -1,4 +1,4 @@
-"""One table from the sheets of a workbook, such as one for each day."""
+"""Joining the sheets of a workbook, such as one for each day, into one table."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -16,7 +16,10 @@ from jaxqueue._logs.values.dates import are_weekdays, is_date, is_day, read_week
 
 @dataclass
 class JoinedSheets:
-    """How sheets were joined. With several, row r of sheet s is on line `s * stride + r`."""
+    """A record of how sheets were joined. Row r of sheet s, from 1, is on line `s * stride + r`.
+
+    With only one sheet, `sheets` is empty and the lines are its rows.
+    """
 
     sheets: list[str] = field(default_factory=list)
     stride: int = 0
@@ -24,7 +27,7 @@ class JoinedSheets:
     warnings: list[str] = field(default_factory=list)
 
     def description(self) -> dict[str, str]:
-        """An entry for `Log.columns`, if there are several sheets."""
+        """Returns an entry for `Log.columns` that explains the lines, if there are several sheets."""
         numbering = f"line {2 * self.stride + 5} is row 5 of the second"
         return {"sheets": f"{listing(self.sheets, 8)} ({numbering})"} if self.sheets else {}
 
@@ -32,7 +35,7 @@ class JoinedSheets:
 def join_sheets(
     tables: Mapping[str, LogTable], find: Callable[[LogTable], dict[str, str]], chosen: bool
 ) -> tuple[LogTable, JoinedSheets]:
-    """Put the sheets that are logs below each other, under the first one's names.
+    """Puts the sheets that are logs below each other, under the first one's column names.
 
     Args:
         tables: The table on each sheet.
@@ -67,23 +70,26 @@ def join_sheets(
     return replace(first, cells=cells, line=line), JoinedSheets(names, stride, date, warnings)
 
 
-def overlap_warnings(book: JoinedSheets, log: Log, chosen: bool) -> list[str]:
-    """Sheets that overlap in time may be copies or separate queues, so only the user may join them."""
-    if not book.sheets:
+def overlap_warnings(joined: JoinedSheets, log: Log, chosen: bool) -> list[str]:
+    """Returns a warning if sheets that the user chose overlap in time.
+
+    Such sheets may be copies or separate queues, so if the user did not choose them, this raises ValueError.
+    """
+    if not joined.sheets:
         return []
-    sheet = log.line // book.stride
+    sheet = log.line // joined.stride
     spans = sorted((*log.arrival[sheet == place][[0, -1]], place) for place in np.unique(sheet))
     if all(earlier[1] < later[0] for earlier, later in pairwise(spans)):
         return []
     if not chosen:
-        raise _choose_a_sheet(book.sheets, "they overlap in time", "one queue")
+        raise _choose_a_sheet(joined.sheets, "they overlap in time", "one queue")
     return ["The sheets overlap in time, and were read as one queue; no customer should be on two of them."]
 
 
 def _logs_among(
     tables: Mapping[str, LogTable], find: Callable[[LogTable], dict[str, str]]
 ) -> tuple[dict[str, dict[str, str]], list[str]]:
-    """The columns of each sheet that is a log, and warnings about the others."""
+    """Returns the columns by role of each sheet that is a log, and a warning about the other sheets."""
     by_header: dict[tuple[str, ...], dict[str, str]] = {}
     faults = {}
     for name, table in tables.items():
@@ -104,20 +110,24 @@ def _logs_among(
 
 
 def _stated_units(table: LogTable, columns: Mapping[str, str]) -> dict[str, str | None]:
-    """The unit that is stated for each role that bears on the numbers."""
+    """Returns the unit that a sheet states for each role but the server. Joined sheets must agree in it."""
     return {role: table.stated_unit(name) for role, name in columns.items() if role != "server"}
 
 
 def _with_common_names(
     cells: pl.DataFrame, own: Mapping[str, str], common: Mapping[str, str]
 ) -> pl.DataFrame:
+    """Renames a sheet's `own` columns to the `common` names for the same roles."""
     names = {own[role]: common[role] for role in own.keys() & common.keys()}
     cells = cells.drop(name for name in names.values() if name in cells.columns and name not in names)
     return cells.rename(names)
 
 
 def _sheet_dates(names: list[str], chosen: bool, warnings: list[str]) -> list[str]:
-    """A date for each sheet: its name if that is one, and otherwise its place."""
+    """Returns a date for each sheet: its name if that is a day, and otherwise its position.
+
+    A warning is added to `warnings` if the positions are used.
+    """
     texts = [name.strip() for name in names]
     if all(map(is_date, texts)) or (not any(map(is_date, texts)) and all(map(is_day, texts))):
         return texts
@@ -130,6 +140,7 @@ def _sheet_dates(names: list[str], chosen: bool, warnings: list[str]) -> list[st
 
 
 def _choose_a_sheet(names: list[str], doubt: str, together: str) -> ValueError:
+    """Returns the error that asks the user to choose a sheet, or to say that they belong together."""
     return ValueError(
         f"the workbook has data on the sheets {listing(names)}; choose one with --sheet, since {doubt}. "
         f"Give, say, {shell_option('--sheet', names[0])}, or --sheet '*' if they are {together}"

@@ -1,4 +1,4 @@
-"""From a file, a data frame or a list of records to a table."""
+"""Loading a file, compressed or not, a data frame or a list of records as a `LogTable`."""
 
 import bz2
 import gzip
@@ -47,7 +47,6 @@ _DAMAGE = (
     ParseError,
 )
 
-
 _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
@@ -58,9 +57,9 @@ _WORKBOOK_PARTS = ("[Content_Types].xml", "xl/workbook.xml", "content.xml")
 
 
 def load_tables(source: Any, sheets: Sequence[str]) -> dict[str, LogTable]:
-    """The table on each sheet of a workbook, or the one table of any other source.
+    """Returns the table on each sheet of a workbook by name, or the one table of any other source.
 
-    They have no empty rows and no control characters, so whatever is taken from them is safe to print.
+    The tables have no empty rows and no control characters, so whatever is taken from them is safe to print.
     """
     if isinstance(source, str | os.PathLike):
         tables = _from_file(Path(source), sheets)
@@ -74,6 +73,7 @@ def load_tables(source: Any, sheets: Sequence[str]) -> dict[str, LogTable]:
 
 
 def _tidied(table: LogTable) -> LogTable:
+    """Returns the table without its empty rows and control characters."""
     filled = np.zeros(len(table.line), bool)
     for column in table.cells:
         if not column.dtype.is_numeric():
@@ -89,7 +89,7 @@ def _tidied(table: LogTable) -> LogTable:
 
 
 def _from_file(path: Path, sheets: Sequence[str]) -> dict[str, LogTable]:
-    """The file's tables. Its format is told by the contents, since extensions are often wrong."""
+    """Returns a file's tables. Its format is told by its contents, since extensions are often wrong."""
     try:
         path = Path(os.path.expanduser(path))
         check_size(path.stat().st_size, MOST_BYTES, "bytes")
@@ -119,18 +119,20 @@ def _from_file(path: Path, sheets: Sequence[str]) -> dict[str, LogTable]:
 
 
 def _refuse_sheets(sheets: Sequence[str]) -> None:
+    """Raises ValueError if sheets were asked for. It is called for sources that have none."""
     if sheets:
         raise ValueError("--sheet is for workbooks, and this log is not one; leave it out")
 
 
 def _checked_names(frame: pl.LazyFrame) -> list[str]:
-    """The columns of a frame that is within the limits."""
+    """Returns a lazy frame's column names, after checking that its size is within the limits."""
     names = frame.collect_schema().names()
     check_shape(frame.select(pl.len()).collect().item(), len(names))
     return names
 
 
 def _columns_in_memory(source: Any) -> list[tuple[object, pl.Series]]:
+    """Returns the name and the values of each column of a data frame or a list of records."""
     if isinstance(source, pl.LazyFrame):
         _checked_names(source)
         source = source.collect()
@@ -154,7 +156,7 @@ def _columns_in_memory(source: Any) -> list[tuple[object, pl.Series]]:
 
 
 def _from_pandas(column: Any) -> pl.Series:
-    """The column as a Polars series, without the pyarrow that Polars' own conversion needs for text."""
+    """Converts a pandas column, without the pyarrow that Polars' own conversion needs for text."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM":
         values = column.to_numpy()
         if values.dtype.kind in "mM" and np.datetime_data(values.dtype)[0] == "s":  # which Polars lacks
@@ -164,6 +166,7 @@ def _from_pandas(column: Any) -> pl.Series:
 
 
 def _from_objects(objects: Iterable[Any]) -> pl.Series:
+    """Returns Python objects as a series of floats if all are numbers or None, and otherwise as text."""
     values = list(objects)
     if all(issubclass(kind, Real | None) and kind is not bool for kind in set(map(type, values))):
         return pl.Series(np.array(values, float))
@@ -171,6 +174,7 @@ def _from_objects(objects: Iterable[Any]) -> pl.Series:
 
 
 def _from_columns(columns: Iterable[tuple[object, pl.Series]]) -> LogTable:
+    """Returns the table of these named columns, with its rows numbered from 1."""
     names, plain = [], []
     for name, given in columns:
         column = _as_numbers_or_text(given)
@@ -182,7 +186,7 @@ def _from_columns(columns: Iterable[tuple[object, pl.Series]]) -> LogTable:
 
 
 def _as_numbers_or_text(column: pl.Series) -> pl.Series:
-    """The column as it is if it holds numbers, and otherwise as text, to be read as in a file."""
+    """Returns a column of numbers as it is, and any other as text, to be read as in a file."""
     if column.dtype.is_numeric():
         return column if column.dtype.is_integer() else column.cast(pl.Float64).fill_nan(None)
     if column.dtype == pl.Duration:
@@ -197,7 +201,7 @@ def _as_numbers_or_text(column: pl.Series) -> pl.Series:
 
 
 def _unpacked(data: bytes) -> bytes:
-    """What a gzip, bzip2, xz or zip file holds. A workbook, or any other file, is returned as it is."""
+    """Returns what a gzip, bzip2, xz or zip file holds. A workbook or any other file is returned as it is."""
     for mark, opened in _STREAMS.items():
         if re.match(mark, data):
             data = _within_limit(opened(io.BytesIO(data)))
@@ -212,7 +216,7 @@ def _unpacked(data: bytes) -> bytes:
 
 
 def _lone_member(data: bytes) -> bytes | None:
-    """The one file in a zip archive, or None if the archive is a workbook."""
+    """Returns the contents of the one file in a zip archive, or None if the archive is a workbook."""
     archive = zipfile.ZipFile(io.BytesIO(data))
     if any(name in _WORKBOOK_PARTS for name in archive.namelist()):
         return None
@@ -223,6 +227,7 @@ def _lone_member(data: bytes) -> bytes | None:
 
 
 def _within_limit(stream: IO[bytes]) -> bytes:
+    """Reads a stream to its end, and raises ValueError as soon as it exceeds `MOST_BYTES`."""
     contents = io.BytesIO()
     with stream:
         while block := stream.read(1 << 24):

@@ -1,4 +1,7 @@
-"""Text with commas, semicolons, tabs, bars or spaces between its cells."""
+"""Text files with commas, semicolons, tabs, bars or spaces between their cells, and perhaps comments.
+
+A comment is a line that starts with #, ;, % or // and is no part of the table.
+"""
 
 import csv
 import re
@@ -23,12 +26,12 @@ from jaxqueue._logs.table import SAMPLE_ROWS, LogTable, is_repetitive, matches
 _SEPARATORS = "\t;|,"  # a tie goes to the first, since commas may be decimal marks
 _SPARE_COLUMNS = 4  # the most columns that are read beyond the last that is in use
 
-
 _COMMENT_MARK = r" *(?:#+|;+|%+|//+)"
 _COMMENT_LINE = re.compile(rf"(?m)^({_COMMENT_MARK})(?![\d#;%/])(.*)$")
 
 
 def read_delimited(text: str) -> LogTable:
+    """Returns the table in a text file, after finding its separator, its header and its width."""
     if re.match(r"\s*[{<]", text):
         raise ValueError("the file looks like JSON, XML or HTML; save the table as CSV, Excel or Parquet")
     rows = text.count("\n")
@@ -66,15 +69,17 @@ def read_delimited(text: str) -> LogTable:
 
 
 def _first_lines(text: str) -> list[str]:
+    """Returns the lines at the top of the text, from which its layout is judged."""
     return text[: 1 << 20].split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
 
 
 def _cell_count(line: str, separator: str) -> int:
+    """Returns how many cells a line has, allowing for quotes."""
     return len(next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator))) or 1
 
 
 def _detect_separator(lines: list[str]) -> str:
-    """The separator that cuts the most lines into equally many cells."""
+    """Returns the separator that cuts the most lines into equally many cells."""
     lines = [line for line in lines if line.strip()]
 
     def agreeing(separator: str) -> int:
@@ -86,7 +91,11 @@ def _detect_separator(lines: list[str]) -> str:
 
 
 def _parse_grid(text: str, separator: str, categorical: list[bool]) -> tuple[pl.DataFrame, Lines]:
-    """The first cells of every row as text, one for each entry of `categorical`, and each row's line."""
+    """Returns the text as a grid, and the line on which each of its rows starts.
+
+    The grid has a column for each entry of `categorical`, which says how to store it. Further cells are
+    dropped.
+    """
     schema = {str(place): pl.Categorical if small else pl.String for place, small in enumerate(categorical)}
     # A header of our own gives every row the same width, however short a title is.
     data = (separator.join(schema) + "\n").encode() + text.encode(errors="replace")
@@ -111,13 +120,13 @@ def _parse_grid(text: str, separator: str, categorical: list[bool]) -> tuple[pl.
 
 
 def _uncommented(lines: list[str]) -> list[str]:
-    """The lines that are surely not comments, or all if those are too few to tell anything by."""
+    """Returns the lines that are surely not comments, or `lines` itself if none of those has a digit."""
     plain = [line for line in lines if line.strip() and not _COMMENT_LINE.match(line)]
     return plain if any(re.search(r"\d", line) for line in plain) else lines
 
 
 def _without_comments(text: str, top: list[str], separator: str) -> str:
-    """The text with its comments as empty lines. A header that is written as a comment stays."""
+    """Returns the text with its comments as empty lines. A header written as a comment stays."""
     plain = _uncommented(top)
     if plain is top:
         return text
@@ -129,6 +138,7 @@ def _without_comments(text: str, top: list[str], separator: str) -> str:
     table_begins = sum(len(line) + 1 for line in top[: top.index(plain[0])])
 
     def kept(match: re.Match[str]) -> str:
+        """Returns what is left of a line that starts like a comment."""
         line, mark, rest = match[0], match[1], match[2]
         above = match.start() < table_begins
         roles = sum(role_of(cell)[1] > 0 for cell in cells(rest)) if above else 0

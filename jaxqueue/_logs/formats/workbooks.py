@@ -1,4 +1,9 @@
-"""The tables on the sheets of a workbook."""
+"""Excel and OpenDocument workbooks, each sheet of which is read as a grid of text and then as a table.
+
+fastexcel reads Excel files. It allocates a sheet's whole rectangle and aborts the interpreter if it cannot,
+so a stray cell far from the table is first moved close to it. OpenDocument files are parsed here, since
+fastexcel loses their durations of a day or more.
+"""
 
 import io
 import re
@@ -17,23 +22,20 @@ from jaxqueue._logs.formats.grid import MOST_COLUMNS, below_header, check_sheet,
 from jaxqueue._logs.log import Lines
 from jaxqueue._logs.table import LogTable, listing, printable
 
-ZIP = b"PK\x03\x04"
-
-
+ZIP = b"PK\x03\x04"  # the first bytes of a zip archive, as of every workbook but .xls
 EVERY_SHEET = "*"  # which no sheet may be called
-
 
 # A time of day or a duration is stored as a moment near the start of the calendar, in 1900 or 1904.
 _EPOCH_MOMENT = r"^(1899|190\d)-\d\d-\d\d \d\d:"
 
-
+# The address of a cell in an .xlsx sheet, and a cell that has contents.
 _ADDRESS = rb"""(<(?:\w+:)?c\s[^>]*?\br=["'])([A-Z]{1,3})(\d{1,9})\b"""
 _FILLED = re.compile(_ADDRESS + rb"[^>]*(?<!/)>(?!</)")
 _BINARY_EXTENT = re.compile(rb"(?s)\x94\x01\x10(.{16})")  # the record BrtWsDim of an .xlsb sheet
 _WIDEST_GAP = 8  # between columns; narrower ones stay, so that "column 3" is the third
-_FEW_CELLS = 10_000
+_FEW_CELLS = 10_000  # a sheet this small is never compacted
 
-
+# OpenDocument's XML namespaces, and its ISO 8601 durations.
 _TABLE, _OFFICE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{space}:1.0}}" for space in ("table", "office", "text")
 )
@@ -41,7 +43,7 @@ _DURATION = re.compile(r"(-?)P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:(\d+)(\.\d+)
 
 
 def read_workbook(data: bytes, wanted: Sequence[str]) -> dict[str, LogTable]:
-    """The table on each of the sheets that are wanted, or else on each that holds data."""
+    """Returns the table on each `wanted` sheet, or on each sheet that holds data if none is named."""
     names, load = _open_workbook(data)
     if wanted and EVERY_SHEET not in wanted:
         grids = {name: load(name) for name in dict.fromkeys(_sheet_named(names, sheet) for sheet in wanted)}
@@ -63,7 +65,7 @@ def read_workbook(data: bytes, wanted: Sequence[str]) -> dict[str, LogTable]:
 
 
 def _open_workbook(data: bytes) -> tuple[list[str], Callable[[str], tuple[pl.DataFrame, Lines]]]:
-    """The names of the sheets, and a function from a name to that sheet's rows and their numbers."""
+    """Returns the sheets' names, and a function from a name to that sheet's grid and row numbers."""
     if data.startswith(ZIP) and "content.xml" in (archive := zipfile.ZipFile(io.BytesIO(data))).namelist():
         grids = _opendocument_grids(archive.open("content.xml"))
         return list(grids), grids.__getitem__
@@ -72,12 +74,13 @@ def _open_workbook(data: bytes) -> tuple[list[str], Callable[[str], tuple[pl.Dat
 
 
 def _holds_data(grid: pl.DataFrame) -> bool:
-    """Whether a column has digits in two rows, or a row below the first has two times."""
+    """Returns whether a column has digits in two rows, or a row below the first has two times."""
     times = grid.slice(1).select(pl.sum_horizontal(pl.lit(0), pl.all().str.contains(r"\d:\d\d")) > 1)
     return any(column.str.contains(r"\d").sum() > 1 for column in grid) or times.to_series().any()
 
 
 def _sheet_named(names: list[str], wanted: str) -> str:
+    """Returns the name of the sheet that the user means, whatever the letter case."""
     for name in names:
         if printable(name).strip().casefold() == printable(wanted).strip().casefold():
             return name
@@ -85,14 +88,14 @@ def _sheet_named(names: list[str], wanted: str) -> str:
 
 
 class _ExcelWorkbook:
-    """Loads a sheet only when it is asked for."""
+    """An .xlsx, .xlsb or .xls workbook, whose sheets are loaded only when they are asked for."""
 
     def __init__(self, data: bytes) -> None:
         self._data, self._book = data, fastexcel.read_excel(data)
         self.names = self._book.sheet_names
 
     def grid(self, name: str) -> tuple[pl.DataFrame, Lines]:
-        """The text of a sheet's rows, and their numbers."""
+        """Returns a sheet as a grid of text, and the number of each of its rows."""
         # An .xls sheet is small whatever it holds.
         data, lines = _compact_sheet(self._data, name) if self._data.startswith(ZIP) else (self._data, None)
         book = self._book if lines is None else fastexcel.read_excel(data)
@@ -113,7 +116,7 @@ class _ExcelWorkbook:
 
 
 def _with_cells_replaced(grid: pl.DataFrame, pattern: str, columns: list[pl.Series]) -> pl.DataFrame:
-    """The grid in which the cells that match take their values from `columns`, where those have one."""
+    """Returns the grid with the cells that match taken from `columns`, where those have a value."""
     return grid.with_columns(
         pl.coalesce(pl.when(pl.col(column.name).str.contains(pattern)).then(column), column.name)
         for column in columns
@@ -121,7 +124,7 @@ def _with_cells_replaced(grid: pl.DataFrame, pattern: str, columns: list[pl.Seri
 
 
 def _durations_as_text(length: pl.Series) -> pl.Series:
-    """Durations as "09:00:05", or "30:00:00" for a day or more."""
+    """Writes durations as "09:00:05", or as "30:00:00" for a day or more."""
     signed = pl.first().dt.total_milliseconds()
     sign, hours = pl.when(signed < 0).then(pl.lit("-")).otherwise(pl.lit("")), signed.abs() // 3_600_000
     rest = (signed.abs() % 3_600_000 * 1_000_000).cast(pl.Time).dt.to_string(":%M:%S%.f")
@@ -130,9 +133,9 @@ def _durations_as_text(length: pl.Series) -> pl.Series:
 
 
 def _compact_sheet(data: bytes, sheet: str) -> tuple[bytes, Lines | None]:
-    """A zipped workbook in which the sheet's far cells have moved up, and the number that each row had.
+    """Returns a zipped workbook with one sheet's far cells moved close, and each row's former number.
 
-    The workbook is returned as it is, with None, if that would save little.
+    If that would save little, the workbook is returned as it is, with None.
     """
     archive = zipfile.ZipFile(io.BytesIO(data))
     part = _sheet_part(archive, sheet)
@@ -167,13 +170,13 @@ def _compact_sheet(data: bytes, sheet: str) -> tuple[bytes, Lines | None]:
 
 
 def _close_column_gaps(columns: list[int]) -> list[int]:
-    """New places, from 1, for columns at these ascending places, with no wide gap between them."""
+    """Returns new positions from 1 for columns at these ascending ones, with no wide gap between."""
     gaps = np.diff(columns, prepend=0)
     return np.cumsum(np.where(gaps > _WIDEST_GAP, 1, gaps)).tolist()
 
 
 def _sheet_part(archive: zipfile.ZipFile, sheet: str) -> str | None:
-    """The XML file in the archive that holds a sheet, if it has one."""
+    """Returns the path of the file in the archive that holds a sheet, or None if no XML index lists it."""
     try:
         sheets, links = (
             ElementTree.fromstring(archive.read(f"xl/{part}"))
@@ -190,7 +193,10 @@ def _sheet_part(archive: zipfile.ZipFile, sheet: str) -> str | None:
 
 
 def _filled_rows_and_columns(archive: zipfile.ZipFile, part: str) -> tuple[list[int], list[int]]:
-    """The rows and the columns that hold anything, from 1; of a binary sheet, only the last."""
+    """Returns the numbers of a sheet's rows and columns that hold anything, from 1.
+
+    Of an .xlsb sheet, only the last row and column that it declares are returned.
+    """
     rows: set[int] = set()
     columns: set[bytes] = set()
     with archive.open(part) as file:
@@ -209,15 +215,17 @@ def _filled_rows_and_columns(archive: zipfile.ZipFile, part: str) -> tuple[list[
 
 
 def _column_number(letters: bytes) -> int:
+    """Returns the number of a column from its letters, such as 27 for AA."""
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(letters[::-1]))
 
 
 def _column_letters(number: int) -> bytes:
+    """Returns the letters of a column from its number, such as AA for 27."""
     return _column_letters((number - 1) // 26) + bytes([ord("A") + (number - 1) % 26]) if number else b""
 
 
 def _opendocument_grids(content: IO[bytes]) -> dict[str, tuple[pl.DataFrame, Lines]]:
-    """For each sheet in a content.xml, the text of the rows that hold any, and their numbers."""
+    """Returns, for each sheet in a content.xml, the grid of its filled rows and their numbers."""
     grids, name, height = {}, "", 0
     rows: list[tuple[range, dict[int, str]]] = []
     for event, element in ElementTree.iterparse(content, ("start", "end")):
@@ -234,6 +242,7 @@ def _opendocument_grids(content: IO[bytes]) -> dict[str, tuple[pl.DataFrame, Lin
 
 
 def _opendocument_grid(name: str, rows: list[tuple[range, dict[int, str]]]) -> tuple[pl.DataFrame, Lines]:
+    """Returns one sheet's grid and row numbers, given each row's cells and the lines that repeat it."""
     used = sorted({column for _, cells in rows for column in cells})
     places = dict(zip(used, _close_column_gaps(used), strict=True))
     span = range(min(places.values(), default=1), max(places.values(), default=0) + 1)
@@ -248,7 +257,7 @@ def _opendocument_grid(name: str, rows: list[tuple[range, dict[int, str]]]) -> t
 
 
 def _opendocument_cells(row: ElementTree.Element) -> dict[int, str]:
-    """The text in each column, from 1, that has any."""
+    """Returns the text of a row's filled cells by the number of their column, from 1."""
     cells: dict[int, str] = {}
     width = 0
     for cell in row:
@@ -259,11 +268,13 @@ def _opendocument_cells(row: ElementTree.Element) -> dict[int, str]:
 
 
 def _repeat_count(element: ElementTree.Element, what: str) -> int:
+    """Returns how many "rows" or "columns" an OpenDocument element stands for."""
     count = element.get(f"{_TABLE}number-{what}-repeated", "1")
     return max(int(count), 1) if count.isdecimal() else 1
 
 
 def _opendocument_text(cell: ElementTree.Element) -> str:
+    """Returns a cell's stored value as text, or else the text that it shows."""
     if time := _DURATION.fullmatch(cell.get(f"{_OFFICE}time-value", "")):
         sign, *fields, fraction = time.groups("")
         days, hours, minutes, seconds = (int(field or 0) for field in fields)

@@ -1,4 +1,8 @@
-"""Clock times, with or without dates, as seconds on one axis."""
+"""Reading columns of clock times, with or without dates and time zones.
+
+There is one parser, `read_clock_times`, for times with colons. Other spellings, such as "09.02.35" or 945,
+are first rewritten with colons, by `with_usual_times` and `with_clock_numbers`.
+"""
 
 import re
 from collections.abc import Collection
@@ -25,7 +29,6 @@ CLOCK_TIME = (
     r"\s*(?:(?<half>[ap])\.?\s?m\.?)?\s*"
     rf"(?<zone>(?:UTC|GMT)?[-+][0-9]{{2}}(?::?[0-9]{{2}})?|{'|'.join(_ZONES)})?$"
 )
-
 
 _H, _M, _HALF = r"([01]?\d|2[0-4])", r"([0-5]\d)", r"(?i:\s*[ap]\.?\s?m\b\.?)"
 _DAY = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-2]\d|3[01])"
@@ -59,12 +62,13 @@ _MOMENT_SPELLINGS = {
     r"(\d:\d\d):$": "${1}",
 }
 _CLOCK_HINT = "hh?mm(ss)?|military"
-_SURE, _LIKELY, _POSSIBLE = 20, 8, 3  # so many plain numbers pass for clock times with chance 0.6**n
+# Levels of evidence. A plain number passes for a clock time with chance 0.6, and n of them with 0.6**n.
+_SURE, _LIKELY, _POSSIBLE = 20, 8, 3
 
 
 @dataclass(frozen=True)
 class ClockTimes:
-    """A column of clock times, in parts."""
+    """A column of clock times, split into times of day, dates and offsets from UTC."""
 
     time: Floats  # seconds since midnight
     date: pl.Series | None = None  # as written
@@ -72,7 +76,7 @@ class ClockTimes:
 
 
 def read_clock_times(table: LogTable, name: str) -> ClockTimes:
-    """Read "9:05", "9:05:30.25 pm", "21.12.2018 10:20", ISO 8601 or a spreadsheet's serial numbers."""
+    """Reads "9:05", "9:05:30.25 pm", "21.12.2018 10:20", ISO 8601 or a spreadsheet's serial numbers."""
     text = table.text(name)
     if not matches(text, CLOCK_TIME).any():
         days, fraction = np.divmod(read_numbers(table, name), 1)
@@ -91,7 +95,7 @@ def read_clock_times(table: LogTable, name: str) -> ClockTimes:
 
 
 def are_serial_times(values: Floats) -> bool:
-    """Whether numbers are a spreadsheet's days, as shown by their all being whole seconds."""
+    """Returns whether numbers are a spreadsheet's serial times: days that are all whole seconds."""
     values = values[~np.isnan(values)]
     if len(values) < 3 or values.min() < SERIAL_DAYS.start or values.max() >= SERIAL_DAYS.stop:
         return False
@@ -100,7 +104,7 @@ def are_serial_times(values: Floats) -> bool:
 
 
 def is_dated(table: LogTable, name: str) -> bool:
-    """Whether a column's clock times come with their dates."""
+    """Returns whether a column's clock times come with their dates."""
     sample = table.sample()
     text = sample.text(name)
     if matches(text, CLOCK_TIME).any():
@@ -109,12 +113,13 @@ def is_dated(table: LogTable, name: str) -> bool:
 
 
 def dates_in(table: LogTable, name: str) -> pl.Series:
-    """A column of dates, without the times of day that spreadsheets add to them."""
+    """Returns a column of dates as text, without the times of day that spreadsheets add to them."""
     text = table.text(name)
     return text.str.extract(CLOCK_TIME, 1).fill_null(text)
 
 
 def _utc_offsets(zone: pl.Series) -> Floats | None:
+    """Returns the seconds ahead of UTC for zones such as "CET" or "+01:00", or None if no cell has one."""
     if zone.count() == 0:
         return None
     seconds = {}
@@ -126,7 +131,7 @@ def _utc_offsets(zone: pl.Series) -> Floats | None:
 
 
 def with_usual_times(table: LogTable) -> LogTable:
-    """The table in which "09.02.35", "9.02 am", "20250313T090235" and their like have colons."""
+    """Returns the table with "09.02.35", "9.02 am", "20250313T090235" and the like given colons."""
     sample = table.sample()
     for name in table.names:
         text = sample.text(name).drop_nulls()
@@ -139,10 +144,13 @@ def with_usual_times(table: LogTable) -> LogTable:
 def with_clock_numbers(
     table: LogTable, sample: LogTable, names: Collection[str]
 ) -> tuple[LogTable, list[str]]:
-    """The table in which moments such as 945, 9.45 or 94530 have colons, and warnings.
+    """Returns the table with moments such as 945, 9.45 or 94530 given colons, and warnings.
+
+    Plain numbers look the same. They are taken for clock times if a heading says so, or if too many of them
+    have minutes and seconds under 60 for that to be chance.
 
     Args:
-        table: What is rewritten.
+        table: The table to rewrite.
         sample: The rows that decide.
         names: The columns of moments.
     """
@@ -182,7 +190,7 @@ def with_clock_numbers(
 
 
 def _respelled(table: LogTable, name: str, sample: pl.Series, spellings: dict[str, str]) -> LogTable:
-    """The table with the column rewritten, if that makes clock times of most cells of the sample."""
+    """Returns the table with a column respelled, if that makes clock times of most cells of its `sample`."""
     before, used = matches(sample, CLOCK_TIME).sum(), {}
     for pattern, replacement in spellings.items():
         if matches(sample, pattern).any():
@@ -197,7 +205,7 @@ def _respelled(table: LogTable, name: str, sample: pl.Series, spellings: dict[st
 
 
 def _are_dotted_dates(name: str, text: pl.Series) -> bool:
-    """Whether cells such as 13.03.25 are dates: all could be, within a few years."""
+    """Returns whether cells such as 13.03.25 are dates, by the name or by spanning only a few years."""
     cells = [re.fullmatch(r"(\d\d?)[.-](\d\d?)[.-](\d\d)", cell) for cell in text.unique()]
     fields = np.array([[int(field) for field in cell.groups()] for cell in cells if cell])
     if len(fields) == 0:
@@ -213,16 +221,17 @@ def _are_dotted_dates(name: str, text: pl.Series) -> bool:
 
 
 def _states_a_unit(name: str) -> bool:
-    """Whether a name says that its numbers are plain. "Hours" does not, as in "0945 hours"."""
+    """Returns whether a heading says that its numbers are plain. "Hours" does not, as in "0945 hours"."""
     return unit_of(name) not in (None, "hours") or mentions(name, "decimal")
 
 
 def _as_number(text: pl.Series) -> Floats:
+    """Reads cells as numbers, dropping the suffix of times such as "0945 hrs"."""
     return rough_floats(text.str.replace(r"(?i)^(\d{4})\s*(h|hrs)$", "${1}"))
 
 
 def _clock_fields(values: Floats) -> tuple[Floats, Floats, Floats]:
-    """The hours, minutes and seconds of numbers such as 94530; the hours are NaN if there is no such time."""
+    """Splits numbers such as 94530 into hours, minutes and seconds. The hours are NaN for no such time."""
     rounded = np.round(values)
     hours, minutes, seconds = rounded // 10_000, rounded // 100 % 100, rounded % 100
     valid = (np.abs(values - rounded) < 1e-6) & (rounded >= 0) & (rounded <= 240_000)
@@ -230,11 +239,15 @@ def _clock_fields(values: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _base_sixty_evidence(larger: Floats, smaller: Floats) -> int:
-    """How many values a field takes without reaching 60. That says nothing unless it carries over."""
+    """Returns how many values the `smaller` field of a time takes, all of which are below 60.
+
+    That is no evidence, and 0 is returned, unless the field has carried over into the `larger` one.
+    """
     return len(np.unique(smaller)) if np.ptp(larger) > 0 and smaller.any() else 0
 
 
 def _numbers_as_clock_times(text: pl.Series, scale: int) -> pl.Series:
+    """Writes numbers as "09:45:30", given the `scale` that brings them to the form 94530."""
     fields = pl.DataFrame(
         _clock_fields(_as_number(text) * scale), ["h", "m", "s"], orient="col", nan_to_null=True
     )

@@ -1,4 +1,7 @@
-"""Calendar dates in any usual spelling. A log has few distinct ones, so each is read in Python."""
+"""Calendar dates in any usual spelling, and the names of the weekdays in several languages.
+
+A log has few distinct dates, so each is read in plain Python.
+"""
 
 import datetime
 import re
@@ -26,7 +29,6 @@ _MONTHS = (
     "nov",
     "dec|dez|dic|des",
 )
-
 
 WEEKDAY_COLUMN = (
     "week ?day|day ?of ?(the )?week|dow|wday|wochentag|dia (de la |da )?semana|jour (de (la )?)?semaine"
@@ -56,24 +58,28 @@ _LANGUAGES = (
 
 @dataclass(frozen=True)
 class Calendar:
-    """How the dates of a log were read."""
+    """The dates of a log as numbered days, and how they were read."""
 
-    days: dict[str, int]  # from the first, for each text that is a date
-    weekday: int | None = None  # of the first, 0 for Monday
-    order: str | None = None  # of the fields, if one had to be chosen
+    days: dict[str, int]
+    """For each text that is a date, the number of days since the earliest."""
+    weekday: int | None = None
+    """The weekday of the earliest date, from 0 for Monday, or None if it is not known."""
+    order: str | None = None
+    """The order of the fields, such as "day first", if one had to be chosen."""
 
 
 def is_date(text: str) -> bool:
+    """Returns whether the text is a date with its fields in any order, or a whole number that counts days."""
     return any(_serial_day(text, order) is not None for order in ORDERS)
 
 
 def is_day(text: str) -> bool:
-    """Whether the text is a date, perhaps without its year, or a numbered day."""
+    """Returns whether the text is a date, perhaps without its year, or a numbered day such as "Day 2"."""
     return is_date(text) or is_date(f"{text} 2000") or re.fullmatch(_NUMBERED, text) is not None
 
 
 def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
-    """Read the texts that are dates, all with their fields in one order.
+    """Reads the texts that are dates, all with their fields in one order.
 
     The order that reads the most dates wins. A tie matters only if it changes the days between them.
     """
@@ -108,7 +114,7 @@ def read_dates(texts: Iterable[str], order: str | None) -> Calendar:
 
 
 def _without_years(texts: list[str], order: str | None) -> Calendar:
-    """Read "13 March", "13/03" or "Day 2". The year is a leap year only if a date needs that."""
+    """Reads dates such as "13 March", "13/03" or "Day 2". The year is a leap year only if it must be."""
     numbered = {text: re.fullmatch(_NUMBERED, text) for text in texts}
     if days := {text: int(match[1]) for text, match in numbered.items() if match}:
         return Calendar(_days_from_first(days))
@@ -122,17 +128,22 @@ def _without_years(texts: list[str], order: str | None) -> Calendar:
 
 
 def _weekday(serial: int) -> int | None:
-    """None for the days that stand in for a date: small numbers, and the first of Unix time."""
+    """Returns the weekday of a spreadsheet's serial day, from 0 for Monday.
+
+    It is None for the days that only stand in for a date: small numbers, and the first day of Unix time.
+    """
     date = datetime.date.fromordinal(serial + _SERIAL_ZERO)
     return date.weekday() if serial > 10_000 and date != datetime.date(1970, 1, 1) else None
 
 
 def _days_from_first(days: dict[str, int]) -> dict[str, int]:
+    """Returns the same days, counted from the earliest."""
     origin = min(days.values(), default=0)
     return {text: day - origin for text, day in days.items()}
 
 
 def _serial_day(text: str, order: str) -> int | None:
+    """Returns a date as a spreadsheet's serial day, or None if it is no date with its fields in `order`."""
     if len(text) > 40:
         return None
     if serial := re.fullmatch(r"(\d{1,5})([.,]0*)?", text):
@@ -162,7 +173,10 @@ def _serial_day(text: str, order: str) -> int | None:
 
 
 def read_weekdays(texts: Iterable[str]) -> dict[str, int]:
-    """From 0 for Monday, each text that is a weekday or its start, in the language that has the most."""
+    """Returns the weekday, from 0 for Monday, of each text that is a weekday's name or its beginning.
+
+    All are read in the one language that explains the most of them.
+    """
     bare = {text: name for text in texts if not re.fullmatch("[a-z]?", name := "".join(words(text)))}
 
     def read(language: str) -> dict[str, int]:
@@ -177,7 +191,7 @@ def read_weekdays(texts: Iterable[str]) -> dict[str, int]:
 
 
 def are_weekdays(texts: list[str]) -> bool:
-    """Whether these distinct texts are surely weekdays, as a lone "Sam" or the codes "M" and "F" are not."""
+    """Returns whether these distinct texts are surely weekdays, unlike a lone "Sam" or "M" and "F"."""
     days = read_weekdays(texts)
     if 5 * len(days) <= 4 * len(texts):
         return False

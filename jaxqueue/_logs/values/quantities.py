@@ -1,4 +1,4 @@
-"""Columns of numbers and of lengths of time. A cell that cannot be read becomes NaN."""
+"""Reading columns of numbers and of durations. A cell that cannot be read becomes NaN."""
 
 from dataclasses import dataclass
 
@@ -30,7 +30,7 @@ LENGTH = f"{_FIELDS}|{_SPELLED}"
 
 @dataclass(frozen=True)
 class Durations:
-    """Lengths of time in `unit`, or in a unit that the column does not state."""
+    """A column of durations in `unit`, which is None if the column does not state it."""
 
     values: Floats
     unit: str | None
@@ -38,13 +38,13 @@ class Durations:
 
 
 def read_numbers(table: LogTable, name: str) -> Floats:
-    """Numbers with either decimal mark, separators between thousands, or a currency."""
+    """Reads a column of numbers, with either decimal mark, separators between thousands or a currency."""
     column = table.cells[name]
     return floats(column) if column.dtype.is_numeric() else _parse_numbers(table, name, table.text(name))
 
 
 def read_durations(table: LogTable, name: str) -> Durations:
-    """Plain numbers, "1:30", "0:01:30" or "1 min 30 s"."""
+    """Reads a column of durations, written as plain numbers, "1:30", "0:01:30" or "1 min 30 s"."""
     unit = table.stated_unit(name)
     if table.cells[name].dtype.is_numeric():
         return Durations(read_numbers(table, name), unit)
@@ -64,16 +64,21 @@ def read_durations(table: LogTable, name: str) -> Durations:
 
 
 def floats(column: pl.Series) -> Floats:
+    """Casts a series to a NumPy array of floats, with NaN for whatever is not a plain number."""
     values = column.cast(pl.Float64, strict=False).to_numpy()
     return np.where(np.abs(values) < 1e100, values, np.nan)  # so that no sum or change of unit overflows
 
 
 def rough_floats(text: pl.Series) -> Floats:
-    """Numbers with either decimal mark, for telling what a column is. `numbers` is for reading it."""
+    """Reads numbers with either decimal mark, well enough to tell what kind of column they are.
+
+    It never refuses an ambiguous number, so the values themselves are read by `read_numbers`.
+    """
     return floats(text.str.replace(",", ".", literal=True))
 
 
 def _colon_durations(text: pl.Series, unit: str | None) -> Durations:
+    """Reads durations such as "1:30" and "2 days, 0:01:30", in a column whose heading states `unit`."""
     sign, days, a, b, c, part = text.str.extract_groups(_FIELDS).struct.unnest()
     signs = np.where(sign.is_null().to_numpy(), 1, -1)
     fraction = np.nan_to_num(floats(part.str.replace(",", ".", literal=True)))
@@ -87,6 +92,7 @@ def _colon_durations(text: pl.Series, unit: str | None) -> Durations:
 
 
 def _parse_numbers(table: LogTable, name: str, text: pl.Series) -> Floats:
+    """Reads `text`, which comes from the column `name`, as numbers with that column's decimal mark."""
     plain = text.cast(pl.Float64, strict=False).count() == text.count()
     if plain and _decimal_mark(table, name, text, priced=False) == ".":
         return floats(text)
@@ -101,7 +107,12 @@ def _parse_numbers(table: LogTable, name: str, text: pl.Series) -> Floats:
 
 
 def _decimal_mark(table: LogTable, name: str, text: pl.Series, priced: bool) -> str:
-    """The mark that the column proves, or else the rest of the file; "1,234" alone proves nothing."""
+    """Returns the decimal mark that the user gave, that the column proves, or that the file proves.
+
+    Raises:
+        ValueError: if there are numbers such as "1,234", which may be read either way, and nothing settles
+            it.
+    """
     if table.decimal and matches(text, f"[{table.decimal}]").any():
         return table.decimal
     if mark := _proven_mark(text) or table.decimal:  # a workbook's own numbers have points, whatever its text
@@ -124,6 +135,8 @@ def _decimal_mark(table: LogTable, name: str, text: pl.Series, priced: bool) -> 
 
 
 def _proven_mark(text: pl.Series) -> str | None:
+    """Returns the decimal mark that more cells prove, as "1,5" and "1.234,50" do, or None if none does."""
+
     def proofs(point: str, group: str) -> int:
         p, g = f"[{point}]", f"[{group}]"
         forms = [

@@ -1,4 +1,4 @@
-"""A day for every row, from a column that gives the date only once, or gives only the day of the week."""
+"""Placing clock times on one axis, across midnights, dates, weekdays and changes of the clocks."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,7 +21,10 @@ WEEK_COLUMN = "(week|wk|semana|semaine|woche|kw|minggu)( (no|nr|number))?"
 def place_on_timeline(
     table: LogTable, moments: Mapping[str, ClockTimes], date_order: str | None
 ) -> tuple[dict[str, Floats], Calendar, list[str]]:
-    """Seconds since a midnight for each role, how the dates were read, and warnings."""
+    """Returns each role's times in seconds since one midnight, how the dates were read, and warnings.
+
+    A column with no dates takes its day from one that has them, allowing for a midnight between the two.
+    """
     dates = {role: moment.date for role, moment in moments.items() if moment.date is not None}
     calendar = read_dates({text for d in dates.values() for text in d.drop_nulls().unique()}, date_order)
     if dates and not calendar.days:
@@ -57,7 +60,11 @@ def place_on_timeline(
 
 
 def _wall_clock_shifts(times: Mapping[str, Floats], ahead: Floats, line: Lines) -> tuple[Floats, list[str]]:
-    """What to add to each row to follow the changes of the clocks while nobody was there, and warnings."""
+    """Returns what to add to each row's times so that they follow the wall clock, and warnings.
+
+    The times are on the clock of the earliest row, and each row's own clock is `ahead` of that. A change of
+    the clocks is followed only if nobody was there, since it would otherwise distort a gap or a service.
+    """
     arrival = times["arrival"]
     rows = np.flatnonzero(~np.isnan(arrival + ahead))
     rows = rows[np.argsort(arrival[rows], kind="stable")]
@@ -79,7 +86,7 @@ def _wall_clock_shifts(times: Mapping[str, Floats], ahead: Floats, line: Lines) 
 
 
 def _without_dates(table: LogTable, time: Floats) -> tuple[Floats, list[str]]:
-    """Times of day on one axis, and warnings. A day is added where the rows show that midnight passed."""
+    """Returns times of day on one axis, and warnings. A day is added where the rows pass midnight."""
     known = ~np.isnan(time)
     seen, line = time[known], table.line[known]
     if len(seen) < 2:
@@ -110,13 +117,20 @@ def _without_dates(table: LogTable, time: Floats) -> tuple[Floats, list[str]]:
 
 @dataclass
 class RowDates:
-    dates: pl.Series | None  # None if they tell no days apart
+    """The date of each row, from a column that may give it only once a day or name only the weekday."""
+
+    dates: pl.Series | None
+    """The dates as text, or None if they tell no days apart."""
     warnings: list[str]
-    weekday: int | None = None  # of the first day, if `dates` are numbers made from the names of weekdays
+    weekday: int | None = None
+    """The weekday of the first day, if `dates` are numbers made from the names of weekdays."""
 
 
 def read_row_dates(table: LogTable, name: str, arrival: str, used: Mask) -> RowDates:
-    """The dates in the column `name`, with weekdays as numbered days. Warnings are about the rows `used`."""
+    """Returns the dates in the column `name`, with blanks filled and weekdays as numbered days.
+
+    The warnings are only about the rows that are `used`.
+    """
     text, warnings = table.text(name), []
     if (blank := text.is_null().to_numpy() & used).any():
         warnings.append(f"There is no date on {name_lines(table.line[blank])}; the date above was taken.")
@@ -156,11 +170,16 @@ def read_row_dates(table: LogTable, name: str, arrival: str, used: Mask) -> RowD
 
 
 def _holds_week_numbers(text: pl.Series) -> bool:
+    """Returns whether a column has entries, all of which are small whole numbers."""
     return bool(text.count() and text.str.contains(r"^\d{1,3}$").all())
 
 
 def _days_from_weekdays(weekday: Floats, time: Floats, line: Lines) -> tuple[Floats, list[str]]:
-    """Days from a Monday, where each change of weekday leads to the next such day; and warnings."""
+    """Returns each row's day counted from a Monday, and warnings.
+
+    If the rows are in order, forwards or backwards, each change of weekday leads to the next such day.
+    Otherwise they are all taken to lie in one week.
+    """
     same, steps = np.diff(weekday) == 0, np.diff(time)
     forward, back = (same & (steps > 0)).sum(), (same & (steps < 0)).sum()
     direction = 1 if forward >= back else -1
