@@ -6,6 +6,7 @@ import io
 import lzma
 import subprocess
 import sys
+import tarfile
 
 import ciw
 import numpy as np
@@ -114,3 +115,16 @@ def test_ciw_records(saved):
 def test_the_log_itself_needs_no_polars():
     check = "import sys, jaxqueue._logs.log; sys.exit('polars' in sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+def test_a_tar_archive_is_named():
+    data = io.BytesIO()
+    with tarfile.open(fileobj=data, mode="w:gz") as archive:
+        archive.addfile(tarfile.TarInfo("log.csv"))
+    with pytest.raises(ValueError, match=r"is a tar.*unpack it"):
+        read(data.getvalue())
+
+
+def test_a_column_of_python_objects():
+    service = pl.Series([5, 7.5], dtype=pl.Object)
+    assert read_log(pl.DataFrame({"arrival": [1, 2], "service": service})).service.tolist() == [5, 7.5]

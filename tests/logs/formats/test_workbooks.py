@@ -1,10 +1,12 @@
 """Excel and OpenDocument workbooks, of one sheet or of many."""
 
+import io
 from datetime import date, time, timedelta
 
 import polars as pl
 import pytest
 import xlsxwriter
+from logs.binary_workbooks import xls, xlsb
 from logs.reading import CLEAN, assert_clean, read, workbook, zipped
 from numpy.testing import assert_allclose
 
@@ -127,3 +129,46 @@ def test_opendocument():
     log = read(opendocument([[], *rows]))
     assert (log.arrival, log.service, log.line) == (32400, 108_000.5, 3)
     assert read(opendocument(ROWS, after="x")).skipped["missing arrival"] == 1_000_006
+
+
+@pytest.mark.parametrize("write", [xls, xlsb])
+def test_binary_excel(write):
+    log = read(write(ROWS))
+    assert_clean(log)
+    assert (log.line.tolist(), log.weekday) == ([2, 3, 4, 5], 3)
+
+
+def test_a_vast_xlsb_sheet_is_refused_before_it_is_read():
+    with pytest.raises(ValueError, match="1,048,576 rows of 16,384 on the sheet 'Data'"):
+        read(xlsb(ROWS, extent=(2**20, 2**14)))
+
+
+def test_an_empty_sheet():
+    with pytest.raises(ValueError, match="'Blank' is empty; choose among 'Data' with --sheet"):
+        read(data := blank_and_data(), sheet="Blank")
+    assert_clean(read(data))
+
+
+def blank_and_data():
+    data = io.BytesIO()
+    with xlsxwriter.Workbook(data) as book:
+        book.add_worksheet("Blank")
+        sheet = book.add_worksheet("Data")
+        for row, line in enumerate(CLEAN.splitlines()):
+            sheet.write_row(row, 0, line.split(","))
+    return data.getvalue()
+
+
+def test_a_summary_beside_the_only_log_is_left_out():
+    summary = [["Day", "Takings"], ["Thursday", 8.75], ["Friday", 1200.5]]
+    log = read(workbook({"Sums": summary, "Data": ROWS}))
+    assert log.line.tolist() == [2, 3, 4, 5]
+    assert "No log was found on 'Sums'" in log.warnings[0]
+    with pytest.raises(ValueError, match="on the sheet 'Longer', no arrival time was found"):
+        read(workbook({"Sums": summary, "Longer": [*summary, ["Saturday", 3]]}))
+
+
+def test_sheets_that_overlap_are_joined_if_they_are_chosen():
+    log = read(workbook({"Lane 1": ROWS[::2], "Lane 2": [ROWS[0], *ROWS[1::2]]}), sheet="*")
+    assert log.service.tolist() == [90, 30, 120, 45]
+    assert "read as one queue" in log.warnings[0]

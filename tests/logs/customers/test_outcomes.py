@@ -104,3 +104,13 @@ def test_any_column_of_outcomes_is_noticed(name):
 def test_the_status_of_something_else_is_no_outcome():
     log = read("arrival,service,payment status,home state\n1,1,paid,Missouri\n2,1,pending,Ohio\n")
     assert (log.rows_used, log.warnings) == (2, ())
+
+
+def test_a_flag_for_cancellations_skips_rows_that_did_not_give_up():
+    log = read("arrival,service,cancelled\n1,2,no\n4,3,yes\n9,5,no\n")
+    assert (skipped(log), log.abandoned) == ({"not served": [3]}, None)
+
+
+def test_several_words_for_served_raise_no_warning():
+    log = read("arrival,service,status\n1,2,served\n4,3,completed\n")
+    assert (log.rows_used, log.warnings) == (2, ())

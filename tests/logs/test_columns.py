@@ -106,3 +106,20 @@ def test_simmer_records():
     assert (log.arrival.tolist(), log.service.tolist()) == ([0.1, 0.2], [0.2, 1])
     assert log.wait.tolist() == [0, pytest.approx(0.1)]
     assert skipped(log)["not served"] == [3]
+
+
+def test_the_time_between_arrivals_is_no_arrival():
+    assert read("inter arrival time,arrival time,service\n3,3,1\n2,5,1\n").arrival.tolist() == [3, 5]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"keep": "served"}, "keep must map"),
+        ({"date_order": "dym"}, "one of dmy"),
+        ({"decimal": ";"}, "--decimal must"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        read("arrival,service\n1,2\n", **options)

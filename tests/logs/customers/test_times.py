@@ -157,3 +157,13 @@ def test_a_mistyped_hour():
 def test_a_bad_date_is_blamed_on_its_column():
     log = read("date,arrival,service_s\n2024-01-01,9:00,4\n2024-13-45,9:00,4\n2024-01-02,9:00,4\n")
     assert skipped(log) == {"unreadable date": [3]}
+
+
+def test_clock_times_and_plain_numbers_do_not_mix():
+    with pytest.raises(ValueError, match="must be all clock times or all numbers"):
+        read("arrival,start,out\n9:00,9:01,5\n9:10,9:12,7\n", end="out")
+
+
+def test_an_end_that_is_always_blank_is_blamed():
+    with pytest.raises(ValueError, match="every row was skipped: missing end"):
+        read("arrival,service,end\n1,2,\n4,3,\n", end="end")

@@ -102,3 +102,10 @@ def test_a_stay_of_months_is_pointed_out(hours):
     warning, *_ = read("\n".join(["start,duration_h", *rows])).warnings
     assert "far longer than the others" in warning
     assert f"up to {max(hours) / 24:.0f} days" in warning
+
+
+def test_a_ticket_number_is_no_arrival():
+    rows = [f"{100 + 10 * row},{101 + 10 * row},{105 + 10 * row}" for row in range(5)]
+    assert read("\n".join(["ticket,start,end", *rows])).arrival_is_start
+    with pytest.raises(ValueError, match="give --arrival x if that is it"):
+        read("\n".join(["x,start,end", *rows]))

@@ -1,0 +1,27 @@
+"""When a queue was closed, as far as that shows without a model of demand."""
+
+import numpy as np
+import pytest
+
+from jaxqueue._logs.derived.closures import are_closed_cycles, daily_lull, most_expected_while_open
+
+
+@pytest.mark.parametrize(
+    ("hours", "middle", "length", "spans_midnight"),
+    [([9, 13, 17], 25, 16, True), ([18, 22, 26], 10, 16, False)],
+)
+def test_the_daily_lull(hours, middle, length, spans_midnight):
+    lull = daily_lull(np.add.outer([0.0, 24, 72], hours).ravel(), 24)
+    assert (lull.middle, lull.length, lull.spans_midnight) == (middle, length, spans_midnight)
+
+
+def test_an_open_queue_seldom_passes_for_closed():
+    logs, chance = 4000, 1 - np.exp(-np.exp(-3))  # by Gumbel's law for the largest of many exponentials
+    longest = np.random.default_rng(0).exponential(size=(logs, 200)).max(axis=1)
+    share = np.mean(longest > most_expected_while_open(200, margin=3))
+    assert abs(share - chance) < 3.5 * np.sqrt(chance / logs)
+
+
+def test_an_empty_cycle_is_closed_only_between_busy_ones():
+    closed = are_closed_cycles(np.array([0.0, 1, 3, 5]), np.array([40, 40, 40, 2]))
+    assert closed.tolist() == [False, True, False]

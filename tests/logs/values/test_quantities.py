@@ -1,0 +1,13 @@
+"""Numbers and durations whose reading rests on the rest of the file."""
+
+from logs.reading import read, skipped
+
+
+def test_another_column_proves_the_decimal_mark():
+    assert read("arrival;service;price\n1,5;2;1,250\n2,5;2;1,750\n").price.tolist() == [1.25, 1.75]
+    assert read("arrival;service;price\n1.5;2;1,250\n2.5;2;1,750\n").price.tolist() == [1250, 1750]
+
+
+def test_one_cell_with_a_unit_gives_none_to_the_plain_numbers():
+    log = read("arrival,service\n1,2\n4,3\n9,5 min\n")
+    assert (log.service.tolist(), log.unit, skipped(log)) == ([2, 3], None, {"unreadable service": [4]})
