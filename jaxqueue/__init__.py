@@ -14,7 +14,7 @@ _NAMES_BY_MODULE = {
     "_exact.solution": "Solution",
     "_exact.solve": "solve",
     "_fitting.fit": "fit",
-    "_fitting.fit_result": "Fit",
+    "_fitting.report.result": "Fit",
     "_learners.contract": "Learner",
     "_learners.live": "LearnerState",
     "_learners.methods": "make_learner",
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from jaxqueue._exact.solution import Solution
     from jaxqueue._exact.solve import solve
     from jaxqueue._fitting.fit import fit
-    from jaxqueue._fitting.fit_result import Fit
+    from jaxqueue._fitting.report.result import Fit
     from jaxqueue._learners.contract import Learner
     from jaxqueue._learners.live import LearnerState
     from jaxqueue._learners.methods import make_learner

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._fitting.capacity import capacity_of
 from jaxqueue._fitting.cycle import cycle_of
-from jaxqueue._fitting.obstacles import unknown_servers
-from jaxqueue._fitting.places import in_use
-from jaxqueue._fitting.posted_prices import posted_prices
+from jaxqueue._fitting.observed.prices import posted_prices
+from jaxqueue._fitting.observed.servers import capacity_of, in_use
+from jaxqueue._fitting.report.obstacles import unknown_servers
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.methods import make_learner
 from jaxqueue._logs.derived.closures import SHORTEST_NIGHT, daily_lull

@@ -44,7 +44,7 @@ def _closed_hour_doubts(log: Log, rate: Timetable, origin: float) -> list[str]:
         raise ValueError(
             f"{found} Check the units, and give --origin if the log's time 0 is not the cycle's."
         )
-    return [found] * bool(closed.any())
+    return [found] if closed.any() else []
 
 
 def doubts_about_waits(log: Log, servers: int, waits: np.ndarray, counted: np.ndarray) -> list[str]:

@@ -37,7 +37,7 @@ class Trace(NamedTuple):
     advised: Any  # the price that the learner had set when it came
 
 
-class _Place(NamedTuple):
+class _FeedPosition(NamedTuple):
     state: LearnerState
     row: Array
     spent: Array  # of that row's gap, in time-outs
@@ -68,10 +68,10 @@ def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerStat
 @host_jit
 def _feed_block(
     learner: Learner, state: LearnerState, rows: Rows, count: Array, spent: Array
-) -> tuple[_Place, Trace]:
+) -> tuple[_FeedPosition, Trace]:
     """Up to `count` rows; a learner that works on the host stops where a window is due."""
 
-    def event(carry: tuple[_Place, Trace]) -> tuple[_Place, Trace]:
+    def event(carry: tuple[_FeedPosition, Trace]) -> tuple[_FeedPosition, Trace]:
         place, trace = carry
         state, row = place.state, jax.tree.map(lambda x: x[place.row], rows)
         gap, advised = row.gap - place.spent, entries(state.price)
@@ -95,7 +95,7 @@ def _feed_block(
         trace = jax.tree.map(lambda all, one: all.at[place.row].set(one), trace, added)
         if not defines(learner, "on_host"):
             state, due = close_if(learner, state, due, joined), jnp.array(False)
-        return _Place(
+        return _FeedPosition(
             state, place.row + joined, jnp.where(joined, 0, place.spent + elapsed), due, joined
         ), trace
 
@@ -105,11 +105,11 @@ def _feed_block(
 @host_jit
 def _feed_cycles(
     learner: Learner, state: LearnerState, rows: Rows, count: Array, spent: Array
-) -> tuple[_Place, Trace]:
+) -> tuple[_FeedPosition, Trace]:
     """Likewise under a timetable, where a row shows only the price of its own period."""
     entry = jnp.array(periods_for(learner, state.price).price_index)
 
-    def event(carry: tuple[_Place, Trace]) -> tuple[_Place, Trace]:
+    def event(carry: tuple[_FeedPosition, Trace]) -> tuple[_FeedPosition, Trace]:
         place, trace = carry
         row = jax.tree.map(lambda x: x[place.row], rows)
         before: Any = place.state
@@ -124,18 +124,18 @@ def _feed_cycles(
         )
         if not defines(learner, "on_host"):
             state, due = close_if(learner, state, due, False), jnp.array(False)
-        return _Place(state, place.row + 1, spent, due, jnp.array(False)), trace
+        return _FeedPosition(state, place.row + 1, spent, due, jnp.array(False)), trace
 
     return _each_row(event, state, count, spent)
 
 
 def _each_row(
     event: Callable[..., Any], state: LearnerState, count: Array, spent: Array
-) -> tuple[_Place, Trace]:
+) -> tuple[_FeedPosition, Trace]:
     no = jnp.array(False)
     blank = Trace((state.cycle or state).sums._replace(tally=None), no, no, entries(state.price))
     trace = jax.tree.map(lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype), blank)
-    start = (_Place(state, jnp.int32(0), spent, no, no), trace)
+    start = (_FeedPosition(state, jnp.int32(0), spent, no, no), trace)
     return lax.while_loop(lambda carry: (carry[0].row < count) & ~carry[0].due, event, start)
 
 

@@ -14,21 +14,21 @@ _BATCH, _MOST_BATCHES = 15, 30  # customers in a batch at least, and batches beh
 _SAME = 1e-9  # relatively
 
 
-class Recent(NamedTuple):
+class LatestPrice(NamedTuple):
     price: np.ndarray  # the entries of the latest
     terms: Any  # of the customers since it was set, or of the cycles
     pending: np.ndarray | None
 
 
-def recent_customers(rows: Rows, trace: Trace) -> Recent:
+def recent_customers(rows: Rows, trace: Trace) -> LatestPrice:
     changed = np.append(True, np.diff(rows.price.reshape(len(rows.gap), -1), axis=0).any(axis=1))
     first = np.flatnonzero(changed | trace.as_advised)[-1]
     ignored = [] if trace.closes[-1] else first + 1 + np.flatnonzero(trace.closes[first:-1])
     pending = trace.advised[ignored[-1]] if len(ignored) else None
-    return Recent(np.asarray(rows.price[-1]), jax.tree.map(lambda x: x[first:], trace.terms), pending)
+    return LatestPrice(np.asarray(rows.price[-1]), jax.tree.map(lambda x: x[first:], trace.terms), pending)
 
 
-def recent_cycles(rows: Rows, trace: Trace, periods: Periods) -> Recent:
+def recent_cycles(rows: Rows, trace: Trace, periods: Periods) -> LatestPrice:
     """A price that nobody has paid lately is taken to be the learner's."""
     entry, paid = np.array(periods.price_index)[periods.at(np.cumsum(rows.gap))], np.flatnonzero(~rows.opens)
     latest = np.array(trace.advised[-1]).reshape(-1)
@@ -43,7 +43,7 @@ def recent_cycles(rows: Rows, trace: Trace, periods: Periods) -> Recent:
     closed = np.flatnonzero(trace.closes[:-1])
     pending = trace.advised[closed[-1] + 1] if closed.size and not trace.closes[-1] else None
     is_taken = pending is None or np.allclose(np.ravel(pending), latest, rtol=_SAME, atol=0)
-    return Recent(latest.reshape(trace.advised.shape[1:]), terms, None if is_taken else pending)
+    return LatestPrice(latest.reshape(trace.advised.shape[1:]), terms, None if is_taken else pending)
 
 
 def recent_gradient(terms: Any, holding_cost: float) -> Estimate | None:

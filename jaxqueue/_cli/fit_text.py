@@ -22,7 +22,8 @@ def verdict(result: jq.Fit) -> str:
     units, has_prices = result._evidence.units, any(timetable.prices)
     is_whole = result.arrival_rate is not None
     rows = [["", "from", "to", f"{'customers' if is_whole else 'joining with no wait,'} {units.of_rate.per}"]]
-    rows[0] += [f"price {units.of_price.per}" if units.of_price else "price", "95% interval"] * has_prices
+    if has_prices:
+        rows[0] += [f"price {units.of_price.per}" if units.of_price else "price", "95% interval"]
     for days, *times, period in _periods(result):
         rate, price = (
             (timetable.arrival_rates if is_whole else timetable.joining_rates),
@@ -35,7 +36,9 @@ def verdict(result: jq.Fit) -> str:
     heading = "The arrival rate follows the clock:"
     if (gain := result._evidence.relative_gain) is not None and sum(map(bool, timetable.prices)) > 1:
         heading = f"That is the best flat price. This timetable of prices would earn {gain:.1%} more:"
-    return f"{result.verdict}\n{heading}\n{columns(row[not rows[1][0] :] for row in rows)}"
+    if not rows[1][0]:  # a cycle of one day needs no column of days
+        rows = [row[1:] for row in rows]
+    return f"{result.verdict}\n{heading}\n{columns(rows)}"
 
 
 def _rate(rate: jq.Estimate | None, factor: float) -> str:
@@ -122,19 +125,19 @@ def _demand(result: jq.Fit, joining: str, fixed: Collection[str]) -> Iterator[st
             unused = result.waiting_room is False and name not in demand.unknown
             return "not needed with no waiting room" if unused else "not identified"
         if name == "arrival_rate":
-            shown = units.rate(estimate) + " on average while open" * bool(result.timetable)
+            shown = units.rate(estimate) + (" on average while open" if result.timetable else "")
         elif name == "theta2" and power and unit:
             shown = f"{with_error(estimate, units.of_time.length**power)} per {units.of_time.name}"
             shown += " of wait" if power == 1 else "^2 of wait"
         else:
             shown = with_error(estimate)
-        return shown + ", fixed" * (name in fixed)
+        return f"{shown}, fixed" if name in fixed else shown
 
     estimates = {"arrival_rate": result.arrival_rate, **result.parameters}
     rows = [(name, text(name, estimate)) for name, estimate in estimates.items()]
     if result.joining_rate:
-        at = ", at the latest price" * demand.model.is_priced
+        at = ", at the latest price" if demand.model.is_priced else ""
         rows.append(("joining_rate", f"{units.rate(result.joining_rate)} with no wait{at}"))
     waits = f" for v in {unit}" if unit and not power else ""
-    also = f", from the served and {result.abandoned_used:,} who gave up" * bool(result.abandoned_used)
+    also = f", from the served and {result.abandoned_used:,} who gave up" if result.abandoned_used else ""
     yield f"Joining: {joining}{waits}, with standard errors{also}\n{columns(rows)}"

@@ -1,10 +1,11 @@
 """The cycle in which to look for periods: what `--cycle` and `--periods` ask for, and its times' names."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,14 +15,16 @@ from jaxqueue._model.parameters import suggest
 from jaxqueue._model.timetable import MOST_STARTS
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_NAMES = ("day", "week", "none")
+_CYCLE_NAMES = ("day", "week", "none")
 _START = re.compile(
     r"(?:(mon|tue|wed|thu|fri|sat|sun)[a-z]*\s*|day\s*([1-7])\s+)?(\d{1,2}):([0-5]\d)(?::([0-5]\d))?", re.I
 )
 
+CLOSED = -1  # the level of a period in which nobody comes
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Cycle:
+class DemandCycle:
     """One day or seven. A cycle of any other length counts as one day that has no clock."""
 
     day: float
@@ -68,12 +71,13 @@ class Cycle:
     def name(self, time: float) -> str:
         """A time of the cycle, as `--periods` takes it."""
         index, within = divmod(time % self.length, self.day)
-        return f"{self.day_name(int(index))} " * (self.days > 1) + self.time_of_day(within)
+        clock = self.time_of_day(within)
+        return f"{self.day_name(int(index))} {clock}" if self.days > 1 else clock
 
 
-def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] | None) -> Cycle | None:
+def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] | None) -> DemandCycle | None:
     """The cycle that was asked for; by default, for clock times, a week if the log holds two, or a day."""
-    entries = _entries(periods)
+    entries = _period_entries(periods)
     name = cycle.strip().lower() if isinstance(cycle, str) else cycle
     if name == "none":
         if entries:
@@ -83,10 +87,10 @@ def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] |
     if name is None and not entries:
         if not log.clock or day is None:
             return None
-        return Cycle(day, 7 if _holds_two_weeks(log.arrival // day) else 1, weekday=log.weekday)
+        return DemandCycle(day, 7 if _holds_two_weeks(log.arrival // day) else 1, weekday=log.weekday)
     if name is None:
         name = "week" if any(re.match(r"\s*[a-z]", str(entry), re.I) for entry in entries) else "day"
-    if name in _NAMES:
+    if name in _CYCLE_NAMES:
         if day is None:
             raise ValueError(
                 f"The log's times state no unit, so the length of a {name} is unknown. Give --unit, or "
@@ -94,15 +98,15 @@ def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] |
             )
         length = day * (7 if name == "week" else 1)
     else:
-        length = _length(name, log)
+        length = _checked_length(name, log)
     # The length may show the unit that the log does not state. A length of 1 or 7 is too common to do so.
     if day is None and (unit := unit_of_cycle(length)) and unit != "days":
         day = day_in(unit)
     if day and length in (day, 7 * day):
-        found = Cycle(day, round(length / day), weekday=log.weekday, is_given=True)
+        found = DemandCycle(day, round(length / day), weekday=log.weekday, is_given=True)
     else:
-        found = Cycle(length, has_clock=False, is_given=True)
-    return dataclasses.replace(found, starts=_starts(entries, found)) if entries else found
+        found = DemandCycle(length, has_clock=False, is_given=True)
+    return dataclasses.replace(found, starts=_period_starts(entries, found)) if entries else found
 
 
 def _holds_two_weeks(days: Floats) -> bool:
@@ -110,7 +114,7 @@ def _holds_two_weeks(days: Floats) -> bool:
     return bool(np.ptp(dates) > 7) and len(dates) >= 2 * len(np.unique(dates % 7)) - 1
 
 
-def _entries(periods: Any) -> list[Any]:
+def _period_entries(periods: Any) -> list[Any]:
     if periods is None:
         return []
     entries = (
@@ -121,18 +125,18 @@ def _entries(periods: Any) -> list[Any]:
     return entries
 
 
-def _number(value: Any) -> float:
+def _as_float(value: Any) -> float:
     try:
         return math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
         return math.nan
 
 
-def _length(value: Any, log: Log) -> float:
-    if not 0 < (length := _number(value)) < math.inf:
+def _checked_length(value: Any, log: Log) -> float:
+    if not 0 < (length := _as_float(value)) < math.inf:
         raise ValueError(
             f"--cycle must be day, week, none, or a length above 0 in the log's unit; got {value!r:.80}."
-            + suggest(str(value), _NAMES)
+            + suggest(str(value), _CYCLE_NAMES)
         )
     span = float(np.ptp(log.arrival))
     if not span / log.rows_used <= length <= 4 * span:
@@ -143,7 +147,7 @@ def _length(value: Any, log: Log) -> float:
     return length
 
 
-def _starts(entries: list[Any], cycle: Cycle) -> Floats:
+def _period_starts(entries: list[Any], cycle: DemandCycle) -> Floats:
     """The times of the cycle. In a week, a time that names no day is on each day."""
     starts: list[float] = []
     for entry in entries:
@@ -158,9 +162,9 @@ def _starts(entries: list[Any], cycle: Cycle) -> Floats:
             days = range(cycle.days) if named is None else [named]
             starts += [(i * cycle.day + time) % cycle.length if time <= cycle.day else math.nan for i in days]
         else:
-            starts.append(_number(entry))
+            starts.append(_as_float(entry))
         if not 0 <= starts[-1] < cycle.length:
-            example = "times of day, as in 8:00,11:00,14:00, or " * cycle.has_clock
+            example = "times of day, as in 8:00,11:00,14:00, or " if cycle.has_clock else ""
             raise ValueError(
                 f"--periods must be {example}numbers from 0 to below the cycle's {number(cycle.length)}; "
                 f"got {entry!r:.80}."
@@ -172,3 +176,124 @@ def _starts(entries: list[Any], cycle: Cycle) -> Floats:
     if cycle.day == DAY and len(starts) > 1 and max(starts) <= 24:
         raise ValueError("--periods are in seconds unless they have a colon. Write them as in 8:00,11:00.")
     return np.sort(starts)
+
+
+class PeriodPieces(NamedTuple):
+    """Stretches of time, cut wherever a period starts. The pieces of each are consecutive."""
+
+    stretch: np.ndarray
+    """Which stretch each is part of."""
+    number: np.ndarray
+    """Its period, counted on through all cycles."""
+    offset: Floats
+    """From the start of its stretch."""
+    length: Floats
+    firsts: np.ndarray
+    """For each stretch, its first piece."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PeriodPattern:
+    """Periods that share a level have the same arrival rate, as the lunch hours of five weekdays may.
+
+    The rates are their mean while open times `shares(contrasts)`, where the contrasts are the logs of each
+    level's rate over that of level 0. A constant rate is one period, with no contrasts.
+    """
+
+    cycle: float
+    starts: Floats
+    levels: np.ndarray
+    """For each period, counted from 0, or `CLOSED`."""
+    phase: float = 0.0
+    """The time of the cycle at the log's time 0."""
+
+    @classmethod
+    def merged(cls, cycle: float, starts: Floats, labels: np.ndarray, phase: float) -> Self:
+        """With a level for each label but `CLOSED`, and one period for neighbours with the same label."""
+        differs = labels != np.roll(labels, 1)
+        differs[0] |= not differs.any()
+        starts, labels = starts[differs], labels[differs]
+        levels = np.searchsorted(np.unique(labels[labels != CLOSED]), labels)
+        return cls(cycle, starts, np.where(labels == CLOSED, CLOSED, levels), phase)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, PeriodPattern)
+            and np.array_equal(self.starts, other.starts)
+            and np.array_equal(self.levels, other.levels)
+        )
+
+    @property
+    def is_open(self) -> np.ndarray:
+        return self.levels != CLOSED
+
+    @property
+    def lengths(self) -> Floats:
+        return np.diff(self.starts, append=self.starts[0] + self.cycle)
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        """Each level's part of the open time."""
+        times = np.bincount(self.levels[self.is_open], self.lengths[self.is_open])
+        return times / times.sum()
+
+    def shares(self, contrasts: Floats) -> Floats:
+        """Each level's rate over the mean, and then 0 for `CLOSED`, which indexes the last."""
+        rates = np.exp(np.append(0, contrasts))
+        return np.append(rates / (self.weights @ rates), 0)
+
+    def scores(self, contrasts: Floats) -> Floats:
+        """The gradient of the log of each share, one a column."""
+        count = len(self.weights)
+        return (np.eye(count, count + 1) - (self.weights * self.shares(contrasts)[:-1])[:, None])[1:]
+
+    def number_at(self, times: Floats) -> np.ndarray:
+        """The period at each of the log's times, counted on through all cycles."""
+        cycles, within = np.divmod(times + self.phase, self.cycle)
+        return cycles.astype(int) * len(self.starts) + np.searchsorted(self.starts, within, "right") - 1
+
+    def level_at(self, times: Floats) -> np.ndarray:
+        if len(self.starts) == 1:
+            return np.zeros(len(times), int)
+        return self.levels[self.number_at(times) % len(self.starts)]
+
+    def enters(self, start: Floats, length: Floats, chosen: np.ndarray) -> np.ndarray:
+        """Whether one of the chosen periods starts within each stretch of time."""
+        if not chosen.any():
+            return np.zeros(len(start), bool)
+        counts = np.cumsum(chosen)
+        (laps, first), (more, last) = (
+            np.divmod(self.number_at(x), len(counts)) for x in (start, start + length)
+        )
+        return (more - laps) * counts[-1] + counts[last] > counts[first]
+
+    def passes(self, start: Floats, length: Floats, weights: np.ndarray) -> Floats:
+        """For each period's start, the sum of the weights of the stretches of time that pass it."""
+        size = len(self.starts)
+        (laps, first), (more, last) = (
+            np.divmod(self.number_at(x) + 1, size) for x in (start, start + length)
+        )
+        steps = np.bincount(first, weights, size) - np.bincount(last, weights, size)
+        return np.cumsum(steps) + weights @ (more - laps)
+
+    def open_for(self, times: Floats) -> Floats:
+        """How long it is from each time until the next closing, and at most a cycle."""
+        closings = self.starts[~self.is_open] - self.phase
+        return ((closings - times[:, None]) % self.cycle).min(axis=1, initial=self.cycle)
+
+    def cut(self, start: Floats, length: Floats) -> PeriodPieces:
+        rows = np.arange(len(start))
+        if len(self.starts) == 1:
+            return PeriodPieces(rows, np.zeros_like(rows), np.zeros(len(rows)), length, rows)
+        first = self.number_at(start)
+        counts = self.number_at(start + length) - first + 1
+        stretch, firsts = np.repeat(rows, counts), np.cumsum(counts) - counts
+        number = first[stretch] + np.arange(len(stretch)) - firsts[stretch]
+        cycles, period = np.divmod(number, len(self.starts))
+        begins = cycles * self.cycle + self.starts[period] - self.phase - start[stretch]
+        offset, end = np.clip([begins, begins + self.lengths[period]], 0, length[stretch])
+        return PeriodPieces(stretch, number, offset, end - offset, firsts)
+
+
+# The pattern of a queue that never closes and has one arrival rate.
+CONSTANT = PeriodPattern(1.0, np.zeros(1), np.zeros(1, int))

@@ -9,22 +9,19 @@ import numpy as np
 
 from jaxqueue._errors import warn
 from jaxqueue._estimate import Estimate
-from jaxqueue._fitting import obstacles
-from jaxqueue._fitting.abandonment import with_abandonment
-from jaxqueue._fitting.capacity import Capacity, capacity_of, offered_waits, waits_of
-from jaxqueue._fitting.cycle import Cycle, cycle_of
-from jaxqueue._fitting.demand_estimate import DemandEstimate
-from jaxqueue._fitting.demand_model import RATE, Model, model_of
-from jaxqueue._fitting.diagnostics import demand_warnings, queue_warnings
-from jaxqueue._fitting.estimate_warnings import estimate_warnings
-from jaxqueue._fitting.fit_result import Fit, FitData, FittedTimetable, amend, refused
-from jaxqueue._fitting.gaps import Gaps, gaps_of
-from jaxqueue._fitting.hourly_demand import fit_hourly_demand
-from jaxqueue._fitting.pattern import CLOSED, CONSTANT
-from jaxqueue._fitting.places import hides_a_queue, is_back_to_back
-from jaxqueue._fitting.posted_prices import Posted, posted_prices
-from jaxqueue._fitting.recommendation import with_price, with_unpriced_scenario
-from jaxqueue._fitting.service_family import fit_service, summary_of
+from jaxqueue._fitting.cycle import CLOSED, CONSTANT, DemandCycle, cycle_of
+from jaxqueue._fitting.demand.abandonment import with_abandonment
+from jaxqueue._fitting.demand.estimate import DemandEstimate
+from jaxqueue._fitting.demand.model import RATE, DemandModel, model_of
+from jaxqueue._fitting.observed.gaps import Gaps, gaps_of
+from jaxqueue._fitting.observed.prices import PostedPrices, posted_prices
+from jaxqueue._fitting.observed.servers import Capacity, capacity_of, offered_waits, waits_of
+from jaxqueue._fitting.observed.service import fit_service, summary_of
+from jaxqueue._fitting.periods.hourly_demand import fit_hourly_demand
+from jaxqueue._fitting.report import obstacles
+from jaxqueue._fitting.report.diagnostics import demand_warnings, estimate_warnings, queue_warnings
+from jaxqueue._fitting.report.recommendation import with_price, with_unpriced_scenario
+from jaxqueue._fitting.report.result import Fit, FitEvidence, FittedTimetable, amend, refused
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.log import Floats
@@ -76,6 +73,7 @@ def fit(
     limits = None if bounds is None else price_bounds(bounds)
     seed, log = whole("--seed", seed, 0, 2**63 - 1), as_log(log)
     with jax.enable_x64(), np.errstate(all="ignore"):
+        # What the log shows without a model of demand.
         prices = posted_prices(log, price, posted)
         log, is_priced = prices.log, prices.log.price is not None
         model = model_of(joining, fix, guess, is_priced or bool(prices.bill), seconds_in(log.unit))
@@ -85,6 +83,7 @@ def fit(
         quoted = offered_waits(log, capacity)
         result, gaps = _describe(prices, capacity, quoted, model, cycle_of(log, cycle, periods), closed_after)
 
+        # The estimate of demand, and the reasons why there can be no price, the most important first.
         bill = prices.bill and obstacles.bill(prices.bill)
         unsized = None if capacity.servers else obstacles.unknown_servers(log)
         if reason := obstacles.not_estimable(log, gaps, capacity):
@@ -95,6 +94,7 @@ def fit(
             result, reason = _estimate(result, model, gaps, prices, drop_long_gaps=closed_after is None)
             reasons = [bill, reason, unsized]
         result = amend(result, *queue_warnings(log, capacity, quoted, result._evidence.units))
+
         if not (is_priced or bill):
             result = with_unpriced_scenario(result)
         result = refused(result, *filter(None, reasons)) if any(reasons) else with_price(result, limits, seed)
@@ -104,11 +104,11 @@ def fit(
 
 
 def _describe(
-    prices: Posted,
+    prices: PostedPrices,
     capacity: Capacity,
     quoted: Floats,
-    model: Model,
-    cycle: Cycle | None,
+    model: DemandModel,
+    cycle: DemandCycle | None,
     closed_after: float | None,
 ) -> tuple[Fit, Gaps]:
     """A `Fit` with the figures that need no model of demand, and the log's gaps."""
@@ -133,21 +133,21 @@ def _describe(
         parameters=dict.fromkeys(model.form.names),
         price_is_rate=prices.is_rate,
         warnings=log.warnings,
-        _evidence=FitData(log, units, busy_times, service, cycle),
+        _evidence=FitEvidence(log, units, busy_times, service, cycle),
     )
     paid = np.zeros(log.rows_used) if log.price is None else log.price
     return result, gaps_of(log.arrival, quoted, paid, sittings)
 
 
 def _estimate(
-    result: Fit, model: Model, gaps: Gaps, prices: Posted, *, drop_long_gaps: bool
+    result: Fit, model: DemandModel, gaps: Gaps, prices: PostedPrices, *, drop_long_gaps: bool
 ) -> tuple[Fit, str | None]:
     """The result with its estimates of demand, and any reason found on the way why it can have no price."""
-    log, units, _, _, cycle, *_ = result._evidence
-    if not result.waiting_room and is_back_to_back(gaps, log):
+    log, units, cycle = result._evidence.log, result._evidence.units, result._evidence.cycle
+    if not result.waiting_room and obstacles.is_back_to_back(gaps, log):
         return amend(result, waiting_room=None), obstacles.HIDDEN_QUEUE
     served, is_confounded = fit_hourly_demand(model, gaps, cycle, result.mean_service, drop_long_gaps)
-    if not result.waiting_room and hides_a_queue(served, log):
+    if not result.waiting_room and obstacles.hides_a_queue(served, log):
         return amend(result, waiting_room=None), obstacles.HIDDEN_QUEUE
     demand, unused = served, list[str]()
     if log.abandoned is not None and len(log.abandoned.line) and result.servers:
@@ -165,7 +165,7 @@ def _estimate(
         *demand_warnings(log, served, cycle),
         *estimate_warnings(log, demand, served.gaps),
         *unused,
-        *[_SEEN_ONCE] * bool(timetable and np.ptp(log.arrival) < timetable.cycle),
+        *([_SEEN_ONCE] if timetable and np.ptp(log.arrival) < timetable.cycle else []),
         abandoned_used=len(demand.gaps.length) - len(gaps.length),
         sittings=1 + int(closings.sum()) if drop_long_gaps else result.sittings,
         arrival_rate=estimates.pop(RATE),
@@ -180,7 +180,7 @@ def _estimate(
 
 
 def _timetable(
-    demand: DemandEstimate, cycle: Cycle | None, is_confounded: bool, is_unpriced: bool
+    demand: DemandEstimate, cycle: DemandCycle | None, is_confounded: bool, is_unpriced: bool
 ) -> FittedTimetable | None:
     """The rates by period, if they differ or the user asked for periods."""
     periods = demand.gaps.periods

@@ -9,7 +9,7 @@ from fitting.shops import says
 from fitting.thinning import by_clock, errors, power, quiet_fit, thinned
 
 import jaxqueue as jq
-from jaxqueue._fitting.service_family import fit_service, law_of
+from jaxqueue._fitting.observed.service import fit_service, law_of
 from jaxqueue._logs.derived.closures import sitting_starts
 
 GOOD, ONE_PRICE = thinned(0, 1500), thinned(0, 1500, price=by_clock(5))

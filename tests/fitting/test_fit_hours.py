@@ -13,7 +13,7 @@ from support import KEY, command_json, run_command
 
 import jaxqueue as jq
 from experiments.clock_logs import MONDAY, Shop, daily
-from jaxqueue._fitting.partition import best_partition
+from jaxqueue._fitting.periods.choice import best_partition
 
 BEST_FLAT, BEST_PRICES = (
     16.3,

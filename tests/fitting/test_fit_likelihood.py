@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from fitting.thinning import by_clock, thinned
 
-from jaxqueue._fitting.demand_model import model_of
-from jaxqueue._fitting.exposure import exposure
-from jaxqueue._fitting.gaps import gaps_of
-from jaxqueue._fitting.likelihood import likelihood
+from jaxqueue._fitting.demand.likelihood import exposure, likelihood
+from jaxqueue._fitting.demand.model import model_of
+from jaxqueue._fitting.observed.gaps import gaps_of
 from jaxqueue._logs.derived.workload import quoted_after, waits_from
 
 PRICE, QUOTED, LENGTH = np.random.default_rng(0).uniform(0, [[10], [20], [25]], (3, 500))

@@ -1,0 +1,188 @@
+"""The maximum of the likelihood, by Fisher scoring with Levenberg–Marquardt damping.
+
+Steps are measured in standard errors, so the units of the log and of the parameters do not matter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqueue._fitting.demand.likelihood import Likelihood, likelihood, rescaled_gaps, uncertainty_at
+from jaxqueue._fitting.demand.model import DemandModel
+from jaxqueue._fitting.observed.gaps import Gaps
+from jaxqueue._logs.log import Floats
+from jaxqueue._model.formula import Formula
+
+_SAMPLE = 1500  # gaps on which the starting points are compared
+_MOST_TRIALS = 200  # steps that are tried
+_STALL_STEPS = 14  # so many steps with hardly any gain count as convergence
+_LEAST_DAMPING = 1e-11
+
+# The coordinate search: its starts, its passes over the parameters, the gaps it uses, the points it keeps.
+_CHAINS, _SWEEPS, _ROWS, _KEPT = 24, 3, 160, 8
+_MULTIPLES = (0.1, 0.3, 1.0, 3.0, 10.0)
+
+
+class LocalMaximum(NamedTuple):
+    point: Floats
+    value: float
+    converged: bool
+
+
+def maximise(model: DemandModel, gaps: Gaps, starts: list[Floats]) -> tuple[LocalMaximum, Gaps]:
+    """The maximum likelihood estimate, and the gaps with the likelier timing of their price changes."""
+    # A sample may miss a period, so it keeps the contrasts with which it starts.
+    sample, held = sample_of_gaps(gaps, _SAMPLE), model.with_contrasts(starts[0][model.form.size :])
+    candidates = (local_maximum(held, sample, start, _MOST_TRIALS // 5) for start in starts)
+    for candidate, start in zip(sorted(candidates, key=lambda maximum: -maximum.value), starts, strict=True):
+        maximum = local_maximum(model, gaps, candidate.point)
+        # A sample's maximum may have a cut-off that the whole log forbids, or lie far along a flat direction.
+        if maximum.value == -np.inf or uncertainty_at(held, candidate.point, sample).unknown.any():
+            other = local_maximum(model, gaps, start, _MOST_TRIALS // 5)
+            maximum = (
+                local_maximum(model, gaps, other.point) if other.value > maximum.value + 0.01 else maximum
+            )
+        if np.isfinite(maximum.value):
+            break
+    else:
+        raise ValueError(
+            f"No values of the parameters were found at which {model.form.text!r:.80} gives every customer "
+            "in the log a chance above 0. Check the formula and --fix, or give a start with --guess."
+        )
+    if gaps.repriced.any() and _changed_on_joining(model, maximum.point, gaps):
+        gaps = gaps._replace(repriced=np.zeros_like(gaps.repriced))
+        maximum = local_maximum(model, gaps, maximum.point)
+    return maximum, gaps
+
+
+def _changed_on_joining(model: DemandModel, point: Floats, gaps: Gaps) -> bool:
+    """Whether prices changed just as someone joined, as a learner's do, and not by the clock.
+
+    Those gaps are then unit exponentials when rescaled. A clock falls into a gap in proportion to its
+    length, so the likelihood ratio is about the product of the rescaled gaps.
+    """
+    lengths = np.maximum(rescaled_gaps(model.form, point, gaps.take(gaps.repriced)), 0.01)
+    return bool(np.log(lengths).sum() < 0 and lengths.max() < 5 + np.log(len(lengths)))
+
+
+def local_maximum(model: DemandModel, gaps: Gaps, start: Floats, trials: int = _MOST_TRIALS) -> LocalMaximum:
+    """The local maximum reached from `start`. Its value is -inf if the start is impossible."""
+    point, here = _evaluate(model, gaps, start)
+    if not gaps.is_plain.all():  # the best rate is then found by iteration
+        point, here = _evaluate(model, gaps, point)
+    if here.value == -np.inf:
+        return LocalMaximum(point, -np.inf, False)
+    damping, values = 1e-3, []
+    for _ in range(trials):
+        moving = model.free & (_parameter_scales(here) > 0) & ((point > model.least) | (here.gradient > 0))
+        values.append(here.value)
+        stalled = len(values) > _STALL_STEPS and here.value - values[-_STALL_STEPS] < 1e-3
+        if stalled or here.gradient @ _scoring_step(here, moving, _LEAST_DAMPING) < 1e-5:
+            return LocalMaximum(point, here.value, True)
+        trial, there = _evaluate(
+            model, gaps, np.maximum(point + _scoring_step(here, moving, damping), model.least)
+        )
+        if there.value > here.value:
+            point, here, damping = trial, there, max(damping / 5, _LEAST_DAMPING)
+        else:
+            damping *= 10
+    return LocalMaximum(point, here.value, False)
+
+
+def _parameter_scales(here: Likelihood) -> Floats:
+    """Each parameter's scale: the root of its information, or else its effect on the expected count."""
+    diagonal = np.diag(here.products)
+    return np.sqrt(np.where(diagonal > 0, diagonal, here.expected**2 / here.observed[0]))
+
+
+def _scoring_step(here: Likelihood, moving: np.ndarray, damping: float) -> Floats:
+    scale = _parameter_scales(here)[moving]
+    matrix = here.products[np.ix_(moving, moving)] / scale / scale[:, None]
+    np.fill_diagonal(matrix, 1 + damping)
+    step = np.zeros(len(moving))
+    step[moving] = np.linalg.solve(matrix, here.gradient[moving] / scale) / scale
+    return step
+
+
+def _evaluate(model: DemandModel, gaps: Gaps, point: Floats) -> tuple[Floats, Likelihood]:
+    """The point with Λ at its best value given the rest, which speeds the search, and its likelihood."""
+    found = likelihood(model.form, point, gaps)
+    if model.free[0]:
+        shift, found = found.with_best_rate()
+        point = np.append(point[0] + shift, point[1:])
+    possible = all(np.isfinite(part).all() for part in found)
+    return point, found if possible else found._replace(value=-np.inf)
+
+
+def sample_of_gaps(gaps: Gaps, size: int) -> Gaps:
+    """About `size` gaps, and some of those that ended in the least likely joinings.
+
+    Those are the customers whom nobody outdid in both price and wait. A cut-off that admits them admits all.
+    """
+    count = len(gaps.length)
+    if count <= 1.5 * size:
+        return gaps
+    wait = np.where(gaps.closed, -1, gaps.wait)
+    order = np.lexsort([-wait, -gaps.price])
+    frontier = order[np.diff(np.maximum.accumulate(wait[order]), prepend=-1) > 0]
+    frontier = frontier[np.linspace(0, len(frontier) - 1, size // 8).round().astype(int)]
+    return gaps.take(np.union1d(np.random.default_rng(0).choice(count, size, replace=False), frontier))
+
+
+def starting_points(model: DemandModel, gaps: Gaps, service: float) -> list[Floats]:
+    """Starting points, the likeliest first. Each has a rough arrival rate, unless that is fixed."""
+    gaps = gaps.take(~gaps.closed)
+    price = float(np.abs(gaps.price).mean()) or 1.0
+    wait = float(gaps.wait.mean()) + 0.1 * service
+    base = np.where(model.free, model.guess, model.fixed)
+    if model.form.formula is None:
+        points = [np.array([0, 0.5 / price**power, 0.5 / wait**power, 1]) for power in (1, 2)]
+    else:
+        points = _coordinate_search(
+            model.form.formula, model, sample_of_gaps(gaps, _ROWS), _candidate_values(price, wait, gaps)
+        )
+    if not np.isnan(model.guess).all():
+        points.insert(0, np.where(np.isnan(base), points[0], base))
+    for point in points:
+        point[0] = -np.log(gaps.length.mean())
+    return [np.where(model.free, point, model.fixed) for point in points]
+
+
+def _candidate_values(price: float, wait: float, gaps: Gaps) -> Floats:
+    """Sizes that a parameter may have, whatever its dimension."""
+    units = np.array([1, price, wait, price**2, wait**2, price * wait, price / wait, gaps.price.std() or 1])
+    sizes = np.unique(np.outer(np.append(units, 1 / units), _MULTIPLES))
+    return np.append(sizes, -sizes)
+
+
+def _coordinate_search(formula: Formula, model: DemandModel, gaps: Gaps, candidates: Floats) -> list[Floats]:
+    """The best points of a coordinate search over the candidate values, from random starts."""
+    waits = np.stack([gaps.wait, (gaps.wait + gaps.quoted) / 2, gaps.quoted])
+    busy = gaps.quoted - gaps.wait
+    weights = np.stack([gaps.length - 5 / 6 * busy, 4 / 6 * busy, busy / 6])  # Simpson's rule
+
+    def score(points: Floats) -> Floats:
+        """The likelihood at the best Λ, less penalties that keep H a probability that can still move."""
+        columns = points.T[..., None, None]
+        values = dict(zip(model.form.names, columns[1:-1], strict=True))
+        chances = formula.on_host(values | {"p": gaps.price + columns[-1], "v": waits})
+        chances = np.broadcast_to(chances, (len(points), *waits.shape))
+        clipped = np.clip(chances, 1e-12, 1e12)
+        typical = np.log(clipped[:, 0]).mean(axis=1)
+        found = typical - np.log(np.einsum("knr,nr->k", clipped, weights))
+        found -= np.log(np.maximum(clipped.max(axis=(1, 2)), 1)) + 0.03 * np.abs(typical + 1)
+        return np.where(np.isfinite(found), found - np.any(chances[:, 0] <= 0, axis=1), -np.inf)
+
+    random = np.random.default_rng(0)
+    points = np.where(model.free, random.choice(candidates, (2048, len(model.fixed))), model.fixed)
+    points[:, -1] = model.free[-1]
+    points[::2] = np.where(np.isnan(model.guess) | ~model.free, points[::2], model.guess)
+    points = points[np.argsort(-score(points))[:_CHAINS]]
+    for point in points:
+        for index in np.tile(1 + np.flatnonzero(model.free[1:-1]), _SWEEPS):
+            values = np.append(point[index] * np.array([1, 0.5, 0.7, 1.4, 2]), candidates)
+            trials = np.tile(point, (len(values), 1))
+            trials[:, index] = values
+            point[index] = values[np.argmax(score(trials))]
+    _, distinct = np.unique(-score(points).round(4), return_index=True)
+    return list(points[distinct[:_KEPT]])

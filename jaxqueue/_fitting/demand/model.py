@@ -1,0 +1,175 @@
+"""The model that is fitted: an arrival rate and a joining function, each parameter free or fixed."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxqueue._logs.log import Floats
+from jaxqueue._logs.units import SECONDS_BY_SINGULAR
+from jaxqueue._model.formula import Formula, parse
+from jaxqueue._model.joining import FAMILIES, FormulaJoining, Joining
+from jaxqueue._model.parameters import one_of, real, suggest
+
+MOST_PARAMETERS = 12
+RATE = "arrival_rate"
+_WITH_NO_WAITING_ROOM = {"exponential": "exp(-theta1*p) * (v <= 0)", "power": "(v <= 0) / (1 + theta1*p^2)"}
+_PER_TIME = re.compile(rf"\s*(\d+\.?\d*|\.\d+)\s*/\s*({'|'.join(SECONDS_BY_SINGULAR)})s?(\^2)?\s*")
+
+NamedValues = Mapping[str, float | str] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class JoiningForm:
+    """A joining function without its numbers: a family's name, or a formula."""
+
+    text: str
+    names: tuple[str, ...]
+    formula: Formula | None
+    has_waiting_room: bool = True
+    """Without one, nobody joins unless a server is free."""
+
+    @property
+    def size(self) -> int:
+        """How many entries of a point come before its contrasts."""
+        return len(self.names) + 2
+
+    def patient(self, values: Any) -> Joining:
+        """The function as it would be with a waiting room."""
+        if self.formula is None:
+            return FAMILIES[self.text](*values)
+        return FormulaJoining(self.text, dict(zip(self.names, values, strict=True)))
+
+    def joining(self, point: Floats) -> Joining:
+        if self.has_waiting_room:
+            return self.patient(point[1 : self.size - 1])
+        return FormulaJoining(**self.table(point))
+
+    def table(self, point: Floats) -> dict[str, Any]:
+        """A scenario's [joining]."""
+        named = dict(zip(self.names, point[1 : self.size - 1].tolist(), strict=True))
+        if self.has_waiting_room:
+            return (
+                {"formula": self.text, "parameters": named}
+                if self.formula
+                else {"family": self.text, **named}
+            )
+        if self.formula:
+            return {"formula": f"({self.text}) * (v <= 0)", "parameters": named}
+        return {"formula": _WITH_NO_WAITING_ROOM[self.text], "parameters": {"theta1": named["theta1"]}}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DemandModel:
+    """A point is a vector: log Λ, the form's parameters, an addition to every price, and any contrasts.
+
+    Λ is the mean arrival rate while open, and the contrasts are those of `Pattern`. The addition is held at
+    0 unless the log has no prices. It then stands for the unknown price, so that whatever depends on that
+    is found to be unidentified.
+    """
+
+    form: JoiningForm
+    fixed: Floats  # a point, NaN where it is free
+    guess: Floats  # a point, NaN where there is no guess
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return RATE, *self.form.names
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.isnan(self.fixed)
+
+    @property
+    def least(self) -> Floats:
+        """The lower bounds. A formula's parameters may have either sign."""
+        least = np.full(len(self.fixed), -np.inf)
+        least[1 : self.form.size - 1] = -np.inf if self.form.formula else 0
+        return least
+
+    @property
+    def is_priced(self) -> bool:
+        return not self.free[self.form.size - 1]
+
+    def with_contrasts(self, fixed: Floats) -> "DemandModel":
+        """The same with these contrasts, which are NaN where they are free."""
+        size = self.form.size
+        guess = np.append(self.guess[:size], np.full(len(fixed), np.nan))
+        return DemandModel(self.form, np.append(self.fixed[:size], fixed), guess)
+
+    def without_prices(self) -> "DemandModel":
+        fixed = self.fixed.copy()
+        fixed[self.form.size - 1] = np.nan
+        return dataclasses.replace(self, fixed=fixed)
+
+
+def model_of(
+    joining: str, fix: NamedValues, guess: NamedValues, priced: bool, seconds: float | None = None
+) -> DemandModel:
+    """The model of a constant rate, for a log whose unit lasts so many `seconds`."""
+    form = _joining_form(joining)
+    fixed = _point_from(form, fix, "--fix", seconds)
+    fixed[-1] = 0 if priced else np.nan
+    # Autodiff does not see these numbers, and the usual standard errors do not hold for where H jumps.
+    free = [name for name, x in zip((*form.names, "p"), fixed[1:], strict=True) if np.isnan(x)]
+    if compared := [name for name in free if form.formula and name in form.formula.compared]:
+        mend = "Give --price" if compared[0] == "p" else f"Give --fix {compared[0]}=VALUE"
+        raise ValueError(
+            f"--joining has {compared[0]} in a comparison, where it cannot be estimated. {mend}, or write "
+            "the jump as a sigmoid."
+        )
+    return DemandModel(form, fixed, _point_from(form, guess, "--guess", seconds))
+
+
+def _joining_form(joining: str) -> JoiningForm:
+    if not isinstance(joining, str):
+        raise ValueError(
+            f"joining must be 'exponential', 'power' or a formula in quotes; got {joining!r:.80}."
+        )
+    if (family := joining.strip().lower()) in FAMILIES:
+        return JoiningForm(family, ("theta1", "theta2"), None)
+    formula = parse(joining, key="--joining")
+    names = tuple(name for name in formula.names if name not in ("p", "v"))
+    if names == formula.names:
+        raise ValueError(
+            f"--joining must be {', '.join(FAMILIES)}, or a formula in the price p and the wait v such as "
+            f"'sigmoid(a - b*p - c*v)'; got {joining!r:.80}.{suggest(joining, FAMILIES)}"
+        )
+    if RATE in names:
+        raise ValueError(f"--joining is the chance of joining, and {RATE} is fitted beside it. Leave it out.")
+    if len(names) > MOST_PARAMETERS:
+        raise ValueError(f"--joining has {len(names)} parameters; simplify it to at most {MOST_PARAMETERS}.")
+    return JoiningForm(joining, names, formula)
+
+
+def _point_from(form: JoiningForm, values: NamedValues, flag: str, seconds: float | None) -> Floats:
+    if not isinstance(values, Mapping | None):
+        raise ValueError(
+            f"{flag[2:]} must map names to numbers, as in {{'theta1': 0.1}}; got {values!r:.80}."
+        )
+    names = (RATE, *form.names)
+    point = np.full(len(names) + 1, np.nan)
+    for name, value in (values or {}).items():
+        index = names.index(one_of(f"A name in {flag}", name, names))
+        if isinstance(value, str):
+            value = _per_time(f"{flag} {name}", value, seconds)
+        if name == RATE:
+            point[index] = np.log(real(f"{flag} {name}", value, above=0))
+        else:
+            point[index] = real(f"{flag} {name}", value, least=None if form.formula else 0)
+    return point
+
+
+def _per_time(what: str, text: str, seconds: float | None) -> float:
+    """A value such as "15/hour", in the log's unit."""
+    if not (found := _PER_TIME.fullmatch(text)):
+        raise ValueError(
+            f"{what} must be a number, or a rate such as 15/hour or 0.04/minute; got {text!r:.80}."
+        )
+    if seconds is None:
+        raise ValueError(
+            f"{what} has a unit, and the log's times state none. Give --unit, or a plain number."
+        )
+    return float(found[1]) * (seconds / SECONDS_BY_SINGULAR[found[2]]) ** (2 if found[3] else 1)

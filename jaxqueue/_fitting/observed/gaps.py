@@ -1,0 +1,115 @@
+"""A log as the likelihood sees it: the gaps between one recorded customer's coming and the next one's."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqueue._fitting.cycle import CLOSED, CONSTANT, PeriodPattern
+from jaxqueue._logs.log import Floats
+
+
+class Recorded(enum.Enum):
+    """Which of the potential customers a log holds."""
+
+    SERVED = enum.auto()
+    WILLING = enum.auto()  # all who would have joined with no wait
+    EVERYONE = enum.auto()
+
+
+class Gaps(NamedTuple):
+    """Each array has an entry for every customer but the first."""
+
+    start: Floats
+    length: Floats
+    quoted: Floats
+    """The wait on offer as the gap begins."""
+    earlier_price: Floats
+    """What the customer paid who began the gap."""
+    price: Floats
+    """What the customer paid who ended it."""
+    closed: np.ndarray
+    """Whether the queue closed, at an unknown time in the gap. Its end then says nothing."""
+    repriced: np.ndarray
+    """Whether the price changed at an unknown time in the gap. If not, it changed at the last of
+    `price_starts` in the gap, or else `price` ruled throughout."""
+    periods: PeriodPattern = CONSTANT
+    price_starts: tuple[bool, ...] = (False,)
+    """For each period, whether a price that changes around its start is taken to change just then."""
+    skips_openings: bool = False
+    """Whether a gap counts only until its periods close, so that each opening's first customer is a given."""
+    recorded: Recorded = Recorded.SERVED
+    patience: Floats | None = None
+    """If more than the served are recorded: the least and the most that each customer would have waited.
+    The least is -inf for one who may have refused the price."""
+
+    @property
+    def wait(self) -> Floats:
+        """The wait on offer as the gap ends."""
+        return np.maximum(self.quoted - self.length, 0)
+
+    @property
+    def is_plain(self) -> np.ndarray:
+        return ~(self.closed | self.repriced)
+
+    @property
+    def level(self) -> np.ndarray:
+        """That of the period in which each gap ends."""
+        return self.periods.level_at(self.start + self.length)
+
+    @property
+    def spans_closed_hours(self) -> np.ndarray:
+        return self.periods.enters(self.start, self.length, ~self.periods.is_open)
+
+    @property
+    def turns(self) -> np.ndarray:
+        """Whether each gap holds one of the `price_starts`."""
+        return self.periods.enters(self.start, self.length, np.array(self.price_starts))
+
+    @property
+    def is_finished(self) -> np.ndarray:
+        """Whether the customer who ends each gap counts. A stray in closed hours does not."""
+        skipped = self.spans_closed_hours if self.skips_openings else False
+        return ~(self.closed | (self.level == CLOSED) | skipped)
+
+    def take(self, rows: Any) -> "Gaps":
+        arrays = {name: x[rows] for name, x in self._asdict().items() if isinstance(x, np.ndarray)}
+        return self._replace(**arrays)
+
+    def reopened(self, chosen: np.ndarray) -> "Gaps":
+        """The same with these closed gaps open."""
+        changed = chosen & (self.price != self.earlier_price)
+        return self._replace(closed=self.closed & ~chosen, repriced=self.repriced | changed)
+
+    def within(self, periods: PeriodPattern) -> "Gaps":
+        """The same under these periods.
+
+        An opening with no customer leaves no trace of its price. If there may be some, as many have just one
+        customer, then the time until an opening's first customer would be too short for its price.
+        """
+        opens = periods.enters(self.start, self.length, ~periods.is_open)
+        is_sparse = np.sum(opens[1:] & opens[:-1]) > 0.02 * opens.sum() and np.ptp(self.price) > 0
+        turns = ~periods.is_open
+        if len(turns) > 1 and (repriced := self.repriced & ~opens).any():
+            passes, changes = (periods.passes(self.start, self.length, x) for x in (~self.closed, repriced))
+            # Of two starts that one gap often holds, the price changes at the one that more changes pass.
+            is_near = periods.lengths < np.median(self.length[repriced])
+            beaten = is_near & (np.roll(changes, -1) > changes)
+            beaten |= np.roll(is_near, 1) & (np.roll(changes, 1) > changes)
+            turns |= (changes > np.maximum(0.5 * passes, 2)) & ~beaten
+        return self._replace(
+            periods=periods,
+            repriced=self.repriced & ~periods.enters(self.start, self.length, turns),
+            price_starts=tuple(turns.tolist()),
+            skips_openings=bool(is_sparse),
+        )
+
+
+def gaps_of(arrival: Floats, quoted: Floats, price: Floats, sittings: np.ndarray) -> Gaps:
+    """Prices are taken to change by the clock, unless they change with most customers."""
+    closed = np.isin(np.arange(1, len(arrival)), sittings)
+    changed = (np.diff(price) != 0) & ~closed
+    by_clock = 2 * changed.sum() <= (~closed).sum()
+    return Gaps(
+        arrival[:-1], np.diff(arrival), quoted[:-1], price[:-1], price[1:], closed, changed & by_clock
+    )

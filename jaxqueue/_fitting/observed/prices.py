@@ -1,0 +1,153 @@
+"""The prices that customers saw before they joined. A column of bills does not tell those."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqueue._logs.derived.anomalies import price_outliers
+from jaxqueue._logs.log import Floats, Log, name_lines, with_flat_price
+from jaxqueue._logs.rounding import coarsest_step, lattice_step
+from jaxqueue._logs.units import SECONDS
+
+_FEWEST_ROWS = 20  # for scattered prices to be called bills
+_LAGS = range(2, 17)  # the distances between customers that are compared with that of neighbours
+_MOST_DISCOUNTS = 0.05  # of all rows
+
+_INCREMENTS = (60, 300, 360, 600, 900, 1800, 3600)  # in seconds; a bill may count each that has begun
+_SHORTEST_SPELL = 4  # customers in a row at one rate
+_LEAST_EXPLAINED = 0.93  # the share of the bills that must lie in such spells
+_TRIAL_ROWS = 5000  # each increment is tried on so many rows before it is tried on all
+
+
+class PostedPrices(NamedTuple):
+    log: Log
+    """With the posted prices, or with none."""
+    is_rate: bool = False
+    """Whether they are per unit of time in service."""
+    bill: str | None = None
+    """Why the log's own prices were taken for bills and dropped."""
+
+
+def posted_prices(log: Log, price: float | None, posted: bool) -> PostedPrices:
+    """The log with the `price` that everyone paid, or with its own unless they look like bills."""
+    log = with_flat_price(_without_tariff(log), price)
+    if log.price is None:
+        return PostedPrices(log)
+    if not posted and _follows_service(log.price, log.service):
+        if (rates := _billing_rates(log)) is not None:
+            return PostedPrices(dataclasses.replace(log, price=rates), is_rate=True)
+        return PostedPrices(dataclasses.replace(log, price=None), bill="follows the service time")
+    # A single such row would outweigh all the others, and a real price rules for more than one customer.
+    outliers = price_outliers(prices := log.price)
+    log = _with_neighbours_prices(log, outliers & ~np.roll(outliers, 1) & ~np.roll(outliers, -1), "a typo")
+    if posted:
+        return PostedPrices(log)
+    prices = prices if log.price is None else log.price
+    changed = np.diff(prices) != 0
+    # A lone price differs from its two neighbours, which agree with each other.
+    lone = np.pad(changed[1:] & (prices[2:] == prices[:-2]), 1)
+    are_many = lone.sum() >= 3 and 2 * lone.sum() > 0.5 * changed.sum()
+    if are_many and lone.mean() <= _MOST_DISCOUNTS:
+        return PostedPrices(_with_neighbours_prices(log, lone, "a discount or an extra"))
+    if len(prices) >= _FEWEST_ROWS and (are_many or _is_scattered(prices)):
+        return PostedPrices(
+            dataclasses.replace(log, price=None), bill="changes from one customer to the next"
+        )
+    return PostedPrices(log)
+
+
+def _without_tariff(log: Log) -> Log:
+    if log.tariff is None:
+        return log
+    if np.ptp(log.tariff, axis=1).any():
+        raise ValueError(
+            "This log was made under a tariff, and does not say at which waits its prices apply. "
+            "fit needs prices that do not depend on the wait; advise can follow a tariff."
+        )
+    return dataclasses.replace(log, price=log.tariff[:, 0])
+
+
+def _with_neighbours_prices(log: Log, wrong: np.ndarray, what: str) -> Log:
+    if log.price is None or not wrong.any():
+        return log
+    right = np.flatnonzero(~wrong)
+    mended = log.price[right[np.maximum(np.cumsum(~wrong) - 1, 0)]]
+    note = (
+        f"The price on {name_lines(log.line[wrong])} was taken for {what}, and its neighbour's used instead."
+    )
+    return dataclasses.replace(log, price=mended, warnings=(*log.warnings, note))
+
+
+def _ranks(values: Floats) -> Floats:
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - counts / 2)[which]
+
+
+def _follows_service(prices: Floats, services: Floats) -> bool:
+    """Whether, from one customer to the next, the price goes up and down with the service time."""
+    ways = np.sign(np.diff(prices)) * np.sign(np.diff(services))
+    agreement, count = ways.sum(), np.count_nonzero(ways)
+    return bool(agreement > max(0.25 * count, 4.5 * np.sqrt(count)))
+
+
+def _is_scattered(prices: Floats) -> bool:
+    """Whether neighbours differ about as much as customers further apart. A learner's steps add up."""
+    ranks = _ranks(prices)
+    near, *far = (np.abs(ranks[lag:] - ranks[:-lag]).mean() for lag in (1, *_LAGS))
+    return bool(np.count_nonzero(np.diff(prices)) > 4 and near > 0.7 * np.mean(far))
+
+
+def _billing_rates(log: Log) -> Floats | None:
+    """For each customer the rate in force, if rates that rule for spells explain nearly all the bills."""
+    assert log.price is not None
+    blur = max(lattice_step(log.service), 1e-9 * float(log.service.mean()))
+    cent = coarsest_step(log.price, 10.0 ** -np.arange(7))
+    for increment in (0.0, *(x / SECONDS[log.unit] for x in _INCREMENTS if log.unit in SECONDS)):
+        times = log.service + np.array([[blur], [0], [-blur]])
+        times = np.ceil(times / increment - 1e-9) * increment if increment else times
+        # The rates that each bill allows, as it and its time were rounded.
+        low, high = (log.price - 0.51 * cent) / times[0], (log.price + 0.51 * cent) / np.maximum(times[2], 0)
+        high = np.nan_to_num(high, nan=np.inf, posinf=np.inf)
+        if _constant_rate_spells(low[:_TRIAL_ROWS], high[:_TRIAL_ROWS]) and (
+            spells := _constant_rate_spells(low, high)
+        ):
+            return _rates_in_force(log, spells, times[1], low, high)
+    return None
+
+
+def _constant_rate_spells(low: Floats, high: Floats) -> list[slice]:
+    """The runs of rows that one rate explains, without the shortest; none if they leave out too many."""
+    firsts, least, most = [0], -np.inf, np.inf
+    for row, (a, b) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+        least, most = max(least, a), min(most, b)
+        if least > most:
+            firsts.append(row)
+            least, most = a, b
+    ends = [*firsts[1:], len(low)]
+    spells = [slice(a, b) for a, b in zip(firsts, ends, strict=True) if b - a >= _SHORTEST_SPELL]
+    return spells if sum(s.stop - s.start for s in spells) >= _LEAST_EXPLAINED * len(low) else []
+
+
+def _rates_in_force(log: Log, spells: list[slice], times: Floats, low: Floats, high: Floats) -> Floats | None:
+    assert log.price is not None
+    bills, lengths = (np.array([x[spell].sum() for spell in spells]) for x in (log.price, times))
+    found, width = bills / lengths, float(np.median(1 - low / np.maximum(high, 1e-300)) / 2)
+    if not width < 0.1:
+        return None
+    # Rates that differ by no more than rounding could make them are one rate.
+    order = np.argsort(found)
+    kinds = np.empty(len(found), int)
+    kinds[order] = np.cumsum(np.append(0, np.diff(found[order]) > (0.005 + width) * found[order][1:]))
+    found = (np.bincount(kinds, bills) / np.bincount(kinds, lengths))[kinds]
+
+    rates, gaps = np.full(log.rows_used, found[0]), np.diff(log.arrival)
+    firsts = [spell.start for spell in spells]
+    for index in np.flatnonzero(np.diff(found)) + 1:
+        # Short services may fit either rate. The change is then put in the longest gap among them.
+        first = earliest = firsts[index]
+        while earliest > firsts[index - 1] + 1 and low[earliest - 1] <= found[index] <= high[earliest - 1]:
+            earliest -= 1
+        firsts[index] = earliest + int(np.argmax(gaps[earliest - 1 : first]))
+    rates[firsts[0] :] = np.repeat(found, np.diff(firsts, append=log.rows_used))
+    return rates

@@ -1,0 +1,1 @@
+"""The best prices of a fitted queue, and their standard errors."""

@@ -1,0 +1,180 @@
+"""The best price of a fitted queue whose arrival rate is constant."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqueue._estimate import Estimate
+from jaxqueue._exact.quick import best_price
+from jaxqueue._exact.solve import solution_for
+from jaxqueue._exact.steady import Solver, is_solvable
+from jaxqueue._exact.target import NO_TARGET
+from jaxqueue._fitting.demand.estimate import DemandEstimate
+from jaxqueue._fitting.pricing.fitted_queue import FittedQueue, NoPrice, price_errors
+from jaxqueue._logs.log import Floats
+from jaxqueue._model.price import Price, entries, in_form, price_form, with_entries
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.service import Exponential
+from jaxqueue._optimum.search import find_optimum
+from jaxqueue._simulation.simulate import simulate, sweep
+
+FLAT, BY_PERIOD = 0, 1  # the rows of `TimetablePrices`
+
+_RUN: dict[str, Any] = {"customers": 5000, "replications": 64, "progress": False}
+_NEWTON_STEPS = 3
+
+Bounds = tuple[float, float]
+
+_TOLERANCE = 1e-4  # of the periodic solver
+_STEP = 0.01  # of the finite differences for the Hessian, in the log of a price
+
+
+class TimetablePrices(NamedTuple):
+    """Arrays have a row for the flat price and one for the timetable, and a column for each open period."""
+
+    prices: Floats
+    """One that a limit holds back is given beyond it, where it would be."""
+    errors: Floats
+    """The standard errors of their logs."""
+    revenues: Floats
+
+
+def best_steady_price(
+    fitted: FittedQueue, demand: DemandEstimate, times: Floats, key: Array
+) -> tuple[float, float]:
+    """The best price, and the standard error of its log."""
+    price = _exact_price(fitted, queue := fitted.queue())
+    (error,) = price_errors(fitted, demand, times, lambda other: np.log([_exact_price(fitted, other, price)]))
+    if is_solvable(queue):
+        return price, error
+    simulated, noise = _simulated_steady_price(queue, key, price, fitted.usable(queue))
+    return simulated, math.hypot(error, noise)
+
+
+def best_timetable_prices(
+    fitted: FittedQueue, demand: DemandEstimate, times: Floats, limits: Bounds | None, key: Array
+) -> TimetablePrices:
+    queue, periods = fitted.queue(), demand.gaps.periods
+    usable, form = fitted.usable(queue), price_form(queue.arrival_rate, None, periods.starts[periods.is_open])
+    levels = periods.levels[periods.is_open]
+    try:
+        best = _exact_timetable(queue, usable, form)
+        fitted.require_peak(best.prices[FLAT, 0], usable)
+        labels = (0 * levels, levels)
+        peaks = [
+            _RevenueQuadratic(queue, in_form(form, row), x)
+            for row, x in zip(best.prices, labels, strict=True)
+        ]
+        near = (max(best.prices.min() / 1.6, usable[0]), min(best.prices.max() * 1.6, usable[1]))
+        best = best if is_solvable(queue) else _simulated_timetable(queue, near, form, best, peaks, key)
+        # A price that a limit holds back changes the best prices of the other periods.
+        if limits and ((clipped := np.clip(best.prices, *limits)) != best.prices).any():
+            held = _exact_timetable(queue, limits, form)
+            held = held if is_solvable(queue) else _simulated_timetable(queue, limits, form, held, peaks, key)
+            is_held = (clipped != best.prices) & np.isclose(held.prices, clipped, 0.01, 0)
+            best = TimetablePrices(np.where(is_held, best.prices, held.prices), best.errors, held.revenues)
+    except NoPrice:
+        raise
+    except ValueError as error:
+        raise NoPrice(f"The fitted model cannot be solved. {error}") from None
+    errors = price_errors(fitted, demand, times, lambda other: np.hstack([x.shift(other) for x in peaks]))
+    return best._replace(errors=np.hypot(best.errors, errors.reshape(2, -1)))
+
+
+def _solvable(queue: Queue) -> Queue:
+    """The queue if it has an exact answer, and otherwise the same with exponential service."""
+    return (
+        queue
+        if is_solvable(queue)
+        else dataclasses.replace(queue, service=Exponential(mean=queue.service.mean))
+    )
+
+
+class _RevenueQuadratic:
+    """That of the `solvable` queue at a timetable of prices. Prices with the same label move together."""
+
+    def __init__(self, queue: Queue, price: Price, labels: np.ndarray) -> None:
+        self._price, self._ties = price, np.eye(labels.max() + 1)[:, labels]
+        self._first = Solver(_solvable(queue), _TOLERANCE)
+        self._first(price)  # which chooses the mesh that all others keep
+        solver = self._solver(queue)
+        centre, *moved = (self._gradient(solver, step) for step in (0.0, *_STEP * self._ties))
+        hessian = self._ties @ (np.array(moved) - centre).T / _STEP
+        self._newton = -self._ties.T @ np.linalg.solve(hessian, self._ties)  # from the gradient to the step
+
+    def shift(self, queue: Queue) -> Floats:
+        """How far the log of each price is from its best in a nearby queue."""
+        return self._newton @ self._gradient(self._solver(queue), 0.0)
+
+    def step(self, prices: Floats, gradient: Estimate) -> Estimate:
+        """Newton's step in the logs of these prices, from a simulated gradient in them."""
+        weights = self._newton * prices
+        return Estimate(weights @ gradient.value, np.sqrt(weights**2 @ gradient.stderr**2))
+
+    def _solver(self, queue: Queue) -> Solver:
+        is_alike = queue.servers == self._first.queue.servers
+        return Solver(_solvable(queue), _TOLERANCE, like=self._first if is_alike else None)
+
+    def _gradient(self, solver: Solver, step: Floats | float) -> Floats:
+        prices = entries(self._price) * np.exp(step)
+        return solver(with_entries(self._price, prices)).gradient * prices
+
+
+def _exact_price(fitted: FittedQueue, queue: Queue, near: float | None = None) -> float:
+    """The best price of the `solvable` queue."""
+    bounds = fitted.usable(queue := _solvable(queue))
+    price = best_price(queue, bounds, near=near)
+    assert isinstance(price, float)
+    fitted.require_peak(price, bounds)
+    return price
+
+
+def _exact_timetable(queue: Queue, bounds: Bounds, form: Price) -> TimetablePrices:
+    """Those of the `solvable` queue."""
+    best = solution_for(_solvable(queue), None, bounds, form, NO_TARGET, _TOLERANCE)
+    assert best.flat is not None
+    prices = np.array([entries(in_form(form, best.flat.price)), entries(best.price)])
+    return TimetablePrices(prices, 0 * prices, np.array([best.flat.revenue, best.revenue]))
+
+
+def _simulated_steady_price(
+    queue: Queue, key: Array, near: float, usable: tuple[float, float]
+) -> tuple[float, float]:
+    """The best price by simulation, and the error that the simulation adds to its log."""
+    bounds = (max(near / 1.6, usable[0]), min(near * 1.6, usable[1]))
+    try:
+        best, curve = find_optimum(queue, key, bounds, None, False)
+        slope = simulate(queue, best.price, key, **_RUN).gradient
+    except ValueError as error:
+        raise NoPrice(f"The fitted model cannot be simulated. {error}") from None
+    if best.price == usable[0] or slope is None:
+        return best.price, 0.0
+    step = min(0.03 * best.price, best.price - bounds[0], bounds[1] - best.price)
+    bend = np.diff(curve(best.price + step * np.array([-1, 0, 1])), 2)[0]
+    return best.price, slope.stderr * step**2 / (-bend * best.price) if bend < 0 else math.inf
+
+
+def _simulated_timetable(
+    queue: Queue,
+    bounds: Bounds,
+    form: Price,
+    start: TimetablePrices,
+    peaks: list[_RevenueQuadratic],
+    key: Array,
+) -> TimetablePrices:
+    """The timetable by ascent. Newton's steps then settle it and the flat price, and give their errors."""
+    prices = np.array([start.prices[FLAT], entries(find_optimum(queue, key, bounds, form, False)[0].price)])
+    for _ in range(_NEWTON_STEPS):
+        rows = sweep(queue, [in_form(form, row) for row in prices], jax.random.fold_in(key, 1), **_RUN).rows
+        steps = [
+            peak.step(at, row.gradient)
+            for peak, at, row in zip(peaks, prices, rows, strict=True)
+            if row.gradient
+        ]
+        moves, noise = np.array([step.value for step in steps]), np.array([step.stderr for step in steps])
+        prices = np.clip(prices * np.exp(np.clip(moves, -0.2, 0.2)), *bounds)
+    return TimetablePrices(prices, np.hypot(moves, noise), np.array([row.revenue.value for row in rows]))

@@ -1,0 +1,1 @@
+"""What the user gets: the `Fit`, its verdict, its warnings and its figure."""

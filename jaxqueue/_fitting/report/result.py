@@ -1,0 +1,145 @@
+"""What `fit` returns."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from jaxqueue._estimate import Estimate
+from jaxqueue._fitting.cycle import DemandCycle
+from jaxqueue._fitting.demand.estimate import DemandEstimate
+from jaxqueue._fitting.observed.gaps import Gaps
+from jaxqueue._logs.log import Floats, Log
+from jaxqueue._logs.units import PrintedUnits
+from jaxqueue._model.queue import Queue
+from jaxqueue._result import Result, Row, fields
+from jaxqueue._scenario.scenario import Scenario
+
+
+class Interval(NamedTuple):
+    """An estimate with its 95% confidence interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclasses.dataclass(frozen=True)
+class FittedTimetable:
+    """The periods of a repeating cycle, with the rates and the best price in each.
+
+    Attributes:
+        cycle: Its length. A day starts at midnight, and a week at the midnight that begins Monday.
+        starts: Of the periods. The last lasts until the first comes round.
+        arrival_rates: Potential customers per unit time; 0 while closed, and None if not identified. For a
+            log with no prices, these are the `joining_rates`.
+        joining_rates: Customers who join an empty queue per unit time, at the latest price, or
+            at each period's own if the hour determines it.
+        prices: The best timetable of prices; None while closed, or if not identified.
+        gain: What those prices earn beyond the best flat price, per unit time of the whole cycle.
+    """
+
+    cycle: float
+    starts: tuple[float, ...]
+    arrival_rates: tuple[Estimate | None, ...]
+    joining_rates: tuple[Estimate | None, ...]
+    prices: tuple[Interval | None, ...]
+    gain: float | None = None
+
+
+class FitEvidence(NamedTuple):
+    """The log and the fitted model, kept for pricing, printing and plotting."""
+
+    log: Log
+    units: PrintedUnits
+    busy_times: Floats
+    """For which each customer took up a server."""
+    service: dict[str, Any] | None
+    """Their law, as a scenario's [service]."""
+    cycle: DemandCycle | None = None
+    demand: DemandEstimate | None = None
+    gaps: Gaps | None = None
+    """Those between the served."""
+    queue: Queue | None = None
+    """The one that was priced."""
+    relative_gain: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Fit(Result):
+    """Estimates from a log, in its own unit of time. Whatever it cannot identify is None.
+
+    Attributes:
+        verdict: In words, the recommended price, or why there is none and what to do next.
+        rows_used: Served customers in the log.
+        rows_skipped: Rows that the reader left out.
+        abandoned_used: How many of those left out had given up, and sharpened the estimates.
+        servers: As given, or as inferred.
+        servers_from: How that number was arrived at.
+        waiting_room: False if customers who find every server busy go away.
+        changeover: The mean time between one service and the next of a busy server.
+        sittings: Stretches between which the queue was closed.
+        mean_service: The mean service time.
+        mean_wait: The mean wait, as recorded if it was and otherwise as rebuilt.
+        service: The `family` chosen for the service times, and their `mean`, `sd`, `median`, `p90`,
+            `p99` and `max`.
+        wait: The same figures for the waits, and whether they were `recorded`.
+        arrival_rate: Potential customers per unit time, the paper's Λ, on average while open.
+        parameters: Those of the joining function, by name. One that was fixed has no error.
+        joining_rate: Customers who join an empty queue per unit time, at the latest price. A log with
+            one price or none identifies this, where it cannot identify `arrival_rate`.
+        recommended_price: The flat price that earns most: its `value`, between `low` and `high` with 95%
+            confidence.
+        price_is_rate: Whether prices are per unit of time in service, as the log's bills showed.
+        timetable: If the arrival rate follows the clock: the `cycle`, the `starts` of its periods, their
+            `arrival_rates`, `joining_rates` and best `prices`, and the `gain` over the flat price.
+        exact: Whether the prices come from the exact solver, and not from simulation.
+        warnings: The messages of the warnings that were raised, the most important first.
+        scenario: The fitted queue, if every parameter is known or a price is recommended. It holds the
+            timetable only if `cycle` or `periods` was given.
+    """
+
+    verdict: str = ""
+    rows_used: int
+    rows_skipped: int
+    abandoned_used: int = 0
+    servers: int | None
+    servers_from: str
+    waiting_room: bool | None
+    changeover: float
+    sittings: int
+    mean_service: float
+    mean_wait: float | None
+    service: Mapping[str, Any]
+    wait: Mapping[str, Any]
+    arrival_rate: Estimate | None = None
+    parameters: Mapping[str, Estimate | None]
+    joining_rate: Estimate | None = None
+    recommended_price: Interval | None = None
+    price_is_rate: bool = False
+    timetable: FittedTimetable | None = None
+    exact: bool | None = None
+    warnings: tuple[str, ...] = ()
+    scenario: Scenario | None = dataclasses.field(default=None, repr=False)
+    _evidence: FitEvidence = dataclasses.field(repr=False)
+
+    _headline: ClassVar = ("rows_used", "servers", "arrival_rate", "recommended_price")
+
+    def _rows(self) -> Iterator[Row]:
+        observed = fields(self, "rows_used", "servers", "mean_service", "mean_wait")
+        row = observed | fields(self, "arrival_rate", "parameters", "joining_rate", "recommended_price")
+        yield row | (fields(self, "timetable") if self.timetable else {})
+
+    def _draw(self) -> Any:
+        from jaxqueue._fitting.report.figure import fit_figure
+
+        return fit_figure(self)
+
+
+def amend(result: Fit, *warnings: str, **changes: Any) -> Fit:
+    """With these changes, and these warnings ahead of those that it has."""
+    return dataclasses.replace(result, warnings=(*warnings, *result.warnings), **changes)
+
+
+def refused(result: Fit, reason: str, *others: str) -> Fit:
+    verdict = f"No price is recommended. {reason}"
+    return amend(result, verdict, *others, verdict=verdict)
