@@ -1,1 +1,1 @@
-"""A learner replayed over a real log."""
+"""`advise`: replaying a learner over a real log, to say what to charge next."""

@@ -13,17 +13,17 @@ class Advice(Result):
     """What to charge next, by a learner replayed over a log."""
 
     price: Any
-    """The latest in the log."""
+    """The latest price in the log."""
     gradient: Estimate | None
-    """Of profit at that price, from the customers since it was last set. None if there are none to use."""
+    """The gradient of profit at that price, from the customers since it was set. None if there are none."""
     next_price: Any
     """What to charge now. While the latest window is unfinished, that is `price`."""
     ready: bool
     """Whether the log's last customer closed a window; under a timetable, whether its last cycle did."""
     pending_price: Any
-    """While it is unfinished: what the last window at this price advised, if that was not charged."""
+    """While the window is unfinished, what the last finished one advised, if that was not charged."""
     customers: int
-    """Behind the gradient."""
+    """The number of customers behind the gradient."""
     timeout: float | None
     """If nobody joins for this long after the last customer, the learner would cut the price."""
     origin: float

@@ -59,7 +59,7 @@ def advise(
     Args:
         log: A `Log`, a file or a data frame, in the scenario's units of time and money.
         scenario: Its joining function, range of prices and learner. The method "blind" needs none.
-        method: Instead of the scenario's.
+        method: The learner's name, to use in place of the scenario's.
         price: What everyone paid, for a log that records no price.
         origin: When the empty queue opened. By default 0, for plain numbers that start near it; for
             others, the first customer opens it. Under a timetable, a time at which a cycle began.
@@ -67,7 +67,8 @@ def advise(
             itself.
         bounds: With no scenario, the lowest and the highest price.
         servers: With no scenario, how many serve at once. By default inferred.
-        cycle: With no scenario, in which demand repeats, as for `fit`. By default a day, for clock times.
+        cycle: With no scenario, the time after which demand repeats, as for `fit`. By default a day, for
+            clock times.
     """
     log = with_flat_price(as_log(log), price)
     with jax.enable_x64():
@@ -88,6 +89,7 @@ def advise(
 
 
 def _learner(scenario: Scenario, method: str | None) -> Learner:
+    """Returns the scenario's learner, or that of `method`, with a table of H fine enough for its range."""
     queue, bounds, settings = scenario.queue, bounds_of(scenario), learning_settings(scenario, method)
     learner = learner_for(queue, bounds, **{key: settings.get(key) for key in ("method", "step", "window")})
     if learner.joining is None:
@@ -108,6 +110,7 @@ def _replayed(
     origin: float | None,
     closed_after: float | None,
 ) -> Advice:
+    """Returns the advice of a learner that is fed the log. The log is checked against any `queue`."""
     prices, periods = prices_of(log, start), periods_for(learner, start) if is_timed(learner, start) else None
     if periods:
         log = in_cycle_units(log, periods.cycle)

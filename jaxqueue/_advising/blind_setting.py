@@ -26,7 +26,10 @@ def blind_setting(
     cycle: str | float | None,
     origin: float | None,
 ) -> tuple[Log, Learner, Any, float | None]:
-    """The log with its posted prices and changeovers, the learner, its start, and when a cycle begins."""
+    """Returns what to replay: the log, the learner, its first price, and a time at which a cycle begins.
+
+    The log that is returned has the posted prices, and services that include any changeover.
+    """
     if method not in (None, "blind"):
         raise ValueError(f"The method {method!r} needs a scenario. Give --scenario, or use --method blind.")
     if bounds is None:
@@ -46,6 +49,7 @@ def blind_setting(
 
 
 def _with_posted_prices(log: Log) -> Log:
+    """Returns the log with its posted prices, or raises ValueError if it has none or only bills."""
     if log.price is None:
         raise ValueError("The log has no prices. Name their column with --price-column, or give --price.")
     posted = posted_prices(log, None, posted=False)
@@ -59,7 +63,11 @@ def _with_posted_prices(log: Log) -> Log:
 
 
 def _with_servers(log: Log, given: int | None) -> tuple[Log, int]:
-    """A young log may not show their number yet, and a trial is worth making all the same."""
+    """Returns the log with any changeover added to its services, and the number of servers.
+
+    A young log may not show their number yet. A trial is worth making all the same, so the fewest are
+    assumed.
+    """
     capacity = capacity_of(log, given, None)
     if capacity.servers:
         return dataclasses.replace(log, service=log.service + capacity.changeover), capacity.servers
@@ -76,10 +84,10 @@ def _with_servers(log: Log, given: int | None) -> tuple[Log, int]:
 
 
 def _evident_day(log: Log) -> float | None:
-    """A day's length in hours, minutes, seconds or days, if plain arrival times clearly repeat in it."""
+    """Returns a day's length in the everyday unit in which plain arrival times clearly repeat, or None."""
 
     def strength(day: float) -> float:
-        """Rayleigh's statistic, which is about 1 by chance, of the strongest of the first harmonics."""
+        """Returns Rayleigh's statistic for the strongest of the first harmonics. By chance it is about 1."""
         turns = np.exp(2j * np.pi * log.arrival / day)
         return max(abs(np.sum(turns**harmonic)) ** 2 for harmonic in (1, 2, 3)) / log.rows_used
 
@@ -88,7 +96,10 @@ def _evident_day(log: Log) -> float | None:
 
 
 def _quiet_time(arrivals: np.ndarray, day: float) -> float:
-    """Midnight; but if business goes on past it, the whole hour amid the longest time that is always shut."""
+    """Returns the time of day at which a business day begins.
+
+    That is midnight, unless business goes on past it. It is then the whole hour amid the `daily_lull`.
+    """
     lull = daily_lull(arrivals, day)
     if lull.spans_midnight or lull.length < SHORTEST_NIGHT * day:
         return 0.0

@@ -1,4 +1,4 @@
-"""Whether a log is one that the scenario describes."""
+"""Checks that a log is one that the scenario describes."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaxqueue._model.timetable import Timetable
 
 
 def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndarray) -> None:
-    """Refuse a log with a customer who could not have joined, among those `counted`."""
+    """Raises ValueError if one of the `counted` customers could not have joined, by the scenario."""
     with_no_wait: Any = log.price if log.tariff is None else log.tariff[:, 0]
     paid = with_no_wait if log.price is None else log.price
     chance = np.minimum(
@@ -26,6 +26,7 @@ def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndar
 
 
 def doubts_about(log: Log, queue: Queue, origin: float) -> list[str]:
+    """Returns warnings about arrivals in closed hours, and about services that suggest another unit."""
     rate = queue.arrival_rate
     doubts = _closed_hour_doubts(log, rate, origin) if isinstance(rate, Timetable) else []
     ratio = float(np.mean(log.service) / queue.service.mean)
@@ -37,7 +38,7 @@ def doubts_about(log: Log, queue: Queue, origin: float) -> list[str]:
 
 
 def _closed_hour_doubts(log: Log, rate: Timetable, origin: float) -> list[str]:
-    """Refuses a log with many customers at times when the timetable is closed."""
+    """Returns a warning about arrivals while the timetable is closed. Many raise ValueError."""
     closed = np.asarray(rate(log.arrival - origin)) == 0
     found = f"By the scenario the queue is closed at the arrivals on {name_lines(log.line[closed])}."
     if closed.mean() > 0.1:
@@ -48,6 +49,7 @@ def _closed_hour_doubts(log: Log, rate: Timetable, origin: float) -> list[str]:
 
 
 def doubts_about_waits(log: Log, servers: int, waits: np.ndarray, counted: np.ndarray) -> list[str]:
+    """Returns a warning if the recorded waits are far from the rebuilt `waits`."""
     if log.wait is None or np.abs(waits - log.wait)[counted].sum() <= 0.1 * np.sum(log.wait + log.service):
         return []
     return [

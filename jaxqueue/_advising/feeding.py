@@ -1,4 +1,4 @@
-"""A log's rows through a learner, by the same functions as `Learner.update` but a block at a time."""
+"""Feeding a log's rows to a learner, by the same functions as `Learner.update` but a block at a time."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,31 +22,46 @@ _SAME = 1e-9  # a price this close to the advice, relatively, followed it
 
 
 class Rows(NamedTuple):
-    gap: Any  # since the last arrival
+    """The events that a learner is fed, with an entry in each array for each."""
+
+    gap: Any
+    """The time since the row before."""
     service: Any
-    price: Any  # a tariff's entries; under a timetable, only the price that was paid
-    opens: Any  # a sitting, whose gap says nothing about demand; under a timetable, a cycle, and nobody joins
+    price: Any
+    """The price or a tariff's entries. Under a timetable it is only the price that was paid."""
+    opens: Any
+    """Whether the row opens a sitting, so that its gap says nothing about demand.
+
+    Under a timetable it is whether the row opens a cycle, and nobody joins in such a row.
+    """
 
 
 class Trace(NamedTuple):
-    """What each row did."""
+    """What each row did to the learner."""
 
-    terms: Sums  # what it added to its window's sums
-    as_advised: Any  # it was the first of a window, at the price that the learner had set
-    closes: Any  # its window
-    advised: Any  # the price that the learner had set when it came
+    terms: Sums
+    """What the row added to its window's sums."""
+    as_advised: Any
+    """Whether the row was the first of a window, at the price that the learner had set."""
+    closes: Any
+    """Whether the row closed its window."""
+    advised: Any
+    """The price that the learner had set when the row came."""
 
 
 class _FeedPosition(NamedTuple):
+    """How far the feeding of a block has come, and whether a window is `due` to be closed on the host."""
+
     state: LearnerState
     row: Array
-    spent: Array  # of that row's gap, in time-outs
+    spent: Array
+    """The part of the next row's gap that time-outs have already used."""
     due: Array
     joined: Array
 
 
 def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerState, Trace]:
-    """The state after all the rows, and their trace."""
+    """Returns the learner's state after all the rows, and their trace."""
     count, traces, feed_block = len(rows.gap), [], _feed_cycles if state.cycle else _feed_block
     row, spent = 0, np.zeros(())
     while row < count:
@@ -69,7 +84,7 @@ def feed(learner: Learner, state: LearnerState, rows: Rows) -> tuple[LearnerStat
 def _feed_block(
     learner: Learner, state: LearnerState, rows: Rows, count: Array, spent: Array
 ) -> tuple[_FeedPosition, Trace]:
-    """Up to `count` rows; a learner that works on the host stops where a window is due."""
+    """Feeds up to `count` rows. For a learner that works on the host, it stops where a window is due."""
 
     def event(carry: tuple[_FeedPosition, Trace]) -> tuple[_FeedPosition, Trace]:
         place, trace = carry
@@ -106,7 +121,7 @@ def _feed_block(
 def _feed_cycles(
     learner: Learner, state: LearnerState, rows: Rows, count: Array, spent: Array
 ) -> tuple[_FeedPosition, Trace]:
-    """Likewise under a timetable, where a row shows only the price of its own period."""
+    """Feeds up to `count` rows under a timetable, where a row shows only the price of its own period."""
     entry = jnp.array(periods_for(learner, state.price).price_index)
 
     def event(carry: tuple[_FeedPosition, Trace]) -> tuple[_FeedPosition, Trace]:
@@ -132,6 +147,7 @@ def _feed_cycles(
 def _each_row(
     event: Callable[..., Any], state: LearnerState, count: Array, spent: Array
 ) -> tuple[_FeedPosition, Trace]:
+    """Applies `event` until `count` rows are fed or a window is due. Returns the position and trace."""
     no = jnp.array(False)
     blank = Trace((state.cycle or state).sums._replace(tally=None), no, no, entries(state.price))
     trace = jax.tree.map(lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype), blank)
@@ -140,7 +156,7 @@ def _each_row(
 
 
 def _start_sitting(state: LearnerState, gap: Array, service: Array) -> LearnerState:
-    """The first customer of a sitting brings work, and no information."""
+    """Returns the state after the first customer of a sitting, who brings work but no information."""
     left = drain(state.backlog.workload, gap)
     d_workload = jax.tree.map(jnp.zeros_like, state.backlog.d_workload)
     return state._replace(backlog=Backlog(admit(left, left[0] + service), d_workload))

@@ -15,12 +15,18 @@ _SAME = 1e-9  # relatively
 
 
 class LatestPrice(NamedTuple):
-    price: np.ndarray  # the entries of the latest
-    terms: Any  # of the customers since it was set, or of the cycles
+    """The latest price in a replay, and what was seen and advised since it was set."""
+
+    price: np.ndarray
+    """The entries of the latest price."""
+    terms: Any
+    """The terms of the window's sums, for each customer or whole cycle since that price was set."""
     pending: np.ndarray | None
+    """The entries of a price that was advised since then but not charged, or None."""
 
 
 def recent_customers(rows: Rows, trace: Trace) -> LatestPrice:
+    """Returns the latest price of a replay in which windows are counted in customers or time."""
     changed = np.append(True, np.diff(rows.price.reshape(len(rows.gap), -1), axis=0).any(axis=1))
     first = np.flatnonzero(changed | trace.as_advised)[-1]
     ignored = [] if trace.closes[-1] else first + 1 + np.flatnonzero(trace.closes[first:-1])
@@ -29,7 +35,10 @@ def recent_customers(rows: Rows, trace: Trace) -> LatestPrice:
 
 
 def recent_cycles(rows: Rows, trace: Trace, periods: Periods) -> LatestPrice:
-    """A price that nobody has paid lately is taken to be the learner's."""
+    """Returns the latest prices of a replay under a timetable.
+
+    A period's price that nobody has paid lately is taken to be the learner's.
+    """
     entry, paid = np.array(periods.price_index)[periods.at(np.cumsum(rows.gap))], np.flatnonzero(~rows.opens)
     latest = np.array(trace.advised[-1]).reshape(-1)
     if not rows.opens[-1]:
@@ -47,7 +56,7 @@ def recent_cycles(rows: Rows, trace: Trace, periods: Periods) -> LatestPrice:
 
 
 def recent_gradient(terms: Any, holding_cost: float) -> Estimate | None:
-    """With a standard error by batch means."""
+    """Returns the gradient of profit with a standard error by batch means, or None without data."""
     count = len(terms.time)
     if terms.d_time is None or not terms.time.sum() > 0:
         return None

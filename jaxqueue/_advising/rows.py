@@ -15,6 +15,7 @@ _MOST_CYCLES = 10**6
 
 
 def prices_of(log: Log, like: Price) -> np.ndarray:
+    """Returns each row's price, or its tariff's entries if the scenario's price, `like`, is a tariff."""
     waits = knots(like)
     prices = log.tariff if waits else log.price
     if waits and (prices is None or prices.shape[1] != len(waits)):
@@ -34,7 +35,7 @@ def prices_of(log: Log, like: Price) -> np.ndarray:
 def sitting_rows(
     log: Log, prices: np.ndarray, servers: int, origin: float | None, closed_after: float | None
 ) -> tuple[Rows, float, list[str]]:
-    """With the time at which the queue was taken to be empty, and warnings."""
+    """Returns the rows for a constant queue, the time at which it was taken to be empty, and warnings."""
     opens = np.zeros(log.rows_used, bool)
     opens[sitting_starts(log, servers, closed_after)] = True
     first, last = float(log.arrival[0]), float(log.arrival[-1])
@@ -72,9 +73,10 @@ def in_cycle_units(log: Log, cycle: float) -> Log:
 def cycle_rows(
     log: Log, prices: np.ndarray, cycle: float, origin: float | None
 ) -> tuple[Rows, float, list[str]]:
-    """Likewise under a timetable, with a row of its own for the end of each cycle.
+    """Returns the rows under a timetable, the time at which their first cycle began, and warnings.
 
-    The last cycle has one if the earlier ones show that the rest of it could well have passed with nobody.
+    The end of each cycle has a row of its own. The last cycle has one if the earlier ones show that the rest
+    of it could well have passed with nobody.
     """
     zero = 0.0 if origin is None else float(real("origin", origin))
     number, phase = np.divmod(log.arrival - zero, cycle)

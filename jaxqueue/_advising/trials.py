@@ -10,13 +10,13 @@ _STUCK = 0.1  # of the log at its latest price, from which on rounding must not 
 
 
 def is_varied(prices: Floats, times: Floats, periods: Periods | None) -> bool:
-    """Whether two prices were paid at one time of the cycle. If not, their effect is that of the hour."""
+    """Returns whether two prices were paid at one time of the cycle. If not, their effect is the hour's."""
     period = periods.at(times) if periods else np.zeros(prices.size)
     return len(np.unique(np.column_stack([period, prices]), axis=0)) > len(np.unique(period))
 
 
 def past_rounding(trial: float, prices: Floats, bounds: tuple[float, float]) -> float:
-    """The trial; or the next round price on its side, if the operator would round it back to the latest."""
+    """Returns the trial price, or the next round price if the operator would round it back to the latest."""
     latest = float(prices[-1])
     if latest <= 0 or np.any(prices[-1 - int(_STUCK * prices.size) :] != latest):
         return trial

@@ -68,6 +68,8 @@ def advise(
 
 
 def _trial(advice: jq.Advice) -> list[str]:
+    """Returns the lines of text for the method "blind", whose next price is a trial."""
+
     def rounded(price: Any) -> str:
         return ", ".join(number(x, 3) for x in getattr(price, "values", [price]))
 
@@ -79,6 +81,7 @@ def _trial(advice: jq.Advice) -> list[str]:
 
 
 def _step(advice: jq.Advice) -> list[str]:
+    """Returns the lines of text for a learner that follows the gradient."""
     log = advice._context  # in the scenario's unit
     units, slope = PrintedUnits.suiting(log.unit, float(log.service.mean())), show(advice.gradient)
     if log.unit and (found := advice.gradient):

@@ -16,7 +16,7 @@ _POWERS_OF_WAIT = {"exponential": 1, "power": 2}  # by which theta2 is multiplie
 
 
 def verdict(result: jq.Fit) -> str:
-    """With the timetable, if there is one."""
+    """Returns the verdict, followed by the table of periods if the fit has a timetable."""
     if (timetable := result.timetable) is None:
         return result.verdict
     units, has_prices = result._evidence.units, any(timetable.prices)
@@ -42,11 +42,12 @@ def verdict(result: jq.Fit) -> str:
 
 
 def _rate(rate: jq.Estimate | None, factor: float) -> str:
+    """Returns a period's rate as a cell of that table."""
     return "not identified" if rate is None else with_error(rate, factor) if rate.value else "closed"
 
 
 def _periods(result: jq.Fit) -> Iterator[tuple[str, str, str, int]]:
-    """Each period's days, start, end and index. Days with the same rates and prices, to 2%, share rows."""
+    """Yields each period's days, start, end and index. Days with the same rates and prices share rows."""
     timetable, cycle = result.timetable, result._evidence.cycle
     assert timetable and cycle  # noqa: PT018
     starts = timetable.starts
@@ -83,10 +84,12 @@ def _periods(result: jq.Fit) -> Iterator[tuple[str, str, str, int]]:
 
 
 def findings(result: jq.Fit, joining: str, fixed: Collection[str]) -> str:
+    """Returns the text about the servers, the services and waits, and the demand."""
     return "\n".join([_servers(result), _times(result), *_demand(result, joining, fixed)])
 
 
 def _servers(result: jq.Fit) -> str:
+    """Returns the line about the servers and the sittings."""
     found = f"{result.servers:,}, {result.servers_from}" if result.servers else result.servers_from
     if result.waiting_room is False:
         found += ", with no waiting room"
@@ -96,6 +99,7 @@ def _servers(result: jq.Fit) -> str:
 
 
 def _times(result: jq.Fit) -> str:
+    """Returns the table of service times and waits."""
     unit = result._evidence.units.of_time
 
     def row(name: str, figures: Any, remark: str | None) -> list[Any]:
@@ -115,6 +119,7 @@ def _times(result: jq.Fit) -> str:
 
 
 def _demand(result: jq.Fit, joining: str, fixed: Collection[str]) -> Iterator[str]:
+    """Yields the table of the estimates of demand, if there are any."""
     if (demand := result._evidence.demand) is None:
         return
     units, unit = result._evidence.units, result._evidence.log.unit

@@ -40,7 +40,7 @@ ClosedAfter = Annotated[
 
 
 def read(source: Path, *, keep: list[str] | None, **options: Any) -> jq.Log:
-    """`read_log` with the flags' values, each under its keyword."""
+    """Calls `read_log` with the flags' values, each under its keyword."""
     kept: dict[str, list[str]] = {}
     for pair in keep or []:
         column, equals, value = pair.partition("=")
@@ -59,12 +59,13 @@ def spare(source: Path, flag: str, *targets: Path) -> None:
 
 
 def spare_from_out(source: Path, out: Path | None, command: str) -> None:
+    """Refuses an `--out` folder in which one of the command's files would be the log."""
     if out is not None:
         spare(source, "--out", *(out / f"{command}.{suffix}" for suffix in ("csv", "png", "json")))
 
 
 def summary(source: Path, log: jq.Log) -> str:
-    """The rows and columns that were taken, the unit, and the rows that were skipped."""
+    """Returns the text about the rows and columns that were taken, the unit, and the skipped rows."""
     from jaxqueue._logs.log import name_lines
 
     unit = log.unit or "the log's own unit"
@@ -75,5 +76,5 @@ def summary(source: Path, log: jq.Log) -> str:
 
 
 def facts(log: jq.Log) -> dict[str, Any]:
-    """The same for JSON, with the line of every skipped row."""
+    """Returns the JSON fields about how the log was read, with the line of every skipped row."""
     return {name: getattr(log, name) for name in ("rows_used", "rows_skipped", "skipped", "columns", "unit")}

@@ -1,1 +1,12 @@
-"""From a log to a model of its queue, and from that to a price."""
+"""From a log to a model of its queue, and from that to a price.
+
+Start at `fit.py`, which takes these steps in turn. Each subpackage imports only from those before it.
+
+1. `observed` finds the servers, the posted prices and the law of the services, and cuts the log into gaps.
+2. `demand` estimates the arrival rate Λ and the chance of joining H(p, v), by maximum likelihood.
+3. `periods` finds the periods of a day or a week in which Λ differs, and fits the demand again for them.
+4. `pricing` finds the fitted queue's best prices, and their errors.
+5. `report` assembles the `Fit`: a price or the reason why there is none, the warnings and the figure.
+
+`cycle.py` describes a cycle and its periods for all of them.
+"""

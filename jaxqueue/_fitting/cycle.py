@@ -1,4 +1,8 @@
-"""The cycle in which to look for periods: what `--cycle` and `--periods` ask for, and its times' names."""
+"""The cycle in which demand repeats, and its division into periods of constant arrival rate.
+
+A `DemandCycle` says where to look for periods, as `--cycle` and `--periods` ask. A `PeriodPattern` is one
+division of it into periods, such as the search finds.
+"""
 
 import dataclasses
 import functools
@@ -25,17 +29,18 @@ CLOSED = -1  # the level of a period in which nobody comes
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DemandCycle:
-    """One day or seven. A cycle of any other length counts as one day that has no clock."""
+    """A cycle of one day or of seven. A cycle of any other length counts as one day that has no clock."""
 
     day: float
+    """The length of a day, in the log's unit."""
     days: int = 1
     has_clock: bool = True
     weekday: int | None = None
-    """That of the log's first day."""
+    """The weekday of the log's first day, from 0 for Monday, or None if it is not known."""
     is_given: bool = False
-    """By the user. Otherwise a week stands only if its days differ."""
+    """Whether the user asked for this cycle. If not, a week is kept only if its days differ."""
     starts: Floats | None = None
-    """Of the periods, if the user gave them."""
+    """The times of the cycle at which periods start, if the user gave them."""
 
     @property
     def length(self) -> float:
@@ -48,35 +53,41 @@ class DemandCycle:
 
     @property
     def steps(self) -> Floats:
-        """The times of day at whose multiples a period may start, the roundest first."""
+        """The steps at whose multiples a period may start, the roundest first: an hour down to 5 minutes."""
         if self.has_clock:
             return self.day / np.array([24, 48, 96, 288])
         return 10.0 ** math.floor(math.log10(self.day / 5)) / np.array([1, 2, 10])
 
     @property
     def flag(self) -> str:
+        """The flag that asks for this cycle, for a message."""
         if not self.has_clock:
             return f"--cycle {self.day:.12g}"
         return "--cycle week" if self.days == 7 else "--cycle day"
 
     def day_name(self, index: int) -> str:
+        """Returns the name of a day of the cycle, such as "Sat", or "day 6" if weekdays are unknown."""
         return f"day {index + 1}" if self.weekday is None else WEEKDAYS[index]
 
     def time_of_day(self, time: float) -> str:
+        """Returns a time within a day as "8:30", or as a number if the cycle has no clock."""
         if not self.has_clock:
             return number(time, 6)
         minutes = round(time / self.day * 1440)
         return f"{minutes // 60}:{minutes % 60:02}"
 
     def name(self, time: float) -> str:
-        """A time of the cycle, as `--periods` takes it."""
+        """Returns a time of the cycle as `--periods` takes it, such as "Sat 10:00"."""
         index, within = divmod(time % self.length, self.day)
         clock = self.time_of_day(within)
         return f"{self.day_name(int(index))} {clock}" if self.days > 1 else clock
 
 
 def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] | None) -> DemandCycle | None:
-    """The cycle that was asked for; by default, for clock times, a week if the log holds two, or a day."""
+    """Returns the cycle that the user's options ask for, or None for a constant arrival rate.
+
+    By default a log of clock times gets a week if it holds two, and otherwise a day. Plain numbers get none.
+    """
     entries = _period_entries(periods)
     name = cycle.strip().lower() if isinstance(cycle, str) else cycle
     if name == "none":
@@ -110,11 +121,13 @@ def cycle_of(log: Log, cycle: str | float | None, periods: str | Sequence[Any] |
 
 
 def _holds_two_weeks(days: Floats) -> bool:
+    """Returns whether these day numbers span over a week, and hold each of their weekdays about twice."""
     dates = np.unique(days)
     return bool(np.ptp(dates) > 7) and len(dates) >= 2 * len(np.unique(dates % 7)) - 1
 
 
 def _period_entries(periods: Any) -> list[Any]:
+    """Returns the entries of `--periods`, which may be a sequence or text with commas."""
     if periods is None:
         return []
     entries = (
@@ -126,6 +139,7 @@ def _period_entries(periods: Any) -> list[Any]:
 
 
 def _as_float(value: Any) -> float:
+    """Returns an option's value as a float, or NaN if it is no number."""
     try:
         return math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
@@ -133,6 +147,7 @@ def _as_float(value: Any) -> float:
 
 
 def _checked_length(value: Any, log: Log) -> float:
+    """Returns the length that `--cycle` gives, or raises ValueError if it does not suit the log."""
     if not 0 < (length := _as_float(value)) < math.inf:
         raise ValueError(
             f"--cycle must be day, week, none, or a length above 0 in the log's unit; got {value!r:.80}."
@@ -148,7 +163,10 @@ def _checked_length(value: Any, log: Log) -> float:
 
 
 def _period_starts(entries: list[Any], cycle: DemandCycle) -> Floats:
-    """The times of the cycle. In a week, a time that names no day is on each day."""
+    """Returns the entries of `--periods` as sorted times of the cycle.
+
+    In a week, a time that names no day is a start on every day.
+    """
     starts: list[float] = []
     for entry in entries:
         if cycle.has_clock and (found := _START.fullmatch(str(entry).strip())):
@@ -179,37 +197,38 @@ def _period_starts(entries: list[Any], cycle: DemandCycle) -> Floats:
 
 
 class PeriodPieces(NamedTuple):
-    """Stretches of time, cut wherever a period starts. The pieces of each are consecutive."""
+    """Stretches of time, cut into pieces wherever a period starts. A stretch's pieces are consecutive."""
 
     stretch: np.ndarray
-    """Which stretch each is part of."""
+    """For each piece, the index of the stretch that it is part of."""
     number: np.ndarray
-    """Its period, counted on through all cycles."""
+    """For each piece, its period, counted on through all cycles."""
     offset: Floats
-    """From the start of its stretch."""
+    """For each piece, the time from the start of its stretch to its own start."""
     length: Floats
     firsts: np.ndarray
-    """For each stretch, its first piece."""
+    """For each stretch, the index of its first piece."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PeriodPattern:
-    """Periods that share a level have the same arrival rate, as the lunch hours of five weekdays may.
+    """The periods of a repeating cycle, in each of which customers arrive at a constant rate.
 
-    The rates are their mean while open times `shares(contrasts)`, where the contrasts are the logs of each
-    level's rate over that of level 0. A constant rate is one period, with no contrasts.
+    Periods that share a level have the same rate, as the lunch hours of five weekdays may. The rates are
+    their mean while open times `shares(contrasts)`, where a contrast is the log of a level's rate over that
+    of level 0. A constant rate is one period, with no contrasts.
     """
 
     cycle: float
     starts: Floats
     levels: np.ndarray
-    """For each period, counted from 0, or `CLOSED`."""
+    """Each period's level, counted from 0, or `CLOSED`."""
     phase: float = 0.0
     """The time of the cycle at the log's time 0."""
 
     @classmethod
     def merged(cls, cycle: float, starts: Floats, labels: np.ndarray, phase: float) -> Self:
-        """With a level for each label but `CLOSED`, and one period for neighbours with the same label."""
+        """Returns the pattern with a level for each label, and neighbours with one label as one period."""
         differs = labels != np.roll(labels, 1)
         differs[0] |= not differs.any()
         starts, labels = starts[differs], labels[differs]
@@ -225,40 +244,43 @@ class PeriodPattern:
 
     @property
     def is_open(self) -> np.ndarray:
+        """A mask of the periods in which customers come."""
         return self.levels != CLOSED
 
     @property
     def lengths(self) -> Floats:
+        """The length of each period. The last lasts until the first comes round."""
         return np.diff(self.starts, append=self.starts[0] + self.cycle)
 
     @functools.cached_property
     def weights(self) -> Floats:
-        """Each level's part of the open time."""
+        """Each level's share of the time for which the queue is open."""
         times = np.bincount(self.levels[self.is_open], self.lengths[self.is_open])
         return times / times.sum()
 
     def shares(self, contrasts: Floats) -> Floats:
-        """Each level's rate over the mean, and then 0 for `CLOSED`, which indexes the last."""
+        """Returns each level's rate over the mean rate, and then a 0 that the index `CLOSED` selects."""
         rates = np.exp(np.append(0, contrasts))
         return np.append(rates / (self.weights @ rates), 0)
 
     def scores(self, contrasts: Floats) -> Floats:
-        """The gradient of the log of each share, one a column."""
+        """Returns the gradient in the contrasts of the log of each of the `shares`, one a column."""
         count = len(self.weights)
         return (np.eye(count, count + 1) - (self.weights * self.shares(contrasts)[:-1])[:, None])[1:]
 
     def number_at(self, times: Floats) -> np.ndarray:
-        """The period at each of the log's times, counted on through all cycles."""
+        """Returns the period at each of the log's times, counted on through all cycles."""
         cycles, within = np.divmod(times + self.phase, self.cycle)
         return cycles.astype(int) * len(self.starts) + np.searchsorted(self.starts, within, "right") - 1
 
     def level_at(self, times: Floats) -> np.ndarray:
+        """Returns the level at each of the log's times."""
         if len(self.starts) == 1:
             return np.zeros(len(times), int)
         return self.levels[self.number_at(times) % len(self.starts)]
 
     def enters(self, start: Floats, length: Floats, chosen: np.ndarray) -> np.ndarray:
-        """Whether one of the chosen periods starts within each stretch of time."""
+        """Returns whether one of the `chosen` periods starts within each stretch of time."""
         if not chosen.any():
             return np.zeros(len(start), bool)
         counts = np.cumsum(chosen)
@@ -268,7 +290,7 @@ class PeriodPattern:
         return (more - laps) * counts[-1] + counts[last] > counts[first]
 
     def passes(self, start: Floats, length: Floats, weights: np.ndarray) -> Floats:
-        """For each period's start, the sum of the weights of the stretches of time that pass it."""
+        """Returns, for each period, the sum of the weights of the stretches that pass its start."""
         size = len(self.starts)
         (laps, first), (more, last) = (
             np.divmod(self.number_at(x) + 1, size) for x in (start, start + length)
@@ -277,11 +299,12 @@ class PeriodPattern:
         return np.cumsum(steps) + weights @ (more - laps)
 
     def open_for(self, times: Floats) -> Floats:
-        """How long it is from each time until the next closing, and at most a cycle."""
+        """Returns how long it is from each time until the next closing, and at most a cycle."""
         closings = self.starts[~self.is_open] - self.phase
         return ((closings - times[:, None]) % self.cycle).min(axis=1, initial=self.cycle)
 
     def cut(self, start: Floats, length: Floats) -> PeriodPieces:
+        """Cuts stretches of time into pieces that each lie within one period."""
         rows = np.arange(len(start))
         if len(self.starts) == 1:
             return PeriodPieces(rows, np.zeros_like(rows), np.zeros(len(rows)), length, rows)

@@ -1,4 +1,4 @@
-"""`fit`: from a log to a scenario and a price."""
+"""`fit`, which takes a log through each step to a scenario and a recommended price."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -62,13 +62,13 @@ def fit(
         price: What everyone paid, for a log that records no price.
         posted: Each price was on show from when the customer before joined, even if it looks like a bill.
         bounds: The lowest and the highest price to recommend, and the scenario's range.
-        cycle: In which the arrival rate repeats: "day", "week", a length in the log's unit, or "none". By
-            default a day and a week are tried, if the log has clock times.
+        cycle: The time after which the arrival rate repeats: "day", "week", a length in the log's unit, or
+            "none". By default a day and a week are tried, if the log has clock times.
         periods: When the cycle's periods start, as in ["8:00", "11:00"], ["Sat 10:00"] or numbers in the
             log's unit. By default those that the log supports.
         closed_after: A longer gap between arrivals means that the queue was closed. By default that is
             judged from the other gaps.
-        seed: Of the simulation that prices a queue with no exact solution.
+        seed: The seed of the simulation that prices a queue with no exact solution.
     """
     limits = None if bounds is None else price_bounds(bounds)
     seed, log = whole("--seed", seed, 0, 2**63 - 1), as_log(log)
@@ -111,7 +111,7 @@ def _describe(
     cycle: DemandCycle | None,
     closed_after: float | None,
 ) -> tuple[Fit, Gaps]:
-    """A `Fit` with the figures that need no model of demand, and the log's gaps."""
+    """Returns a `Fit` with only the figures that need no model of demand, and the log's gaps."""
     log = prices.log
     sittings = sitting_starts(log, capacity.servers or 1, closed_after, quoted)
     waits, busy_times = summary_of(waits_of(log, capacity, quoted)), log.service + capacity.changeover
@@ -142,7 +142,7 @@ def _describe(
 def _estimate(
     result: Fit, model: DemandModel, gaps: Gaps, prices: PostedPrices, *, drop_long_gaps: bool
 ) -> tuple[Fit, str | None]:
-    """The result with its estimates of demand, and any reason found on the way why it can have no price."""
+    """Returns the result with its estimates of demand, and a reason why it can have no price, or None."""
     log, units, cycle = result._evidence.log, result._evidence.units, result._evidence.cycle
     if not result.waiting_room and obstacles.is_back_to_back(gaps, log):
         return amend(result, waiting_room=None), obstacles.HIDDEN_QUEUE
@@ -182,7 +182,7 @@ def _estimate(
 def _timetable(
     demand: DemandEstimate, cycle: DemandCycle | None, is_confounded: bool, is_unpriced: bool
 ) -> FittedTimetable | None:
-    """The rates by period, if they differ or the user asked for periods."""
+    """Returns the rates by period, or None if they do not differ and the user asked for no periods."""
     periods = demand.gaps.periods
     if cycle is None:
         return None

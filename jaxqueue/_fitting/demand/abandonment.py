@@ -1,8 +1,8 @@
-"""What those who gave up add to a fit.
+"""Sharpening an estimate of demand with the customers who gave up.
 
 A customer's patience exceeds v with chance H(p, v) / H(p, 0), and those who give up delay nobody. So the
-served alone give a valid fit, and the rest sharpen it, provided that the log holds all of them. The first
-fit is the test of that.
+served alone give a valid fit, and the rest sharpen it, provided that the log holds all of them. The fit to
+the served is the test of that.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ _MOST_ERRORS = 3.0  # standard errors by which the two fits may differ
 def with_abandonment(
     served: DemandEstimate, log: Log, units: PrintedUnits
 ) -> tuple[DemandEstimate, list[str]]:
-    """The fit to the served and those who gave up; or else the fit to the `served`, with the reason."""
+    """Returns the fit to the served and those who gave up, or else `served` and a warning of why."""
     assert log.abandoned is not None
     model, gaps = served.model, _gaps_with_abandoned(served.gaps, log)
     unused = f"The {len(log.abandoned.line):,} who gave up were not used"
@@ -50,7 +50,10 @@ def with_abandonment(
 
 
 def _passes_hausman_test(served: DemandEstimate, sharper: DemandEstimate) -> bool:
-    """Hausman's test, for the arrival rate and each parameter."""
+    """Returns whether the two estimates agree in the arrival rate and in each parameter.
+
+    As in Hausman's specification test, the variance of their difference is the difference of their variances.
+    """
     count = len(served.model.names)
     tested = (served.model.free & ~served.uncertainty.unknown)[:count]
     wide, narrow = (fit.uncertainty.stderr[:count] for fit in (served, sharper))
@@ -59,7 +62,7 @@ def _passes_hausman_test(served: DemandEstimate, sharper: DemandEstimate) -> boo
 
 
 def _gaps_with_abandoned(gaps: Gaps, log: Log) -> Gaps:
-    """The gaps between the served, cut wherever someone came who gave up."""
+    """Returns the gaps between the served, cut wherever someone arrived who gave up."""
     assert log.abandoned is not None
     inside = (log.arrival[0] < log.abandoned.arrival) & (log.abandoned.arrival <= log.arrival[-1])
     arrival, waited = log.abandoned.arrival[inside], log.abandoned.waited[inside]
@@ -98,7 +101,10 @@ def _gaps_with_abandoned(gaps: Gaps, log: Log) -> Gaps:
 
 
 def _patience_bounds(waited: np.ndarray, offered: np.ndarray, step: float) -> tuple[Recorded, np.ndarray]:
-    """Whom the log seems to hold, and the least and most that each who gave up would have waited."""
+    """Returns whom the log seems to hold, and the least and most patience of each who gave up.
+
+    `offered` is the wait that each faced, and `step` is the rounding of the times `waited`.
+    """
     balked = waited == 0
     if np.sum((offered == 0) & ~(waited > 0)) > _MOST_UNPROVOKED * len(waited):
         return Recorded.EVERYONE, np.column_stack([np.full(len(waited), -np.inf), offered])
@@ -111,7 +117,10 @@ def _patience_bounds(waited: np.ndarray, offered: np.ndarray, step: float) -> tu
 
 
 def _prices_seen(around: Gaps, arrival: np.ndarray, own: np.ndarray | float) -> np.ndarray:
-    """The price that each saw: their own if a served neighbour paid it, and otherwise that of the nearer."""
+    """Returns the price that each who gave up saw: their `own`, if a served neighbour paid it.
+
+    Otherwise it is the price of the nearer neighbour, or of the later one if prices change as customers join.
+    """
     by_clock = ~around.is_plain | around.turns
     is_early = by_clock & (2 * (arrival - around.start) < around.length)
     guess = np.where(is_early, around.earlier_price, around.price)

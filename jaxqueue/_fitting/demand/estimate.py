@@ -1,4 +1,4 @@
-"""The estimated arrival rates and joining parameters, with None for those that are not identified."""
+"""The estimate of demand: the arrival rates and joining parameters, and which of them are identified."""
 
 import dataclasses
 import math
@@ -28,36 +28,40 @@ _PROFILE_TRIALS = 40
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DemandEstimate:
+    """A model of demand, the gaps that it was fitted to, the best point and that point's errors."""
+
     model: DemandModel
     gaps: Gaps
     point: Floats
     converged: bool
     uncertainty: Uncertainty
     long_gaps: np.ndarray
-    """Which gaps between the served were taken for closed only because the fit could not explain them."""
+    """A mask of the gaps between the served that count as closed only because they are too long."""
     alternatives: tuple[tuple[Floats, float], ...] = ()
-    """Points that `uncertainty` does not reach, each with how many standard errors away to count it."""
+    """Other points that fit but that `uncertainty` misses, each with its distance in errors."""
     dispersion: float = 1.0
-    """How many times as much as the model says the days vary. `uncertainty` allows for it."""
+    """The variance of the days' counts over the model's. `uncertainty` already allows for it."""
 
     def at(self, model: DemandModel, maximum: LocalMaximum, gaps: Gaps | None = None) -> Self:
-        """The estimate at the maximum of a related model, or of more gaps."""
+        """Returns the estimate at the maximum of a related model, or of the same one on other gaps."""
         gaps = self.gaps if gaps is None else gaps
         uncertainty = uncertainty_at(model, maximum.point, gaps)
         found = type(self)(model, gaps, maximum.point, maximum.converged, uncertainty, self.long_gaps)
         return found.dispersed(self.dispersion)
 
     def dispersed(self, dispersion: float) -> Self:
+        """Returns the estimate with its variances multiplied by `dispersion`, as in quasi-Poisson."""
         uncertainty = self.uncertainty._replace(axes=self.uncertainty.axes * np.sqrt(dispersion))
         return dataclasses.replace(self, uncertainty=uncertainty, dispersion=dispersion)
 
     @property
     def contrasts(self) -> Floats:
+        """The log of each level's arrival rate over that of level 0."""
         return self.point[self.model.form.size :]
 
     @property
     def unknown(self) -> list[str]:
-        """The names that are not identified and matter. With no waiting room, the wait's effect does not."""
+        """The names that are not identified. With no waiting room, the wait's effect is left out."""
         matters = (self.uncertainty.leverage > 0) | self.model.form.has_waiting_room
         return [name for i, name in enumerate(self.model.names) if self.uncertainty.unknown[i] and matters[i]]
 
@@ -73,7 +77,7 @@ class DemandEstimate:
         return bool(chdtrc(self.contrasts.size, self.dispersion * distances @ distances) < 1e-4)
 
     def estimates(self) -> dict[str, Estimate | None]:
-        """The mean arrival rate and each parameter."""
+        """Returns the mean arrival rate and each parameter by name, or None if not identified."""
         values, errors = self.point.copy(), self.uncertainty.stderr
         values[0] = np.exp(values[0])
         errors[0] *= values[0]
@@ -83,7 +87,11 @@ class DemandEstimate:
         }
 
     def rate(self, level: int | None = None, *, of_joining: bool = False) -> Estimate | None:
-        """Λ at a level of the periods, or its mean; `of_joining`, Λ·H(p, 0) at the latest price."""
+        """Returns Λ at a `level` of the periods or on average, or None if it is not identified.
+
+        With `of_joining` it returns Λ·H(p, 0) at the latest price: the rate at which customers join an empty
+        queue.
+        """
         form, periods = self.model.form, self.gaps.periods
         rate = np.exp(self.point[0]) * np.eye(len(self.point))[0]  # and then its gradient
         if of_joining:
@@ -100,7 +108,7 @@ class DemandEstimate:
 def fit_demand(
     model: DemandModel, gaps: Gaps, starts: list[Floats], *, drop_long_gaps: bool
 ) -> DemandEstimate:
-    """The maximum likelihood estimate of demand, with its uncertainty.
+    """Returns the maximum likelihood estimate of demand, with its uncertainty.
 
     With `drop_long_gaps`, a gap far longer than the fit allows is taken for closed, and the fit repeated.
     Such a gap is a short closing, or hides a price at which nobody joined. A few would outweigh the rest.
@@ -123,7 +131,13 @@ def fit_demand(
 
 
 def profile_arrival_rate(demand: DemandEstimate) -> DemandEstimate | None:
-    """The fit at a high arrival rate, with lower ones as alternatives; None if others stay unknown."""
+    """Returns an estimate that can be priced although the log does not identify Λ, or None.
+
+    Where few of those who come join, a log may fit ever more potential customers who are ever less willing.
+    No single point is then best, yet all that fit well may agree on the price. This follows the profile
+    likelihood of Λ, and returns the fit at a high Λ with those at lower ones as its `alternatives`. It
+    returns None if other parameters stay unknown.
+    """
     gaps, form, axes = demand.gaps, demand.model.form, demand.uncertainty.axes
     if RATE not in demand.unknown or not np.ptp(gaps.price):
         return None
@@ -134,7 +148,7 @@ def profile_arrival_rate(demand: DemandEstimate) -> DemandEstimate | None:
     direction = axes[:, 0] @ axes / (axes[:, 0] @ axes[:, 0])  # how each parameter follows log Λ
 
     def follow(point: Floats, rate: float) -> LocalMaximum:
-        """The maximum at this log Λ, from a start that is shifted (as suits a logit) or rescaled."""
+        """Returns the maximum at this log Λ, from `point` shifted (for a logit) or rescaled."""
         shift = (rate - point[0]) * direction
         starts = np.stack([point + shift, point * np.exp(np.nan_to_num(shift / demand.point))])
         starts = np.maximum(starts, model.least)
@@ -143,7 +157,7 @@ def profile_arrival_rate(demand: DemandEstimate) -> DemandEstimate | None:
         return local_maximum(model, gaps, start, _PROFILE_TRIALS)
 
     def distance(maximum: LocalMaximum) -> float:
-        """By how many standard errors the log rejects it."""
+        """Returns by how many standard errors the likelihood ratio rejects a maximum."""
         return math.sqrt(2 * max(best - maximum.value, 0))
 
     profiled = alternative = follow(demand.point, rates[0])

@@ -1,8 +1,14 @@
-"""The log-likelihood of the recorded customers, Σ log(Λ·H) − Σ Λ·J, with its gradient and its information.
+"""The log-likelihood of the recorded customers, its gradient, and the standard errors that it gives.
 
-Λ is that of the period. For one who gave up, H is the chance of giving up just then. Where the price changed
-or the queue closed within a gap, the log does not say when. That gap's likelihood is then averaged over every
-time at which it might have happened.
+Customers join as a Poisson process of intensity Λ·H(p, v), so the log-likelihood is Σ log(Λ·H) − Σ Λ·J. Here
+Λ is the period's arrival rate, and J, the exposure, is the integral of H over a gap as the wait v drains. For
+a customer who gave up, H is replaced by the chance of giving up just then.
+
+A log does not say when within a gap the price changed or the queue closed. Such a gap's likelihood is
+averaged over every time at which that might have happened.
+
+Many arrays here are "stacked on their gradients": row 0 holds the values, and row i their derivatives in
+entry i of the point. Entry 0 is log Λ, so Λ times a whole column is the gradient of Λ times the value.
 """
 
 import functools
@@ -42,7 +48,10 @@ _NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 
 
 class Likelihood(NamedTuple):
-    """The log-likelihood's terms at a point. `observed` and `expected` start with numbers of customers."""
+    """The log-likelihood at a point, and the terms of its derivatives.
+
+    The first entries of `observed` and `expected` are the numbers of customers seen and expected.
+    """
 
     value: float
     observed: Floats
@@ -56,17 +65,18 @@ class Likelihood(NamedTuple):
 
     @property
     def gradient(self) -> Floats:
+        """The gradient of the log-likelihood in the point."""
         return self.observed - self.expected
 
     def with_best_rate(self) -> tuple[float, "Likelihood"]:
-        """What to add to log Λ so that as many customers are expected as were seen, and the result."""
+        """Returns the shift of log Λ that expects as many as were seen, and the likelihood there."""
         shift = float(np.log(self.observed[0] / self.expected[0]))
         value = self.value + shift * self.observed[0] - self.gradient[0]
         return shift, self._replace(value=value, expected=self.expected * np.exp(shift))
 
 
 def likelihood(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
-    """The log-likelihood and its derivatives. The value is -inf or NaN at a point that is impossible."""
+    """Returns the log-likelihood and its derivatives. The value is -inf or NaN at an impossible point."""
     plain = gaps.is_plain
     parts = [_plain_terms(form, point, part) for part in chunks(gaps, plain)]
     parts += [_changing_terms(form, point, part) for part in chunks(gaps, ~plain, len(_CHANGE_TIMES) + 1)]
@@ -75,7 +85,10 @@ def likelihood(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
 
 
 def _prior_terms(form: JoiningForm, point: Floats) -> Likelihood:
-    """A vague one for the contrasts, which keeps them finite in a period with no customers or no time."""
+    """Returns the terms of a vague normal prior on the contrasts.
+
+    It keeps them finite for a period with no customers or no open time.
+    """
     precision = (np.arange(len(point)) >= form.size) / _WIDEST_CONTRAST**2
     gradient = -precision * point
     is_within = np.abs(point[form.size :]).max(initial=0) < 3 * _WIDEST_CONTRAST
@@ -84,12 +97,16 @@ def _prior_terms(form: JoiningForm, point: Floats) -> Likelihood:
 
 
 def chunks(gaps: Gaps, chosen: np.ndarray, stretches: int = 1) -> Iterator[Gaps]:
+    """Yields the `chosen` gaps in parts that fit in memory, when each is cut into so many `stretches`."""
     rows, size = np.flatnonzero(chosen), _CHUNK // stretches
     return (gaps.take(rows[first : first + size]) for first in range(0, len(rows), size))
 
 
 def rescaled_gaps(form: JoiningForm, point: Floats, gaps: Gaps) -> Floats:
-    """Λ·J for each gap, had it been plain. If the model is right, unit exponentials."""
+    """Returns Λ·J for each gap, as if it were plain: the number of customers expected in it.
+
+    By the time-rescaling theorem, these are independent unit exponentials if the model is right.
+    """
     parts = chunks(gaps, np.ones(len(gaps.length), bool))
     return np.concatenate(
         [np.empty(0), *(_expected_counts(form, point, part)[0][0].copy() for part in parts)]
@@ -97,7 +114,7 @@ def rescaled_gaps(form: JoiningForm, point: Floats, gaps: Gaps) -> Floats:
 
 
 def _expected_counts(form: JoiningForm, point: Floats, gaps: Gaps) -> tuple[Floats, Floats]:
-    """How many customers each gap should have recorded, and H at its end; each above its gradient."""
+    """Returns Λ·J for each gap, and H at its end, each stacked on its gradient."""
     periods, contrasts = gaps.periods, point[form.size :]
     pieces = periods.cut(gaps.start, gaps.length)
     period, lasts = pieces.number % len(periods.starts), np.append(pieces.firsts[1:], len(pieces.number)) - 1
@@ -120,7 +137,11 @@ def _expected_counts(form: JoiningForm, point: Floats, gaps: Gaps) -> tuple[Floa
 def _customer_terms(
     form: JoiningForm, point: Floats, gaps: Gaps, chances: Floats
 ) -> tuple[float, Floats, Floats]:
-    """The terms of the customers who end these gaps, given H for each."""
+    """Returns Σ log(Λ·H) over the customers who end these gaps, and the sums of their scores.
+
+    The sums are of the scores and of their outer products. `chances` is each one's H, stacked on its
+    gradient.
+    """
     if gaps.patience is not None:
         least, most = (chance_at(form, point, gaps.price, waits) for waits in gaps.patience.T)
         chances = least - most
@@ -133,6 +154,7 @@ def _customer_terms(
 
 
 def _plain_terms(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
+    """Returns the likelihood of gaps in which nothing changed at an unknown time."""
     totals, chances = _expected_counts(form, point, gaps)
     value, observed, products = _customer_terms(form, point, gaps, chances)
     expected = totals.sum(axis=1)
@@ -140,6 +162,10 @@ def _plain_terms(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
 
 
 def _changing_terms(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
+    """Returns the likelihood of gaps in which the price changed or the queue closed at an unknown time.
+
+    That time has a uniform prior over the gap, and is integrated out on the grid `_CHANGE_TIMES`.
+    """
     length = gaps.length
     if len(gaps.periods.starts) > 1:  # the queue closed by its usual time at the latest
         length = np.where(gaps.closed, np.minimum(length, gaps.periods.open_for(gaps.start)), length)
@@ -154,6 +180,7 @@ def _changing_terms(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
     )
 
     def at(price: Floats) -> list[Floats]:
+        """Returns `_expected_counts` for each part of each gap, if this price ruled throughout."""
         flat = _expected_counts(form, point, parts._replace(earlier_price=price, price=price))
         return [x.reshape(len(x), len(times), -1) for x in flat]
 
@@ -174,19 +201,27 @@ def _changing_terms(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
 
 
 class Uncertainty(NamedTuple):
+    """The errors of an estimated point, and which of its entries the log does not identify."""
+
     axes: Floats
     """Independent errors of one standard deviation, one a row. The covariance is `axes.T @ axes`."""
     leverage: Floats
     """How much a unit of each parameter typically moves the log of the joining rate."""
     unknown: np.ndarray
-    """Which parameters the log does not determine."""
+    """A mask of the entries that the log does not identify."""
 
     @property
     def stderr(self) -> Floats:
+        """The standard error of each entry of the point."""
         return np.linalg.norm(self.axes, axis=0)
 
 
 def uncertainty_at(model: DemandModel, point: Floats, gaps: Gaps) -> Uncertainty:
+    """Returns the errors of the estimate `point`, from the inverse of the information matrix.
+
+    The matrix is scaled to a unit diagonal, so nothing depends on units. A direction in its null space gets a
+    vast but finite error, which passes to exactly those quantities that change along it.
+    """
     found = likelihood(model.form, point, gaps)
     leverage = np.sqrt(np.diag(found.products) / found.observed[0])
     if (on_bound := model.free & (point == model.least) & (leverage > 0)).any():
@@ -209,6 +244,7 @@ def uncertainty_at(model: DemandModel, point: Floats, gaps: Gaps) -> Uncertainty
 
 
 def _quadrature_weights(nodes: Floats) -> np.ndarray:
+    """Returns the weights on [0, 1] with which these nodes integrate polynomials exactly."""
     return np.linalg.solve(np.vander(nodes, increasing=True).T, 1 / np.arange(1, len(nodes) + 1))
 
 
@@ -217,7 +253,10 @@ _FINE, _COARSE = _quadrature_weights(_NODES), _quadrature_weights(_NODES[::2])
 
 @functools.partial(jax.jit, static_argnums=0)
 def _quadrature(form: JoiningForm, point: Array, pieces: Array) -> tuple[Array, Array, Array]:
-    """H's mean over each piece and its value at the lower end, both above their gradients; and the error."""
+    """Returns H's mean over each piece of waits, H at the piece's lowest wait, and the mean's error.
+
+    The first two are stacked on their gradients. The rows of `pieces` are the price and the two ends.
+    """
     price, low, high = pieces
     waits = low + (high - low) * _NODES[:, None]
 
@@ -233,6 +272,7 @@ def _quadrature(form: JoiningForm, point: Array, pieces: Array) -> tuple[Array, 
 
 
 def _quadrature_in_batches(form: JoiningForm, point: Floats, pieces: Floats) -> list[Floats]:
+    """Applies `_quadrature` to any number of pieces, padded to batches of one shape."""
     count = pieces.shape[1]
     padded = np.zeros((3, (count // _BATCH + (count % _BATCH > 0 or count == 0)) * _BATCH))
     padded[:, :count] = pieces
@@ -246,10 +286,13 @@ def _quadrature_in_batches(form: JoiningForm, point: Floats, pieces: Floats) -> 
 def exposure(
     form: JoiningForm, point: Floats, price: Floats, quoted: Floats, length: Floats
 ) -> tuple[Floats, Floats]:
-    """The integral of H over each stretch of time, from the wait `quoted`; and H at the stretch's end.
+    """Returns J, the integral of H over each stretch of time from the wait `quoted`, and H at its end.
 
-    Each has a column for every stretch. Row 0 is the value and row i its derivative in `point[i]`, so
-    that Λ times the whole column is the gradient of Λ times the value.
+    Both are stacked on their gradients, with a column for each stretch.
+
+    Every stretch may have its own price, so they share no table of H. Each gets a Clenshaw–Curtis rule, and
+    is halved until the rule agrees with the coarser one within it. Smooth stretches pass at once, and the
+    halving closes in on any kink. Unlike the families' closed forms, this also holds at theta2 = 0.
     """
     busy = np.minimum(quoted, length)
     if not form.has_waiting_room:
@@ -277,7 +320,7 @@ def exposure(
 
 
 def chance_at(form: JoiningForm, point: Floats, price: Floats, wait: Floats) -> Floats:
-    """H above its gradient, as `exposure` gives it. It is 1 at a wait of -inf, and 0 at +inf."""
+    """Returns H at each price and wait, stacked on its gradient. It is 1 at a wait of -inf, and 0 at +inf."""
     finite, chances = np.isfinite(wait), np.eye(form.size, 1) * (wait < 0)
     chances[:, finite] = exposure(form, point, price[finite], wait[finite], np.zeros(finite.sum()))[1]
     return chances

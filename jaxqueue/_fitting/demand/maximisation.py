@@ -1,6 +1,7 @@
-"""The maximum of the likelihood, by Fisher scoring with Levenberg–Marquardt damping.
+"""Maximising the likelihood, by Fisher scoring with Levenberg–Marquardt damping, from several starts.
 
-Steps are measured in standard errors, so the units of the log and of the parameters do not matter.
+Steps are measured in standard errors, and the starts are found on the scale of the log's own prices and
+waits, so the units of the log and of the parameters do not matter.
 """
 
 from typing import NamedTuple
@@ -24,13 +25,21 @@ _MULTIPLES = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
 class LocalMaximum(NamedTuple):
+    """The point at which an ascent ended, its log-likelihood, and whether the ascent had settled."""
+
     point: Floats
     value: float
     converged: bool
 
 
 def maximise(model: DemandModel, gaps: Gaps, starts: list[Floats]) -> tuple[LocalMaximum, Gaps]:
-    """The maximum likelihood estimate, and the gaps with the likelier timing of their price changes."""
+    """Returns the maximum likelihood estimate, and the gaps with the likelier timing of their price changes.
+
+    The starts are ranked on a sample of the gaps, and the best is followed on all of them.
+
+    Raises:
+        ValueError: if no start gives every customer a chance above 0.
+    """
     # A sample may miss a period, so it keeps the contrasts with which it starts.
     sample, held = sample_of_gaps(gaps, _SAMPLE), model.with_contrasts(starts[0][model.form.size :])
     candidates = (local_maximum(held, sample, start, _MOST_TRIALS // 5) for start in starts)
@@ -56,7 +65,7 @@ def maximise(model: DemandModel, gaps: Gaps, starts: list[Floats]) -> tuple[Loca
 
 
 def _changed_on_joining(model: DemandModel, point: Floats, gaps: Gaps) -> bool:
-    """Whether prices changed just as someone joined, as a learner's do, and not by the clock.
+    """Returns whether prices changed just as someone joined, as a learner's do, and not by the clock.
 
     Those gaps are then unit exponentials when rescaled. A clock falls into a gap in proportion to its
     length, so the likelihood ratio is about the product of the rescaled gaps.
@@ -66,7 +75,7 @@ def _changed_on_joining(model: DemandModel, point: Floats, gaps: Gaps) -> bool:
 
 
 def local_maximum(model: DemandModel, gaps: Gaps, start: Floats, trials: int = _MOST_TRIALS) -> LocalMaximum:
-    """The local maximum reached from `start`. Its value is -inf if the start is impossible."""
+    """Returns the local maximum reached from `start`. Its value is -inf if the start is impossible."""
     point, here = _evaluate(model, gaps, start)
     if not gaps.is_plain.all():  # the best rate is then found by iteration
         point, here = _evaluate(model, gaps, point)
@@ -90,12 +99,13 @@ def local_maximum(model: DemandModel, gaps: Gaps, start: Floats, trials: int = _
 
 
 def _parameter_scales(here: Likelihood) -> Floats:
-    """Each parameter's scale: the root of its information, or else its effect on the expected count."""
+    """Returns the root of each parameter's information, or else its effect on the expected count."""
     diagonal = np.diag(here.products)
     return np.sqrt(np.where(diagonal > 0, diagonal, here.expected**2 / here.observed[0]))
 
 
 def _scoring_step(here: Likelihood, moving: np.ndarray, damping: float) -> Floats:
+    """Returns the damped step of Fisher scoring in the `moving` entries, with 0 for the others."""
     scale = _parameter_scales(here)[moving]
     matrix = here.products[np.ix_(moving, moving)] / scale / scale[:, None]
     np.fill_diagonal(matrix, 1 + damping)
@@ -105,7 +115,7 @@ def _scoring_step(here: Likelihood, moving: np.ndarray, damping: float) -> Float
 
 
 def _evaluate(model: DemandModel, gaps: Gaps, point: Floats) -> tuple[Floats, Likelihood]:
-    """The point with Λ at its best value given the rest, which speeds the search, and its likelihood."""
+    """Returns the point with Λ at its best given the rest, which speeds the search, and its likelihood."""
     found = likelihood(model.form, point, gaps)
     if model.free[0]:
         shift, found = found.with_best_rate()
@@ -115,7 +125,7 @@ def _evaluate(model: DemandModel, gaps: Gaps, point: Floats) -> tuple[Floats, Li
 
 
 def sample_of_gaps(gaps: Gaps, size: int) -> Gaps:
-    """About `size` gaps, and some of those that ended in the least likely joinings.
+    """Returns about `size` random gaps, and some of those that ended in the least likely joinings.
 
     Those are the customers whom nobody outdid in both price and wait. A cut-off that admits them admits all.
     """
@@ -130,7 +140,10 @@ def sample_of_gaps(gaps: Gaps, size: int) -> Gaps:
 
 
 def starting_points(model: DemandModel, gaps: Gaps, service: float) -> list[Floats]:
-    """Starting points, the likeliest first. Each has a rough arrival rate, unless that is fixed."""
+    """Returns points from which to ascend, the likeliest first, given the mean `service` time.
+
+    Each has a rough arrival rate, unless that is fixed.
+    """
     gaps = gaps.take(~gaps.closed)
     price = float(np.abs(gaps.price).mean()) or 1.0
     wait = float(gaps.wait.mean()) + 0.1 * service
@@ -149,20 +162,20 @@ def starting_points(model: DemandModel, gaps: Gaps, service: float) -> list[Floa
 
 
 def _candidate_values(price: float, wait: float, gaps: Gaps) -> Floats:
-    """Sizes that a parameter may have, whatever its dimension."""
+    """Returns the sizes that a formula's parameter may have, of either sign and any dimension."""
     units = np.array([1, price, wait, price**2, wait**2, price * wait, price / wait, gaps.price.std() or 1])
     sizes = np.unique(np.outer(np.append(units, 1 / units), _MULTIPLES))
     return np.append(sizes, -sizes)
 
 
 def _coordinate_search(formula: Formula, model: DemandModel, gaps: Gaps, candidates: Floats) -> list[Floats]:
-    """The best points of a coordinate search over the candidate values, from random starts."""
+    """Returns the best points of a coordinate search over the candidate values, from random starts."""
     waits = np.stack([gaps.wait, (gaps.wait + gaps.quoted) / 2, gaps.quoted])
     busy = gaps.quoted - gaps.wait
     weights = np.stack([gaps.length - 5 / 6 * busy, 4 / 6 * busy, busy / 6])  # Simpson's rule
 
     def score(points: Floats) -> Floats:
-        """The likelihood at the best Λ, less penalties that keep H a probability that can still move."""
+        """Returns the likelihood at the best Λ, less penalties for an H above 1 or near 0 or 1."""
         columns = points.T[..., None, None]
         values = dict(zip(model.form.names, columns[1:-1], strict=True))
         chances = formula.on_host(values | {"p": gaps.price + columns[-1], "v": waits})

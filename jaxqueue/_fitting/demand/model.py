@@ -1,4 +1,13 @@
-"""The model that is fitted: an arrival rate and a joining function, each parameter free or fixed."""
+"""The model of demand: an arrival rate Λ and a joining function H(p, v), each parameter free or fixed.
+
+Throughout the fit, a "point" is the vector of all the model's parameters, in this order:
+
+- log Λ, where Λ is the mean arrival rate while open;
+- the joining function's parameters;
+- an addition to every price. It is held at 0 unless the log has no prices. It then stands for the unknown
+  price, so that whatever depends on that is found to be unidentified;
+- the contrasts between the rates of the periods, as in `PeriodPattern`, if there are several.
+"""
 
 import dataclasses
 import re
@@ -23,13 +32,13 @@ NamedValues = Mapping[str, float | str] | None
 
 @dataclasses.dataclass(frozen=True)
 class JoiningForm:
-    """A joining function without its numbers: a family's name, or a formula."""
+    """A joining function without the values of its parameters: a family's name, or a formula."""
 
     text: str
     names: tuple[str, ...]
     formula: Formula | None
     has_waiting_room: bool = True
-    """Without one, nobody joins unless a server is free."""
+    """Whether customers can wait. If not, nobody joins unless a server is free."""
 
     @property
     def size(self) -> int:
@@ -37,18 +46,19 @@ class JoiningForm:
         return len(self.names) + 2
 
     def patient(self, values: Any) -> Joining:
-        """The function as it would be with a waiting room."""
+        """Returns the joining function with these parameters, as it would be with a waiting room."""
         if self.formula is None:
             return FAMILIES[self.text](*values)
         return FormulaJoining(self.text, dict(zip(self.names, values, strict=True)))
 
     def joining(self, point: Floats) -> Joining:
+        """Returns the joining function at a point, which is 0 at any wait if there is no waiting room."""
         if self.has_waiting_room:
             return self.patient(point[1 : self.size - 1])
         return FormulaJoining(**self.table(point))
 
     def table(self, point: Floats) -> dict[str, Any]:
-        """A scenario's [joining]."""
+        """Returns the joining function at a point as a scenario's [joining] table."""
         named = dict(zip(self.names, point[1 : self.size - 1].tolist(), strict=True))
         if self.has_waiting_room:
             return (
@@ -63,12 +73,7 @@ class JoiningForm:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DemandModel:
-    """A point is a vector: log Λ, the form's parameters, an addition to every price, and any contrasts.
-
-    Λ is the mean arrival rate while open, and the contrasts are those of `Pattern`. The addition is held at
-    0 unless the log has no prices. It then stands for the unknown price, so that whatever depends on that
-    is found to be unidentified.
-    """
+    """A form of joining function, and which entries of a point are fixed or have a guess."""
 
     form: JoiningForm
     fixed: Floats  # a point, NaN where it is free
@@ -76,30 +81,34 @@ class DemandModel:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the first entries of a point: the arrival rate and the form's parameters."""
         return RATE, *self.form.names
 
     @property
     def free(self) -> np.ndarray:
+        """A mask of the entries of a point that are estimated."""
         return np.isnan(self.fixed)
 
     @property
     def least(self) -> Floats:
-        """The lower bounds. A formula's parameters may have either sign."""
+        """The lower bound of each entry of a point. A formula's parameters may have either sign."""
         least = np.full(len(self.fixed), -np.inf)
         least[1 : self.form.size - 1] = -np.inf if self.form.formula else 0
         return least
 
     @property
     def is_priced(self) -> bool:
+        """Whether the prices are known, so that the addition to them is fixed."""
         return not self.free[self.form.size - 1]
 
     def with_contrasts(self, fixed: Floats) -> "DemandModel":
-        """The same with these contrasts, which are NaN where they are free."""
+        """Returns the model with these contrasts, which are NaN where they are free."""
         size = self.form.size
         guess = np.append(self.guess[:size], np.full(len(fixed), np.nan))
         return DemandModel(self.form, np.append(self.fixed[:size], fixed), guess)
 
     def without_prices(self) -> "DemandModel":
+        """Returns the model of a log whose price is unknown, so that the addition to it is free."""
         fixed = self.fixed.copy()
         fixed[self.form.size - 1] = np.nan
         return dataclasses.replace(self, fixed=fixed)
@@ -108,7 +117,10 @@ class DemandModel:
 def model_of(
     joining: str, fix: NamedValues, guess: NamedValues, priced: bool, seconds: float | None = None
 ) -> DemandModel:
-    """The model of a constant rate, for a log whose unit lasts so many `seconds`."""
+    """Returns the model with a constant rate that the user's options describe.
+
+    `seconds` is the length of the log's unit, which values such as "15/hour" need.
+    """
     form = _joining_form(joining)
     fixed = _point_from(form, fix, "--fix", seconds)
     fixed[-1] = 0 if priced else np.nan
@@ -124,6 +136,7 @@ def model_of(
 
 
 def _joining_form(joining: str) -> JoiningForm:
+    """Returns the form that `--joining` names, or raises ValueError if it cannot be fitted."""
     if not isinstance(joining, str):
         raise ValueError(
             f"joining must be 'exponential', 'power' or a formula in quotes; got {joining!r:.80}."
@@ -145,6 +158,7 @@ def _joining_form(joining: str) -> JoiningForm:
 
 
 def _point_from(form: JoiningForm, values: NamedValues, flag: str, seconds: float | None) -> Floats:
+    """Returns the point with the values of `--fix` or `--guess`, and NaN for all other entries."""
     if not isinstance(values, Mapping | None):
         raise ValueError(
             f"{flag[2:]} must map names to numbers, as in {{'theta1': 0.1}}; got {values!r:.80}."
@@ -163,7 +177,7 @@ def _point_from(form: JoiningForm, values: NamedValues, flag: str, seconds: floa
 
 
 def _per_time(what: str, text: str, seconds: float | None) -> float:
-    """A value such as "15/hour", in the log's unit."""
+    """Converts a value such as "15/hour" to the log's unit, which lasts so many `seconds`."""
     if not (found := _PER_TIME.fullmatch(text)):
         raise ValueError(
             f"{what} must be a number, or a rate such as 15/hour or 0.04/minute; got {text!r:.80}."

@@ -1,4 +1,4 @@
-"""A log as the likelihood sees it: the gaps between one recorded customer's coming and the next one's."""
+"""A log as the likelihood sees it: the gaps from one recorded customer's arrival to the next one's."""
 
 import enum
 from typing import Any, NamedTuple
@@ -18,27 +18,29 @@ class Recorded(enum.Enum):
 
 
 class Gaps(NamedTuple):
-    """Each array has an entry for every customer but the first."""
+    """The gaps between successive arrivals. Each array has an entry for every customer but the first."""
 
     start: Floats
     length: Floats
     quoted: Floats
     """The wait on offer as the gap begins."""
     earlier_price: Floats
-    """What the customer paid who began the gap."""
+    """The price paid by the customer who began the gap."""
     price: Floats
-    """What the customer paid who ended it."""
+    """The price paid by the customer who ended the gap."""
     closed: np.ndarray
-    """Whether the queue closed, at an unknown time in the gap. Its end then says nothing."""
+    """Whether the queue closed at an unknown time in the gap, so that the gap's end says nothing."""
     repriced: np.ndarray
     """Whether the price changed at an unknown time in the gap. If not, it changed at the last of
     `price_starts` in the gap, or else `price` ruled throughout."""
     periods: PeriodPattern = CONSTANT
+    """The periods by which the arrival rate changes."""
     price_starts: tuple[bool, ...] = (False,)
     """For each period, whether a price that changes around its start is taken to change just then."""
     skips_openings: bool = False
     """Whether a gap counts only until its periods close, so that each opening's first customer is a given."""
     recorded: Recorded = Recorded.SERVED
+    """Which of the potential customers end a gap."""
     patience: Floats | None = None
     """If more than the served are recorded: the least and the most that each customer would have waited.
     The least is -inf for one who may have refused the price."""
@@ -50,42 +52,46 @@ class Gaps(NamedTuple):
 
     @property
     def is_plain(self) -> np.ndarray:
+        """A mask of the gaps in which neither a closing nor a change of price came at an unknown time."""
         return ~(self.closed | self.repriced)
 
     @property
     def level(self) -> np.ndarray:
-        """That of the period in which each gap ends."""
+        """The level of the period in which each gap ends."""
         return self.periods.level_at(self.start + self.length)
 
     @property
     def spans_closed_hours(self) -> np.ndarray:
+        """A mask of the gaps in which a closed period starts."""
         return self.periods.enters(self.start, self.length, ~self.periods.is_open)
 
     @property
     def turns(self) -> np.ndarray:
-        """Whether each gap holds one of the `price_starts`."""
+        """A mask of the gaps that hold one of the `price_starts`."""
         return self.periods.enters(self.start, self.length, np.array(self.price_starts))
 
     @property
     def is_finished(self) -> np.ndarray:
-        """Whether the customer who ends each gap counts. A stray in closed hours does not."""
+        """A mask of the gaps whose last customer counts in the likelihood, unlike a stray in closed hours."""
         skipped = self.spans_closed_hours if self.skips_openings else False
         return ~(self.closed | (self.level == CLOSED) | skipped)
 
     def take(self, rows: Any) -> "Gaps":
+        """Returns the gaps at these indices, or in this mask."""
         arrays = {name: x[rows] for name, x in self._asdict().items() if isinstance(x, np.ndarray)}
         return self._replace(**arrays)
 
     def reopened(self, chosen: np.ndarray) -> "Gaps":
-        """The same with these closed gaps open."""
+        """Returns a copy that counts the `chosen` closed gaps as open time."""
         changed = chosen & (self.price != self.earlier_price)
         return self._replace(closed=self.closed & ~chosen, repriced=self.repriced | changed)
 
     def within(self, periods: PeriodPattern) -> "Gaps":
-        """The same under these periods.
+        """Returns a copy under these periods, with the changes of price that fall at their starts timed so.
 
-        An opening with no customer leaves no trace of its price. If there may be some, as many have just one
-        customer, then the time until an opening's first customer would be too short for its price.
+        An opening with no customer leaves no trace of its price. Where many openings have just one customer,
+        others probably had none, and the time until an opening's first customer would be too short for its
+        price. The copy then `skips_openings`.
         """
         opens = periods.enters(self.start, self.length, ~periods.is_open)
         is_sparse = np.sum(opens[1:] & opens[:-1]) > 0.02 * opens.sum() and np.ptp(self.price) > 0
@@ -106,7 +112,10 @@ class Gaps(NamedTuple):
 
 
 def gaps_of(arrival: Floats, quoted: Floats, price: Floats, sittings: np.ndarray) -> Gaps:
-    """Prices are taken to change by the clock, unless they change with most customers."""
+    """Returns the gaps between these arrivals, of which those before the rows `sittings` are closed.
+
+    Prices are taken to change by the clock, at unknown times, unless they change with most customers.
+    """
     closed = np.isin(np.arange(1, len(arrival)), sittings)
     changed = (np.diff(price) != 0) & ~closed
     by_clock = 2 * changed.sum() <= (~closed).sum()

@@ -1,4 +1,7 @@
-"""The prices that customers saw before they joined. A column of bills does not tell those."""
+"""The posted prices, which customers saw before they joined.
+
+A column of bills does not tell them, unless each bill is a posted rate times the length of the service.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -21,16 +24,22 @@ _TRIAL_ROWS = 5000  # each increment is tried on so many rows before it is tried
 
 
 class PostedPrices(NamedTuple):
+    """A log with its posted prices, and what was found out about its own column of prices."""
+
     log: Log
-    """With the posted prices, or with none."""
+    """The log with the posted prices, or with no prices if those are unknown."""
     is_rate: bool = False
-    """Whether they are per unit of time in service."""
+    """Whether the prices are per unit of time in service."""
     bill: str | None = None
-    """Why the log's own prices were taken for bills and dropped."""
+    """Why the log's own prices were taken for bills and dropped, or None if they were not."""
 
 
 def posted_prices(log: Log, price: float | None, posted: bool) -> PostedPrices:
-    """The log with the `price` that everyone paid, or with its own unless they look like bills."""
+    """Returns the log with the `price` that everyone paid, or with its own unless they look like bills.
+
+    Lone typos and discounts get their neighbours' price. With `posted`, the user vouches that they are no
+    bills.
+    """
     log = with_flat_price(_without_tariff(log), price)
     if log.price is None:
         return PostedPrices(log)
@@ -58,6 +67,7 @@ def posted_prices(log: Log, price: float | None, posted: bool) -> PostedPrices:
 
 
 def _without_tariff(log: Log) -> Log:
+    """Returns the log with a tariff of equal entries as its price. Any other tariff raises ValueError."""
     if log.tariff is None:
         return log
     if np.ptp(log.tariff, axis=1).any():
@@ -69,6 +79,7 @@ def _without_tariff(log: Log) -> Log:
 
 
 def _with_neighbours_prices(log: Log, wrong: np.ndarray, what: str) -> Log:
+    """Returns the log with each `wrong` price replaced by the one before, and a warning."""
     if log.price is None or not wrong.any():
         return log
     right = np.flatnonzero(~wrong)
@@ -80,26 +91,33 @@ def _with_neighbours_prices(log: Log, wrong: np.ndarray, what: str) -> Log:
 
 
 def _ranks(values: Floats) -> Floats:
+    """Returns the rank of each value, with ties sharing the middle of their ranks."""
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - counts / 2)[which]
 
 
 def _follows_service(prices: Floats, services: Floats) -> bool:
-    """Whether, from one customer to the next, the price goes up and down with the service time."""
+    """Returns whether, from one customer to the next, the price goes up and down with the service time."""
     ways = np.sign(np.diff(prices)) * np.sign(np.diff(services))
     agreement, count = ways.sum(), np.count_nonzero(ways)
     return bool(agreement > max(0.25 * count, 4.5 * np.sqrt(count)))
 
 
 def _is_scattered(prices: Floats) -> bool:
-    """Whether neighbours differ about as much as customers further apart. A learner's steps add up."""
+    """Returns whether neighbours' prices differ about as much as those of customers further apart.
+
+    A learner's prices do not, even if they change with every customer, since its steps add up.
+    """
     ranks = _ranks(prices)
     near, *far = (np.abs(ranks[lag:] - ranks[:-lag]).mean() for lag in (1, *_LAGS))
     return bool(np.count_nonzero(np.diff(prices)) > 4 and near > 0.7 * np.mean(far))
 
 
 def _billing_rates(log: Log) -> Floats | None:
-    """For each customer the rate in force, if rates that rule for spells explain nearly all the bills."""
+    """Returns each customer's rate per unit of service time, or None if rates do not explain the bills.
+
+    A rate must rule for a spell of customers. Bills may count each increment of time that has begun.
+    """
     assert log.price is not None
     blur = max(lattice_step(log.service), 1e-9 * float(log.service.mean()))
     cent = coarsest_step(log.price, 10.0 ** -np.arange(7))
@@ -117,7 +135,10 @@ def _billing_rates(log: Log) -> Floats | None:
 
 
 def _constant_rate_spells(low: Floats, high: Floats) -> list[slice]:
-    """The runs of rows that one rate explains, without the shortest; none if they leave out too many."""
+    """Returns the runs of rows in which one rate lies between each row's `low` and `high`.
+
+    Short runs are left out. If that leaves out too many rows, no runs are returned.
+    """
     firsts, least, most = [0], -np.inf, np.inf
     for row, (a, b) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
         least, most = max(least, a), min(most, b)
@@ -130,6 +151,7 @@ def _constant_rate_spells(low: Floats, high: Floats) -> list[slice]:
 
 
 def _rates_in_force(log: Log, spells: list[slice], times: Floats, low: Floats, high: Floats) -> Floats | None:
+    """Returns each customer's rate given the `spells`, or None if rounding leaves the rates too vague."""
     assert log.price is not None
     bills, lengths = (np.array([x[spell].sum() for spell in spells]) for x in (log.price, times))
     found, width = bills / lengths, float(np.median(1 - low / np.maximum(high, 1e-300)) / 2)

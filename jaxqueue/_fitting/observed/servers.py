@@ -1,4 +1,9 @@
-"""What a log shows of its servers: how many, the changeover between services, and any room to wait."""
+"""What a log shows of its servers: how many, the changeover between services, and any room to wait.
+
+The number of servers comes from the first of these that the log shows: a number present at which nobody else
+comes, as at chargers and car parks; recorded waits; the servers' names; or gaps that lengthen as one server's
+work piles up.
+"""
 
 from typing import NamedTuple
 
@@ -22,18 +27,22 @@ _LONGEST_WAIT = 50  # in mean service times; a longer mean wait shows that there
 
 
 class Capacity(NamedTuple):
+    """The servers of a logged queue, and how their number was found."""
+
     servers: int | None
-    """None if the log cannot tell."""
+    """The number of servers, or None if the log cannot tell."""
     source: str
+    """How that number was arrived at, in words for the user."""
     waiting_room: bool | None
-    """None if nobody waited and nobody need have, or if the log cannot tell."""
+    """Whether customers can wait. None if nobody waited or had to, or if the log cannot tell."""
     changeover: float = 0.0
-    """The mean time for which a server is taken up by a customer besides the service."""
+    """The mean time for which a customer takes up a server beyond the service itself."""
     filled: int | None = None
-    """The number in use at which nobody else came, if nobody waited and that is fewer than `servers`."""
+    """The number in service at which nobody else came, if nobody waited and it is below `servers`."""
 
 
 def capacity_of(log: Log, given: int | None, closed_after: float | None) -> Capacity:
+    """Returns what the log shows of its servers, whose number is inferred unless it is `given`."""
     servers = None if given is None else whole("--servers", given, 1, MOST_SERVERS)
     source, filled = "given", _filled_places(log, closed_after)
     waits = log.wait if log.wait is not None and _someone_waited(log, log.wait) else None
@@ -62,7 +71,7 @@ def capacity_of(log: Log, given: int | None, closed_after: float | None) -> Capa
 
 
 def offered_waits(log: Log, capacity: Capacity) -> Floats:
-    """The wait on offer just after each customer joined; 0 if the servers are not known."""
+    """Returns the wait on offer just after each customer joined, or zeros if the servers are not known."""
     if capacity.servers is None:
         return np.zeros(log.rows_used)
     if not capacity.waiting_room:
@@ -76,25 +85,29 @@ def offered_waits(log: Log, capacity: Capacity) -> Floats:
 
 
 def waits_of(log: Log, capacity: Capacity, quoted: Floats) -> Floats | None:
-    """Each customer's wait, as recorded or else as rebuilt; None if the log cannot tell."""
+    """Returns each customer's wait, as recorded or else as rebuilt, or None if the log cannot tell."""
     if log.wait is not None:
         return log.wait
     return None if capacity.servers is None or log.arrival_is_start else waits_from(log.arrival, quoted)
 
 
 def _someone_waited(log: Log, wait: Floats) -> bool:
+    """Returns whether any recorded wait is longer than rounding could make it."""
     return bool(wait.max() > 1.01 * max(arrival_step(log), lattice_step(log.service)))
 
 
 def _in_order_of_start(log: Log, wait: Floats, servers: int) -> tuple[Floats, Floats, Floats]:
-    """Each arrival and start, and when the server that took it had finished the service before."""
+    """Returns each customer's arrival, start, and the time when their server fell free, by start."""
     order = np.argsort(starts := log.arrival + wait, kind="stable")
     free = np.append(np.full(servers, -np.inf), np.sort(starts + log.service))[: log.rows_used]
     return log.arrival[order], starts[order], free
 
 
 def _changeover(log: Log, wait: Floats, servers: int) -> float:
-    """The mean time from one service's end to the start of the next, for those who were waiting."""
+    """Returns the mean time from one service's end to the next one's start, for customers who were waiting.
+
+    It is 0 if the usual pause is too short to matter, or too seldom seen.
+    """
     arrival, start, free = _in_order_of_start(log, wait, servers)
     pauses = np.sort((start - free)[arrival < free])
     if len(pauses) < 10 or np.median(pauses) <= max(arrival_step(log) / 2, 0.002 * log.service.mean()):
@@ -105,7 +118,10 @@ def _changeover(log: Log, wait: Floats, servers: int) -> float:
 
 
 def _servers_from_waits(log: Log, wait: Floats) -> int:
-    """Of the numbers that were seen in service at once, the least that best explains the starts."""
+    """Returns the least number of servers that best explains when the services started.
+
+    The candidates are numbers that were seen in service at once.
+    """
     seen = np.quantile(
         _in_service_at_starts(log, wait), [0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.999, 1], method="lower"
     )
@@ -119,7 +135,7 @@ def _servers_from_waits(log: Log, wait: Floats) -> int:
 
 
 def _in_service_at_starts(log: Log, wait: Floats) -> np.ndarray:
-    """How many were in service just after each start."""
+    """Returns how many customers were in service just after each one's service started."""
     starts = log.arrival + wait
     just_after = starts + arrival_step(log) / 2
     ends = starts + log.service
@@ -127,7 +143,7 @@ def _in_service_at_starts(log: Log, wait: Floats) -> np.ndarray:
 
 
 def overtaking(log: Log) -> np.ndarray:
-    """Which customers were served before someone who came earlier. All False if waits were not recorded."""
+    """Returns a mask of the customers whose recorded start is before that of someone who came earlier."""
     if log.wait is None:
         return np.zeros(log.rows_used, bool)
     starts = log.arrival + log.wait
@@ -136,23 +152,31 @@ def overtaking(log: Log) -> np.ndarray:
 
 
 def is_first_come_first_served(log: Log, servers: int) -> bool:
-    """Whether few overtook. A time that was noted late looks like that, but also makes services overlap."""
+    """Returns whether few enough customers overtook others.
+
+    A time that was noted late looks like overtaking, but also makes services overlap, so overlaps excuse
+    some.
+    """
     overlaps = 0 if log.wait is None else np.sum(_in_service_at_starts(log, log.wait) > servers)
     return bool(overtaking(log).sum() <= max(0.02 * log.rows_used + min(overlaps, 0.1 * log.rows_used), 2))
 
 
 def _departures(log: Log) -> Floats:
+    """Returns the sorted times at which customers left. A wait that was not recorded counts as 0."""
     return np.sort(log.arrival + log.service + (0 if log.wait is None else log.wait))
 
 
 def in_use(log: Log) -> np.ndarray:
-    """How many customers were there just after each came, that one included."""
+    """Returns how many customers were present just after each arrived, that one included."""
     gone = np.searchsorted(_departures(log), log.arrival + arrival_step(log) / 2)
     return np.maximum(np.arange(1, log.rows_used + 1) - gone, 1)
 
 
 def _filled_places(log: Log, closed_after: float | None) -> int | None:
-    """The number present at which customers stop coming altogether, if the log shows one."""
+    """Returns the number present at which customers stop coming altogether, or None if there is none.
+
+    A binomial test compares the arrivals at each number present with those at one fewer.
+    """
     from scipy.special import bdtr  # slow to import
 
     present = in_use(log)
@@ -177,12 +201,20 @@ def _filled_places(log: Log, closed_after: float | None) -> int | None:
 
 
 def _shows_one_server(log: Log, closed_after: float | None) -> bool:
+    """Returns whether a log without waits shows that it has one server.
+
+    If it has, customers stop coming as that server's work piles up. With more servers that pile is an
+    invention, and explains the gaps less well than theirs does.
+    """
     one = _evidence_of_balking(log, 1, closed_after)
     return one > _LEAST_EVIDENCE and all(one > _evidence_of_balking(log, c, closed_after) for c in (2, 3))
 
 
 def _evidence_of_balking(log: Log, servers: int, closed_after: float | None) -> float:
-    """The log-likelihood that joining at exp(-θ·wait) gains, with a rate for each price and hour."""
+    """Returns the log-likelihood gained if customers join with chance exp(-θ·wait), at the best θ.
+
+    The waits are those of so many `servers`, and each price and hour has its own arrival rate.
+    """
     mean, prices = log.service.mean(), np.zeros(log.rows_used) if log.price is None else log.price
     quoted = quoted_after(log.arrival, log.service, servers)
     gaps = gaps_of(log.arrival, quoted, prices, sitting_starts(log, servers, closed_after))

@@ -14,12 +14,15 @@ _LIMITS = {"exponential": 1.3, "gamma": 1.1, "lognormal": 1.1}
 
 
 def law_of(table: dict[str, Any], factor: float = 1.0) -> Service:
-    """The law that `fit_service` described, with every time multiplied by `factor`."""
+    """Returns the law that a table from `fit_service` describes, with every time multiplied by `factor`."""
     return FAMILIES[table["family"]](**{k: factor * np.array(x) for k, x in table.items() if k != "family"})
 
 
 def fit_service(times: Floats) -> dict[str, Any]:
-    """A scenario's [service], with exactly the mean of these times."""
+    """Returns the law of these times as a scenario's [service] table, with exactly their mean.
+
+    It is the simplest family that passes a Kolmogorov–Smirnov test, or else the empirical law.
+    """
     mean = float(times.mean())
     if np.ptp(times) <= 1e-6 * mean:
         return {"family": "deterministic", "value": mean}
@@ -28,7 +31,7 @@ def fit_service(times: Floats) -> dict[str, Any]:
     blur = lattice_step(times) / 2
 
     def misfit(table: dict[str, Any]) -> float:
-        """The Kolmogorov–Smirnov distance, allowing for rounded times, over its critical value."""
+        """Returns the Kolmogorov–Smirnov distance, allowing for rounded times, over its critical value."""
         law = law_of(table)
         above = after - (1 - law.survival(values + blur))
         below = 1 - law.survival(np.maximum(values - blur, 0)) - (after - counts / len(times))
@@ -45,7 +48,10 @@ def fit_service(times: Floats) -> dict[str, Any]:
 
 
 def _two_parameter_laws(times: Floats, mean: float) -> list[dict[str, Any]]:
-    """A gamma and a lognormal, each with its likeliest shape; the gamma's by Minka's approximation."""
+    """Returns a gamma and a lognormal law with this mean, each with its likeliest shape.
+
+    The gamma's shape is by Minka's approximation. No laws are returned for times that neither could describe.
+    """
     if times.min() <= 0:
         return []
     logs = np.log(times)
@@ -58,7 +64,7 @@ def _two_parameter_laws(times: Floats, mean: float) -> list[dict[str, Any]]:
 
 
 def _condensed(times: Floats) -> Floats:
-    """The times in order; of many, the means of equally likely slices."""
+    """Returns the sorted times, or the means of `_MOST_SAMPLES` equally likely slices if there are more."""
     times = np.sort(times)
     if len(times) <= _MOST_SAMPLES:
         return times
@@ -68,6 +74,7 @@ def _condensed(times: Floats) -> Floats:
 
 
 def summary_of(times: Floats | None) -> dict[str, float | None]:
+    """Returns the times' mean, standard deviation and upper quantiles, all None if they are unknown."""
     names = ("mean", "sd", "median", "p90", "p99", "max")
     if times is None:
         return dict.fromkeys(names)

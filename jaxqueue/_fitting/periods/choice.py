@@ -1,7 +1,10 @@
-"""The periods that a log supports.
+"""Choosing the periods that a log supports, given the chance of joining.
 
-Each start has a cost in log-likelihood, which is lower at a rounder time, so that few arise by chance. Days
-of the week share their periods and rates unless the log tells them apart. Where the price changes by the
+The periods are Bayesian blocks (Scargle, Norris, Jackson and Chiang, 2013) on a circle of slots. A block
+scores its Poisson log-likelihood at its own best rate, less a cost for its start. The cost keeps periods from
+arising by chance, and is lower at a rounder time.
+
+Days of the week share their periods and rates unless the log tells them apart. Where the price changes by the
 clock a period starts too, or else the hour's effect would pass for the price's.
 """
 
@@ -36,7 +39,10 @@ Days = tuple[int, ...]  # a group of days of the week, by their indices
 
 
 def choose_periods(totals: SlotTotals, gaps: Gaps, cycle: DemandCycle, slots: PeriodPattern) -> PeriodPattern:
-    """The best periods of the cycle, or of one day if the days are alike and no week was asked for."""
+    """Returns the best periods of the cycle, or of one day if days are alike and no week was asked for.
+
+    The costs are doubled until there are no more periods than a timetable may have.
+    """
     for strictness in 2.0 ** np.arange(20):
         labels = _rate_labels(totals, gaps, cycle, slots, strictness)
         if not cycle.is_given and (labels == labels[0]).all():
@@ -53,7 +59,10 @@ def choose_periods(totals: SlotTotals, gaps: Gaps, cycle: DemandCycle, slots: Pe
 def _rate_labels(
     totals: SlotTotals, gaps: Gaps, cycle: DemandCycle, slots: PeriodPattern, strictness: float
 ) -> np.ndarray:
-    """For each day and slot, a number that those of one rate share, or `CLOSED`."""
+    """Returns, for each day and slot, a label that slots with one rate share, or `CLOSED`.
+
+    All costs are multiplied by `strictness`.
+    """
     size = totals.counts.shape[1]
     ratios = slots.starts[:size, None] / cycle.steps
     roundest = cycle.steps[np.argmax(np.abs(ratios - ratios.round()) < 1e-6, axis=1)]
@@ -62,6 +71,7 @@ def _rate_labels(
     reach = int(np.median(gaps.length[gaps.repriced]) / slots.lengths[0] / 2) if gaps.repriced.any() else 0
 
     def partition(days: Days, costs: Floats) -> Partition:
+        """Returns the best blocks for a group of days that share their rates."""
         pooled = totals.pooled(days)
         forced = price_starts(pooled, costs, reach, changes < FEW_CHANGES)
         if profiles is not None:
@@ -82,6 +92,7 @@ def _rate_labels(
 
         @functools.cache
         def score(days: Days) -> float:
+            """Returns the score of a group of days, less the cost of having a timetable of its own."""
             is_weekend = cycle.weekday is not None and days in _WEEKENDS
             cost = (_COST_OF_WEEKEND if is_weekend else _COST_OF_OTHER_DAYS) * totals.daily_dispersion
             return partition(days, coarse).score - strictness * (
@@ -99,7 +110,10 @@ def _rate_labels(
 
 
 def _group_days(week: Days, score: Callable[[Days], float], apart: np.ndarray) -> list[Days]:
-    """The best of the groupings that come from merging the two most alike, again and again."""
+    """Returns the best grouping of the days among those that agglomerative clustering passes through.
+
+    Each step merges the two groups that gain most by it. Days that are marked `apart` are never merged.
+    """
     groupings: list[list[Days]] = [[(day,) for day in week]]
     while pairs := [
         (a, b) for a, b in itertools.combinations(groupings[-1], 2) if not apart[np.ix_(a, b)].any()
@@ -110,7 +124,7 @@ def _group_days(week: Days, score: Callable[[Days], float], apart: np.ndarray) -
 
 
 def _given_periods(found: PeriodPattern, gaps: Gaps, cycle: DemandCycle) -> PeriodPattern:
-    """The user's periods. They are closed if nobody came, and in the closed hours that were found."""
+    """Returns the user's periods, closed where nobody came and in the closed hours that were `found`."""
     assert cycle.starts is not None
     given = dataclasses.replace(found, starts=cycle.starts, levels=np.arange(len(cycle.starts)))
     arrivals = (gaps.start + gaps.length)[gaps._replace(periods=found).level != CLOSED]
@@ -127,13 +141,22 @@ def _given_periods(found: PeriodPattern, gaps: Gaps, cycle: DemandCycle) -> Peri
 
 
 class Partition(NamedTuple):
+    """A division of a circle of slots into blocks, and its score."""
+
     firsts: np.ndarray
     """The first slot of each block, in order. The last block runs on into the first slots."""
     score: float
 
 
 def best_partition(counts: Floats, exposures: Floats, costs: Floats, forced: np.ndarray) -> Partition:
-    """Given each slot's events and exposure, the cost of a start there, and whether there must be one."""
+    """Returns the best division of a circle of slots into blocks of constant rate.
+
+    Args:
+        counts: The number of events in each slot.
+        exposures: The time at risk in each slot.
+        costs: The cost of starting a block at each slot, which is infinite where none may start.
+        forced: A mask of the slots at which a block must start, at no cost.
+    """
     allowed = np.flatnonzero(forced | np.isfinite(costs))
     counts, exposures = (
         np.add.reduceat(np.roll(x, -allowed[0]), allowed - allowed[0]) for x in (counts, exposures)
@@ -143,6 +166,8 @@ def best_partition(counts: Floats, exposures: Floats, costs: Floats, forced: np.
 
 
 def _around_circle(counts: Floats, exposures: Floats, costs: Floats, forced: np.ndarray) -> Partition:
+    """Returns the best partition of a circle, by cutting it open at a slot where a block starts."""
+
     def starting_at(first: int) -> Partition:
         firsts, score = _along_line(*(np.roll(x, -first) for x in (counts, exposures, costs, forced)))
         return Partition(np.sort((firsts + first) % len(counts)), score)
@@ -156,13 +181,14 @@ def _around_circle(counts: Floats, exposures: Floats, costs: Floats, forced: np.
 
 
 def _block_likelihood(counts: Floats, exposures: Floats) -> Floats:
+    """Returns the Poisson log-likelihood of blocks at their best rates, less a term common to all."""
     return counts * np.log(np.maximum(counts, 1e-300) / np.maximum(exposures, 1e-300))
 
 
 def _along_line(
     counts: Floats, exposures: Floats, costs: Floats, forced: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """By dynamic programming over the start of the last block."""
+    """Returns the starts and the score of the best partition of a line, by dynamic programming."""
     size = len(counts)
     counts, exposures = (np.append(0, np.cumsum(x)) for x in (counts, exposures))
     scores = _block_likelihood(counts[1:, None] - counts[:-1], exposures[1:, None] - exposures[:-1]) - costs

@@ -1,4 +1,10 @@
-"""A log summed over the short slots of a cycle, from which its periods are chosen."""
+"""The hours in which a queue is closed in every cycle, as against those in which it is only quiet.
+
+`sitting_starts` has judged each gap alone, with no model. The search for periods revises that in three steps.
+It reopens the `habitual_gaps`, so that they count as time in which nobody came. It marks as `closed_slots`
+the periods that still have nobody. And if the result shows that the queue `has_irregular_hours`, it searches
+again with the nights left closed.
+"""
 
 import numpy as np
 
@@ -14,7 +20,10 @@ _STRAYS = 0.005  # the most of all customers who may come while closed
 
 
 def habitual_gaps(gaps: Gaps, slots: PeriodPattern) -> np.ndarray:
-    """Which closed gaps lie where hardly anyone comes in any cycle: nights and quiet hours, not holidays."""
+    """Returns a mask of the closed gaps that lie where hardly anyone comes in any cycle.
+
+    Those are nights and quiet hours, and not holidays.
+    """
     size, ends = len(slots.starts), gaps.start + gaps.length
     candidate = gaps.closed & (gaps.length < slots.cycle)
     covered = ~gaps.closed | candidate
@@ -32,7 +41,10 @@ def habitual_gaps(gaps: Gaps, slots: PeriodPattern) -> np.ndarray:
 
 
 def closed_slots(labels: np.ndarray, totals: SlotTotals, hours_a_slot: float) -> np.ndarray:
-    """The slots of the blocks with nobody, or only strays: at night, or in the minutes around the opening."""
+    """Returns a mask of the slots in blocks with nobody or only strays, as at night or just before opening.
+
+    A block is the set of slots that share one of the `labels`.
+    """
     blocks = np.unique(labels, return_inverse=True)[1].ravel()
     counts, exposures = (np.bincount(blocks, x.ravel()) for x in (totals.counts, totals.exposures))
     rates = counts / np.maximum(exposures, 1e-300)
@@ -45,9 +57,9 @@ def closed_slots(labels: np.ndarray, totals: SlotTotals, hours_a_slot: float) ->
 
 
 def has_irregular_hours(demand: DemandEstimate, nights: np.ndarray) -> bool:
-    """Whether the queue opens and closes at other times each day.
+    """Returns whether the queue opens and closes at different times each day.
 
-    If it keeps its hours, the rescaled gap around a closing is the sum of two unit exponentials.
+    If it keeps its hours, the rescaled gap around each of the `nights` is the sum of two unit exponentials.
     """
     if (
         demand.gaps.skips_openings

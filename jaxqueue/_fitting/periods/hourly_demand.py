@@ -1,4 +1,7 @@
-"""Demand that may follow the clock. The periods are chosen given H, and H is fitted given the periods."""
+"""Fitting demand that may follow the clock.
+
+The periods are chosen given H, and H is fitted given the periods, in turn until the periods stay the same.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -23,6 +26,8 @@ _SAMPLE, _TRIALS = 10_000, 12  # the gaps and the steps for the rough fit with a
 
 
 class HourlyDemand(NamedTuple):
+    """The estimate of demand under the periods that were found."""
+
     demand: DemandEstimate
     is_confounded: bool = False
     """Whether the hour determines the price. The estimate is then that of a log without prices."""
@@ -31,7 +36,10 @@ class HourlyDemand(NamedTuple):
 def fit_hourly_demand(
     model: DemandModel, gaps: Gaps, cycle: DemandCycle | None, service: float, drop_long_gaps: bool
 ) -> HourlyDemand:
-    """With a constant rate if there is no `cycle`, or if the log shows no pattern in it."""
+    """Returns the estimate of demand, whose rate is constant if there is no `cycle` or no pattern in it.
+
+    `service` is the mean service time, and `drop_long_gaps` is passed to `fit_demand`.
+    """
     starts = starting_points(model, gaps, service)
     constant = fit_demand(model, gaps, starts, drop_long_gaps=drop_long_gaps)
     if cycle is None:
@@ -50,6 +58,8 @@ def fit_hourly_demand(
 
 
 class _PeriodSearch(NamedTuple):
+    """What stays the same during a search for periods, including the fit with a `constant` rate."""
+
     constant: DemandEstimate
     gaps: Gaps
     cycle: DemandCycle
@@ -58,7 +68,7 @@ class _PeriodSearch(NamedTuple):
     drop_long_gaps: bool
 
     def run(self, habitual: np.ndarray, *, keeps_hours: bool) -> HourlyDemand:
-        """Periods and H in turn until the periods stay, with the `habitual` gaps no longer closed."""
+        """Chooses periods and fits H in turn, with the `habitual` gaps counted as open time."""
         demand, gaps, cycle, slots = self.constant, self.gaps, self.cycle, self.slots
         searched = gaps.reopened(habitual)
         point = _with_hourly_rates(demand, searched, cycle)
@@ -82,7 +92,7 @@ class _PeriodSearch(NamedTuple):
         return HourlyDemand(demand)
 
     def _fit(self, model: DemandModel, gaps: Gaps, exposures: Floats) -> DemandEstimate:
-        """From the rates that these rough exposures give."""
+        """Fits the demand under the gaps' periods, starting from the rates that rough `exposures` give."""
         logs = np.log((np.bincount(gaps.level[gaps.is_finished], None, len(exposures)) + 0.5) / exposures)
         starts = starting_points(model, gaps._replace(closed=self.gaps.closed), self.service)
         return fit_demand(
@@ -94,7 +104,7 @@ class _PeriodSearch(NamedTuple):
 
 
 def _daily_dispersion(demand: DemandEstimate, day: float) -> float:
-    """The variance of the days' counts over the model's, if chance hardly explains it; otherwise 1."""
+    """Returns the variance of the days' counts over the model's, or 1 if chance could explain it."""
     from scipy.special import chdtrc  # slow to import
 
     gaps = demand.gaps.take(demand.gaps.is_plain)
@@ -108,7 +118,10 @@ def _daily_dispersion(demand: DemandEstimate, day: float) -> float:
 
 
 def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: DemandCycle) -> Floats:
-    """The fit with a rate for each hour of the day. In one with a constant rate, H hides much of a rush."""
+    """Returns a rough point with a rate for each hour of the day, from which to start the search.
+
+    The fit with a constant rate is a poor start, since its H hides much of a rush.
+    """
     hours = slots_of(dataclasses.replace(cycle, days=1), cycle.steps[0])
     gaps = sample_of_gaps(gaps.take(gaps.is_plain), _SAMPLE)
     counts = np.bincount(hours.level_at(gaps.start + gaps.length), minlength=len(hours.starts))
@@ -125,7 +138,7 @@ def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: DemandCycle)
 
 
 def _needs_prices(demand: DemandEstimate) -> bool:
-    """Whether it takes several prices to identify the arrival rate, which the user's values may spare."""
+    """Returns whether it takes several prices to identify the model, which the user's values may spare."""
     one = np.full(len(demand.gaps.price), demand.gaps.price.min())
     gaps = demand.gaps._replace(price=one, earlier_price=one)
     found = uncertainty_at(demand.model, demand.point, gaps)
@@ -133,6 +146,7 @@ def _needs_prices(demand: DemandEstimate) -> bool:
 
 
 def _exposures_by_level(periods: PeriodPattern, totals: SlotTotals, slots: PeriodPattern) -> Floats:
+    """Returns each level's total exposure, or its share of the open time if some level has none."""
     levels = periods.level_at(slots.starts + slots.lengths / 2 - slots.phase)
     sums = np.bincount(
         levels[levels != CLOSED], totals.exposures.ravel()[levels != CLOSED], len(periods.weights)

@@ -1,4 +1,4 @@
-"""Prices that follow the clock: where they change, and whether the time determines them."""
+"""Prices that follow the clock: where they change, and whether the time of the cycle determines them."""
 
 import math
 
@@ -13,7 +13,10 @@ FEW_CHANGES = 4  # a log with fewer changes of price than this holds no trial
 
 
 def determines_price(groups: np.ndarray, prices: Floats, share: float = 0.9) -> bool:
-    """Whether groups differ in price, and this `share` of all who are not in `CLOSED` paid their group's."""
+    """Returns whether the groups differ in price, and this `share` of customers paid their group's.
+
+    Customers in the group `CLOSED` are left out.
+    """
     prices, groups = prices[groups != CLOSED], groups[groups != CLOSED]
     order = np.lexsort([prices, groups])
     _, firsts, counts = np.unique(groups[order], return_index=True, return_counts=True)
@@ -24,7 +27,7 @@ def determines_price(groups: np.ndarray, prices: Floats, share: float = 0.9) -> 
 
 
 def is_set_by_weekend(gaps: Gaps, cycle: DemandCycle) -> bool:
-    """Whether Saturdays and Sundays have one price, and the other days another."""
+    """Returns whether Saturdays and Sundays have one price, and the other days another."""
     if cycle.weekday is None:
         return False
     weekdays = ((gaps.start + gaps.length) // cycle.day + cycle.weekday) % 7
@@ -32,7 +35,10 @@ def is_set_by_weekend(gaps: Gaps, cycle: DemandCycle) -> bool:
 
 
 def hourly_prices(gaps: Gaps, cycle: DemandCycle) -> Floats | None:
-    """The price in each hour (columns) of each day, NaN where nobody came; if the hour determines it."""
+    """Returns the price by day (rows) and hour (columns), or None unless the hour determines it.
+
+    The price is NaN in an hour in which nobody came.
+    """
     count, times = math.ceil(cycle.day / cycle.steps[0] - 1e-9), gaps.start + gaps.length + cycle.phase
     hour, changes = (times % cycle.day // cycle.steps[0]).astype(int), np.count_nonzero(np.diff(gaps.price))
     for days in sorted({1, cycle.days}):
@@ -50,15 +56,19 @@ def hourly_prices(gaps: Gaps, cycle: DemandCycle) -> Floats | None:
 
 
 def hourly_changes(prices: Floats) -> np.ndarray:
-    """The hours of one day whose price differs from that of the last hour with customers."""
+    """Returns the hours of one day whose price differs from that of the last hour with customers."""
     seen = np.flatnonzero(np.isfinite(prices))
     return seen[~np.isclose(prices[seen], np.roll(prices[seen], 1), 0.05, 0)]
 
 
 def price_starts(totals: SlotTotals, costs: Floats, reach: int, are_few: bool) -> np.ndarray:
-    """The slots at which the price moves the same way on nearly every day, or far more often than not.
+    """Returns a mask of the slots at which the price moves the same way on nearly every day, or on most.
 
-    The first three are a `Tally`'s. Changes that are within `reach` slots of each other cannot be told apart.
+    Args:
+        totals: The sums for one group of days, `pooled`.
+        costs: The cost of a start at each slot, which settles ties in favour of round times.
+        reach: Changes within so many slots of each other cannot be told apart.
+        are_few: Whether the log has so few changes of price that a single crossing counts.
     """
     crossings, rises, squares = totals.crossings, totals.rises, totals.squared_rises
     noise = 1e-9 * squares.max()
@@ -77,7 +87,10 @@ def price_starts(totals: SlotTotals, costs: Floats, reach: int, are_few: bool) -
 
 
 def days_apart(gaps: Gaps, cycle: DemandCycle, profiles: Floats | None) -> np.ndarray:
-    """Which days of the week have different prices week after week, given any `hourly_prices`."""
+    """Returns a matrix that says which pairs of weekdays have different prices, week after week.
+
+    `profiles` is the result of `hourly_prices`. Without it, the days' mean prices are compared by an F test.
+    """
     from scipy.special import fdtrc  # slow to import
 
     if profiles is not None:

@@ -1,4 +1,4 @@
-"""A log summed over the short slots of a cycle, from which its periods are chosen."""
+"""A log summed over the short slots of a cycle, such as five minutes each, from which periods are chosen."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -13,20 +13,22 @@ from jaxqueue._logs.log import Floats
 
 
 class SlotTotals(NamedTuple):
-    """Each array has a row for each day of the cycle, and a column for each slot of a day."""
+    """A log's sums over all its cycles. Each array has a row for each day and a column for each slot."""
 
     counts: Floats
-    """Of those who joined."""
+    """The number of customers who joined in the slot."""
     exposures: Floats
-    """The integral of the chance of joining."""
+    """The integral over the slot of the chance of joining."""
     crossings: Floats
     """How often the log passed the slot's start."""
     rises: Floats
-    """The sum of the changes in price between the customers before and after those times."""
+    """The sum of the changes in price from the customer before each crossing to the one after."""
     squared_rises: Floats
+    """The sum of the squares of those changes in price."""
     hourly_dispersion: float
-    """How many times as much as Poisson counts those of one hour vary from cycle to cycle; at least 1."""
+    """The variance of an hour's count between cycles over a Poisson's, and at least 1."""
     daily_dispersion: float
+    """The variance of a day's count between cycles over a Poisson's, and at least 1."""
 
     def pooled(self, days: Sequence[int]) -> Self:
         """Returns the totals of these days added together, so that each array has one entry for each slot."""
@@ -35,7 +37,7 @@ class SlotTotals(NamedTuple):
 
 
 def slots_of(cycle: DemandCycle, step: float) -> PeriodPattern:
-    """The cycle with a period every `step` of each day."""
+    """Returns the pattern in which a period with its own level starts at every `step` of each day."""
     within = step * np.arange(np.ceil(cycle.day / step - 1e-9))
     starts = (cycle.day * np.arange(cycle.days)[:, None] + within.round(12)).ravel()
     return PeriodPattern(cycle.length, starts, np.arange(len(starts)), cycle.phase)
@@ -49,7 +51,10 @@ def slot_totals(
     slots: PeriodPattern,
     keeps_hours: bool = True,
 ) -> SlotTotals:
-    """The sums over the gaps that are not closed, with the chance of joining that `point` gives."""
+    """Returns the sums over the gaps that are not closed, with the chance of joining at `point`.
+
+    `keeps_hours` says whether the queue opens and closes at the same times each day.
+    """
     size, gaps = len(slots.starts), gaps._replace(periods=slots)
     # The time after a sitting's last customer is not counted, so that customer must not be either.
     counted = ~gaps.closed & ~np.append(gaps.closed[1:], False)
@@ -87,9 +92,10 @@ def slot_totals(
 def _slot_exposures(
     form: JoiningForm, point: Floats, gaps: Gaps, clarity: Floats
 ) -> tuple[np.ndarray, Floats]:
-    """The slots that these gaps pass through, and the exposure in each.
+    """Returns the slots that these gaps pass through, counted over all cycles, and each one's exposure.
 
-    A price changes at the slot where changes are clearest, and among equals in mid-gap.
+    A price is taken to change at the slot with the greatest `clarity`, and among equals in the middle of the
+    gap.
     """
     pieces = gaps.periods.cut(gaps.start, gaps.length)
     parts = gaps.take(pieces.stretch)
@@ -106,7 +112,7 @@ def _slot_exposures(
 
 
 def _dispersion(joined: np.ndarray, passed: np.ndarray, exposures: Floats, count: int) -> tuple[float, int]:
-    """The variance of the cells' counts over a Poisson's, and its degrees of freedom.
+    """Returns the variance of the cells' counts over a Poisson's, and its degrees of freedom.
 
     Cells are numbered on through all cycles, `count` to each, and have the rate of their place in it.
     """

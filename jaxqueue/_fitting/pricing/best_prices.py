@@ -1,4 +1,9 @@
-"""The best price of a fitted queue whose arrival rate is constant."""
+"""The best prices of a fitted queue, with their errors. Every search that `fit` makes for a price is here.
+
+The four searches are the last four functions: exact or simulated, for a constant rate or a timetable. A queue
+with no exact solution is first solved with exponential service. That gives the simulation its start, and
+stands in for the queue when the errors of the estimates are followed through to the price.
+"""
 
 import dataclasses
 import math
@@ -34,19 +39,26 @@ _STEP = 0.01  # of the finite differences for the Hessian, in the log of a price
 
 
 class TimetablePrices(NamedTuple):
-    """Arrays have a row for the flat price and one for the timetable, and a column for each open period."""
+    """The best flat price and the best price by period, for an arrival rate that follows the clock.
+
+    Each array has the rows `FLAT` and `BY_PERIOD`. The prices and errors have a column for each open period.
+    """
 
     prices: Floats
-    """One that a limit holds back is given beyond it, where it would be."""
+    """The best prices. One that a limit holds back is given beyond it, where it would be."""
     errors: Floats
-    """The standard errors of their logs."""
+    """The standard errors of the logs of the prices."""
     revenues: Floats
+    """The revenue per unit time that each row of prices earns."""
 
 
 def best_steady_price(
     fitted: FittedQueue, demand: DemandEstimate, times: Floats, key: Array
 ) -> tuple[float, float]:
-    """The best price, and the standard error of its log."""
+    """Returns the best price under a constant arrival rate, and the standard error of its log.
+
+    `times` are the service times to which the law was fitted.
+    """
     price = _exact_price(fitted, queue := fitted.queue())
     (error,) = price_errors(fitted, demand, times, lambda other: np.log([_exact_price(fitted, other, price)]))
     if is_solvable(queue):
@@ -58,6 +70,11 @@ def best_steady_price(
 def best_timetable_prices(
     fitted: FittedQueue, demand: DemandEstimate, times: Floats, limits: Bounds | None, key: Array
 ) -> TimetablePrices:
+    """Returns the best flat price and the best price by period, with their errors.
+
+    A search is too slow to repeat for each error, so a nearby queue's best prices are found by one Newton
+    step. `times` are the service times to which the law was fitted.
+    """
     queue, periods = fitted.queue(), demand.gaps.periods
     usable, form = fitted.usable(queue), price_form(queue.arrival_rate, None, periods.starts[periods.is_open])
     levels = periods.levels[periods.is_open]
@@ -86,7 +103,7 @@ def best_timetable_prices(
 
 
 def _solvable(queue: Queue) -> Queue:
-    """The queue if it has an exact answer, and otherwise the same with exponential service."""
+    """Returns the queue if it has an exact solution, and otherwise a copy with exponential service."""
     return (
         queue
         if is_solvable(queue)
@@ -95,7 +112,10 @@ def _solvable(queue: Queue) -> Queue:
 
 
 class _RevenueQuadratic:
-    """That of the `solvable` queue at a timetable of prices. Prices with the same label move together."""
+    """A quadratic model of revenue near its maximum under a timetable, in the logs of the prices.
+
+    Its Hessian is that of the `_solvable` queue. Prices with the same label move together.
+    """
 
     def __init__(self, queue: Queue, price: Price, labels: np.ndarray) -> None:
         self._price, self._ties = price, np.eye(labels.max() + 1)[:, labels]
@@ -107,25 +127,27 @@ class _RevenueQuadratic:
         self._newton = -self._ties.T @ np.linalg.solve(hessian, self._ties)  # from the gradient to the step
 
     def shift(self, queue: Queue) -> Floats:
-        """How far the log of each price is from its best in a nearby queue."""
+        """Returns how far the log of each price is from its best in a nearby queue."""
         return self._newton @ self._gradient(self._solver(queue), 0.0)
 
     def step(self, prices: Floats, gradient: Estimate) -> Estimate:
-        """Newton's step in the logs of these prices, from a simulated gradient in them."""
+        """Returns Newton's step in the logs of these prices, from a simulated gradient in the prices."""
         weights = self._newton * prices
         return Estimate(weights @ gradient.value, np.sqrt(weights**2 @ gradient.stderr**2))
 
     def _solver(self, queue: Queue) -> Solver:
+        """Returns a solver on the first one's mesh, so that differences hold no error of the mesh."""
         is_alike = queue.servers == self._first.queue.servers
         return Solver(_solvable(queue), _TOLERANCE, like=self._first if is_alike else None)
 
     def _gradient(self, solver: Solver, step: Floats | float) -> Floats:
+        """Returns the gradient of revenue in the logs of the prices, after `step` is added to those."""
         prices = entries(self._price) * np.exp(step)
         return solver(with_entries(self._price, prices)).gradient * prices
 
 
 def _exact_price(fitted: FittedQueue, queue: Queue, near: float | None = None) -> float:
-    """The best price of the `solvable` queue."""
+    """Returns the best price of the `_solvable` queue, searching from `near` if that is given."""
     bounds = fitted.usable(queue := _solvable(queue))
     price = best_price(queue, bounds, near=near)
     assert isinstance(price, float)
@@ -134,7 +156,7 @@ def _exact_price(fitted: FittedQueue, queue: Queue, near: float | None = None) -
 
 
 def _exact_timetable(queue: Queue, bounds: Bounds, form: Price) -> TimetablePrices:
-    """Those of the `solvable` queue."""
+    """Returns the best prices of the `_solvable` queue within the bounds, with errors of 0."""
     best = solution_for(_solvable(queue), None, bounds, form, NO_TARGET, _TOLERANCE)
     assert best.flat is not None
     prices = np.array([entries(in_form(form, best.flat.price)), entries(best.price)])
@@ -144,7 +166,7 @@ def _exact_timetable(queue: Queue, bounds: Bounds, form: Price) -> TimetablePric
 def _simulated_steady_price(
     queue: Queue, key: Array, near: float, usable: tuple[float, float]
 ) -> tuple[float, float]:
-    """The best price by simulation, and the error that the simulation adds to its log."""
+    """Returns the best price by simulation, and the error that the simulation adds to its log."""
     bounds = (max(near / 1.6, usable[0]), min(near * 1.6, usable[1]))
     try:
         best, curve = find_optimum(queue, key, bounds, None, False)
@@ -166,7 +188,10 @@ def _simulated_timetable(
     peaks: list[_RevenueQuadratic],
     key: Array,
 ) -> TimetablePrices:
-    """The timetable by ascent. Newton's steps then settle it and the flat price, and give their errors."""
+    """Returns the best prices by simulation, with the errors that the simulation adds to their logs.
+
+    The prices by period come from a gradient ascent. Newton's steps then settle them and the flat price.
+    """
     prices = np.array([start.prices[FLAT], entries(find_optimum(queue, key, bounds, form, False)[0].price)])
     for _ in range(_NEWTON_STEPS):
         rows = sweep(queue, [in_form(form, row) for row in prices], jax.random.fold_in(key, 1), **_RUN).rows

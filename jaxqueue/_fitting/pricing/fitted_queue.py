@@ -1,4 +1,4 @@
-"""A fitted queue, the same with its estimates moved, and the prices at which it can be solved."""
+"""The queue that was fitted, the nearby queues that its errors allow, and the errors of its best prices."""
 
 import contextlib
 import dataclasses
@@ -34,15 +34,19 @@ class NoPrice(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class FittedQueue:
+    """The estimates from which the fitted `Queue`, or one near it, is built."""
+
     form: JoiningForm
     point: Floats
-    periods: PeriodPattern | None  # None for the steady state at the mean rate while open
+    periods: PeriodPattern | None
+    """The periods of the arrival rate, or None for the steady state at the mean rate while open."""
     service: dict[str, Any]
     servers: int
-    highest: float  # of the prices seen
+    highest: float
+    """The highest price in the log, which sets the scale of the search for a best one."""
 
     def queue(self, move: Floats | float = 0.0, slower: float = 1.0) -> Queue:
-        """With `move` added to the point, and services that take `slower` times as long."""
+        """Returns the queue with `move` added to the point, and services `slower` times as long."""
         point = self.point + move
         rate = np.exp(point[0])
         if periods := self.periods:
@@ -51,7 +55,7 @@ class FittedQueue:
         return Queue(rate, law_of(self.service, slower), self.form.joining(point), servers=self.servers)
 
     def table(self) -> dict[str, Any]:
-        """The queue as a scenario's file has it."""
+        """Returns the queue as the table of a scenario's file."""
         rate = self.queue().arrival_rate
         return {
             "arrival_rate": {"cycle": rate.cycle, "starts": list(rate.starts), "values": rate.values.tolist()}
@@ -63,7 +67,10 @@ class FittedQueue:
         }
 
     def usable(self, queue: Queue) -> tuple[float, float]:
-        """The prices, up to far above those seen, at which H is a probability and the queue is stable."""
+        """Returns the range of prices at which H is a probability and the queue is stable.
+
+        The range ends far above the prices seen. If it is empty, this raises `NoPrice`.
+        """
         rate = jax.tree.map(lambda values: _HEADROOM * values, queue.arrival_rate)
         busier = dataclasses.replace(queue, arrival_rate=rate)
         prices = self.highest * np.array([1, 1.5, 2, 4, 8, 0.5])
@@ -73,11 +80,12 @@ class FittedQueue:
         return _usable_edge(busier, inside, 0.0), _usable_edge(busier, inside, _REACH * self.highest)
 
     def require_peak(self, price: float, usable: tuple[float, float]) -> None:
+        """Raises `NoPrice` if the best price lies at 0 or at the top of the `usable` range."""
         if not 1e-6 * self.highest < price < 0.99 * usable[1]:
             raise NoPrice("In the fitted model, revenue does not peak at any price.")
 
     def price_range(self, seen: Floats, best: Floats) -> tuple[float, float]:
-        """Round usable bounds about the prices seen and any best ones, short of where nobody joins."""
+        """Returns round, usable bounds about the prices `seen` and the `best`, where someone joins."""
         queue, best = self.queue(), best if len(best) else np.array([self.highest])
         least, most = self.usable(queue)
         above = np.linspace(best.max(), max(self.highest, 2 * best.max()), 65)
@@ -88,6 +96,7 @@ class FittedQueue:
 
 
 def _why_unusable(queue: Queue, price: float) -> str | None:
+    """Returns the message with which the queue is refused at this price, or None if it is not."""
     try:
         vet(queue, [price])
     except ValueError as error:
@@ -96,7 +105,7 @@ def _why_unusable(queue: Queue, price: float) -> str | None:
 
 
 def _usable_edge(queue: Queue, inside: float, outside: float) -> float:
-    """The usable price that is nearest to `outside`."""
+    """Returns the usable price nearest to `outside`, by bisection from the usable price `inside`."""
     if not _why_unusable(queue, outside):
         return outside
     for _ in range(24):
@@ -106,7 +115,17 @@ def _usable_edge(queue: Queue, inside: float, outside: float) -> float:
 
 
 def price_errors(fitted: FittedQueue, demand: DemandEstimate, times: Floats, respond: Response) -> Floats:
-    """The standard errors of the logs of the prices. `times` are the services that the law was fitted to."""
+    """Returns the standard errors of the logs of the best prices, by the delta method.
+
+    Each independent error in the demand's parameters, and in the service's mean and spread, is followed
+    through the solver.
+
+    Args:
+        fitted: The fitted queue.
+        demand: The estimate of demand, with its errors.
+        times: The service times to which the law was fitted.
+        respond: Gives the logs of the best prices of a queue near the fitted one, up to a constant.
+    """
     centre, uncertainty = respond(fitted.queue()), demand.uncertainty
 
     def along(axis: Floats) -> Floats:
@@ -123,7 +142,7 @@ def price_errors(fitted: FittedQueue, demand: DemandEstimate, times: Floats, res
 
 
 def _slope(logs_at: Callable[[float], Floats], step: float, centre: Floats) -> Floats:
-    """By a forward difference, or a backward one beside an impossible model."""
+    """Returns a forward difference from `centre`, or else a backward one, or infinity if both fail."""
     for at in (step, -step):
         with contextlib.suppress(ValueError):
             return (logs_at(at) - centre) / at
@@ -131,7 +150,7 @@ def _slope(logs_at: Callable[[float], Floats], step: float, centre: Floats) -> F
 
 
 def _service_errors(fitted: FittedQueue, times: Floats, respond: Response, centre: Floats) -> Floats:
-    """Those that are due to the service times' mean and their spread."""
+    """Returns the errors in the logs of the prices that are due to the services' mean and spread."""
     excess = times / times.mean() - 1
     influences = [excess]
     slopes = [_slope(lambda at: respond(fitted.queue(slower=math.exp(at))), _NUDGE, centre)]
@@ -139,7 +158,7 @@ def _service_errors(fitted: FittedQueue, times: Floats, respond: Response, centr
         queue, mean = fitted.queue(), times.mean() / fitted.servers
 
         def spread_out(at: float) -> Floats:
-            """The answer at this spread for one fast gamma server, which has an exact one."""
+            """Returns the response to the spread for one fast gamma server, which is solved exactly."""
             law = Gamma(mean=mean, sd=mean * min(spread, 5) * math.exp(at))
             return respond(dataclasses.replace(queue, service=law, servers=1))
 

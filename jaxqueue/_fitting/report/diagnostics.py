@@ -1,7 +1,7 @@
-"""Ways in which a log departs from the model that was fitted to it.
+"""Warnings about ways in which a log departs from the fitted model, and about how the estimate came about.
 
-A warning needs a departure that chance explains about once in a thousand logs, and that is large
-enough to matter: a long log would otherwise fail on its rounding alone.
+A departure is reported only if chance explains it about once in a thousand logs, and if it is large enough to
+matter. A long log would otherwise fail on its rounding alone.
 """
 
 import functools
@@ -33,7 +33,7 @@ _RUSH = "Rushes bring many arrivals and long waits together, so the fit understa
 
 
 def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: PrintedUnits) -> Iterator[str]:
-    """Warnings if the log does not fit first come first served with this many servers."""
+    """Yields warnings if the log does not fit first come first served with this many servers."""
     if (servers := capacity.servers) is None:
         return
     if capacity.filled:
@@ -73,7 +73,10 @@ def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: PrintedU
 
 
 def demand_warnings(log: Log, demand: DemandEstimate, cycle: DemandCycle | None) -> Iterator[str]:
-    """Warnings if the rescaled lengths of the plain gaps are not those of the fitted Poisson stream."""
+    """Yields warnings if the rescaled gaps are not the unit exponentials that the model implies.
+
+    Their rate is compared across hours, stretches of the log, prices and waits, and then their law is tested.
+    """
     plain = demand.gaps.is_plain & demand.gaps.is_finished
     # A spell's unfinished last gap is left out, and would have added 1 on average.
     counted, gaps = np.append(plain[1:], True)[plain], demand.gaps.take(plain)
@@ -123,12 +126,15 @@ def demand_warnings(log: Log, demand: DemandEstimate, cycle: DemandCycle | None)
 
 
 def _run_sizes(count: int) -> list[int]:
-    """Numbers of consecutive gaps to group, from long to short."""
+    """Returns the numbers of consecutive gaps to group when looking for a drifting rate, longest first."""
     return [size for size in (count // 4, count // 16, count // 64, 320, 80, 20) if size >= _LEAST_GROUP]
 
 
 def _rate_variation(lengths: Floats, counted: np.ndarray, groups: np.ndarray) -> str | None:
-    """How far the rate differs between groups, if it does. A group is known before its gaps begin."""
+    """Returns words for how far the rate differs between groups of gaps, or None if it does not.
+
+    The test is of the Poisson deviance. A gap's group must be known before the gap begins.
+    """
     from scipy.special import chdtrc  # slow to import
 
     counts, sums = (np.bincount(groups.astype(int), weights) for weights in (counted, lengths))
@@ -146,6 +152,7 @@ def _rate_variation(lengths: Floats, counted: np.ndarray, groups: np.ndarray) ->
 
 
 def estimate_warnings(log: Log, demand: DemandEstimate, served: Gaps) -> Iterator[str]:
+    """Yields warnings about a search that did not settle, vague or extreme estimates, and odd gaps."""
     model = demand.model
     if not demand.converged:
         yield "The search for the best fit did not settle. Simplify --joining, or give --guess."
@@ -167,7 +174,7 @@ def estimate_warnings(log: Log, demand: DemandEstimate, served: Gaps) -> Iterato
 
 
 def _frequent_change_warnings(gaps: Gaps) -> Iterator[str]:
-    """Warnings about prices that change too often, since a log shows only those that somebody paid."""
+    """Yields a warning if prices change too often, as a log shows only those that were paid."""
     changed = (gaps.price != gaps.earlier_price) & ~gaps.closed & ~gaps.turns
     lone = np.sum(gaps.repriced[1:] & gaps.repriced[:-1])
     if changed.mean() > 0.5:

@@ -1,4 +1,4 @@
-"""The figure of a `Fit`: the model against the log that it came from."""
+"""The figure of a `Fit`, which sets the model against the log that it came from."""
 
 import functools
 import itertools
@@ -26,6 +26,8 @@ _BINS = 12  # the most bins of prices or of waits
 
 
 class _BinnedRate(NamedTuple):
+    """The rate of joining in a bin of prices or of waits whose mean is `at`, as seen and as fitted."""
+
     at: float
     seen: float
     stderr: float
@@ -33,7 +35,11 @@ class _BinnedRate(NamedTuple):
 
 
 def fit_figure(result: Any) -> Figure:
-    """Rate and prices by the hour; services; joining by wait and by price; revenue. Each if it is known."""
+    """Returns a figure with a panel for each of these that is known.
+
+    The panels show the arrival rate and the best prices by the hour, the service times, the rate of joining
+    by wait and by price, and the revenue by price.
+    """
     evidence = result._evidence
     units, cycle, demand = evidence.units, evidence.cycle, evidence.demand
     time, per = f" ({units.of_time.plural})" if units.of_time.name else "", units.of_rate.per
@@ -78,7 +84,7 @@ def fit_figure(result: Any) -> Figure:
 
 
 def _draw_steps(panel: Any, cycle: DemandCycle, starts: Floats, values: Any, **style: Any) -> None:
-    """Steps through each period's value; or with a `baseline`, a band."""
+    """Draws each period's value as steps over the cycle, or as a band if `style` has a `baseline`."""
     index = np.arange(-1, len(starts))
     baseline = np.asarray(style.pop("baseline"))[index] if "baseline" in style else None
     panel.stairs(np.asarray(values)[index], [0, *starts, cycle.length], baseline=baseline, **style)
@@ -90,7 +96,7 @@ def _draw_steps(panel: Any, cycle: DemandCycle, starts: Floats, values: Any, **s
 
 
 def _draw_hours(panel: Any, result: Any) -> None:
-    """Those seen in each hour, over the chance that they would join, against the fitted rate."""
+    """Draws the fitted arrival rate against each hour's customers, divided by their chance of joining."""
     evidence = result._evidence
     cycle, demand, periods = evidence.cycle, evidence.demand, evidence.gaps.periods
     mean = (result.arrival_rate or result.joining_rate).value * evidence.units.of_rate.length
@@ -109,6 +115,7 @@ def _draw_hours(panel: Any, result: Any) -> None:
 
 
 def _draw_prices(panel: Any, result: Any) -> None:
+    """Draws the best price in each period with its interval, against the best flat price."""
     factor, cycle, timetable = result._evidence.units.price_factor, result._evidence.cycle, result.timetable
     value, low, high = factor * np.array([price or [np.nan] * 3 for price in timetable.prices]).T
     steps = functools.partial(_draw_steps, panel, cycle, timetable.starts, color="C1")
@@ -118,6 +125,7 @@ def _draw_prices(panel: Any, result: Any) -> None:
 
 
 def _draw_services(panel: Any, result: Any) -> None:
+    """Draws the distribution function of the logged service times against that of the fitted law."""
     log, table, length = result._evidence.log, result._evidence.service, result._evidence.units.of_time.length
     times = np.linspace(0, 1.1 * result.service["p99"] or 1, 400)
     shares = np.searchsorted(np.sort(log.service), times, side="right") / log.rows_used
@@ -128,6 +136,7 @@ def _draw_services(panel: Any, result: Any) -> None:
 
 
 def _draw_rates(find: Callable[..., list[_BinnedRate]], factor: float, panel: Any, result: Any) -> None:
+    """Draws the seen and fitted rates in the bins that `find` gives, with their positions times `factor`."""
     demand, gaps = result._evidence.demand, result._evidence.gaps
     bins = find(demand.model.form, demand.point, gaps.take(gaps.is_plain))
     at, per = np.array([x.at for x in bins]), result._evidence.units.of_rate.length
@@ -137,6 +146,7 @@ def _draw_rates(find: Callable[..., list[_BinnedRate]], factor: float, panel: An
 
 
 def _draw_revenue(panel: Any, result: Any) -> None:
+    """Draws revenue against the flat price, with the prices seen and the recommended one's interval."""
     evidence, best, bounds = result._evidence, result.recommended_price, result.scenario.bounds
     factor, seen = evidence.units.price_factor, evidence.log.price
     scale = evidence.units.of_rate.length * (result.mean_service if result.price_is_rate else 1)
@@ -151,6 +161,7 @@ def _draw_revenue(panel: Any, result: Any) -> None:
 
 
 def _rates_by_price(form: JoiningForm, point: Floats, gaps: Gaps) -> list[_BinnedRate]:
+    """Returns the rate of joining in each bin of prices."""
     bins = np.searchsorted(_bin_edges(gaps.price), gaps.price)
     parts = (gaps.take(bins == index) for index in np.unique(bins))
     return [
@@ -159,7 +170,10 @@ def _rates_by_price(form: JoiningForm, point: Floats, gaps: Gaps) -> list[_Binne
 
 
 def _rates_by_wait(form: JoiningForm, point: Floats, gaps: Gaps) -> list[_BinnedRate]:
-    """The rate in each bin of waits. A gap drains through several, and idle time counts as below 0."""
+    """Returns the rate of joining in each bin of waits.
+
+    A gap drains through several bins, and idle time counts as a wait below 0.
+    """
     rates, wait, last = [], gaps.wait, gaps.quoted - gaps.length
     edges = np.union1d(_bin_edges(wait[wait > 0]), 0)
     for low, high in itertools.pairwise(edges):
@@ -173,7 +187,7 @@ def _rates_by_wait(form: JoiningForm, point: Floats, gaps: Gaps) -> list[_Binned
 
 
 def _binned_rate(form: JoiningForm, point: Floats, stretches: Gaps, joined: Floats) -> _BinnedRate:
-    """The seen and fitted rate over these stretches, given the price or wait of those who joined."""
+    """Returns the seen and fitted rate over these stretches, given each joiner's price or wait."""
     expected = rescaled_gaps(form, point, stretches).sum()
     # An hour counts in proportion to its arrival rate, so that these are the rates of an average hour.
     time = rescaled_gaps(form, point, stretches._replace(recorded=Recorded.EVERYONE)).sum() / np.exp(point[0])
@@ -181,6 +195,6 @@ def _binned_rate(form: JoiningForm, point: Floats, stretches: Gaps, joined: Floa
 
 
 def _bin_edges(values: Floats) -> Floats:
-    """The edges of bins that hold their upper edge, and about as many values each."""
+    """Returns the edges of bins with about equally many values. Each bin includes its upper edge."""
     bins = min(_BINS, len(values) // 20 + 1)
     return np.unique([-np.inf, *np.sort(values)[np.arange(1, bins) * len(values) // bins], np.inf])

@@ -1,4 +1,4 @@
-"""Why a log gives no price, each reason with the one thing to do next."""
+"""The reasons why a log gives no price, each as a message that names the one thing to do next."""
 
 import math
 
@@ -23,7 +23,7 @@ HIDDEN_QUEUE = (
 
 
 def not_estimable(log: Log, gaps: Gaps, capacity: Capacity) -> str | None:
-    """Why demand cannot be estimated at all, if it cannot."""
+    """Returns why demand cannot be estimated at all, or None if it can."""
     servers = capacity.servers
     if (usable := np.sum(~gaps.closed & (gaps.length > 0))) < _FEWEST_GAPS:
         reason = (
@@ -49,14 +49,17 @@ def not_estimable(log: Log, gaps: Gaps, capacity: Capacity) -> str | None:
 
 
 def _load(log: Log) -> float:
+    """Returns the work that the log holds per unit of its time, which is the mean number of busy servers."""
     return float(log.service.sum() / np.ptp(log.arrival))
 
 
 def _is_overloaded(log: Log, servers: int) -> bool:
+    """Returns whether the log holds clearly more work than so many servers could have done."""
     return _load(log) / servers > 1.1 + 3 / math.sqrt(log.rows_used)
 
 
 def unknown_servers(log: Log) -> str:
+    """Returns the message for a log that does not show its number of servers."""
     most = int(in_use(log).max())
     if log.wait is None and not log.arrival_is_start:
         hint = f" With fewer than {most:,}, some waited." if most > 1 else ""
@@ -71,6 +74,7 @@ def unknown_servers(log: Log) -> str:
 
 
 def bill(reason: str) -> str:
+    """Returns the message for prices that are bills, given the `reason` for thinking so."""
     return (
         f"The price {reason}, so it is each customer's bill and not a price that they saw before joining. "
         "Log the posted price, vary it from day to day, and name its column with --price-column. If each "
@@ -79,6 +83,7 @@ def bill(reason: str) -> str:
 
 
 def no_prices(demand: DemandEstimate, log: Log) -> str:
+    """Returns the message for a log that records no price."""
     if not demand.unknown:
         return "The log records no price. Give what everyone paid, as --price."
     return (
@@ -89,6 +94,7 @@ def no_prices(demand: DemandEstimate, log: Log) -> str:
 
 
 def unidentified(demand: DemandEstimate, log: Log, units: PrintedUnits) -> str:
+    """Returns the message for a log with prices that does not identify every parameter."""
     assert log.price is not None
     lacking, prices = f"The log cannot identify {', '.join(demand.unknown)}", np.unique(log.price)
     if len(prices) == 1:
@@ -105,7 +111,7 @@ def unidentified(demand: DemandEstimate, log: Log, units: PrintedUnits) -> str:
 
 
 def _fix_flag(demand: DemandEstimate, log: Log, index: int | None = None) -> str:
-    """The flag for an unknown name, by default the first parameter."""
+    """Returns the `--fix` flag for the unknown name at `index`, by default the first that is not the rate."""
     unknown = demand.unknown
     if index is None:
         index = 1 if unknown[0] == RATE and len(unknown) > 1 else 0
@@ -119,7 +125,7 @@ def _fix_flag(demand: DemandEstimate, log: Log, index: int | None = None) -> str
 
 
 def trial(seen: Floats, log: Log, units: PrintedUnits) -> str:
-    """A sentence that proposes two prices 50% apart, which give the elasticity of demand to about ±0.1."""
+    """Returns a sentence that proposes a price trial, which gives demand's elasticity to about ±0.1."""
     how = " day by day, so that each weekday gets both," if log.clock else ""
     return (
         f"A price trial would settle it: alternate {_trial_prices(seen, units)}{how} until about 1,000 "
@@ -128,11 +134,13 @@ def trial(seen: Floats, log: Log, units: PrintedUnits) -> str:
 
 
 def _trial_prices(seen: Floats, units: PrintedUnits) -> str:
+    """Returns the words for two prices to try, one below and one above those `seen`, at least 50% apart."""
     low, high = 0.8 * seen.min(), 1.25 * seen.max()
     return f"{units.amount(low, 3)} and {units.price(high, 3)}" if low > 0 else "prices 50% apart"
 
 
 def confounded(log: Log, periods: PeriodPattern, cycle: DemandCycle, units: PrintedUnits) -> str:
+    """Returns the message for a price that the time of the cycle determines, with a trial for each period."""
     assert log.price is not None
     levels = periods.level_at(log.arrival)
     usual = np.array([np.median(log.price[levels == level]) for level in range(len(periods.weights))])
@@ -162,14 +170,17 @@ def confounded(log: Log, periods: PeriodPattern, cycle: DemandCycle, units: Prin
 
 
 def is_back_to_back(gaps: Gaps, log: Log) -> bool:
-    """Whether the last free place is often taken at once, in times fine enough to show a pause."""
+    """Returns whether the last free place is often taken at once, which betrays an unrecorded queue.
+
+    It needs no fit, but only times that are fine enough to show a pause.
+    """
     idle, step = (gaps.length - gaps.quoted)[~gaps.closed & (gaps.quoted > 0)], arrival_step(log)
     pauses = idle[idle > 1.5 * step]
     return len(pauses) < 0.7 * len(idle) - 3 and (len(pauses) < 5 or bool(np.median(pauses) > 20 * step))
 
 
 def hides_a_queue(demand: DemandEstimate, log: Log) -> bool:
-    """Whether, in a fit with no waiting room, the last free place is taken again too soon for chance."""
+    """Returns whether a fit with no waiting room has the last free place taken again too soon for chance."""
     gaps = demand.gaps._replace(closed=demand.gaps.closed & ~demand.long_gaps)
     left_out, gaps = gaps.repriced.mean(), gaps.take(gaps.is_plain & gaps.is_finished)
     # Half a step is added to each gap, since rounding alone makes some of them 0.

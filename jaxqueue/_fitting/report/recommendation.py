@@ -1,4 +1,4 @@
-"""A fit's scenario and recommended prices, or the reason why it has none."""
+"""A fit's recommended prices, its scenario and the warnings about them, or the reason for no price."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -27,7 +27,10 @@ _FEWEST_SERVICES = 8  # in the time of one opening, for the steady state to desc
 
 
 def with_price(result: Fit, limits: PriceLimits, seed: int) -> Fit:
-    """The result of a log with prices, servers and an estimate of demand, with its verdict."""
+    """Returns the result with its verdict: a recommended price within the `limits`, or why there is none.
+
+    The result must already have prices, a number of servers and an estimate of demand.
+    """
     evidence, demand = result._evidence, result._evidence.demand
     assert demand is not None
     if not demand.unknown:
@@ -46,7 +49,7 @@ def with_price(result: Fit, limits: PriceLimits, seed: int) -> Fit:
 
 
 def with_unpriced_scenario(result: Fit) -> Fit:
-    """The result of a log without prices, with a scenario if the user's values have left nothing unknown."""
+    """Returns the result of a log without prices, with a scenario if nothing is left unknown."""
     demand = result._evidence.demand
     if demand is None or demand.unknown or result.servers is None:
         return result
@@ -54,6 +57,7 @@ def with_unpriced_scenario(result: Fit) -> Fit:
 
 
 def _fitted_queue(result: Fit, demand: DemandEstimate) -> FittedQueue:
+    """Returns the queue with the result's servers and service law, and this estimate of demand."""
     log, service = result._evidence.log, result._evidence.service
     assert service and result.servers  # noqa: PT018
     periods = demand.gaps.periods if result.timetable else None
@@ -62,6 +66,7 @@ def _fitted_queue(result: Fit, demand: DemandEstimate) -> FittedQueue:
 
 
 def _priced(result: Fit, demand: DemandEstimate, limits: PriceLimits, seed: int) -> Fit:
+    """Returns the result with its prices, scenario and warnings, or a refusal if no price is best."""
     fitted, evidence = _fitted_queue(result, demand), result._evidence
     assert evidence.log.price is not None
     try:
@@ -82,9 +87,11 @@ def _priced(result: Fit, demand: DemandEstimate, limits: PriceLimits, seed: int)
 def _with_recommendation(
     result: Fit, fitted: FittedQueue, demand: DemandEstimate, limits: PriceLimits, seed: int
 ) -> Fit:
+    """Returns the result with the best prices and their 95% intervals, or raises `NoPrice`."""
     evidence, timetable, key = result._evidence, result.timetable, jax.random.key(seed)
 
     def interval(price: float, error: float) -> Interval | None:
+        """Returns a price's interval from the error of its log, or None if it is too wide to use."""
         ends = np.clip(price * np.exp([0, -_Z * error, _Z * error]), *limits or (0, None))
         return Interval(*ends.tolist()) if _Z * error < 1 else None
 
@@ -115,7 +122,11 @@ def _with_recommendation(
 
 
 def _with_scenario(result: Fit, fitted: FittedQueue, limits: PriceLimits) -> Fit:
-    """With the timetable only if the user asked for a cycle, since programs expect one arrival rate."""
+    """Returns the result with the fitted queue as a scenario, and notes on how the two differ.
+
+    The scenario holds the timetable only if the user asked for a cycle, since programs expect one arrival
+    rate.
+    """
     cycle, seen, notes = result._evidence.cycle, result._evidence.log.price, []
     if result.timetable and cycle and not cycle.is_given:
         fitted = dataclasses.replace(fitted, periods=None)
@@ -145,7 +156,7 @@ def _with_scenario(result: Fit, fitted: FittedQueue, limits: PriceLimits) -> Fit
 
 
 def _recommended_values(result: Fit) -> Floats:
-    """The recommended flat price and then the timetable's, as far as there are any."""
+    """Returns the recommended flat price and then those of the periods, as far as there are any."""
     prices = (result.recommended_price, *(result.timetable.prices if result.timetable else ()))
     return np.array([price.value for price in prices if price])
 
@@ -153,6 +164,7 @@ def _recommended_values(result: Fit) -> Floats:
 def _price_warnings(
     result: Fit, fitted: FittedQueue, periods: PeriodPattern, limits: PriceLimits
 ) -> Iterator[str]:
+    """Yields warnings about recommended prices that lie at a limit or rest on something unseen."""
     units, seen, values = result._evidence.units, result._evidence.log.price, _recommended_values(result)
     assert seen is not None
     if limits and np.isclose(values[:, None], limits, 1e-6, 0).any():

@@ -1,4 +1,4 @@
-"""What `fit` returns."""
+"""`Fit`, the result of `fit`, and the ways in which its steps add to it."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -28,13 +28,13 @@ class FittedTimetable:
     """The periods of a repeating cycle, with the rates and the best price in each.
 
     Attributes:
-        cycle: Its length. A day starts at midnight, and a week at the midnight that begins Monday.
-        starts: Of the periods. The last lasts until the first comes round.
+        cycle: The cycle's length. A day starts at midnight, and a week at the midnight that begins Monday.
+        starts: When each period starts. The last lasts until the first comes round.
         arrival_rates: Potential customers per unit time; 0 while closed, and None if not identified. For a
             log with no prices, these are the `joining_rates`.
-        joining_rates: Customers who join an empty queue per unit time, at the latest price, or
-            at each period's own if the hour determines it.
-        prices: The best timetable of prices; None while closed, or if not identified.
+        joining_rates: Customers who join an empty queue per unit time, at the latest price, or at each
+            period's own if the hour determines it.
+        prices: The best price in each period; None while closed, or if not identified.
         gain: What those prices earn beyond the best flat price, per unit time of the whole cycle.
     """
 
@@ -52,16 +52,17 @@ class FitEvidence(NamedTuple):
     log: Log
     units: PrintedUnits
     busy_times: Floats
-    """For which each customer took up a server."""
+    """The time for which each customer took up a server: the service and the changeover."""
     service: dict[str, Any] | None
-    """Their law, as a scenario's [service]."""
+    """The law of the `busy_times`, as a scenario's [service] table."""
     cycle: DemandCycle | None = None
     demand: DemandEstimate | None = None
     gaps: Gaps | None = None
-    """Those between the served."""
+    """The gaps between the served. Those of `demand` may also hold the customers who gave up."""
     queue: Queue | None = None
-    """The one that was priced."""
+    """The queue that was priced."""
     relative_gain: float | None = None
+    """The share by which the best prices by period earn more than the best flat price."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -73,18 +74,18 @@ class Fit(Result):
         rows_used: Served customers in the log.
         rows_skipped: Rows that the reader left out.
         abandoned_used: How many of those left out had given up, and sharpened the estimates.
-        servers: As given, or as inferred.
+        servers: The number of servers, as given or as inferred.
         servers_from: How that number was arrived at.
         waiting_room: False if customers who find every server busy go away.
         changeover: The mean time between one service and the next of a busy server.
-        sittings: Stretches between which the queue was closed.
+        sittings: The number of stretches for which the queue was open.
         mean_service: The mean service time.
         mean_wait: The mean wait, as recorded if it was and otherwise as rebuilt.
         service: The `family` chosen for the service times, and their `mean`, `sd`, `median`, `p90`,
             `p99` and `max`.
         wait: The same figures for the waits, and whether they were `recorded`.
         arrival_rate: Potential customers per unit time, the paper's Λ, on average while open.
-        parameters: Those of the joining function, by name. One that was fixed has no error.
+        parameters: The joining function's parameters, by name. One that was fixed has no error.
         joining_rate: Customers who join an empty queue per unit time, at the latest price. A log with
             one price or none identifies this, where it cannot identify `arrival_rate`.
         recommended_price: The flat price that earns most: its `value`, between `low` and `high` with 95%
@@ -136,10 +137,11 @@ class Fit(Result):
 
 
 def amend(result: Fit, *warnings: str, **changes: Any) -> Fit:
-    """With these changes, and these warnings ahead of those that it has."""
+    """Returns a copy of the result with these fields changed, and these warnings ahead of its own."""
     return dataclasses.replace(result, warnings=(*warnings, *result.warnings), **changes)
 
 
 def refused(result: Fit, reason: str, *others: str) -> Fit:
+    """Returns a copy whose verdict is no price, for this reason. The `others` become warnings."""
     verdict = f"No price is recommended. {reason}"
     return amend(result, verdict, *others, verdict=verdict)
