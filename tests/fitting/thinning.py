@@ -1,5 +1,6 @@
 """Logs from a plain simulator that shares nothing with jaxqueue: everyone comes, and tosses a coin."""
 
+import dataclasses
 import math
 import warnings
 
@@ -59,3 +60,13 @@ def errors(result, **truth):
     """How many standard errors each estimate is from the truth."""
     found = {"arrival_rate": result.arrival_rate, **result.parameters}
     return np.array([(found[name].value - value) / found[name].stderr for name, value in truth.items()])
+
+
+def in_minutes(log):
+    """The log as clock times, if its unit was the minute."""
+    times = {name: 60 * getattr(log, name) for name in ("arrival", "service", "wait")}
+    return dataclasses.replace(log, clock=True, unit="seconds", **times)
+
+
+GOOD, ONE_PRICE = thinned(0, 1500), thinned(0, 1500, price=by_clock(5))
+NO_PRICE = dataclasses.replace(ONE_PRICE, price=None)

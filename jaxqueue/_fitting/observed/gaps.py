@@ -31,8 +31,10 @@ class Gaps(NamedTuple):
     closed: np.ndarray
     """Whether the queue closed at an unknown time in the gap, so that the gap's end says nothing."""
     repriced: np.ndarray
-    """Whether the price changed at an unknown time in the gap. If not, it changed at the last of
-    `price_starts` in the gap, or else `price` ruled throughout."""
+    """Whether the price changed at an unknown time in the gap.
+
+    If not, it changed at the last of `price_starts` in the gap, or else `price` ruled throughout.
+    """
     periods: PeriodPattern = CONSTANT
     """The periods by which the arrival rate changes."""
     price_starts: tuple[bool, ...] = (False,)

@@ -2,8 +2,14 @@
 
 import numpy as np
 import pytest
+from fitting.thinning import in_minutes, thinned
 
-from jaxqueue._logs.derived.closures import are_closed_cycles, daily_lull, most_expected_while_open
+from jaxqueue._logs.derived.closures import (
+    are_closed_cycles,
+    daily_lull,
+    most_expected_while_open,
+    sitting_starts,
+)
 
 
 @pytest.mark.parametrize(
@@ -25,3 +31,12 @@ def test_an_open_queue_seldom_passes_for_closed():
 def test_an_empty_cycle_is_closed_only_between_busy_ones():
     closed = are_closed_cycles(np.array([0.0, 1, 3, 5]), np.array([40, 40, 40, 2]))
     assert closed.tolist() == [False, True, False]
+
+
+def test_sittings_are_closings_and_not_high_prices():
+    daily = in_minutes(thinned(0, 100, rate=0.1, share=lambda time: 540 < time % 1440 < 1080))
+    days = np.unique(daily.arrival // 86_400, return_index=True)[1]
+    assert sitting_starts(daily, 1).tolist() == days.tolist()
+    dear = thinned(0, 400, price=lambda time, count: 45 if count in (100, 101, 300) else 4)
+    assert sitting_starts(dear, 1).tolist() == [0]
+    assert sitting_starts(dear, 1, closed_after=50).tolist() == [0, 100, 101, 300]

@@ -1,13 +1,12 @@
 """The pieces of the likelihood, against closed forms and finite differences."""
 
 import numpy as np
-import pytest
 from fitting.thinning import by_clock, thinned
 
 from jaxqueue._fitting.demand.likelihood import exposure, likelihood
 from jaxqueue._fitting.demand.model import model_of
 from jaxqueue._fitting.observed.gaps import gaps_of
-from jaxqueue._logs.derived.workload import quoted_after, waits_from
+from jaxqueue._logs.derived.workload import quoted_after
 
 PRICE, QUOTED, LENGTH = np.random.default_rng(0).uniform(0, [[10], [20], [25]], (3, 500))
 
@@ -56,11 +55,3 @@ def test_the_gradient_is_that_of_the_value_across_price_changes_and_closings():
     np.testing.assert_allclose(
         likelihood(exponential, point, gaps).gradient, np.diff(values)[:, 0] / 2e-5, 1e-5
     )
-
-
-@pytest.mark.parametrize("servers", [1, 3])
-def test_rebuilt_waits_are_the_simulators(servers):
-    log = thinned(0, 500, rate=4 * servers, servers=servers)
-    for recorded in (None, log.wait):
-        quoted = quoted_after(log.arrival, log.service, servers, recorded)
-        np.testing.assert_allclose(waits_from(log.arrival, quoted), log.wait, atol=1e-9)

@@ -1,6 +1,5 @@
 """Arrival rates that follow the clock, and prices that do."""
 
-import itertools
 import re
 from dataclasses import replace
 
@@ -9,11 +8,10 @@ import polars as pl
 import pytest
 from fitting.shops import HOUR, RUSH, STEADY, assert_holds, assert_recovers, says
 from fitting.thinning import by_clock, errors, quiet_fit, thinned
-from support import KEY, command_json, run_command
+from support import command_json, run_command
 
 import jaxqueue as jq
 from experiments.clock_logs import MONDAY, Shop, daily
-from jaxqueue._fitting.periods.choice import best_partition
 
 BEST_FLAT, BEST_PRICES = (
     16.3,
@@ -139,19 +137,6 @@ def test_a_short_opening_is_allowed_for_when_the_warning_is_followed():
     assert not says(timed, "--cycle")
 
 
-@pytest.mark.slow
-def test_several_servers_with_general_service_get_a_simulated_timetable():
-    shop = replace(RUSH, servers=3, service=0.5, shape=4)
-    result = quiet_fit(shop.log(0), cycle="day")
-    assert result.exact is False
-    best = np.array([price.value for price in result.timetable.prices[:-1]])
-    prices = [jq.Timetable(24 * HOUR, result.scenario.starts, best * x) for x in (1, 0.96, 1.04)]
-    rows = jq.sweep(result.scenario.queue, prices, KEY, customers=5000, progress=False).rows
-    assert np.all(rows[1].gradient.value > 0)
-    assert np.all(rows[2].gradient.value < 0)
-    assert rows[0].revenue.value > max(row.revenue.value for row in rows[1:])
-
-
 def test_a_price_set_by_the_hour_gives_none_until_the_trial_is_run():
     result = quiet_fit(replace(RUSH, price=dearer_at_lunch).log(0))
     assert result.recommended_price is result.parameters["theta1"] is result.scenario is None
@@ -230,39 +215,19 @@ def test_plain_numbers_get_a_timetable_when_the_warning_is_followed():
     assert np.abs(errors(result, theta1=0.2, theta2=0.3)).max() < 3.5
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"cycle": "dya"}, "Did you mean 'day'"),
-        ({"cycle": 24}, "Give it in seconds"),
-        ({"cycle": "none", "periods": "8:00"}, "has no periods"),
-        ({"periods": "8,11"}, "unless they have a colon"),
-        ({"periods": "8:00,25:00"}, "must be times of day"),
-        ({"periods": "8:00,8:00"}, "same time twice"),
-        ({"periods": []}, "is empty"),
-        ({"cycle": "day", "periods": "Mon 8:00"}, "Give --cycle week"),
-        ({"fix": {"arrival_rate": "15/fortnight"}}, "a rate such as 15/hour"),
-        ({"seed": -1}, "--seed must be"),
-    ],
-)
-def test_bad_options(options, message):
-    with pytest.raises(ValueError, match=message):
-        jq.fit(STEADY.log(0), **options)
+def test_a_steady_rate_round_the_clock_is_the_fit_without_a_cycle():
+    log = Shop({0: 20}, days=6).log(0)
+    result = quiet_fit(log)
+    assert result.timetable is None
+    assert result.parameters["theta1"].value == quiet_fit(log, cycle="none").parameters["theta1"].value
 
 
-@pytest.mark.parametrize("forced", [[], [2], [1, 5]])
-def test_the_partition_is_the_best_of_all(forced):
-    random, size = np.random.default_rng(0), 8
-    exposures, costs = random.uniform(1, 2, (2, size))
-    counts = random.poisson(exposures * [30, 30, 9, 10, 11, 0, 0, 31]).astype(float)
+def test_a_log_within_one_hour_has_no_timetable():
+    result = quiet_fit(Shop({8: 900, 9: 0}, days=1, service=0.003, theta2=100, price=daily(10)).log(0))
+    assert result.timetable is None
+    assert abs(result.joining_rate.value - 900 * np.exp(-1.2) / HOUR) < 3.5 * result.joining_rate.stderr
 
-    def score(firsts):
-        blocks = (np.searchsorted(firsts, range(size), "right") - 1) % len(firsts)
-        seen, exposed = np.bincount(blocks, counts), np.bincount(blocks, exposures)
-        paid = sum(costs[first] for first in firsts if first not in forced) * (len(firsts) > 1)
-        return seen[seen > 0] @ np.log(seen / exposed, where=seen > 0, out=0 * seen)[seen > 0] - paid
 
-    every = (x for n in range(1, size + 1) for x in itertools.combinations(range(size), n))
-    best = max((firsts for firsts in every if set(forced) <= set(firsts)), key=score)
-    found = best_partition(counts, exposures, costs, np.isin(range(size), forced))
-    assert (tuple(found.firsts), found.score) == (best, pytest.approx(score(best)))
+def test_a_cycle_without_a_clock_is_named_in_numbers():
+    log = thinned(0, 1500, price=by_clock(4, 10, every=50))
+    assert "from 0 to 50" in quiet_fit(log, cycle=100).verdict

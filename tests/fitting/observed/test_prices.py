@@ -7,10 +7,16 @@ import numpy as np
 import polars as pl
 import pytest
 from fitting.shops import HOUR, HOURS_IN_SERVICE, STEADY, assert_holds, says, steady_price
-from fitting.thinning import errors, quiet_fit, thinned
+from fitting.thinning import (
+    GOOD,
+    errors,
+    quiet_fit,
+    thinned,
+)
 
 import jaxqueue as jq
 from experiments.clock_logs import daily
+from jaxqueue._fitting.observed.prices import posted_prices
 
 SHOP = replace(STEADY, servers=3, service=0.5)
 FRAME, PRICE = SHOP.log(0), pl.col("price")
@@ -78,3 +84,33 @@ def test_a_learner_that_moves_with_every_customer_is_no_bill(tmp_path):
     result = quiet_fit(tmp_path / "log.csv")
     assert says(result, "changes with most customers")
     assert np.abs(errors(result, theta1=0.2, theta2=0.3)).max() < 3.5
+
+
+def test_a_tariff_is_refused():
+    with pytest.raises(ValueError, match="under a tariff"):
+        jq.fit(replace(GOOD, tariff=np.column_stack([GOOD.price, GOOD.price + 1])))
+
+
+def test_a_tariff_with_equal_entries_is_a_price():
+    log = replace(GOOD, price=None, tariff=np.column_stack([GOOD.price, GOOD.price]))
+    assert posted_prices(log, None, False).log.price.tolist() == GOOD.price.tolist()
+
+
+def billed(service, rates, arrival=None):
+    rows = np.arange(len(service))
+    arrival = 100.0 * rows if arrival is None else arrival
+    log = jq.Log(arrival=arrival, service=service, price=np.round(rates * service, 2), line=rows)
+    return posted_prices(log, None, False)
+
+
+def test_bills_of_a_few_cents_show_no_rate():
+    found = billed(np.random.default_rng(0).uniform(1, 6, 200), 0.01)
+    assert (found.log.price, found.bill) == (None, "follows the service time")
+
+
+def test_a_change_of_rate_among_short_services_is_put_in_the_longest_gap():
+    service, rows = np.random.default_rng(0).uniform(10, 60, 200), np.arange(200)
+    service[98:103] = 0.001  # whose bills are 0 at either rate
+    rates = np.where(rows < 100, 1.0, 2.0)
+    found = billed(service, rates, 100.0 * rows + 5000 * (rows >= 100))
+    assert found.log.price == pytest.approx(rates, rel=1e-3)

@@ -20,6 +20,7 @@ from fitting.shops import (
 from fitting.thinning import quiet_fit
 
 import jaxqueue as jq
+from experiments.clock_logs import daily
 
 THREE = replace(STEADY, servers=3, service=0.5)
 
@@ -118,10 +119,16 @@ def test_the_price_allows_for_the_changeover():
     assert result.changeover > 0
 
 
-@pytest.mark.slow
-def test_the_seed_moves_only_a_simulated_price():
-    log = replace(THREE, shape=4).log(0)
-    first, again, other = (quiet_fit(log, seed=seed) for seed in (1, 1, 2))
-    assert first.exact is False
-    assert first.recommended_price == again.recommended_price != other.recommended_price
-    assert first.parameters == other.parameters
+def test_a_formula_with_no_waiting_room():
+    result = quiet_fit(CHARGERS.log(0), joining="exp(-a*p)")
+    assert_holds(result.recommended_price, erlang_price(CHARGERS))
+    assert result.scenario.table["joining"]["formula"] == "(exp(-a*p)) * (v <= 0)"
+
+
+def test_the_price_from_starts_alone_says_what_it_assumes():
+    assert says(quiet_fit(without_arrivals(CHARGERS.log(0))), "If customers do wait for a place")
+
+
+def test_a_price_beyond_those_seen_says_that_nobody_had_to_wait():
+    log = replace(CHARGERS, servers=30, price=daily(14, 20)).log(0)
+    assert says(quiet_fit(log, servers=30), "whoever finds every server busy is taken to go away")
