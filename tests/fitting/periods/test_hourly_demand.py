@@ -230,4 +230,6 @@ def test_a_log_within_one_hour_has_no_timetable():
 
 def test_a_cycle_without_a_clock_is_named_in_numbers():
     log = thinned(0, 1500, price=by_clock(4, 10, every=50))
-    assert "from 0 to 50" in quiet_fit(log, cycle=100).verdict
+    result = quiet_fit(log, cycle=100)
+    assert "from 0 to 50" in result.verdict
+    assert result.plot().axes[0].get_xlabel() == "time of the cycle"

@@ -72,3 +72,9 @@ def test_a_search_that_fails_gives_a_verdict(search, shop, message, monkeypatch)
     result = quiet_fit(shop.log(0))
     assert result.recommended_price is None
     assert message in result.verdict
+
+
+def test_a_timetable_whose_revenue_has_no_peak_gets_no_price():
+    result = quiet_fit(RUSH.log(0), fix={"theta1": 0})
+    assert result.recommended_price is None
+    assert "does not peak" in result.verdict

@@ -167,3 +167,8 @@ def test_clock_times_and_plain_numbers_do_not_mix():
 def test_an_end_that_is_always_blank_is_blamed():
     with pytest.raises(ValueError, match="every row was skipped: missing end"):
         read("arrival,service,end\n1,2,\n4,3,\n", end="end")
+
+
+def test_a_duration_serves_where_no_row_has_an_end_to_check_it_by():
+    log = read("arrival,start,end,service\n1,2,,2\n4,4,,3\n", end="end", duration="service")
+    assert (log.service.tolist(), log.wait.tolist()) == ([2, 3], [1, 0])

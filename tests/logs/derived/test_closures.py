@@ -7,6 +7,7 @@ from fitting.thinning import in_minutes, thinned
 from jaxqueue._logs.derived.closures import (
     are_closed_cycles,
     daily_lull,
+    may_be_over,
     most_expected_while_open,
     sitting_starts,
 )
@@ -40,3 +41,7 @@ def test_sittings_are_closings_and_not_high_prices():
     dear = thinned(0, 400, price=lambda time, count: 45 if count in (100, 101, 300) else 4)
     assert sitting_starts(dear, 1).tolist() == [0]
     assert sitting_starts(dear, 1, closed_after=50).tolist() == [0, 100, 101, 300]
+
+
+def test_a_cycle_is_not_over_while_many_usually_still_come():
+    assert (may_be_over(1), may_be_over(30)) == (True, False)

@@ -120,3 +120,10 @@ def test_a_long_note_with_three_numbers_is_no_date():
     note = "asked for bay {} and then for 2 more towels and 12 tokens"
     log = read(f"note,arrival,service_s\n{note.format(1)},9:00,5\n{note.format(3)},9:10,5\n")
     assert log.arrival.tolist() == [32400, 33000]
+
+
+def test_a_whole_day_in_order_is_said_to_run_through_midnight():
+    hours = [12, 18, 23, 4, 10, 13]
+    log = read("\n".join(["arrival,service_s", *(f"{hour}:00,5" for hour in hours)]))
+    assert (log.arrival / 3600).tolist() == [12, 18, 23, 28, 34, 37]
+    assert "running through midnight" in log.warnings[0]
