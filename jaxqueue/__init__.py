@@ -21,11 +21,11 @@ _NAMES_BY_MODULE = {
     "_learners.window": "Limits Window",
     "_logs.log": "Log",
     "_logs.read": "read_log",
-    "_model.joining": "CustomJoining ExponentialJoining FormulaJoining PowerJoining",
-    "_model.law": "Service",
+    "_model.joining.families": "CustomJoining ExponentialJoining FormulaJoining PowerJoining",
+    "_model.service.law": "Service",
     "_model.price": "Tariff",
     "_model.queue": "Queue",
-    "_model.service": (
+    "_model.service.families": (
         "Deterministic Empirical Exponential Gamma Hyperexponential Lognormal Normal Pareto Triangular "
         "Uniform Weibull"
     ),
@@ -58,11 +58,15 @@ if TYPE_CHECKING:
     from jaxqueue._learners.window import Limits, Window
     from jaxqueue._logs.log import Log
     from jaxqueue._logs.read import read_log
-    from jaxqueue._model.joining import CustomJoining, ExponentialJoining, FormulaJoining, PowerJoining
-    from jaxqueue._model.law import Service
+    from jaxqueue._model.joining.families import (
+        CustomJoining,
+        ExponentialJoining,
+        FormulaJoining,
+        PowerJoining,
+    )
     from jaxqueue._model.price import Tariff
     from jaxqueue._model.queue import Queue
-    from jaxqueue._model.service import (
+    from jaxqueue._model.service.families import (
         Deterministic,
         Empirical,
         Exponential,
@@ -75,6 +79,7 @@ if TYPE_CHECKING:
         Uniform,
         Weibull,
     )
+    from jaxqueue._model.service.law import Service
     from jaxqueue._model.timetable import Timetable
     from jaxqueue._online.learn import learn, study
     from jaxqueue._online.outcome import Learning, Study

@@ -24,12 +24,11 @@ from jaxqueue._learners.paper import require_sensible_schedules
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.derived.workload import quoted_after, waits_from
 from jaxqueue._logs.log import Log, with_flat_price
-from jaxqueue._model.joining import CustomJoining
+from jaxqueue._model.joining.families import CustomJoining
 from jaxqueue._model.price import Price, entries, for_users, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import range_prices, vet, vetted_case
-from jaxqueue._online.joinings import prepared
 from jaxqueue._online.trials import learner_for
 from jaxqueue._scenario.scenario import (
     Scenario,
@@ -38,6 +37,7 @@ from jaxqueue._scenario.scenario import (
     load_scenario,
     warn_of_unused_target,
 )
+from jaxqueue._tables.choice import prepared
 
 
 def advise(

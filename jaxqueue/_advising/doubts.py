@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxqueue._logs.log import Log, name_lines
-from jaxqueue._model.curves import negligible
+from jaxqueue._model.joining.curves import negligible
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.timetable import Timetable

@@ -20,7 +20,7 @@ from jaxqueue._cli import advise, check, fit, learn, pipe, simulate, solve, staf
 from jaxqueue._cli.cache import compilation_cache
 from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster, leave_cluster
 from jaxqueue._cli.threads import limited_threads
-from jaxqueue._simulation.threads import MOST_THREADS, VARIABLE
+from jaxqueue._parallel.threads import MOST_THREADS, VARIABLE
 
 
 class _Command(TyperCommand):

@@ -65,8 +65,8 @@ def _default_price(scenario: jq.Scenario) -> Price:
     """The best price is the most telling: there the server is both busy and idle."""
     from jaxqueue._exact.quick import best_price
     from jaxqueue._exact.solve import solution_for
-    from jaxqueue._exact.steady import is_solvable
     from jaxqueue._exact.target import NO_TARGET
+    from jaxqueue._model.support import is_solvable
     from jaxqueue._model.vetting import range_prices, vet
 
     if scenario.bounds is None:

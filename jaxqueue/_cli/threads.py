@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-from jaxqueue._simulation.threads import VARIABLE, thread_count
+from jaxqueue._parallel.threads import VARIABLE, thread_count
 
 _LIBRARIES = ("OMP_NUM_THREADS", "POLARS_MAX_THREADS")  # read when BLAS and Polars are first imported
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from jaxqueue._exact.polynomials import NODES, POINTS, TO_MODES, TO_POWERS, gauss, horner, roughness
-from jaxqueue._model.law import Atoms, Service
+from jaxqueue._model.service.law import Atoms, Service
 from jaxqueue._numerics.recent import Recent, by_value
 
 FARTHEST = 2.0**200  # no service time or workload beyond this is looked at

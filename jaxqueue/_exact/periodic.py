@@ -16,6 +16,7 @@ from jaxqueue._exact.polynomials import MODES
 from jaxqueue._exact.sampling import Samples, breaks_of, loads_at, quadrature_of, sample
 from jaxqueue._model.price import Price, describe
 from jaxqueue._model.queue import Queue, profit_rate
+from jaxqueue._model.support import USUAL_CELL_STATES, USUAL_WORK
 from jaxqueue._model.timetable import Periods, charged_while_open
 
 TOLERANCE = 3e-5
@@ -23,25 +24,20 @@ ROUGH = 3e-3  # from this tolerance on it has half the modes, and one estimate o
 _HEAVIER = 1.2  # by how much the heaviest load may grow before it is estimated again
 _ROUNDS = 40
 _SAFETY = 6  # where the density is not smooth, the modes left out may add more than the last two kept
-_USUAL_WORK, _MOST_WORK = 1.5e9, 6e10  # the periods times the cube of the states; the most takes a minute
+_MOST_WORK = 6e10  # the periods times the cube of the states, which takes about a minute
 _MOST_ENTRIES = 4e7  # the periods times the square of the states: about 3 GB
-_FEW_CELLS, _ENOUGH_CELLS, _MOST_CELLS = 10, 26, 160
+_ENOUGH_CELLS, _MOST_CELLS = 26, 160
 _FARTHEST = 1e10  # in service times: beyond, the exponential would lose the slow modes
 _MOST_BREAKS = 24  # that become edges of cells
 
 
-def is_quick(periods: int, servers: int) -> bool:
-    """Whether a solution takes at most a few seconds, so that a search can afford dozens."""
-    return periods * (servers + _FEW_CELLS * MODES) ** 3 <= _USUAL_WORK
-
-
-def _is_affordable(periods: int, levels: int, cell_states: int = _FEW_CELLS * MODES) -> bool:
+def _is_affordable(periods: int, levels: int, cell_states: int = USUAL_CELL_STATES) -> bool:
     """Whether matrices for this many periods, numbers of busy servers and modes fit in memory and time.
 
     Many cells are not worth more than the usual work, since refining is then unlikely to help.
     """
     states = levels + cell_states
-    most_work = _MOST_WORK if cell_states <= _ENOUGH_CELLS * MODES else _USUAL_WORK
+    most_work = _MOST_WORK if cell_states <= _ENOUGH_CELLS * MODES else USUAL_WORK
     return periods * states**3 <= most_work and periods * states**2 <= _MOST_ENTRIES
 
 

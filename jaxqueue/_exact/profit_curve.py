@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from jaxqueue._exact.polynomials import horner
 from jaxqueue._exact.price_search import Point, PriceSearch
-from jaxqueue._exact.steady import Solver, default_tolerance, is_solvable
+from jaxqueue._exact.steady import Solver, default_tolerance
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.support import is_solvable
 
 _MOST_PRICES = 1000
 

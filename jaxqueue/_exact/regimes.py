@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqueue._model.joining import Joining
+from jaxqueue._model.joining.families import Joining
 from jaxqueue._model.probing import probe
 
 _MOST_PEAKS, _MOST_JUMPS = 12, 32

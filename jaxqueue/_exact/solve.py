@@ -15,16 +15,17 @@ from jaxqueue._exact.periodic import ROUGH
 from jaxqueue._exact.price_search import PriceSearch
 from jaxqueue._exact.regimes import regimes_of
 from jaxqueue._exact.solution import Solution
-from jaxqueue._exact.steady import TOLERANCE, Solver, default_tolerance, has_equation
+from jaxqueue._exact.steady import TOLERANCE, Solver, default_tolerance
 from jaxqueue._exact.target import Target, best_price_meeting, target_of
 from jaxqueue._exact.vector_search import best_entries, polished
 from jaxqueue._exact.waits import exact_service_level
-from jaxqueue._model.faults import NAMES, NO_SLOPE
-from jaxqueue._model.joining import ExponentialJoining, PowerJoining
+from jaxqueue._model.description import description_of
+from jaxqueue._model.joining.families import ExponentialJoining, PowerJoining
+from jaxqueue._model.joining.faults import NAMES, NO_SLOPE
 from jaxqueue._model.parameters import price_bounds, real
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, in_form, price_form
-from jaxqueue._model.probing import willing_rate
+from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users, in_form
 from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.support import price_form, require_equation
 from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.variable import PRICE, Variable, closed_rate_doubt, variable_of
 from jaxqueue._model.vetting import range_prices, refuse, require_queue, vet
@@ -109,16 +110,7 @@ def solution_for(
     given, limits = (None, price_bounds(bounds)) if price is None else (as_price(price), None)
     vet(queue, [given] if limits is None else range_prices(limits))
     variable = variable_of(wrt, queue) if wrt else None
-    if not has_equation(queue, given):
-        raise ValueError(
-            f"There is no exact answer for {queue.servers} servers with {type(queue.service).__name__} "
-            + (
-                "service under a timetable. Use simulate for the figures, or staff for the best prices."
-                if periods_of(queue.arrival_rate, given)
-                else "service, only with exponential service or no waiting room. Use sweep to find the best "
-                "price by simulation."
-            )
-        )
+    require_equation(queue, given)
     for solver in (Solver(queue, tolerance), DifferenceSolver(queue, tolerance)):
         best, flat = (given, None) if limits is None else _search(solver, limits, form, target)
         state = solver(best)
@@ -221,7 +213,7 @@ def _solution(
     figures = figures_of(
         queue,
         mean_rate(queue),
-        willing_rate(queue, price),
+        description_of(queue, price).willing_rate(),
         state.throughput,
         state.payment,
         state.wait,

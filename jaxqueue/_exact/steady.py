@@ -13,11 +13,10 @@ from jaxqueue._exact.kernel import Kernel, kernel_of
 from jaxqueue._exact.load import NOBODY, Load, Loads, UnsolvableError
 from jaxqueue._exact.placement import cuts_at_breaks, first_mesh
 from jaxqueue._exact.polynomials import AT_NODES, TOP
-from jaxqueue._model.law import is_customised
 from jaxqueue._model.price import Price, describe, entries, with_entries
-from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue, mean_rate
-from jaxqueue._model.service import Exponential, Gamma, Weibull
+from jaxqueue._model.service.families import Exponential
+from jaxqueue._model.support import Equation, equation_for
 from jaxqueue._model.timetable import periods_of
 
 TOLERANCE = 1e-7
@@ -30,27 +29,6 @@ _UNRELIABLE = 0.01  # with a larger error the estimate of the error is itself in
 
 def default_tolerance(queue: Queue, price: Price = None) -> float:
     return periodic.TOLERANCE if periods_of(queue.arrival_rate, price) else TOLERANCE
-
-
-def is_solvable(queue: Queue, price: Price = None) -> bool:
-    """Whether the queue has an equation, and one small enough that solving it beats simulating."""
-    periods = periods_of(queue.arrival_rate, price)
-    return has_equation(queue, price) and (not periods or periodic.is_quick(len(periods), queue.servers))
-
-
-def has_equation(queue: Queue, price: Price = None) -> bool:
-    """Whether it has one server or exponential service; or, with no timetable, no waiting room."""
-    if _follows_level_crossing(queue) or periods_of(queue.arrival_rate, price):
-        return _follows_level_crossing(queue)
-    prices, waits = np.append(0, 2.0 ** np.arange(-30, 50, 2)), 2.0 ** np.arange(-48, 48, 2)
-    return not np.any(probe(queue.joining, prices[:, None], waits * float(queue.service.mean)).values > 0)
-
-
-def _follows_level_crossing(queue: Queue) -> bool:
-    service = queue.service
-    has_shape_one = isinstance(service, Gamma | Weibull) and service.shape == 1
-    is_exponential = (isinstance(service, Exponential) or has_shape_one) and not is_customised(service)
-    return bool(queue.servers == 1 or is_exponential)
 
 
 def _require_sane_units(queue: Queue) -> None:
@@ -83,7 +61,7 @@ class Solver:
         self.queue, self.tolerance, self.lenient, self.distribution = queue, tolerance, lenient, distribution
         _require_sane_units(queue)
         # With no waiting room only the mean service time matters, as in Erlang's loss formula.
-        self._is_loss_system = not _follows_level_crossing(queue)
+        self._is_loss_system = equation_for(queue) is Equation.ERLANG_LOSS
         service = _UNIT_EXPONENTIAL if self._is_loss_system else queue.service
         self.kernel: Kernel = kernel_of(service, like.tolerance if like else tolerance)
         self.mesh: Mesh | None = None

@@ -8,8 +8,8 @@ from numpy.polynomial import legendre
 from jaxqueue._exact.load import NOBODY, Load, UnsolvableError
 from jaxqueue._exact.polynomials import POINTS, TO_MODES, TO_POWERS, WEIGHTS, horner
 from jaxqueue._exact.steady import Solver
+from jaxqueue._model.description import description_of
 from jaxqueue._model.price import Price
-from jaxqueue._model.probing import willing_rate
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.timetable import periods_of
 
@@ -69,7 +69,9 @@ class Distribution:
 
 def exact_service_level(queue: Queue, price: Price, within: Any) -> float | None:
     """Of those who would join with no wait, if any, the share who join and wait at most `within`."""
-    if (willing := willing_rate(queue, price)) * queue.service.mean <= NOBODY * queue.servers:
+    if (
+        willing := description_of(queue, price).willing_rate()
+    ) * queue.service.mean <= NOBODY * queue.servers:
         return None
     waits = Distribution(queue, price)
     level = float(waits.overall.cdf(np.asarray(within))) * waits.throughput / willing

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,7 +15,7 @@ from jaxqueue._learners.hooks import default
 from jaxqueue._learners.live import LearnerState
 from jaxqueue._learners.rehearsal import Rehearsal
 from jaxqueue._learners.window import Event, Limits, Window
-from jaxqueue._model.joining import as_joining
+from jaxqueue._model.joining.families import as_joining
 from jaxqueue._model.parameters import is_traced, real
 from jaxqueue._model.price import (
     Price,
@@ -24,12 +23,10 @@ from jaxqueue._model.price import (
     as_price,
     describe,
     entries,
-    knots,
-    require_compatible,
-    with_entries,
+    nearest_allowed,
 )
+from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import Timetable
-from jaxqueue._numerics.isotonic import isotonic
 
 
 class Learner(eqx.Module):
@@ -124,15 +121,12 @@ class Learner(eqx.Module):
 
     def project(self, price: Any, weights: Array | None = None) -> Any:
         """The nearest price within the bounds; for a tariff, the nearest by weight that never falls."""
-        numbers = jnp.asarray(entries(price), float)
-        if knots(price):
-            numbers = isotonic(numbers, jnp.ones_like(numbers) if weights is None else weights)
-        return with_entries(price, jnp.clip(numbers, *self.bounds))
+        return nearest_allowed(price, self.bounds, weights)
 
     def init(self, price: ArrayLike | Tariff | Timetable, key: Array | None = None) -> LearnerState:
         """The state with an empty queue, from this price at the time 0. `key` seeds a random learner."""
         price = as_price(price)
-        require_compatible(self.timetable, price)
+        require_supported("any", self.timetable, price)
         if not is_traced(price, self.bounds):
             require_within_bounds(self, price)
         return live.initial(self, price, key)

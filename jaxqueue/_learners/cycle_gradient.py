@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxqueue._learners.hooks import Learner
 from jaxqueue._learners.window import Backlog, Inherited, Offer
-from jaxqueue._model.evaluation import chance
+from jaxqueue._model.joining.evaluation import chance
 from jaxqueue._model.price import Price
 from jaxqueue._model.timetable import Periods
 from jaxqueue._numerics.forward import push_forward

@@ -14,7 +14,7 @@ from jaxqueue._learners.model_based import NO_TIMETABLE, ModelLearner
 from jaxqueue._learners.paper import STEP, WINDOW, PaperLearner, as_optimizer
 from jaxqueue._learners.schedules import Schedule, as_schedule
 from jaxqueue._learners.timeouts import half_life
-from jaxqueue._model.joining import Joining, as_joining
+from jaxqueue._model.joining.families import Joining, as_joining
 from jaxqueue._model.parameters import one_of, price_bounds, real
 from jaxqueue._model.queue import as_arrival_rate, as_servers
 from jaxqueue._model.timetable import Timetable

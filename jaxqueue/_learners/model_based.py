@@ -15,7 +15,7 @@ from jaxqueue._learners.window import Event, Limits, Window
 from jaxqueue._model.parameters import Parameter
 from jaxqueue._model.price import Price, entries, knots, with_entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.service import Empirical
+from jaxqueue._model.service.families import Empirical
 from jaxqueue._numerics.recent import Recent, by_value
 
 NO_TIMETABLE = "The method 'model' cannot follow a timetable. Use 'adaptive'."

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxqueue._learners import cycles, hooks
 from jaxqueue._learners.hooks import Learner
 from jaxqueue._learners.window import Event, closed_window
-from jaxqueue._model.fingerprint import jaxpr_digest
 from jaxqueue._model.parameters import is_ours
 from jaxqueue._model.price import Price
+from jaxqueue._numerics.fingerprint import jaxpr_digest
 from jaxqueue._numerics.jaxprs import library_calls
 
 

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.window import Window
-from jaxqueue._model.curves import negligible
-from jaxqueue._model.evaluation import chance
-from jaxqueue._model.joining import Joining
+from jaxqueue._model.joining.curves import negligible
+from jaxqueue._model.joining.evaluation import chance
+from jaxqueue._model.joining.families import Joining
 from jaxqueue._model.parameters import Parameter
 from jaxqueue._model.price import Price, quote
 from jaxqueue._model.probing import probe

@@ -11,16 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.curves import mesh_for
-from jaxqueue._model.evaluation import with_price_slope
-from jaxqueue._model.joining import Joining
+from jaxqueue._model.joining.curves import WINDOW_AIM, mesh_for
+from jaxqueue._model.joining.evaluation import with_price_slope
+from jaxqueue._model.joining.families import Joining
+from jaxqueue._model.joining.shared_table import SharedCurve
 from jaxqueue._model.price import Price, climbs, entries, knots, quote, shares, with_entries
-from jaxqueue._model.shared_table import SharedCurve
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.mesh import Mesh, blank_mesh
 from jaxqueue._simulation.step import Demand, Path, admit, demand_at, drain, implied_exponential, step
-
-AIM = 1e-7  # the error of a window's table of H; its integral is closer still
 
 
 class Limits(NamedTuple):
@@ -137,7 +135,7 @@ def first_mesh(joining: Joining | None, price: Price, cells: int | None = None) 
 
 def next_mesh(joining: Any, price: Price, last: Mesh | None) -> Mesh | None:
     """The last window's mesh, refined if this price needs it."""
-    return last and mesh_for(joining, price, last, AIM)
+    return last and mesh_for(joining, price, last, WINDOW_AIM)
 
 
 def offer_at(joining: Joining, price: Price, mesh: Mesh | None) -> Offer:

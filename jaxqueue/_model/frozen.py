@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.fingerprint import jaxpr_digest
 from jaxqueue._model.parameters import is_traced
+from jaxqueue._numerics.fingerprint import jaxpr_digest
 from jaxqueue._numerics.jaxprs import equations, library_calls
 from jaxqueue._numerics.varying import axes_of, varying
 

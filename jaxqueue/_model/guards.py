@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue._errors import warn
-from jaxqueue._model.faults import RANGE, ROUGH, Faults, inspect
-from jaxqueue._model.joining import MOST_CELLS, Joining
+from jaxqueue._model.joining.families import MOST_CELLS, Joining
+from jaxqueue._model.joining.faults import RANGE, ROUGH, Faults, inspect
 from jaxqueue._model.parameters import is_traced
-from jaxqueue._model.price import Price, entries, require_compatible, with_entries
+from jaxqueue._model.price import Price, entries, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import charged_while_open, periods_of
 from jaxqueue._model.vetting import Case, refuse, require_queue, tuned
 from jaxqueue._numerics.mesh import Mesh
@@ -34,7 +35,7 @@ def guarded(queue: Queue, price: Price) -> Case:
     # Copies, because a trace would reuse an array's conversion to an earlier precision.
     queue, price = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (queue, price))
     joining = queue.joining
-    require_compatible(queue.arrival_rate, price)
+    require_supported("any", queue.arrival_rate, price)
     if not joining.is_tabulated(price):
         return Case(tuned(queue), price, None)
     mesh, faults = _meshes(*lax.stop_gradient((joining, queue.arrival_rate, price)))

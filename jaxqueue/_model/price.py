@@ -11,14 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.parameters import Module, Parameter, is_traced, real, refuse_own_call
-from jaxqueue._model.timetable import Timetable, periods_of, values_of
+from jaxqueue._model.timetable import Periods, Timetable, values_of
 from jaxqueue._numerics.elementary import at
+from jaxqueue._numerics.isotonic import isotonic
 
 MOST_WAITS = 64
-_TARIFF_AND_TIMETABLE = (
-    "A tariff cannot go with a timetable: the price may follow the wait or the clock, and a tariff needs a "
-    "constant arrival rate. Leave out the waits."
-)
 
 
 class Tariff(Module):
@@ -65,26 +62,6 @@ def tariff_waits(waits: Any) -> tuple[float, ...]:
 
 def as_price(price: Any) -> Price:
     return price if isinstance(price, Tariff | Timetable) else real("price", price, least=0)
-
-
-def price_form(rate: Any, waits: Any = None, starts: Any = None) -> Price:
-    """A price of 0, of the kind that `waits` or `starts` asks for in a queue with this arrival rate."""
-    if waits is not None and (starts is not None or isinstance(rate, Timetable)):
-        raise ValueError(_TARIFF_AND_TIMETABLE)
-    if waits is not None:
-        return Tariff(waits, np.zeros(len(tariff_waits(waits))))
-    if starts is None:
-        return np.zeros(())
-    if not isinstance(rate, Timetable):
-        raise ValueError(
-            "starts are times of the arrival rate's cycle, and this rate is constant. Give it a timetable."
-        )
-    return Timetable(rate.cycle, starts, np.zeros(real("starts", starts, ndim=1).size))
-
-
-def require_compatible(rate: Any, price: Price) -> None:
-    if periods_of(rate, price) and knots(price):
-        raise ValueError(_TARIFF_AND_TIMETABLE)
 
 
 def starting_price(start: Any, form: Price, bounds: tuple[float, float]) -> Price:
@@ -149,9 +126,29 @@ def clock_starts(price: Price) -> tuple[float, ...]:
     return price.starts if isinstance(price, Timetable) else ()
 
 
-def prices_in_turn(price: Price) -> list[Price]:
-    """The prices that are charged at some time, none of which follows the clock."""
-    return list(price.values) if isinstance(price, Timetable) else [price]
+def prices_by_period(price: Price, periods: Periods) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the waits at which the price is given, and the price at each of them in each period."""
+    if isinstance(price, Tariff):
+        return np.array(price.waits), np.tile(price.prices, (len(periods), 1))
+    return np.zeros(1), np.asarray(periods.prices(price), float)[:, None]
+
+
+def must_rise(price: Price) -> bool:
+    """Returns whether the price's entries may never fall from one to the next, as a tariff's may not."""
+    return isinstance(price, Tariff)
+
+
+def nearest_allowed(price: Price, bounds: tuple[Any, Any], weights: Array | None = None) -> Price:
+    """Returns the nearest price that lies within the bounds and rises if it must, by these weights."""
+    numbers = jnp.asarray(entries(price), float)
+    if must_rise(price):
+        numbers = isotonic(numbers, jnp.ones_like(numbers) if weights is None else weights)
+    return with_entries(price, jnp.clip(numbers, *bounds))
+
+
+def entry_weights(price: Price, wait: Array) -> Array | None:
+    """Returns the weight of each entry in what is paid at this wait, or None if the wait does not matter."""
+    return shares(climbs(price, wait)) if isinstance(price, Tariff) else None
 
 
 def entries(price: Price) -> Parameter:

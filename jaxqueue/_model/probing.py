@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.evaluation import branch, jump_terms, with_price_slope
-from jaxqueue._model.joining import Joining
-from jaxqueue._model.price import Price, entries, prices_in_turn, quoted, with_entries
-from jaxqueue._model.queue import Queue, customer_shares, mean_rate
+from jaxqueue._model.joining.evaluation import branch, jump_terms, with_price_slope
+from jaxqueue._model.joining.families import Joining
+from jaxqueue._model.price import Price, entries, with_entries
 from jaxqueue._numerics.host import host_jit
 
 
@@ -25,23 +24,6 @@ class Probe(NamedTuple):
 def probe(joining: Joining, prices: np.ndarray | float, waits: np.ndarray | float) -> Probe:
     """H in float64, at `prices` and `waits` broadcast together."""
     return Probe(*_in_batches(lambda points: _probe(joining, points), 512, prices, waits))
-
-
-def at_zero(joining: Joining, price: Price) -> np.ndarray:
-    """H for a customer who would not wait, at each of `prices_in_turn`."""
-    return probe(joining, np.array([quoted(own, np.zeros(())) for own in prices_in_turn(price)]), 0.0).values
-
-
-def willing_rate(queue: Queue, price: Price) -> float:
-    """Those who would join with no wait, per unit time."""
-    return float(customer_shares(queue, price) @ at_zero(queue.joining, price)) * mean_rate(queue)
-
-
-def mean_loads(queue: Queue, price: Price, waits: np.ndarray) -> np.ndarray:
-    """The rate of joining at each of these waits, over the rate of service; a mean over any cycle."""
-    charged = np.stack([quoted(own, waits) for own in prices_in_turn(price)])
-    joining = customer_shares(queue, price) @ np.fmax(probe(queue.joining, charged, waits).values, 0)
-    return joining * mean_rate(queue) * float(queue.service.mean) / queue.servers
 
 
 def jump_slopes(joining: Joining, price: Price, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -12,11 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.frozen import Frozen
-from jaxqueue._model.joining import Joining, as_joining
-from jaxqueue._model.law import Service
+from jaxqueue._model.joining.families import Joining, as_joining
 from jaxqueue._model.parameters import Module, Parameter, is_traced, real, whole
-from jaxqueue._model.scipy_law import as_service
-from jaxqueue._model.timetable import Timetable, mean_value, periods_of
+from jaxqueue._model.service.law import Service
+from jaxqueue._model.service.scipy_law import as_service
+from jaxqueue._model.timetable import Timetable, mean_value
 
 MOST_SERVERS = 2000
 
@@ -97,13 +97,6 @@ def calls_library(queue: Queue, *other_joinings: Joining | None) -> bool:
 def mean_rate(queue: Queue) -> float:
     """Potential customers per unit time, over a whole cycle if there is one."""
     return float(mean_value(queue.arrival_rate))
-
-
-def customer_shares(queue: Queue, price: Any) -> np.ndarray:
-    """The share of potential customers who are offered each of a timetable's prices, or else just 1."""
-    if (periods := periods_of(queue.arrival_rate, price)) is None:
-        return np.ones(1)
-    return periods.by_price(periods.rates(queue.arrival_rate) * periods.shares) / mean_rate(queue)
 
 
 def profit_rate(queue: Queue, throughput: Parameter, payment: Parameter, wait: Parameter) -> Parameter:

@@ -136,6 +136,11 @@ def periods_of(rate: Any, price: Any) -> Periods | None:
     return _merged(*clocks) if any(clocks) else None
 
 
+def periods_over(rate: Any, price: Any) -> Periods:
+    """Returns the periods of any queue. A constant one is a single period, whose length means nothing."""
+    return periods_of(rate, price) or Periods(1.0, (0.0,), (0,), (0,))
+
+
 @functools.lru_cache(maxsize=64)
 def _merged(*clocks: tuple[float, tuple[float, ...]] | None) -> Periods:
     cycle = max(clock[0] for clock in clocks if clock)

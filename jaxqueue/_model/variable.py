@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqueue._model import service_keys
-from jaxqueue._model.joining import Joining
+from jaxqueue._model.joining.families import Joining
 from jaxqueue._model.parameters import Parameter, is_traced, suggest
 from jaxqueue._model.price import Price, entries, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.service import keys as service_keys
 
 _FIELDS = {"arrival_rate": "arrival_rate", "costs.holding": "holding_cost", "costs.server": "server_cost"}
 _WRAPPERS = ("function", "arrays", "parameters")  # on the way to a joining function's own names

@@ -10,23 +10,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxqueue._model.curves import AIM
-from jaxqueue._model.faults import RANGE, ROUGH, SLACK, Inspection, inspect
-from jaxqueue._model.joining import MOST_CELLS, Joining
+from jaxqueue._model.description import Description, description_of
+from jaxqueue._model.joining.curves import AIM
+from jaxqueue._model.joining.families import MOST_CELLS, Joining
+from jaxqueue._model.joining.faults import RANGE, ROUGH, SLACK, Inspection, inspect
 from jaxqueue._model.parameters import is_traced
-from jaxqueue._model.price import (
-    Price,
-    describe,
-    entries,
-    knots,
-    prices_in_turn,
-    quoted,
-    require_compatible,
-    with_entries,
-)
+from jaxqueue._model.price import Price, describe, entries, knots, with_entries
 from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue, customer_shares, mean_rate
-from jaxqueue._model.service_keys import require_pathwise
+from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.service.keys import require_pathwise
+from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import Timetable, charged_while_open, periods_of
 from jaxqueue._model.variable import Variable
 from jaxqueue._numerics.host import host_jit
@@ -61,33 +54,49 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
     if np.ndim(entries(queue.arrival_rate)) > isinstance(queue.arrival_rate, Timetable):
         raise ValueError("This is a batch of queues: give sweep a list of queues, or vmap revenue over it.")
     for price in prices:
-        require_compatible(queue.arrival_rate, price)
+        require_supported("any", queue.arrival_rate, price)
     if queue.joining._always_stable:
         return
     waits = WAITS * float(queue.service.mean)
-    charged = np.stack([quoted(own, waits) for price in prices for own in prices_in_turn(price)])
-    values = probe(queue.joining, charged, waits).values
-    if (wrong := np.argwhere(~((values >= -SLACK) & (values <= 1 + SLACK)))).size:
-        i, j = wrong[0]
-        limit = " If it is 0/0 there, give its limit: where(v > 0, ..., limit)." * bool(
-            j == 0 and np.isnan(values[i, j])
-        )
-        raise ValueError(
-            f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, "
-            f"but {RANGE}{limit}"
-        )
-    rows = np.split(np.arange(len(charged)), np.cumsum([len(prices_in_turn(price)) for price in prices])[:-1])
-    finals = np.where(values[:, 0] > 0, _final_load(queue, charged[:, -1]), 0)
-    loads = [customer_shares(queue, price) @ finals[own] for price, own in zip(prices, rows, strict=True)]
+    descriptions = [description_of(queue, price) for price in prices]
+    # One call evaluates H for all prices, which a sweep may have thousands of.
+    charged = [
+        np.unique(description.charged(waits), axis=0, return_inverse=True) for description in descriptions
+    ]
+    rows = np.concatenate([distinct for distinct, _ in charged])
+    values = probe(queue.joining, rows, waits).values
+    _require_probabilities(values, rows, waits)
+    by_price = np.split(values, np.cumsum([len(distinct) for distinct, _ in charged])[:-1])
+    chances = [own[index] for own, (_, index) in zip(by_price, charged, strict=True)]
+
+    loads = list(map(_final_mean_load, descriptions, chances))
     if unstable := [(price, load) for price, load in zip(prices, loads, strict=True) if load >= 1]:
         raise _instability(queue, *max(unstable, key=lambda pair: np.max(entries(pair[0]))))
-    for price, own in zip(prices, rows, strict=True):
-        only_waiting = (values[own, 0] <= 0) & values[own].any(axis=1)
+    for price, description, own in zip(prices, descriptions, chances, strict=True):
+        only_waiting = (own[:, 0] <= 0) & own.any(axis=1)
         if only_waiting.any() and periods_of(queue.arrival_rate, price):
             raise ValueError(
-                f"At price {charged[own[only_waiting][0], 0]:.6g} some customers join a queue but none an "
-                "idle server. A timetable does not allow that: keep H above 0 at no wait."
+                f"At price {description.prices[only_waiting][0, 0]:.6g} some customers join a queue but none "
+                "an idle server. A timetable does not allow that: keep H above 0 at no wait."
             )
+
+
+def _require_probabilities(values: np.ndarray, charged: np.ndarray, waits: np.ndarray) -> None:
+    """Refuses values of H outside [0, 1]. They and the prices charged have a column for each wait."""
+    if not (wrong := np.argwhere(~((values >= -SLACK) & (values <= 1 + SLACK)))).size:
+        return
+    i, j = wrong[0]
+    message = f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, but {RANGE}"
+    if j == 0 and np.isnan(values[i, j]):
+        message += " If it is 0/0 there, give its limit: where(v > 0, ..., limit)."
+    raise ValueError(message)
+
+
+def _final_mean_load(description: Description, chances: np.ndarray) -> float:
+    """Returns the load of those whom no wait deters, from H in each period at each of `WAITS`."""
+    final = np.where(chances[:, 0] > 0, chances[:, -1], 0)  # a queue that nobody starts stays empty
+    joining = (description.rates * description.periods.shares) @ final
+    return float(joining * description.queue.service.mean / description.queue.servers)
 
 
 def _instability(queue: Queue, price: Price, load: float) -> Unstable:

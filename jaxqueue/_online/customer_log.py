@@ -16,7 +16,7 @@ from jaxqueue._model.timetable import Periods
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._online.loop import window_words
-from jaxqueue._simulation.scan import BLOCK, draws
+from jaxqueue._simulation.steady.scan import BLOCK, draws
 from jaxqueue._simulation.step import demand_at, scan_path
 
 

@@ -18,9 +18,9 @@ from jaxqueue._model.queue import Queue, calls_library
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._online import loop as online
 from jaxqueue._online.lane import Joinings, Lane, Record, Setting
-from jaxqueue._simulation.lanes import alike, lane_count, layout
+from jaxqueue._parallel.lanes import alike, lane_count, layout
+from jaxqueue._parallel.workers import Arrays, spread
 from jaxqueue._simulation.runs import check_size
-from jaxqueue._simulation.workers import Arrays, spread
 
 _WINDOWS = 128  # closed in one call, at most
 _HOST = threading.Lock()  # threads that take turns in Python are much faster than those that contend

@@ -27,9 +27,9 @@ from jaxqueue._learners.window import (
     offer_at,
     pathwise_step,
 )
+from jaxqueue._model.joining.shared_table import with_table
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.shared_table import with_table
 from jaxqueue._model.timetable import Periods
 from jaxqueue._numerics.cpu import stored
 from jaxqueue._numerics.mesh import Mesh

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxqueue._defaults import REPLICATIONS
 from jaxqueue._errors import warn
-from jaxqueue._exact.steady import is_solvable
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.schedules import Schedule
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Tariff, is_same_kind, knots, price_form, starting_price
+from jaxqueue._model.price import Tariff, is_same_kind, knots, starting_price
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.support import is_solvable, price_form
 from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.vetting import range_prices, require_queue, vet
 from jaxqueue._numerics.uniforms import key_words

@@ -18,9 +18,9 @@ from jaxqueue._learners import cycles
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.hooks import defines
 from jaxqueue._learners.window import Event, Window
+from jaxqueue._model.joining.shared_table import split_table
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.shared_table import split_table
 from jaxqueue._model.timetable import Periods, periods_of
 from jaxqueue._numerics.cpu import as_kernel, call_as_kernel, fits_a_kernel, scan_flat
 from jaxqueue._numerics.uniforms import threefry
@@ -41,7 +41,7 @@ from jaxqueue._online.lane import (
     terms_of,
     window_of,
 )
-from jaxqueue._simulation.scan import draws
+from jaxqueue._simulation.steady.scan import draws
 
 BLOCK, PERIOD_BLOCK = 16, 6  # customers served between looks at whether every window or period has ended
 

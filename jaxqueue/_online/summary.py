@@ -15,7 +15,7 @@ from jaxqueue._online.driver import Trial
 from jaxqueue._online.loop import shared_periods
 from jaxqueue._online.outcome import Learning, Spread
 from jaxqueue._online.regret import Yardstick, price_regret, realized_regret, total_regrets
-from jaxqueue._simulation.workers import Arrays
+from jaxqueue._parallel.workers import Arrays
 
 _POOR = 0.1  # a final price that loses this share of the best revenue is pointed out
 

@@ -13,16 +13,16 @@ from jaxqueue._learners import paper
 from jaxqueue._learners.blind import BlindLearner, hours_of
 from jaxqueue._learners.contract import Learner, require_within_bounds, with_fields
 from jaxqueue._learners.methods import make_learner
+from jaxqueue._model.joining.shared_table import unshared
 from jaxqueue._model.parameters import real, whole
 from jaxqueue._model.price import Price, clock_starts, describe, entries
 from jaxqueue._model.queue import Queue, mean_rate
-from jaxqueue._model.shared_table import unshared
 from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._online.driver import Trial
-from jaxqueue._online.joinings import prepared
 from jaxqueue._online.lane import Joinings
 from jaxqueue._optimum.optimum import Optimum
 from jaxqueue._simulation.runs import check_size, is_closed
+from jaxqueue._tables.choice import prepared
 
 MOST_ITERATIONS = 10**7
 _PERIOD_COST = 100  # in customers

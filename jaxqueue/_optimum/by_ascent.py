@@ -16,7 +16,7 @@ from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._optimum.by_sweeps import coarse_grid
 from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation, rough_rows
-from jaxqueue._simulation.estimators import estimates
+from jaxqueue._simulation.estimation.estimators import estimates
 from jaxqueue._simulation.runs import run_cycles
 from jaxqueue._simulation.simulation import Simulation
 from jaxqueue._simulation.sums import Design

@@ -11,12 +11,13 @@ from jax import Array
 from jaxqueue._exact.profit_curve import profit_function
 from jaxqueue._exact.solution import Solution
 from jaxqueue._exact.solve import solution_for
-from jaxqueue._exact.steady import Solver, is_solvable
+from jaxqueue._exact.steady import Solver
 from jaxqueue._exact.target import NO_TARGET, Target
-from jaxqueue._model.fingerprint import digest
 from jaxqueue._model.parameters import price_bounds
 from jaxqueue._model.price import Price, as_price, clock_starts, entries, knots, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.support import is_solvable
+from jaxqueue._numerics.fingerprint import digest
 from jaxqueue._optimum.by_ascent import best_by_ascent
 from jaxqueue._optimum.by_sweeps import best_by_sweeps
 from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation, from_solution

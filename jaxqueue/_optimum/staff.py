@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxqueue._errors import warn
 from jaxqueue._exact.target import Target, target_of
-from jaxqueue._model.price import Tariff, describe, price_form
+from jaxqueue._model.price import Tariff, describe
 from jaxqueue._model.queue import Queue, as_servers
+from jaxqueue._model.support import price_form
 from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.vetting import Unstable, require_queue
 from jaxqueue._optimum.optimum import Optimum

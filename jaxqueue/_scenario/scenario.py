@@ -17,10 +17,12 @@ from jaxqueue._errors import warn
 from jaxqueue._exact.target import target_of
 from jaxqueue._learners.methods import METHODS, method_for
 from jaxqueue._learners.schedules import as_schedule
-from jaxqueue._model import joining, service
+from jaxqueue._model.joining import families as joining
 from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whole
-from jaxqueue._model.price import clock_starts, entries, for_users, knots, price_form, starting_price
+from jaxqueue._model.price import clock_starts, entries, for_users, knots, starting_price
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.service import families as service
+from jaxqueue._model.support import price_form
 from jaxqueue._model.timetable import Timetable
 from jaxqueue._online.trials import MOST_ITERATIONS
 from jaxqueue._scenario.schema import (

@@ -18,13 +18,19 @@ from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.forward import by_forward_mode
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._numerics.varying import varying_alike
-from jaxqueue._simulation.cycles import Carried, Counted, Cycles
 from jaxqueue._simulation.long_run import Figures, constants_of, long_run, without_rounding
-from jaxqueue._simulation.scan import BLOCK, MOST_CUSTOMERS, Span, Totals, run
-from jaxqueue._simulation.schedule import cycle_constants, length_for, pace_of, periods_in, schedule_of
+from jaxqueue._simulation.periodic.cycles import Carried, Counted, Cycles
+from jaxqueue._simulation.periodic.replay import timed_path
+from jaxqueue._simulation.periodic.schedule import (
+    cycle_constants,
+    length_for,
+    pace_of,
+    periods_in,
+    schedule_of,
+)
+from jaxqueue._simulation.periodic.stretch import FRESH
+from jaxqueue._simulation.steady.scan import BLOCK, MOST_CUSTOMERS, Span, Totals, run
 from jaxqueue._simulation.step import Demand, Path, demand_at, scan_path
-from jaxqueue._simulation.stretch import FRESH
-from jaxqueue._simulation.timed_path import timed_path
 
 _ACROSS_PERIODS = (
     "Under a timetable, the derivative of replay is that of one path, and its mean is not to be trusted: "

@@ -9,22 +9,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxqueue._model.curves import negligible
+from jaxqueue._model.description import description_of
+from jaxqueue._model.joining.curves import negligible
+from jaxqueue._model.joining.separability import is_separable
 from jaxqueue._model.price import Price
-from jaxqueue._model.probing import willing_rate
 from jaxqueue._model.queue import Queue, mean_rate
-from jaxqueue._model.separability import is_separable
 from jaxqueue._model.timetable import charged_while_open
 from jaxqueue._model.variable import Variable
 from jaxqueue._model.vetting import Case
-from jaxqueue._simulation.batches import batch_sums
-from jaxqueue._simulation.cycle_batches import cycle_sums, pace_on_host
+from jaxqueue._simulation.periodic.kernel import cycle_sums, pace_on_host
+from jaxqueue._simulation.periodic.schedule import length_for, periods_in
 from jaxqueue._simulation.pure import starting_workload
-from jaxqueue._simulation.scan import MOST_CUSTOMERS
-from jaxqueue._simulation.schedule import length_for, periods_in
+from jaxqueue._simulation.steady.kernel import batch_sums
+from jaxqueue._simulation.steady.scan import MOST_CUSTOMERS
 from jaxqueue._simulation.sums import Design, Sums
-from jaxqueue._simulation.tables import separated
 from jaxqueue._simulation.warmup import settling_customers
+from jaxqueue._tables.single import separated
 
 MOST_WORK = 10**13  # customers for each process: about a day on one core
 MOST_SUMS = 2 * 10**7  # replications × prices × a tariff's entries: under 3 GB
@@ -123,4 +123,4 @@ def check_size(kept: float, customers: float) -> None:
 
 
 def is_closed(queue: Queue, price: Price) -> bool:
-    return willing_rate(queue, price) < negligible() * mean_rate(queue)
+    return description_of(queue, price).willing_rate() < negligible() * mean_rate(queue)

@@ -16,12 +16,12 @@ from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.variable import Variable, variable_of
 from jaxqueue._model.vetting import Case, NoGradient, vet, vetted_case
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._simulation import estimators
+from jaxqueue._simulation.estimation import estimators
+from jaxqueue._simulation.estimation.summary import summarise
+from jaxqueue._simulation.periodic.schedule import PATIENCE
 from jaxqueue._simulation.runs import Run, check_size, run_customers, run_cycles
-from jaxqueue._simulation.scan import MOST_CUSTOMERS
-from jaxqueue._simulation.schedule import PATIENCE
 from jaxqueue._simulation.simulation import Origin, Simulation, Sweep
-from jaxqueue._simulation.summary import summarise
+from jaxqueue._simulation.steady.scan import MOST_CUSTOMERS
 from jaxqueue._simulation.sums import Design, in_groups
 
 MOST_CASES, MOST_REPLICATIONS = 10_000, 10**7

@@ -13,7 +13,7 @@ from jaxqueue._model.price import entries
 from jaxqueue._model.queue import Queue, differences, objective_name
 from jaxqueue._model.timetable import periods_of
 from jaxqueue._result import FIGURES, Period, Result, Row, fields, period_rows
-from jaxqueue._simulation.estimators import estimates
+from jaxqueue._simulation.estimation.estimators import estimates
 from jaxqueue._simulation.pure import replay
 from jaxqueue._simulation.sums import Sums
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqueue._model.curves import Curve
+from jaxqueue._model.joining.curves import Curve
 from jaxqueue._numerics.cpu import stored
 from jaxqueue._numerics.elementary import exp
 
@@ -35,7 +35,7 @@ class Path(NamedTuple):
 
 def demand_at(curve: Curve, arrival_rate: ArrayLike) -> Demand:
     """If nobody joins, `curve.closed` says so and the rest is finite but means nothing."""
-    return Demand(curve, 1 / (arrival_rate * jnp.where(curve.closed, 1, curve.at_zero)))
+    return Demand(curve, curve.empty_gap(arrival_rate))
 
 
 def step(demand: Demand, workload: Array, exponential: Array, service: Array) -> Path:

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxqueue._model.variable import Variable
+from jaxqueue._parallel.workers import Arrays
 from jaxqueue._simulation.long_run import Constants
-from jaxqueue._simulation.scan import Totals
-from jaxqueue._simulation.schedule import PATIENCE
-from jaxqueue._simulation.workers import Arrays
+from jaxqueue._simulation.periodic.schedule import PATIENCE
+from jaxqueue._simulation.steady.scan import Totals
 
 GROUPS = 16
 

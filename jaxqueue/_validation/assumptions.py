@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.faults import Faults
+from jaxqueue._model.joining.faults import Faults
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqueue._model.joining import ExponentialJoining, PowerJoining
+from jaxqueue._model.joining.families import ExponentialJoining, PowerJoining
 from jaxqueue._model.price import Price, knots
 from jaxqueue._model.queue import Queue
 

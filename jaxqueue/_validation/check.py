@@ -11,21 +11,21 @@ from jax.typing import ArrayLike
 
 from jaxqueue._defaults import CHECK_CUSTOMERS, CHECK_REPLICATIONS
 from jaxqueue._errors import warn
-from jaxqueue._model.faults import NAMES, NO_SLOPE, Inspection
+from jaxqueue._model.joining.faults import NAMES, NO_SLOPE, Inspection
 from jaxqueue._model.parameters import price_bounds, whole
 from jaxqueue._model.price import Price, Tariff, as_price, describe, entry_names, for_users
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.service_keys import require_pathwise
+from jaxqueue._model.service.keys import require_pathwise
 from jaxqueue._model.timetable import Timetable, periods_of
 from jaxqueue._model.variable import PRICE, Variable, variable_of
 from jaxqueue._model.vetting import inspected, mesh_like, range_prices, refuse, tuned, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._result import Result, Row, fields
+from jaxqueue._simulation.estimation.tails import tail_doubts
 from jaxqueue._simulation.runs import is_closed
-from jaxqueue._simulation.tables import stack
-from jaxqueue._simulation.tails import tail_doubts
 from jaxqueue._simulation.warmup import settling_customers
+from jaxqueue._tables.single import stack
 from jaxqueue._validation.assumptions import Assumption, assess
 from jaxqueue._validation.cycle_routes import compare_over_cycles
 from jaxqueue._validation.paths import Evidence, Plan, gather, gather_briefly, trial_values

@@ -15,12 +15,12 @@ from jaxqueue._model.variable import Variable
 from jaxqueue._model.vetting import vetted_case
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._result import fields
-from jaxqueue._simulation.cycle_batches import cycle_sums, pace_on_host
+from jaxqueue._simulation.estimation.summary import summarise
 from jaxqueue._simulation.long_run import long_run
+from jaxqueue._simulation.periodic.kernel import cycle_sums, pace_on_host
 from jaxqueue._simulation.pure import profit
 from jaxqueue._simulation.runs import run_cycles
 from jaxqueue._simulation.simulation import Simulation
-from jaxqueue._simulation.summary import summarise
 from jaxqueue._simulation.sums import Design
 from jaxqueue._validation.routes import Gradient, judged
 

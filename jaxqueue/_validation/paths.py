@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._model.curves import Curve, TabulatedCurve
-from jaxqueue._model.evaluation import chance
+from jaxqueue._model.joining.curves import Curve, TabulatedCurve
+from jaxqueue._model.joining.evaluation import chance
 from jaxqueue._model.price import Price, quote
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import Variable

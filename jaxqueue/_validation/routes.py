@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxqueue._estimate import Estimate, mean_of, plain
 from jaxqueue._exact.differences import Differences
-from jaxqueue._exact.steady import Solver, default_tolerance, is_solvable
+from jaxqueue._exact.steady import Solver, default_tolerance
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, describe, for_users
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.support import is_solvable
 from jaxqueue._model.variable import PRICE, Variable
-from jaxqueue._simulation.estimators import estimates
-from jaxqueue._simulation.scan import Totals
+from jaxqueue._simulation.estimation.estimators import estimates
+from jaxqueue._simulation.steady.scan import Totals
 from jaxqueue._simulation.sums import Sums
 from jaxqueue._validation import by_hand
 from jaxqueue._validation.paths import Evidence

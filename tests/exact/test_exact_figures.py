@@ -11,7 +11,7 @@ from reference import QUEUES
 
 import jaxqueue as jq
 from jaxqueue._exact.solve import solve
-from jaxqueue._exact.steady import is_solvable
+from jaxqueue._model.support import is_solvable
 
 pytestmark = pytest.mark.filterwarnings("error")
 UNIT_MEAN = [

@@ -15,8 +15,8 @@ from support import KEY, assert_within, draws
 import jaxqueue as jq
 from experiments import joining_grammar
 from jaxqueue._estimate import mean_of
-from jaxqueue._model.joining import as_joining
-from jaxqueue._model.separability import is_separable
+from jaxqueue._model.joining.families import as_joining
+from jaxqueue._model.joining.separability import is_separable
 
 
 def queue_with(joining, rate=3):

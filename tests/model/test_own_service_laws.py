@@ -13,8 +13,8 @@ from scipy import stats
 from support import KEY, assert_within, compilations, run_python
 
 import jaxqueue as jq
-from jaxqueue._model.fingerprint import digest
-from jaxqueue._model.service_keys import parameter, require_pathwise, with_parameter
+from jaxqueue._model.service.keys import parameter, require_pathwise, with_parameter
+from jaxqueue._numerics.fingerprint import digest
 
 JOINING = jq.ExponentialJoining(0.1, 0.2)
 

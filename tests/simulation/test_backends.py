@@ -15,7 +15,9 @@ from support import KEY, run_python
 import jaxqueue as jq
 from jaxqueue._numerics import cpu, cpu_trial, host
 from jaxqueue._online import driver, loop
-from jaxqueue._simulation import batches, lanes, tables
+from jaxqueue._parallel import lanes
+from jaxqueue._simulation.steady import kernel as batches
+from jaxqueue._tables import single as tables
 
 PAPER_3 = QUEUES["paper-3"]
 

@@ -9,7 +9,8 @@ from support import KEY, assert_within, compilations
 
 import jaxqueue as jq
 from jaxqueue._estimate import mean_of
-from jaxqueue._simulation import batches, lanes
+from jaxqueue._parallel import lanes
+from jaxqueue._simulation.steady import kernel as batches
 
 PAPER_3 = QUEUES["paper-3"]
 IDS = [f"{name} at {price}" for name, price, _ in POINTS]

@@ -7,7 +7,7 @@ from reference import POINTS, QUEUES
 from support import KEY, assert_within
 
 import jaxqueue as jq
-from jaxqueue._model.curves import ExponentialCurve
+from jaxqueue._model.joining.curves import ExponentialCurve
 from jaxqueue._validation import by_hand
 
 PAPER_3 = QUEUES["paper-3"]

@@ -24,7 +24,7 @@ from jaxqueue._fitting.cycle import CLOSED
 from jaxqueue._fitting.demand.model import DemandModel, JoiningForm
 from jaxqueue._fitting.observed.gaps import Gaps, Recorded
 from jaxqueue._logs.log import Floats
-from jaxqueue._model.evaluation import chance
+from jaxqueue._model.joining.evaluation import chance
 from jaxqueue._numerics.forward import push_forward
 
 _CHUNK = 32_768  # stretches of time held at once

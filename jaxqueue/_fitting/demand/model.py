@@ -19,7 +19,7 @@ import numpy as np
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.units import SECONDS_BY_SINGULAR
 from jaxqueue._model.formula import Formula, parse
-from jaxqueue._model.joining import FAMILIES, FormulaJoining, Joining
+from jaxqueue._model.joining.families import FAMILIES, FormulaJoining, Joining
 from jaxqueue._model.parameters import one_of, real, suggest
 
 MOST_PARAMETERS = 12

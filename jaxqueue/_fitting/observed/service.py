@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.rounding import lattice_step
-from jaxqueue._model.service import FAMILIES, Service
+from jaxqueue._model.service.families import FAMILIES, Service
 
 _MOST_SAMPLES = 1000
 # Kolmogorov–Smirnov distances times √n, at about the 1% level for one fitted parameter and for two.

@@ -16,14 +16,15 @@ from jax import Array
 from jaxqueue._estimate import Estimate
 from jaxqueue._exact.quick import best_price
 from jaxqueue._exact.solve import solution_for
-from jaxqueue._exact.steady import Solver, is_solvable
+from jaxqueue._exact.steady import Solver
 from jaxqueue._exact.target import NO_TARGET
 from jaxqueue._fitting.demand.estimate import DemandEstimate
 from jaxqueue._fitting.pricing.fitted_queue import FittedQueue, NoPrice, price_errors
 from jaxqueue._logs.log import Floats
-from jaxqueue._model.price import Price, entries, in_form, price_form, with_entries
+from jaxqueue._model.price import Price, entries, in_form, with_entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.service import Exponential
+from jaxqueue._model.service.families import Exponential
+from jaxqueue._model.support import is_solvable, price_form
 from jaxqueue._optimum.search import find_optimum
 from jaxqueue._simulation.simulate import simulate, sweep
 

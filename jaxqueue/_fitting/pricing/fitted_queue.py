@@ -16,7 +16,7 @@ from jaxqueue._fitting.observed.service import law_of
 from jaxqueue._logs.log import Floats
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.service import Gamma
+from jaxqueue._model.service.families import Gamma
 from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.vetting import vet
 

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from jaxqueue._exact.profit_curve import profit_function
-from jaxqueue._exact.steady import is_solvable
 from jaxqueue._fitting.cycle import DemandCycle
 from jaxqueue._fitting.demand.likelihood import rescaled_gaps
 from jaxqueue._fitting.demand.model import JoiningForm
@@ -20,6 +19,7 @@ from jaxqueue._fitting.observed.service import law_of
 from jaxqueue._fitting.periods.slots import slot_totals, slots_of
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.units import number
+from jaxqueue._model.support import is_solvable
 from jaxqueue._plots.style import TRUTH, panels
 
 _BINS = 12  # the most bins of prices or of waits

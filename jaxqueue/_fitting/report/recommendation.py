@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxqueue._exact.steady import is_solvable
 from jaxqueue._fitting.cycle import PeriodPattern
 from jaxqueue._fitting.demand.estimate import DemandEstimate, profile_arrival_rate
 from jaxqueue._fitting.demand.model import RATE
@@ -16,6 +15,7 @@ from jaxqueue._fitting.report import obstacles
 from jaxqueue._fitting.report.result import Fit, Interval, amend, refused
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.units import number
+from jaxqueue._model.support import is_solvable
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._scenario.scenario import load_scenario
 

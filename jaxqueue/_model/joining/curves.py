@@ -1,0 +1,186 @@
+"""A joining function at one price, in the form that the simulator's step needs.
+
+With K the integral of H(p, v) over the wait v, a curve holds K / H(p, 0) and its inverse. That ratio is
+a time: an interval in which the queue drains from w to v brings as many customers, on average, as an
+empty queue does in `cumulative(w) - cumulative(v)`.
+"""
+
+import abc
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqueue._model.joining.evaluation import Function, at_waits, branch, chance, jump_terms
+from jaxqueue._model.price import Price, knots
+from jaxqueue._numerics.antiderivative import Antiderivative, integrate
+from jaxqueue._numerics.cpu import stored
+from jaxqueue._numerics.elementary import arctan, exp, log, tan, through_zero
+from jaxqueue._numerics.lookup import Lookup, resample
+from jaxqueue._numerics.mesh import Mesh, adapt
+from jaxqueue._numerics.varying import axes_of, varying
+
+AIM = 1e-10  # the error of a table, if its cells allow
+WINDOW_AIM = 1e-7  # that of the table for one window of a learner, whose integral is closer still
+
+
+class Curve(eqx.Module):
+    """Its fields hold whatever does not depend on the wait, so that the step computes none of it."""
+
+    at_zero: Array  # H(p, 0)
+    origin: Array  # cumulative(0); only differences matter, so a curve may start anywhere
+
+    @property
+    def closed(self) -> Array:
+        """Whether nobody joins: H(p, 0) is 0, or so small that the square of its inverse overflows."""
+        return self.at_zero < negligible()
+
+    def empty_gap(self, arrival_rate: Any) -> Array:
+        """Returns the mean time until someone joins an empty queue. It means nothing if the curve is closed."""
+        return 1 / (arrival_rate * jnp.where(self.closed, 1, self.at_zero))
+
+    @abc.abstractmethod
+    def cumulative(self, wait: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def inverse(self, level: Array) -> Array: ...
+
+
+def negligible() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** (1 / 3)
+
+
+class ExponentialCurve(Curve):
+    """Of H ∝ exp(-decay·v). It is measured from v = ∞, which keeps an overloaded queue accurate."""
+
+    exponent: Array  # -decay, and 1 / origin
+
+    def cumulative(self, wait: Array) -> Array:
+        return self.origin * exp(self.exponent * wait)
+
+    def inverse(self, level: Array) -> Array:
+        return self.origin * log(self.exponent * level)
+
+
+class PowerCurve(Curve):
+    """Of H ∝ 1 / (1 + (decay·v)²)."""
+
+    decay: Array
+    patience: Array  # 1 / decay
+
+    def cumulative(self, wait: Array) -> Array:
+        return self.patience * arctan(self.decay * wait)
+
+    def inverse(self, level: Array) -> Array:
+        return self.patience * tan(self.decay * level)
+
+
+class GentleCurve(Curve):
+    """Either of those, in a slower form that stays accurate, derivatives and all, as the decay goes to 0."""
+
+    decay: Array  # of the wait's power
+    power: int = eqx.field(static=True)  # 1 for H ∝ exp(-decay·v), 2 for H ∝ 1 / (1 + decay·v²)
+
+    def cumulative(self, wait: Array) -> Array:
+        return wait * _SHRINK[self.power](self.decay * wait**self.power)
+
+    def inverse(self, level: Array) -> Array:
+        return level * _STRETCH[self.power](self.decay * level**self.power)
+
+
+@functools.cache
+def _tan_series(n: int) -> float:
+    """The coefficient of x^(2n+1) in tan x, from tan′ = 1 + tan²."""
+    return sum(_tan_series(k) * _tan_series(n - 1 - k) for k in range(n)) / (2 * n + 1) if n else 1.0
+
+
+_SHRINK = {
+    1: through_zero(lambda z: (1 - exp(-z)) / z, lambda n: (-1) ** n / math.factorial(n + 1)),
+    2: through_zero(lambda z: arctan(jnp.sqrt(z)) / jnp.sqrt(z), lambda n: (-1) ** n / (2 * n + 1)),
+}
+_STRETCH = {
+    1: through_zero(lambda z: -log(jnp.maximum(1 - z, 1e-30)) / z, lambda n: 1 / (n + 1)),
+    2: through_zero(lambda z: tan(jnp.sqrt(z)) / jnp.sqrt(z), _tan_series),
+}
+
+
+class TabulatedCurve(Curve):
+    """Of any H, from its values alone."""
+
+    table: Antiderivative
+
+    def cumulative(self, wait: Array) -> Array:
+        return jnp.where(wait > 0, self.table(wait), 0)  # a jump at 0 moves only what lies past it
+
+    def inverse(self, level: Array) -> Array:
+        return self.table.inverse(level)
+
+
+class LookupCurve(Curve):
+    """A tabulated curve, resampled in both directions: slower to build, and much faster to read.
+
+    The inverse is read at the level's odds against the total, so its cells gather where H dies out.
+    """
+
+    rate: Array  # 1 / the mesh's scale
+    total: Array
+    forward: Lookup
+    backward: Lookup
+
+    def cumulative(self, wait: Array) -> Array:
+        return stored(jnp.where(wait > 0, self.forward(wait * self.rate), 0))
+
+    def inverse(self, level: Array) -> Array:
+        return self.backward(odds_of(level, self.total, self.rate))
+
+
+def odds_of(level: Array, total: Array, rate: Array) -> Array:
+    rest = total - level
+    return level * (total * rate) / jnp.where(rest > 0, rest, negligible() / rate)
+
+
+def level_of(odds: Any, total: Any, scale: Any) -> Any:
+    """The inverse of `odds_of`. It works on NumPy arrays too."""
+    return total * (odds * scale / (total + odds * scale + (total == 0)))
+
+
+def resampled(curve: TabulatedCurve, scale: Array, breaks: Array) -> tuple[LookupCurve, tuple[Array, ...]]:
+    """The faster form of a curve that is smooth between `breaks`; and waits, levels and its errors there."""
+    rate, total = 1 / scale, curve.table.total
+    level = functools.partial(level_of, total=total, scale=scale)
+    forward = resample(lambda x: curve.cumulative(x * scale), breaks * rate)
+    backward = resample(
+        lambda odds: curve.inverse(level(odds)), odds_of(curve.cumulative(breaks), total, rate)
+    )
+    levels, waits = lax.stop_gradient((level(backward.points), backward.values))
+    heights = jnp.where(waits[3] > waits[0], (levels[3] - levels[0]) / (waits[3] - waits[0]), 0)
+    fast = LookupCurve(curve.at_zero, curve.origin, rate, total, forward.lookup, backward.lookup)
+    checks = (
+        (forward.points[4] * scale, waits[4]),
+        (forward.values[4], levels[4]),
+        (forward.misses, backward.misses * heights),
+    )
+    return fast, tuple(jnp.append(*pair) for pair in checks)
+
+
+def mesh_for(joining: Function, price: Price, start: Mesh, aim: float | Array = AIM) -> Mesh:
+    """The mesh on which to tabulate H at this price, with as many cells as `start`."""
+    joining, price = lax.stop_gradient((joining, price))
+
+    def sample(waits: Array) -> tuple[Array, Array | None]:
+        found = at_waits(joining, price, waits)
+        return found.value, branch(found)
+
+    start = varying(lax.stop_gradient(start), axes_of((joining, price)))
+    return adapt(sample, start, aim, knots(price))
+
+
+def tabulate(joining: Function, price: Price, mesh: Mesh) -> TabulatedCurve:
+    at_zero = chance(joining, price, 0.0)
+    scale = 1 / jnp.where(at_zero < negligible(), 1, at_zero)
+    steps = jump_terms(joining, price, *mesh.seams())[0] * scale
+    table = integrate(lambda waits: chance(joining, price, waits) * scale, mesh, steps)
+    return TabulatedCurve(at_zero, jnp.zeros(()), table)

@@ -1,0 +1,206 @@
+"""Joining functions: H(p, v), the probability that a customer who sees price p and wait v joins."""
+
+import abc
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self, TypeGuard
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqueue._model.formula import Formula, parse
+from jaxqueue._model.frozen import Frozen
+from jaxqueue._model.joining.curves import Curve, ExponentialCurve, GentleCurve, PowerCurve, tabulate
+from jaxqueue._model.parameters import Module, Parameter, defining_class, is_ours, is_traced, real, whole
+from jaxqueue._model.price import Price, knots
+from jaxqueue._numerics.mesh import Mesh
+
+CELLS, MOST_CELLS = 256, 4096
+
+
+class Joining(Module):
+    """A joining function. A subclass gives `__call__`, and may give `closed_form` to skip the table."""
+
+    @abc.abstractmethod
+    def __call__(self, price: Array, wait: Array) -> Array:
+        """H(price, wait)."""
+
+    def closed_form(self, price: Array) -> Curve:
+        raise NotImplementedError
+
+    @property
+    def _always_stable(self) -> bool:
+        """Whether H is known to be a probability that falls to 0 with the wait, and so needs no vetting."""
+        return False
+
+    def tuned(self, service: Parameter) -> Self:
+        """The same function, in its fastest form that is accurate for this mean service time."""
+        return self
+
+    @property
+    def table_cells(self) -> int:
+        return CELLS
+
+    def is_tabulated(self, price: Price) -> bool:
+        return bool(knots(price)) or type(self).closed_form is Joining.closed_form
+
+    def curve(self, price: Price, mesh: Mesh | None) -> Curve:
+        """All that the simulator needs to know at this price: a table on the mesh, or the closed form."""
+        return self.closed_form(price) if mesh is None else tabulate(self, price, mesh)
+
+
+class _PaperJoining(Joining):
+    theta1: Parameter
+    theta2: Parameter
+    # The wait is known to matter, so the faster closed form, which divides by theta2, does not cancel.
+    steep: bool = eqx.field(static=True, init=False, repr=False)
+
+    _power: ClassVar[int]  # of the wait in H
+
+    def __init__(self, theta1: ArrayLike, theta2: ArrayLike) -> None:
+        self.theta1, self.theta2 = real("theta1", theta1, least=0), real("theta2", theta2, least=0)
+        self.steep = False
+
+    @property
+    def _always_stable(self) -> bool:
+        return is_ours(defining_class(self, "__call__")) and bool(self.theta2 > 0)
+
+    def tuned(self, service: Parameter) -> Self:
+        if is_traced(self.theta2, service):
+            return self
+        tuned, least = copy.copy(self), float(jnp.finfo(jnp.result_type(float)).eps) ** 0.3
+        object.__setattr__(tuned, "steep", bool(self.theta2 * service**self._power > least))
+        return tuned
+
+
+class ExponentialJoining(_PaperJoining):
+    """H = exp(-theta1·p - theta2·v), the paper's example 1."""
+
+    _power: ClassVar[int] = 1
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        return jnp.exp(-self.theta1 * price - self.theta2 * wait)
+
+    def closed_form(self, price: Array) -> Curve:
+        at_zero = jnp.exp(-self.theta1 * price)
+        if not self.steep:
+            return GentleCurve(at_zero, jnp.zeros(()), self.theta2, self._power)
+        return ExponentialCurve(at_zero, -1 / self.theta2, -self.theta2)
+
+
+class PowerJoining(_PaperJoining):
+    """H = 1 / (1 + theta1·p² + theta2·v²), the paper's example 2."""
+
+    _power: ClassVar[int] = 2
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        return 1 / (1 + self.theta1 * price**2 + self.theta2 * wait**2)
+
+    def closed_form(self, price: Array) -> Curve:
+        at_zero = 1 / (1 + self.theta1 * price**2)
+        if not self.steep:
+            return GentleCurve(at_zero, jnp.zeros(()), self.theta2 * at_zero, self._power)
+        decay = jnp.sqrt(self.theta2 * at_zero)
+        return PowerCurve(at_zero, jnp.zeros(()), decay, 1 / decay)
+
+
+class FormulaJoining(Joining):
+    """H as a formula in `p`, `v` and named parameters, which are the pytree's leaves.
+
+    >>> float(FormulaJoining("sigmoid(a - p - v)", {"a": 3})(2.0, 1.0))
+    0.5
+    """
+
+    formula: Formula = eqx.field(static=True)
+    parameters: dict[str, Parameter]
+
+    def __init__(self, formula: str, parameters: Mapping[str, ArrayLike] | None = None) -> None:
+        self.parameters = {name: real(f"parameters.{name}", x) for name, x in (parameters or {}).items()}
+        self.formula = parse(formula, key="formula", variables=["p", "v", *self.parameters])
+        for name in self.parameters:
+            if name in ("p", "v"):
+                raise ValueError(f"parameters.{name} is taken: p is the price and v the wait. Rename it.")
+            if name not in self.formula.names:
+                raise ValueError(f"parameters.{name} does not appear in the formula. Use it or remove it.")
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        return self.formula({**self.parameters, "p": price, "v": wait})
+
+
+class CustomJoining(Joining):
+    """H as any function of price and wait in `jax.numpy`. A `Queue` wraps a plain function in this.
+
+    The function is traced once, here, so later changes to variables that it reads have no effect.
+    Its integral is tabulated in `cells` cells, a power of two. Host functions add cells as needed; the
+    pure functions cannot, and ask for more by name. If the function is a pytree, such as an
+    `equinox.Module`, its arrays are parameters of the queue.
+    """
+
+    function: Frozen | Joining
+    cells: int = eqx.field(static=True)
+
+    def __init__(self, function: Callable[[Array, Array], Array], cells: int = CELLS) -> None:
+        self.cells = whole("cells", cells, 128, MOST_CELLS)
+        if self.cells.bit_count() != 1:
+            raise ValueError(f"cells must be a power of two; got {cells}.")
+        if not (isinstance(function, Frozen) or _is_ready(function)):
+            function = _frozen(function)
+        self.function = function.function if isinstance(function, CustomJoining) else function
+
+    def __getattr__(self, name: str) -> Any:
+        """The function's own attributes, such as `theta1` if it is a subclass of `ExponentialJoining`."""
+        function = vars(self).get("function")
+        if name.startswith("_") or not isinstance(function, Frozen):
+            raise AttributeError(f"'CustomJoining' object has no attribute {name!r}")
+        return getattr(function.original, name)
+
+    @property
+    def arrays(self) -> Any:
+        """The function's own arrays, in a pytree like itself. In a gradient, their derivatives."""
+        return self.function.arrays if isinstance(self.function, Frozen) else self.function
+
+    @property
+    def table_cells(self) -> int:
+        return self.cells
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        if np.ndim(price) or np.ndim(wait):
+            return jnp.vectorize(self.function)(jnp.asarray(price), jnp.asarray(wait))
+        return self.function(price, wait)
+
+
+def _is_ready(function: Any) -> TypeGuard[Joining]:
+    """Whether this is a `Joining` that can be used as it is, and need not be traced and tabulated.
+
+    A user's subclass that overrides `__call__` is not: its parent's closed form no longer describes it.
+    """
+    if not isinstance(function, Joining):
+        return False
+    caller = defining_class(function, "__call__")
+    return is_ours(caller) or issubclass(defining_class(function, "closed_form"), caller)
+
+
+def _frozen(function: Callable[[Array, Array], Array]) -> Frozen:
+    try:
+        frozen = Frozen(function, arity=2)
+    except TypeError as error:  # which JAX's tracing errors are
+        raise ValueError(
+            "joining must be a function of price and wait written in jax.numpy: jnp.exp for math.exp, "
+            f"jnp.maximum for max, jnp.where for if. Calling it failed with: {str(error).splitlines()[0]}"
+        ) from error
+    if frozen.program.shapes != [()]:
+        raise ValueError("joining must return one probability for one price and one wait.")
+    return frozen
+
+
+def as_joining(joining: Any) -> Joining:
+    """A `Joining` for whatever a user may pass as one."""
+    if _is_ready(joining):
+        return joining
+    return FormulaJoining(joining) if isinstance(joining, str) else CustomJoining(joining)
+
+
+FAMILIES: dict[str, type[_PaperJoining]] = {"exponential": ExponentialJoining, "power": PowerJoining}

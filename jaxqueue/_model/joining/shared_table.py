@@ -1,0 +1,99 @@
+"""A joining function with one table for all its prices, which then serves as a closed form."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqueue._model.joining.curves import Curve, odds_of
+from jaxqueue._model.joining.evaluation import chance
+from jaxqueue._model.joining.families import Joining
+from jaxqueue._numerics import patches
+from jaxqueue._numerics.elementary import horner
+
+
+class Place(NamedTuple):
+    """Of one price on a surface."""
+
+    strip: Array  # a float, like everything else that is differentiated
+    t: Array
+    rate: Array  # as in a `LookupCurve`
+    total: Array
+
+
+class Strips(NamedTuple):
+    """How a surface cuts the range of prices."""
+
+    starts: Array
+    spans: Array  # (strips, 2): the prices at which t is -1 and 1
+    scales: Array  # (strips, powers of t)
+    totals: Array
+
+    def place(self, price: Array) -> Place:
+        strip = jnp.sum(self.starts[1:] <= lax.stop_gradient(price))
+        (low, high), scale, total = self.spans[strip], self.scales[strip], self.totals[strip]
+        t = (2 * price - low - high) / (high - low)
+        scale = horner(scale, t)
+        return Place(strip.astype(float), t, 1 / jnp.where(scale > 0, scale, jnp.inf), horner(total, t))
+
+
+class Surface(NamedTuple):
+    """A `LookupCurve`'s two directions, over a range of prices."""
+
+    forward: Array
+    backward: Array
+
+
+class SharedJoining(Joining):
+    """The table is a curve if H is separable, and otherwise a `Surface` with its `strips`."""
+
+    function: Joining
+    table: Any
+    strips: Strips | None = None
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        return self.function(price, wait)
+
+    def closed_form(self, price: Array) -> Curve:
+        place = self.strips and self.strips.place(price)
+        return SharedCurve(chance(self.function, price, 0.0), jnp.zeros(()), self.table, place)
+
+
+class SharedCurve(Curve):
+    """The shared table, under this price's H(p, 0)."""
+
+    table: Any
+    place: Place | None
+
+    @property
+    def scale(self) -> Array:
+        """A wait over which H falls; or 0 if H is separable, since then any wait shows its slope."""
+        rate = self.place.rate if self.place else jnp.zeros(())
+        return 1 / jnp.where(rate > 0, rate, jnp.inf)
+
+    def cumulative(self, wait: Array) -> Array:
+        if self.place is None:
+            return self.table.cumulative(wait)
+        strip, t, rate, _ = self.place
+        return jnp.where(wait > 0, patches.read(self.table.forward, strip, t, wait * rate), 0)
+
+    def inverse(self, level: Array) -> Array:
+        if self.place is None:
+            return self.table.inverse(level)
+        strip, t, rate, total = self.place
+        return patches.read(self.table.backward, strip, t, jnp.abs(odds_of(level, total, rate)))
+
+
+def unshared(joining: Any) -> Any:
+    return joining.function if isinstance(joining, SharedJoining) else joining
+
+
+def split_table(joining: Any) -> tuple[Any, Any]:
+    """H without its shared table, which `vmap` over prices would copy; and that table."""
+    if not isinstance(joining, SharedJoining):
+        return joining, None
+    return SharedJoining(joining.function, None, joining.strips), joining.table
+
+
+def with_table(curve: Any, table: Any) -> Curve:
+    return curve if table is None else SharedCurve(curve.at_zero, curve.origin, table, curve.place)

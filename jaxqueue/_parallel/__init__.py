@@ -1,0 +1,1 @@
+"""Sharing jobs among cores, devices and machines. Nothing here knows about queues."""

@@ -1,0 +1,74 @@
+"""Whether a run is long enough for its standard errors, given the tail of the service law.
+
+With a long tail, much of a mean comes from services so rare that most runs have none. Such a run is too low,
+and its sample cannot show that. So this goes by the law: it holds what lies beyond the longest service that
+the run can expect against the standard error of the rest.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxqueue._model.description import description_of
+from jaxqueue._model.price import Price
+from jaxqueue._model.queue import Queue
+
+_TIMES = 2.0 ** np.arange(-4, 48, 0.125)  # in mean service times
+_MOST_UNSEEN = 0.5  # standard errors; at that, 95% intervals were measured to cover about 90%
+_RAREST_DRAW = 2.0**-32
+
+
+def tail_doubts(queue: Queue, price: Price, customers: float, averages_services: bool) -> Iterator[str]:
+    """Warnings for a run that counted this many customers in all.
+
+    Unless the estimator `averages_services`, it knows their mean, and only the waits are at risk.
+    """
+    if math.isinf(queue.service.variance):
+        yield "Service times have infinite variance, so the standard errors are too small."
+        return
+    if queue.service._has_short_tail:
+        return
+    survival = queue.service.survival(_TIMES * float(queue.service.mean))
+    customers = min(customers, 1 / _RAREST_DRAW)
+    if averages_services and _unseen(survival, np.ones_like(_TIMES), customers) > _MOST_UNSEEN:
+        yield _warning("the standard errors are too small")
+    elif _unseen(*_waits_behind_long_services(queue, price, survival), customers) > _MOST_UNSEEN:
+        also = ", and so the holding cost," if queue.holding_cost else ""
+        yield _warning(f"the mean wait{also} is likely to be too low, and its standard error too small")
+
+
+def _warning(consequence: str) -> str:
+    return (
+        f"Service times have too long a tail for a run of this size, so {consequence}. "
+        "Use solve where it applies, simulate far more customers, or cut the tail off."
+    )
+
+
+def _waits_behind_long_services(
+    queue: Queue, price: Price, survival: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chance that a customer blocks the queue beyond each time, and how fast later waits then add up.
+
+    That is from the fluid limit: the backlog drains at 1 - load, and all who join meanwhile wait for it.
+    """
+    from scipy.special import gammainc  # slow to import
+
+    loads = description_of(queue, price).mean_loads(_TIMES * float(queue.service.mean))
+    waits = np.where(loads < 1, _TIMES * loads / np.maximum(1 - loads, 0.01), 0)
+    # With spare servers a backlog builds only while so many others are held by long services too.
+    others = math.ceil(queue.servers * (1 - loads[-1])) - 1
+    if others <= 0:
+        return survival, waits
+    held = queue.servers * min(loads[0], 1) * np.cumsum((survival * np.gradient(_TIMES))[::-1])[::-1]
+    return survival * gammainc(others, held), waits
+
+
+def _unseen(survival: np.ndarray, slope: np.ndarray, customers: float) -> float:
+    """For an effect g(S) with this slope: the part of its mean that a run misses, in its standard errors."""
+    rises = slope * np.gradient(_TIMES)
+    effect, is_seen = np.cumsum(rises) - rises / 2, survival * customers > 1
+    mean, square = (np.sum((x * survival)[is_seen]) for x in (rises, 2 * effect * rises))
+    if not square > mean**2:  # the run has no such event to go by, which its errors allow for
+        return 0.0
+    return float(np.sum((rises * survival)[~is_seen]) / np.sqrt((square - mean**2) / customers))

@@ -1,0 +1,1 @@
+"""Tables of a joining function's integral, built on the host, and the choice among them."""
