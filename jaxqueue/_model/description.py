@@ -50,7 +50,7 @@ class Description(NamedTuple):
         return float(self.willing_rates() @ self.periods.shares)
 
     def mean_loads(self, waits: np.ndarray) -> np.ndarray:
-        """Returns the rate of joining at each of these waits over the servers' rate, as a mean over the cycle."""
+        """Returns the cycle's mean rate of joining at each of these waits, over the rate of service."""
         joining = (self.rates * self.periods.shares) @ np.fmax(self.chances(waits), 0)
         return joining * float(self.queue.service.mean) / self.queue.servers
 

@@ -1,7 +1,7 @@
 """The one place that picks the kernel and the equation for a queue, and that knows what each method supports.
 
-Other packages keep a table from a `Regime` or an `Equation` to their own code for it, and do not ask what kind
-of rate or price they have. The manual's page "What works with what" says the same in users' words.
+Other packages keep a table from a `Regime` or an `Equation` to their own code for it, and do not ask what
+kind of rate or price they have. The manual's page "What works with what" says the same in users' words.
 """
 
 import enum
@@ -22,7 +22,7 @@ USUAL_WORK, USUAL_CELL_STATES = 1.5e9, 80
 
 
 class Regime(enum.Enum):
-    """How a queue behaves in the long run. That decides the simulator's kernel, and how a learner counts time.
+    """How a queue behaves in the long run, which decides the kernel and how a learner counts time.
 
     The periodic kernel could run a constant queue as one period, but takes 2.5 times as long on it.
     """
@@ -58,7 +58,7 @@ def equation_for(queue: Queue, price: Price = None) -> Equation | None:
 
 
 def is_solvable(queue: Queue, price: Price = None) -> bool:
-    """Returns whether the queue has an equation, and one so small that a search can solve it dozens of times."""
+    """Returns whether the queue has an equation that a search can afford to solve dozens of times."""
     if (equation := equation_for(queue, price)) is not Equation.FORWARD:
         return equation is not None
     periods = len(periods_over(queue.arrival_rate, price))
@@ -69,15 +69,14 @@ def require_equation(queue: Queue, price: Price = None) -> Equation:
     """Returns the queue's equation, or refuses the queue and names what to use instead."""
     if equation := equation_for(queue, price):
         return equation
-    subject = (
-        f"There is no exact answer for {queue.servers} servers with {type(queue.service).__name__} service"
-    )
+    law = type(queue.service).__name__
+    refused = f"There is no exact answer for {queue.servers} servers with {law} service"
     if regime_of(queue.arrival_rate, price) is Regime.PERIODIC:
         raise ValueError(
-            f"{subject} under a timetable. Use simulate for the figures, or staff for the best prices."
+            f"{refused} under a timetable. Use simulate for the figures, or staff for the best prices."
         )
     raise ValueError(
-        f"{subject}, only with exponential service or no waiting room. Use sweep to find the best price by "
+        f"{refused}, only with exponential service or no waiting room. Use sweep to find the best price by "
         "simulation."
     )
 
@@ -125,7 +124,7 @@ _REFUSALS: dict[Method, list[tuple[Callable[[_Traits], bool], str]]] = {
 
 
 def refusal(method: Method, rate: Any, price: Price, servers: int = 1) -> str | None:
-    """Returns why the method cannot take such a queue, or None if it can. The rate or the price may be None."""
+    """Returns why the method cannot take such a queue, or None if it can. What is unknown may be None."""
     traits = _Traits(bool(knots(price)), regime_of(rate, price) is Regime.PERIODIC, servers)
     return next((words for applies, words in _REFUSALS["any"] + _REFUSALS[method] if applies(traits)), None)
 
@@ -137,7 +136,7 @@ def require_supported(method: Method, rate: Any, price: Price, servers: int = 1)
 
 
 def price_form(rate: Any, waits: Any = None, starts: Any = None) -> Price:
-    """Returns a price of 0, of the kind that `waits` or `starts` asks for in a queue with this arrival rate."""
+    """Returns a price of 0, of the kind that `waits` or `starts` asks for with this arrival rate."""
     if waits is not None:
         tariff = Tariff(waits, np.zeros(len(tariff_waits(waits))))
         require_supported("any", rate if starts is None else Timetable(1, [0], [1]), tariff)

@@ -39,7 +39,7 @@ class Curve(eqx.Module):
         return self.at_zero < negligible()
 
     def empty_gap(self, arrival_rate: Any) -> Array:
-        """Returns the mean time until someone joins an empty queue. It means nothing if the curve is closed."""
+        """Returns the mean time until someone joins an empty queue. It means nothing if nobody does."""
         return 1 / (arrival_rate * jnp.where(self.closed, 1, self.at_zero))
 
     @abc.abstractmethod
