@@ -133,6 +133,11 @@ def prices_by_period(price: Price, periods: Periods) -> tuple[np.ndarray, np.nda
     return np.zeros(1), np.asarray(periods.prices(price), float)[:, None]
 
 
+def one_for_all(price: Price) -> Parameter | None:
+    """Returns the number that every customer pays, or None if they may pay different prices."""
+    return None if isinstance(price, Tariff | Timetable) else price
+
+
 def must_rise(price: Price) -> bool:
     """Returns whether the price's entries may never fall from one to the next, as a tariff's may not."""
     return isinstance(price, Tariff)

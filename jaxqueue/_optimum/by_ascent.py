@@ -16,10 +16,10 @@ from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._optimum.by_sweeps import coarse_grid
 from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation, rough_rows
+from jaxqueue._simulation.driver import run_cases
 from jaxqueue._simulation.estimation.estimators import estimates
-from jaxqueue._simulation.runs import run_cycles
+from jaxqueue._simulation.runs import Request
 from jaxqueue._simulation.simulation import Simulation
-from jaxqueue._simulation.sums import Design
 
 _STEPS, _AVERAGED = 60, 20  # the answer is the mean of the last steps
 _RATES = (0.12, 0.006)  # of learning at the first step and the last, in the logarithm of price
@@ -86,10 +86,8 @@ def _ascended(
     state, update = optimizer.init(logs), jax.jit(optimizer.update)
     for step, customers in enumerate(np.geomspace(*_CUSTOMERS, _STEPS).astype(int)):
         case = vetted_case(queue, with_entries(start.price, np.exp(logs)), PRICE)
-        design = Design(customers, _REPLICATIONS, 0, 1, 0.0, False, PRICE, target.within, patience=0)
-        ((_, sums),) = run_cycles(
-            [case], np.asarray(key_words(jax.random.fold_in(key, step))), design, None, False
-        )
+        request = Request(customers, _REPLICATIONS, within=target.within, variable=PRICE, is_patient=False)
+        sums = run_cases([case], request, np.asarray(key_words(jax.random.fold_in(key, step))))[0].sums
         slope = -np.ones_like(logs)  # if nobody joins
         if sums:
             figures = functools.partial(estimates, sums, queue.servers, "paper")

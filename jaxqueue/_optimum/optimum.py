@@ -75,7 +75,9 @@ def from_simulation(queue: Queue, row: Simulation, target: Target) -> Optimum:
 
 def rough_rows(queue: Queue, prices: Iterable[Price], key: Array, **options: Any) -> list[Simulation]:
     """Simulations for a search to steer by: with no warnings, and with the gradient if there is one."""
-    run = functools.partial(simulations, [queue], list(map(as_price, prices)), key, patience=0, **options)
+    run = functools.partial(
+        simulations, [queue], list(map(as_price, prices)), key, is_patient=False, **options
+    )
     try:
         return run()
     except NoGradient:

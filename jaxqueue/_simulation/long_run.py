@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqueue._model.price import Price, entries, knots
-from jaxqueue._model.queue import Queue
-from jaxqueue._simulation.step import Demand
+from jaxqueue._simulation.sums import QueueConstants
 
 
 class Figures(NamedTuple):
@@ -23,69 +21,56 @@ class Figures(NamedTuple):
     joining_fraction: Any
     """The share of potential customers who join."""
     mean_wait: Any
-    """Of those who join."""
+    """The mean wait before service of those who join."""
     utilization: Any
     """The share of the time that a server is busy."""
     abandonment: Any
     """Of those who would join at this price with no wait, the share whom the wait puts off."""
     service_level: Any
-    """Of the same customers, the share who join and wait at most `within`. None without it."""
-
-
-class Constants(NamedTuple):
-    """What the figures need to know of the model."""
-
-    arrival_rate: Any
-    empty_gap: Any
-    service: Any  # its mean
-    price: Any  # None if it follows the wait or the clock
-    holding_cost: Any
-    server_cost: Any
-
-
-def constants_of(queue: Queue, price: Price, demand: Demand) -> Constants:
-    flat = None if knots(price) else entries(price)
-    costs = (queue.holding_cost, queue.server_cost)
-    return Constants(queue.arrival_rate, demand.empty_gap, queue.service.mean, flat, *costs)
+    """Of those who would join with no wait, the share who join and wait at most `within`, if given."""
 
 
 def long_run(
-    model: Constants, servers: int, mean: Any, conditional: bool = False, implied: bool = False
+    model: QueueConstants, servers: int, mean: Any, conditional: bool = False, implied: bool = False
 ) -> Figures:
-    """The figures from `Totals` per customer or per cycle, in arithmetic that JAX and NumPy both take.
+    """Returns the figures from `Totals` per customer or per cycle, in arithmetic that JAX and NumPy both
+    take.
 
-    The shares are measured on the path if it has what that takes. With `implied` they follow from the
-    throughput. `shares.py` compares the two.
+    With `conditional` the time between customers is its expectation given the workload. The shares are
+    measured on the path, unless they are to be `implied` by the throughput: `estimation/shares.py` compares
+    the two.
     """
-    if mean.joined is not None:
-        mean = type(mean)(*(None if x is None else x / mean.joined for x in mean))
-    throughput = 1 / (model.service + model.empty_gap * mean.idle_chance if conditional else mean.time)
-    revenue = throughput * (mean.payment if model.price is None else model.price)
-    present = throughput * (mean.wait + model.service)
+    joined = 1 if mean.joined is None else mean.joined
+    time = model.service + model.empty_gap * mean.idle_chance if conditional else mean.time
+    throughput = joined / time
+    revenue = mean.payment / time if model.price is None else throughput * model.price
+    present = mean.wait / time + throughput * model.service  # by Little's law
     if implied or mean.busy is None:
         abandonment, utilization = 1 - throughput * model.empty_gap, throughput * model.service / servers
     else:
-        deterred = mean.time - model.empty_gap if mean.deterred is None else mean.deterred
+        deterred = mean.time - joined * model.empty_gap if mean.deterred is None else mean.deterred
         watched = mean.time if mean.watched is None else mean.watched
         abandonment, utilization = deterred / mean.time, mean.busy / watched / servers
+    customers = joined + (joined == 0)  # if nobody joined, the caller knows that there is no mean wait
     served = 1 - abandonment
     return Figures(
         revenue=revenue,
         profit=revenue - model.holding_cost * present - model.server_cost * servers,
         throughput=throughput,
         joining_fraction=served / (model.empty_gap * model.arrival_rate),
-        mean_wait=mean.wait,
+        mean_wait=mean.wait / customers,
         utilization=utilization,
         abandonment=abandonment,
-        service_level=None if mean.prompt_chance is None else served * mean.prompt_chance,
+        service_level=None if mean.prompt_chance is None else served * mean.prompt_chance / customers,
     )
 
 
 def without_rounding(figures: Mapping[str, Any]) -> dict[str, Any]:
-    """The shares among these figures, with any that only rounding keeps from 0 or 1 put exactly there.
+    """Returns the shares among these figures, with any that only rounding keeps from 0 or 1 put exactly
+    there.
 
-    Rounding includes the error of a table of H. So where nobody can be put off, the abandonment is 0 and
-    not -1e-12.
+    Rounding includes the error of a table of H. So where nobody can be put off, the abandonment is 0 and not
+    -1e-12.
     """
     noise = max(1e-9, 10 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
     ends = {"abandonment": 0, "joining_fraction": 1, "service_level": 1, "utilization": 1}

@@ -1,106 +1,166 @@
-"""How long each case is run: in customers, or under a timetable in whole cycles."""
+"""What a simulation is asked for, how each case is then run, and what a kernel must provide to run it."""
 
+import abc
 import dataclasses
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxqueue._model.description import description_of
 from jaxqueue._model.joining.curves import negligible
-from jaxqueue._model.joining.separability import is_separable
+from jaxqueue._model.parameters import Parameter, is_traced, real
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue, mean_rate
-from jaxqueue._model.timetable import charged_while_open
 from jaxqueue._model.variable import Variable
 from jaxqueue._model.vetting import Case
-from jaxqueue._simulation.periodic.kernel import cycle_sums, pace_on_host
-from jaxqueue._simulation.periodic.schedule import length_for, periods_in
-from jaxqueue._simulation.pure import starting_workload
-from jaxqueue._simulation.steady.kernel import batch_sums
-from jaxqueue._simulation.steady.scan import MOST_CUSTOMERS
-from jaxqueue._simulation.sums import Design, Sums
-from jaxqueue._simulation.warmup import settling_customers
-from jaxqueue._tables.single import separated
+from jaxqueue._simulation.step import Path
+from jaxqueue._simulation.sums import QueueConstants, RunSums, Totals
 
+MOST_CUSTOMERS = 4 * 10**9  # in one replication, since a customer's number has 32 bits
 MOST_WORK = 10**13  # customers for each process: about a day on one core
 MOST_SUMS = 2 * 10**7  # replications × prices × a tariff's entries: under 3 GB
-_MOST_DEFAULT_WARMUP, _MOST_STRETCHES = 10**8, 2**30
+MOST_DEFAULT_WARMUP = 10**8
 _WANTED_BATCHES = 64
 
 
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the caller wants of every case. The first five are as in `simulate`, already checked."""
+
+    customers: int
+    replications: int
+    warmup: int | None = None
+    workload: Any = 0.0
+    within: Any = None
+    variable: Variable | None = None
+    """What the gradient is taken in, or None for no gradient."""
+    conditional: bool = False
+    """Whether to add up what the conditional estimator needs."""
+    is_patient: bool = True
+    """Whether to run through many empty periods to meet the customers, where they are rare."""
+
+
 class Run(NamedTuple):
-    design: Design
-    sums: Sums | None  # None if nobody joins
+    """How one case is run. Its lengths are in customers, or in cycles if its kernel counts those."""
+
+    case: Case
+    length: int
+    """That of the counted part of each replication."""
+    warmup: int
+    batches: int
+    """The parts of each replication whose sums are kept apart, for the standard errors."""
+    settling: float
+    """The warm-up that would be enough, which is about ten relaxation times."""
+    is_closed: bool
+    """Whether nobody joins, so that there is nothing to simulate."""
+    is_short: bool = False
+    """Whether customers are so rare that the run holds fewer than were asked for."""
+    plan: Any = None
+    """Whatever else the kernel has worked out about the case."""
+    sums: RunSums | None = None
+    """What happened, once it has been run. It stays None if nobody joins."""
+
+    def batch_sizes(self) -> np.ndarray:
+        """Returns the length of each batch."""
+        return np.diff(np.linspace(0, self.length, self.batches + 1).round().astype(int))
 
 
-def run_customers(
-    cases: Sequence[Case], words: np.ndarray, design: Design, warmup: int | None, progress: bool
-) -> list[Run]:
-    """All with one warm-up, so that they share their draws."""
-    settling = max(settling_customers(case.queue, case.price) for case in cases)
-    start = float(np.max(starting_workload(cases[0].queue, design.workload)))
-    enough = max(settling_customers(case.queue, case.price, start) for case in cases) if start else settling
-    if warmup is None:
-        warmup = enough
-        _require_settling(warmup, min(_MOST_DEFAULT_WARMUP, MOST_CUSTOMERS - design.customers))
-    check_size(0, design.replications * len(cases) * (warmup + design.customers))
-    batches = _batches(design, design.customers / settling)
-    design = dataclasses.replace(design, warmup=warmup, batches=batches, settling=enough)
-    open_cases = {i: case for i, case in enumerate(cases) if not is_closed(case.queue, case.price)}
-    results = batch_sums(list(open_cases.values()), words, design, progress) if open_cases else []
-    sums = dict(zip(open_cases, results, strict=True))
-    return [Run(design, sums.get(i)) for i in range(len(cases))]
+class CallResult(NamedTuple):
+    """What one call of a compiled kernel adds to a batch. Its arrays have a first axis for the call's cases."""
+
+    batch: int
+    progress: float
+    """The share of the whole run that the call covered."""
+    totals: Totals
+    d_totals: Totals | None
+    by_period: Totals | None
+    constants: QueueConstants
+    d_constants: QueueConstants | None
 
 
-def run_cycles(
-    cases: Sequence[Case], words: np.ndarray, design: Design, warmup: int | None, progress: bool
-) -> list[Run]:
-    """The draws belong to the cycles, so cases share them however many each has."""
-    open_cases = {i: case for i, case in enumerate(cases) if not is_closed(case.queue, case.price)}
-    paces, designs, work = [pace_on_host(case) for case in open_cases.values()], [], 0.0
-    for case, pace in zip(open_cases.values(), paces, strict=True):
-        periods, start = periods_in(case), float(np.max(starting_workload(case.queue, design.workload)))
-        length = length_for(pace, periods, design.customers, warmup, start, design.patience)
-        skipped, counted, settling, drained, is_short = map(float, length)
-        remembered = float(pace.memory) / periods.cycle
-        _require_settling(
-            max(skipped * (warmup is None and skipped > 1), remembered) * pace.customers, _MOST_DEFAULT_WARMUP
-        )
-        if (skipped + counted + remembered) * int(pace.stretches) > _MOST_STRETCHES:
-            raise ValueError(
-                f"A replication may cover {_MOST_STRETCHES:.0e} periods. Ask for fewer customers."
-            )
-        work += design.replications * (skipped + counted) * max(float(pace.customers), pace.open_periods / 2)
-        batches = min(_batches(design, counted / remembered / 4), int(counted))
-        own = dataclasses.replace(design, customers=int(counted), warmup=int(skipped), batches=batches)
-        backlog = math.ceil(min(drained, skipped + counted))
-        designs.append(dataclasses.replace(own, settling=settling, drained=backlog, is_short=bool(is_short)))
-    check_size(4 * design.replications * sum(len(periods_in(case)) for case in cases), work)
-    quick = [_with_shared_table(case, design.variable) for case in open_cases.values()]
-    results = cycle_sums(quick, paces, words, designs, progress) if open_cases else []
-    runs = dict(zip(open_cases, map(Run, designs, results), strict=True))
-    return [runs.get(i, Run(dataclasses.replace(design, customers=0), None)) for i in range(len(cases))]
+class Simulator(abc.ABC):
+    """A kernel, which moves the queues of one `Regime` forward. The driver and the pure functions know only
+    this.
+    """
+
+    counts_cycles: ClassVar[bool]
+    """Whether a run's length is in whole cycles, and so has figures for each period."""
+
+    @abc.abstractmethod
+    def planned(self, cases: Sequence[Case], request: Request) -> list[Run]:
+        """Returns how each case is to be run. Refuses a request that would not fit or end."""
+
+    def bundles(self, runs: Sequence[Run], lanes: int) -> list[tuple[int, ...]]:
+        """Returns the indices of the runs that are to share each call, if each has this many lanes."""
+        return [(index,) for index in range(len(runs))]
+
+    @abc.abstractmethod
+    def inputs(self, bundle: Sequence[Run], request: Request) -> Any:
+        """Returns what all groups of replications of these runs need, such as a table of H."""
+
+    @abc.abstractmethod
+    def calls(
+        self,
+        bundle: Sequence[Run],
+        inputs: Any,
+        request: Request,
+        words: np.ndarray,
+        replications: np.ndarray,
+    ) -> Iterator[CallResult]:
+        """Simulates these replications from the key's `words`, in calls of about a tenth of a second."""
+
+    @abc.abstractmethod
+    def one_path(
+        self,
+        case: Case,
+        words: Array,
+        workload: Array,
+        within: Array | None,
+        customers: int,
+        warmup: int | None,
+    ) -> tuple[Totals, QueueConstants, Array]:
+        """Returns one replication's mean totals, the constants, and whether nobody joins. It is a pure
+        function.
+        """
+
+    @abc.abstractmethod
+    def replayed(
+        self, case: Case, workload: Array, exponentials: Array, services: Array
+    ) -> tuple[Path, Array]:
+        """Returns the path from given draws and whether nobody joins, as a pure function."""
 
 
-def _with_shared_table(case: Case, variable: Variable | None) -> Case:
-    """One fast table in place of one for each period, if H is separable and its shape stays as it is."""
-    queue = case.queue
-    if case.mesh is None or (variable and variable.section == "joining") or not is_separable(queue.joining):
-        return case
-    joining = separated(queue, charged_while_open(periods_in(case), queue.arrival_rate, case.price))[0]
-    return Case(eqx.tree_at(lambda q: q.joining, queue, joining), case.price, None)
+def starting_workload(queue: Queue, workload: ArrayLike) -> Parameter:
+    """Returns each server's work at the start, the least first, from one number for all or one for each."""
+    start = real("workload", workload, least=0, ndim=min(np.ndim(workload), 1))
+    if start.size not in (1, queue.servers):
+        raise ValueError(f"workload must be one number, or one for each of {queue.servers} servers.")
+    numpy = jnp if is_traced(start) else np
+    return numpy.sort(numpy.broadcast_to(start, (queue.servers,)))
 
 
-def _batches(design: Design, settlings: float) -> int:
-    """Few replications are cut into batches, each long enough to be nearly independent of the last."""
-    return int(np.clip(4 * settlings, 1, -(-_WANTED_BATCHES // design.replications)))
+def is_closed(queue: Queue, price: Price) -> bool:
+    """Returns whether nobody joins at this price, even with no wait."""
+    return description_of(queue, price).willing_rate() < negligible() * mean_rate(queue)
 
 
-def _require_settling(customers: float, most: float) -> None:
+def batch_count(replications: int, settlings: float) -> int:
+    """Returns how many batches to cut a replication into, if it lasts `settlings` times as long as it takes
+    to settle.
+
+    A standard error needs many independent sums. So few replications are cut into batches, each long enough
+    to be nearly independent of the last: the method of batch means.
+    """
+    return int(np.clip(4 * settlings, 1, -(-_WANTED_BATCHES // replications)))
+
+
+def require_settling(customers: float, most: float = MOST_DEFAULT_WARMUP) -> None:
+    """Refuses a queue that needs more customers to settle than a default warm-up may have."""
     if not customers <= most:
         raise ValueError(
             f"This queue needs about {customers:.0e} customers to settle. Use solve, a higher price, "
@@ -109,7 +169,7 @@ def _require_settling(customers: float, most: float) -> None:
 
 
 def check_size(kept: float, customers: float) -> None:
-    """Refuse at once what would not fit in memory or would not end."""
+    """Refuses a run that would keep too many results in memory, or simulate too many customers to end."""
     if kept > MOST_SUMS:
         raise ValueError(
             f"This would keep {kept:.3g} results in memory, and the limit is {MOST_SUMS:.0e}. "
@@ -120,7 +180,3 @@ def check_size(kept: float, customers: float) -> None:
             f"This would simulate {customers:.3g} customers, and the limit is {MOST_WORK:.0e} for each "
             "process. Ask for a shorter run or fewer replications."
         )
-
-
-def is_closed(queue: Queue, price: Price) -> bool:
-    return description_of(queue, price).willing_rate() < negligible() * mean_rate(queue)

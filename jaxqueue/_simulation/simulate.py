@@ -12,17 +12,15 @@ from jaxqueue._errors import warn
 from jaxqueue._model.parameters import one_of, real, whole
 from jaxqueue._model.price import Price, Tariff, as_price, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.timetable import Timetable, periods_of
+from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.variable import Variable, variable_of
 from jaxqueue._model.vetting import Case, NoGradient, vet, vetted_case
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._simulation.estimation import estimators
+from jaxqueue._simulation.driver import run_cases, simulator_for
+from jaxqueue._simulation.estimation.estimators import ESTIMATORS
 from jaxqueue._simulation.estimation.summary import summarise
-from jaxqueue._simulation.periodic.schedule import PATIENCE
-from jaxqueue._simulation.runs import Run, check_size, run_customers, run_cycles
+from jaxqueue._simulation.runs import MOST_CUSTOMERS, Request, check_size
 from jaxqueue._simulation.simulation import Origin, Simulation, Sweep
-from jaxqueue._simulation.steady.scan import MOST_CUSTOMERS
-from jaxqueue._simulation.sums import Design, in_groups
 
 MOST_CASES, MOST_REPLICATIONS = 10_000, 10**7
 
@@ -94,6 +92,7 @@ def sweep(
 
 
 def _warned(rows: list[Simulation]) -> list[Simulation]:
+    """Raises each distinct warning of these rows once, and returns the rows."""
     for message in dict.fromkeys(message for row in rows for message in row.warnings):
         warn(message)
     return rows
@@ -112,11 +111,12 @@ def simulations(
     progress: bool = True,
     wrt: str | None = None,
     within: float | None = None,
-    patience: int = PATIENCE,
+    is_patient: bool = True,
 ) -> list[Simulation]:
-    """A result for each price, of the one queue or of its own. Its warnings are kept, and not raised.
+    """Returns a result for each price, of the one queue or of its own. Warnings are kept in them, and not
+    raised.
 
-    A search, which only steers by most of its prices, spends no `patience` on those at which few join.
+    A search, which only steers by most of its prices, is not patient with those at which few customers join.
     """
     words = np.asarray(key_words(key))
     customers = whole("customers", customers, 1, MOST_CUSTOMERS)
@@ -127,32 +127,31 @@ def simulations(
     within = None if within is None else real("within", within, least=0)
     cases, variable = _vetted(queues, prices, wrt, gradient)
     if estimator is not None:
-        one_of("estimator", estimator, estimators.ESTIMATORS)
+        one_of("estimator", estimator, ESTIMATORS)
     if estimator == "conditional" and any(queue.servers > 1 for queue in queues):
         raise ValueError("The conditional estimator needs one server. Use the estimator 'paper'.")
 
-    design = Design(customers, replications, 0, 1, workload, estimator != "paper", variable, within, patience)
+    if estimator is not None and any(simulator_for(case).counts_cycles for case in cases):
+        warn("estimator is ignored under a timetable, whose figures come from the compensator.")
     if warmup is not None:
         warmup = whole("warmup", warmup, 0, MOST_CUSTOMERS - customers)
-    runs: dict[int, Run] = {}
-    is_timed = [bool(periods_of(case.queue.arrival_rate, case.price)) for case in cases]
-    if any(is_timed) and estimator is not None:
-        warn("estimator is ignored under a timetable, whose figures come from the compensator.")
-    for kind, run in ((False, run_customers), (True, run_cycles)):
-        if own := {i: case for i, case in enumerate(cases) if is_timed[i] == kind}:
-            runs |= dict(zip(own, run(list(own.values()), words, design, warmup, progress), strict=True))
-    return [
-        summarise(case, runs[i], estimator, i % len(queues))._with_context(
-            Origin(case.queue, words, in_groups(sums) if (sums := runs[i].sums) else None)
+
+    request = Request(
+        customers, replications, warmup, workload, within, variable, estimator != "paper", is_patient
+    )
+    rows = []
+    for i, run in enumerate(run_cases(cases, request, words, progress)):
+        origin = Origin(cases[i].queue, words, run.sums.in_groups() if run.sums else None)
+        rows.append(
+            summarise(run._replace(case=cases[i]), request, estimator, i % len(queues))._with_context(origin)
         )
-        for i, case in enumerate(cases)
-    ]
+    return rows
 
 
 def _vetted(
     queues: list[Queue], prices: list[Price], wrt: str | None, gradient: bool
 ) -> tuple[list[Case], Variable | None]:
-    """A case for each price, and the variable of the gradient if one is wanted."""
+    """Returns a case for each price, and the variable of the gradient if one is wanted."""
     if wrt is not None and not gradient:
         raise ValueError("wrt asks for a gradient, and gradient=False (--no-gradient) for none. Drop one.")
     cases = []

@@ -4,26 +4,25 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxqueue._estimate import Estimate
 from jaxqueue._exact.profit_curve import profit_line
 from jaxqueue._model.price import entries
 from jaxqueue._model.queue import Queue, differences, objective_name
-from jaxqueue._model.timetable import periods_of
+from jaxqueue._model.timetable import periods_over
 from jaxqueue._result import FIGURES, Period, Result, Row, fields, period_rows
 from jaxqueue._simulation.estimation.estimators import estimates
 from jaxqueue._simulation.pure import replay
-from jaxqueue._simulation.sums import Sums
+from jaxqueue._simulation.sums import RunSums
 
 
 class Origin(NamedTuple):
     """What a result keeps of its run: enough to draw it, and to resample whatever is computed from it."""
 
     queue: Queue
-    words: np.ndarray  # of the key
-    sums: Sums | None  # in a few groups; None if nobody joins
+    words: np.ndarray  # the bits of the key
+    sums: RunSums | None  # in a few groups; None if nobody joins
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,11 +33,11 @@ class Simulation(Result):
     revenue: Estimate
     profit: Estimate
     gradient: Estimate | None
-    """Of profit, in `wrt`; in a tariff or a timetable, in each of its numbers."""
+    """The gradient of profit in `wrt`. It has an entry for each number of a tariff or a timetable."""
     throughput: Estimate
     joining_fraction: Estimate
     mean_wait: Estimate | None
-    """Of those who join."""
+    """The mean wait before service of those who join."""
     utilization: Estimate
     estimator: str
     customers: int
@@ -49,26 +48,26 @@ class Simulation(Result):
     abandonment: Estimate | None = None
     """Of those who would join at this price with no wait, the share whom the wait puts off."""
     service_level: Estimate | None = None
-    """Of the same customers, the share who join and wait at most `within`."""
+    """Of those who would join at this price with no wait, the share who join and wait at most `within`."""
     within: float | None = None
     wrt: str = "price"
     queue: int = 0
     """In a sweep over a list of queues, the place in that list of this row's queue."""
     cycles: int | None = None
-    """Under a timetable, those counted in each replication. `customers` and `warmup` are then means."""
+    """Under a timetable, the cycles counted in each replication. `customers` and `warmup` are then means."""
     periods: tuple[Period, ...] | None = None
     """Under a timetable, each period's `start`, `arrival_rate`, `price` and figures."""
 
     _headline: ClassVar = ("price", "profit", "gradient", "mean_wait", "service_level")
 
     def _without_group(self, group: int) -> "Simulation":
-        """The profit and its gradient from all but one of the run's groups, for a jackknife."""
+        """Returns the result with the profit and its gradient from all but one group of the run, for a
+        jackknife.
+        """
         queue, _, sums = self._context
         if sums is None:
             return self
-        parts = {name: getattr(sums, name) for name in ("customers", "totals", "d_totals")}
-        rest = jax.tree.map(lambda x: x.sum(axis=0, keepdims=True) - x[group], parts)
-        found = estimates(sums._replace(**rest), queue.servers, self.estimator)
+        found = estimates(sums.without(group), queue.servers, self.estimator)
         return dataclasses.replace(self, profit=found["profit"], gradient=found.get("gradient"))
 
     def _rows(self) -> Iterator[Row]:
@@ -82,8 +81,8 @@ class Simulation(Result):
         from jaxqueue._plots.figures import sample_path
 
         queue, words, _ = self._context
-        if periods := periods_of(queue.arrival_rate, self.price):
-            return over_the_cycle(self, periods.cycle)
+        if self.periods:
+            return over_the_cycle(self, periods_over(queue.arrival_rate, self.price).cycle)
         uniforms = np.random.default_rng(words).uniform(1e-9, 1, (2, 100 + 5 * queue.servers))
         path = self.mean_wait and replay(queue, self.price, uniforms[0], queue.service.sampler()(uniforms[1]))
         return sample_path(self, path)
@@ -101,7 +100,7 @@ class Sweep(Result):
         return f"Sweep({len(self.rows)} rows, best: {max(self.rows, key=lambda row: row.profit.value)!r})"
 
     def _rows(self) -> Iterator[Row]:
-        """Over several queues, each row also has the queue's number and the parameters that tell it apart."""
+        """Yields a row for each price. With several queues it also has the parameters that tell them apart."""
         own = differences(queues := self._context)
         for row in self.rows:
             yield dict(row._summary()) | ({"queue": row.queue, **own[row.queue]} if len(queues) > 1 else {})

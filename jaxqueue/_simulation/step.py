@@ -34,15 +34,17 @@ class Path(NamedTuple):
 
 
 def demand_at(curve: Curve, arrival_rate: ArrayLike) -> Demand:
-    """If nobody joins, `curve.closed` says so and the rest is finite but means nothing."""
+    """Returns the demand for this curve and rate. If nobody joins, `curve.closed` says so and the rest means
+    nothing.
+    """
     return Demand(curve, curve.empty_gap(arrival_rate))
 
 
 def step(demand: Demand, workload: Array, exponential: Array, service: Array) -> Path:
-    """The next customer to join, from a unit exponential -log(1 - ζ) and their service time.
+    """Returns the next customer to join, from a unit exponential -log(1 - ζ) and their service time.
 
-    While the quoted wait drains, potential customers use up the exponential at the rate Λ·H. Either it
-    runs out at some wait, or the wait reaches 0 and the rest of it is idle time.
+    While the quoted wait drains, potential customers use up the exponential at the rate Λ·H. Either it runs
+    out at some wait, or the wait reaches 0 and the rest of it is idle time.
     """
     curve, quoted = demand.curve, workload[0]
     level = curve.cumulative(quoted) - exponential * demand.empty_gap
@@ -54,7 +56,7 @@ def step(demand: Demand, workload: Array, exponential: Array, service: Array) ->
 
 
 def scan_path(demand: Demand, workload: Array, exponentials: Array, services: Array) -> Path:
-    """`step`, customer after customer."""
+    """Returns the path that `step` makes from this workload, with a row for each pair of draws."""
 
     def serve(workload: Array, draws: tuple[Array, Array]) -> tuple[Array, Path]:
         customer = step(demand, workload, *draws)
@@ -64,12 +66,14 @@ def scan_path(demand: Demand, workload: Array, exponentials: Array, services: Ar
 
 
 def drain(workload: Array, elapsed: Array) -> Array:
-    """The servers' work after a time in which nobody joins."""
+    """Returns the servers' work after a time in which nobody joins."""
     return jnp.where(workload > elapsed, workload - elapsed, 0)
 
 
 def admit(workload: Array, work: Array) -> Array:
-    """Replace the least server's work by more, and keep the servers in order (Kiefer and Wolfowitz)."""
+    """Returns the workloads with the least replaced by `work`, still in order: Kiefer and Wolfowitz's
+    recursion.
+    """
     if workload.size == 1:
         return work[None]
     above = jnp.pad(workload[1:], (0, 1), constant_values=jnp.inf)
@@ -77,14 +81,15 @@ def admit(workload: Array, work: Array) -> Array:
 
 
 def implied_exponential(demand: Demand, workload: Array, interarrival: Array) -> Array:
-    """The inverse of `step`: the unit exponential that gives this interarrival time, the paper's Λ·J."""
+    """Returns the unit exponential from which `step` would make this interarrival time, the paper's Λ·J."""
     curve, quoted = demand.curve, workload[0]
     drained = curve.cumulative(quoted) - curve.cumulative(drain(quoted, interarrival))
     return (drained + drain(interarrival, quoted)) * (1 / demand.empty_gap)
 
 
 def wait_chance(demand: Demand, workload: Array, level: Array) -> Array:
-    """The probability that the next customer to join waits at most t, where `level` is `cumulative(t)`.
+    """Returns the probability that the next customer to join waits at most t, where `level` is
+    `cumulative(t)`.
 
     Unlike the indicator of that event it is continuous in the workload, so it has a pathwise gradient.
     """

@@ -1,95 +1,83 @@
-"""What a batch of replications is asked for, and the sums that it comes back with."""
+"""The sums that a simulation adds up, from which every figure and its standard error follow."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxqueue._model.variable import Variable
-from jaxqueue._parallel.workers import Arrays
-from jaxqueue._simulation.long_run import Constants
-from jaxqueue._simulation.periodic.schedule import PATIENCE
-from jaxqueue._simulation.steady.scan import Totals
-
-GROUPS = 16
+GROUPS = 16  # into which a result keeps its run's sums, for a jackknife of whatever is computed from it
 
 
-@dataclasses.dataclass(frozen=True)
-class Design:
-    """How long and how often a case is run, and what is measured. Under a timetable it counts cycles."""
+class Totals(NamedTuple):
+    """What happened along a path, added up. A sum that is not needed is None, and costs nothing."""
 
-    customers: int
-    replications: int
-    warmup: int
-    batches: int  # of each replication, whose sums are kept apart for the standard errors
-    workload: Any
-    conditional: bool
-    variable: Variable | None  # of the gradient
-    within: Any
-    settling: float = 0.0  # the warm-up that would be enough, of about ten relaxation times
-    patience: int = PATIENCE  # under a timetable, the stretches that may be spent on rare customers
-    drained: int = 0  # under a timetable, the cycles for which the starting backlog lasts beyond the warm-up
-    is_short: bool = False  # whether the run holds fewer customers than were asked for
+    time: Array
+    wait: Array
+    """The waits of those who joined."""
+    payment: Array | None = None
+    """What they paid. It is None if all pay the same."""
+    idle_chance: Array | None = None
+    """Each customer's chance of finding the server idle, for the conditional estimator."""
+    prompt_chance: Array | None = None
+    """Each customer's chance of waiting at most `within`, for the service level."""
+    trend: Array | None = None
+    """Each wait times its customer's distance from the middle of the run, which shows whether waits drift."""
+    deterred: Array | None = None
+    """The integral of 1 - H(wait) / H(0) over time. It is the compensator of those whom the wait put off."""
+    busy: Array | None = None
+    """The time for which servers were busy, summed over the servers."""
+    watched: Array | None = None
+    """The time over which `busy` was measured, if that is not `time`."""
+    joined: Array | None = None
+    """The customers who joined, if the run's length is not counted in customers."""
+    work: Array | None = None
+    """The work that the servers have left at the end, less that at the start, if the run counts cycles."""
 
-    def batch_sizes(self) -> np.ndarray:
-        return np.diff(np.linspace(0, self.customers, self.batches + 1).round().astype(int))
+
+class QueueConstants(NamedTuple):
+    """The numbers of the model that turn `Totals` into figures."""
+
+    arrival_rate: Any
+    empty_gap: Any
+    """The mean time between customers who would join if they did not have to wait."""
+    service: Any
+    """The mean service time."""
+    price: Any
+    """What every customer pays, or None if they pay different prices."""
+    holding_cost: Any
+    server_cost: Any
 
 
-class Sums(NamedTuple):
-    """One case's run. Derivatives are None without a gradient, and have a last axis if that has entries."""
+class RunSums(NamedTuple):
+    """The sums of one case's run, in NumPy, with a row for each batch of each replication.
 
-    customers: np.ndarray  # (replications × batches,), like each of the totals
-    totals: Any  # `Totals`, in NumPy
+    Fields that start with `d_` are derivatives in the variable. They are None without a gradient, and have a
+    last axis if the variable has several numbers.
+    """
+
+    lengths: np.ndarray
+    """How many customers or cycles each batch had."""
+    totals: Any
     d_totals: Totals | None
-    constants: Constants
-    d_constants: Constants | None
-    by_period: Any = None  # under a timetable, `Totals` with a last axis of periods
+    constants: QueueConstants
+    d_constants: QueueConstants | None
+    by_period: Any = None
+    """The `Totals` with a last axis of periods, if the run counts cycles."""
 
+    @property
+    def customers(self) -> np.ndarray:
+        """How many customers joined in each batch."""
+        return self.lengths if self.totals.joined is None else self.totals.joined
 
-def in_groups(sums: Sums) -> Sums:
-    """The sums with consecutive batches added up into `GROUPS`, few enough for a result to keep."""
-    count = len(sums.customers)
-    members = np.arange(count) * GROUPS // count == np.arange(GROUPS)[:, None]
-    customers, totals, d_totals = jax.tree.map(
-        lambda x: np.tensordot(members, x, 1), (sums.customers, sums.totals, sums.d_totals)
-    )
-    return Sums(customers, totals, d_totals, sums.constants, sums.d_constants)
+    def in_groups(self) -> "RunSums":
+        """Returns the sums with consecutive batches added up into `GROUPS` rows, few enough to keep."""
+        return self._with_rows(lambda x: np.stack([part.sum(axis=0) for part in np.array_split(x, GROUPS)]))
 
+    def without(self, row: int) -> "RunSums":
+        """Returns the sums of all rows but one, added up into a single row."""
+        return self._with_rows(lambda x: x.sum(axis=0, keepdims=True) - x[row])
 
-def by_name(several: bool, **parts: Any) -> Arrays:
-    """Each array under a name of its own, with the cases' axis first."""
-    return {
-        f"{part}.{name}": np.asarray(x if several else x[None], float)
-        for part, fields in parts.items()
-        for name, x in (fields._asdict() if fields else {}).items()
-        if x is not None
-    }
-
-
-def add_to_batch(sums: Arrays, terms: Arrays, batch: int, design: Design) -> None:
-    for name, x in terms.items():
-        sums.setdefault(name, np.zeros((*x.shape, design.batches)))[..., batch] += x
-
-
-def gathered(groups: list[Arrays], place: int, design: Design) -> Sums:
-    """One case's sums from its groups of replications, with all their batches along the first axis."""
-
-    def totals(name: str) -> np.ndarray:
-        x = np.concatenate([group[name][place] for group in groups], axis=-2)[..., : design.replications, :]
-        return x.reshape(*x.shape[:-2], -1).T
-
-    def part(kind: Any, prefix: str, read: Callable[[str], np.ndarray]) -> Any:
-        names = [f"{prefix}.{field}" for field in kind._fields]
-        found = [read(name) if name in groups[0] else None for name in names]
-        return kind(*found) if names[0] in groups[0] else None
-
-    return Sums(
-        np.tile(design.batch_sizes().astype(float), design.replications),
-        *(part(Totals, prefix, totals) for prefix in ("totals", "d_totals")),
-        *(
-            part(Constants, prefix, lambda name: groups[0][name][place])
-            for prefix in ("constants", "d_constants")
-        ),
-    )._replace(by_period=part(Totals, "by_period", totals))
+    def _with_rows(self, function: Any) -> "RunSums":
+        lengths, totals, d_totals = jax.tree.map(function, (self.lengths, self.totals, self.d_totals))
+        return RunSums(lengths, totals, d_totals, self.constants, self.d_constants)

@@ -12,10 +12,11 @@ BACKLOGS = np.append(0, 2.0 ** np.arange(-4, 40, 0.125))  # the wait, in custome
 
 
 def wander(load: Any, noise: Any, numpy: Any = np) -> tuple[Any, Any]:
-    """The mean and the variance of the diffusion that approximates the backlog, in NumPy or `jax.numpy`.
+    """Returns the mean and the variance of a diffusion that approximates the backlog, in customers.
 
-    Its density is ∝ exp(2·∫(load - 1) / noise), where the load is the joining rate over the capacity.
-    The mean is how far an empty queue has to fill, and the variance how slowly it then wanders.
+    `load` is the joining rate over the capacity at each of `BACKLOGS`, and `noise` is E[S²] / E[S]². The
+    density is proportional to exp(2·∫(load - 1) / noise). Its mean tells how far an empty queue has to fill,
+    and its variance how slowly it then wanders. Pass `jax.numpy` as `numpy` to trace this.
     """
     backlogs = numpy.array(BACKLOGS.tolist())  # a trace would reuse the array's conversion to a precision
     widths = numpy.diff(backlogs)
@@ -30,7 +31,11 @@ def wander(load: Any, noise: Any, numpy: Any = np) -> tuple[Any, Any]:
 
 
 def settling_customers(queue: Queue, price: Price, workload: float = 0.0) -> int:
-    """About ten relaxation times of that diffusion, once `workload` has drained."""
+    """Returns a warm-up for a queue at a constant rate, in customers.
+
+    It is the time that `workload` takes to drain, and then about ten relaxation times of the diffusion in
+    `wander`.
+    """
     mean = float(queue.service.mean)
     noise = 1 + min(queue.service.variance / mean**2, 100)
     unit = mean / queue.servers

@@ -1,87 +1,125 @@
-"""A joining function made ready for a run over a range of prices."""
+"""The one place that chooses which table of H a run gets.
+
+The paper's families need none, at a flat price. Any other H gets the fastest of these that applies.
+
+| Table | When | Built |
+|---|---|---|
+| One curve for all prices | H is separable, a function of the price times one of the wait | Once |
+| A surface over price and wait | A learner stays within a range of flat prices, on which H is smooth | Once |
+| A curve for one price | `simulate` runs at a price that does not follow the clock | For each price |
+| A mesh, tabulated in the kernel | Otherwise | For each period or window, at a third of the speed |
+"""
 
 import dataclasses
-import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue._model.joining.curves import WINDOW_AIM
-from jaxqueue._model.joining.families import Joining
+from jaxqueue._model.joining.families import CustomJoining, Joining
+from jaxqueue._model.joining.faults import Inspection
 from jaxqueue._model.joining.separability import is_separable
+from jaxqueue._model.joining.shared_table import SharedJoining
 from jaxqueue._model.price import Price, entries, knots
+from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.vetting import inspected, range_prices, require_gradient
+from jaxqueue._model.timetable import charged_while_open, periods_over
+from jaxqueue._model.variable import Variable
+from jaxqueue._model.vetting import Case, case_from, inspected, range_prices, require_gradient
 from jaxqueue._numerics.fingerprint import digest
-from jaxqueue._tables.single import separated
+from jaxqueue._numerics.recent import Recent
+from jaxqueue._tables.single import CurveTable, curve_table
 from jaxqueue._tables.surface import surface_for
 
 _CELLS = (64, 96, 128, 256, 1024, 4096)  # a window's table costs in proportion
 
 
 class Prepared(NamedTuple):
+    """A joining function made ready for a learner, who may charge any price in a range."""
+
     joining: Joining
-    cells: int  # that each window's table needs; 0 if there is none
-    faults: list[tuple[Price, Any]]  # that would spoil a gradient
+    cells: int
+    """The cells that each window's own table needs, or 0 if it needs none."""
+    faults: list[tuple[Price, Any]]
+    """At each of some prices, the faults of H that would spoil a gradient."""
 
     def require_gradient(self) -> None:
+        """Refuses an H that has no pathwise gradient somewhere in the range."""
         for price, faults in self.faults:
             require_gradient(price, faults)
+
+    def with_enough_cells(self) -> Joining:
+        """Returns the joining function with tables as fine as the range needs, for a learner on real data."""
+        cells = 2 ** (self.cells - 1).bit_length()
+        return CustomJoining(self.joining, cells) if cells > self.joining.table_cells else self.joining
+
+
+_recent: Recent[Prepared] = Recent(
+    6
+)  # a study asks again for each of its trials; a surface holds up to 44 MB
+
+
+def table_for_batch(cases: Sequence[Case], variable: Variable | None) -> CurveTable | None:
+    """Returns the table on which `simulate` runs these cases at a constant rate, or None if it needs none."""
+    return None if cases[0].mesh is None else curve_table(cases, variable)
+
+
+def with_table_for_cycles(case: Case, variable: Variable | None) -> Case:
+    """Returns the case with one fast table for all its periods, if H is separable and keeps its shape."""
+    queue = case.queue
+    if case.mesh is None or (variable and variable.section == "joining") or not is_separable(queue.joining):
+        return case
+    prices = charged_while_open(periods_over(queue.arrival_rate, case.price), queue.arrival_rate, case.price)
+    joining, _, _ = _separated(queue, prices)
+    return Case(eqx.tree_at(lambda q: q.joining, queue, joining), case.price, None)
 
 
 def prepared(
     queue: Queue, joining: Joining, like: Price, bounds: tuple[float, float], stays_within: bool
 ) -> Prepared:
-    """Refuses an H with no accurate table somewhere in the range. Equal arguments give one object.
+    """Returns H made ready for prices of the kind of `like`. Equal arguments give one and the same object.
 
-    `stays_within` promises that no price outside the bounds will be charged.
+    It refuses an H with no accurate table somewhere in the range. `stays_within` promises that no price
+    outside the bounds will be charged.
     """
     queue = dataclasses.replace(queue, joining=joining.tuned(queue.service.mean))
-    key = (
-        digest((queue.joining, queue.arrival_rate, queue.service.mean)),
-        knots(like),
-        bounds,
-        jnp.result_type(float),
-    )
-    return _prepared(_Question(key, stays_within, queue, like, bounds))
+    model = digest((queue.joining, queue.arrival_rate, queue.service.mean))
+    key = (model, knots(like), bounds, stays_within, jnp.result_type(float))
+    return _recent.get(key, lambda: _prepared(queue, like, bounds, stays_within))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Question:
-    key: Any
-    stays_within: bool
-    queue: Queue = dataclasses.field(compare=False)
-    like: Price = dataclasses.field(compare=False)
-    bounds: tuple[float, float] = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=6)  # a study asks again for each of its trials; a surface holds up to 44 MB
-def _prepared(question: _Question) -> Prepared:
-    queue, joining, prices = (
-        question.queue,
-        question.queue.joining,
-        range_prices(question.bounds, question.like if knots(question.like) else 0.0),
-    )
-    if not joining.is_tabulated(question.like):
+def _prepared(queue: Queue, like: Price, bounds: tuple[float, float], stays_within: bool) -> Prepared:
+    joining, waits = queue.joining, knots(like)
+    if not joining.is_tabulated(like):
         return Prepared(joining, 0, [])
+    prices = range_prices(bounds, like if waits else 0.0)
     # H may have no slope at a bound that is never charged, so that is refused only if it comes to it.
-    if not knots(question.like) and is_separable(joining):
-        shared, price, found = separated(queue, np.ravel([entries(p) for p in prices]))
+    if not waits and is_separable(joining):
+        shared, price, found = _separated(queue, np.ravel([entries(p) for p in prices]))
         return Prepared(shared, 0, [(price, found.faults.against_gradient(None))])
     inspections = [inspected(joining, price, WINDOW_AIM) for price in prices]
-    needed = max(int(np.count_nonzero(np.diff(found.mesh.nodes))) for found in inspections)
-    ample = 1.15 * needed + 8 * len(knots(question.like))  # a steep tariff needs more than a flat one
-    most = max(found.mesh.nodes.size - 1 for found in inspections)
     faults = [
-        (price, found.faults.against_gradient(0)[:2])
-        for price, found in zip(prices, inspections, strict=True)
+        (price, found.faults.breaking_paths(0)) for price, found in zip(prices, inspections, strict=True)
     ]
     scale = float(np.median([found.mesh.scale for found in inspections]))
-    if (
-        question.stays_within
-        and not knots(question.like)
-        and (surface := surface_for(queue, question.bounds, scale))
-    ):
+    if stays_within and not waits and (surface := surface_for(queue, bounds, scale)):
         return Prepared(surface, 0, faults)
+    needed = max(int(np.count_nonzero(np.diff(found.mesh.nodes))) for found in inspections)
+    ample = 1.15 * needed + 8 * len(waits)  # a steep tariff needs more than a flat one
+    most = max(found.mesh.nodes.size - 1 for found in inspections)
     return Prepared(joining, min([most, *(cells for cells in _CELLS if cells >= ample)]), faults)
+
+
+def _separated(queue: Queue, prices: np.ndarray) -> tuple[SharedJoining, Price, Inspection]:
+    """Returns a separable H with its one table, the price at which that was made, and H's inspection there.
+
+    That price is the one among these at which most customers join, where the table must be most accurate.
+    """
+    price = np.asarray(prices[int(np.argmax(probe(queue.joining, prices, 0.0).values))])
+    found = inspected(queue.joining, price)
+    busiest = dataclasses.replace(queue, arrival_rate=np.max(entries(queue.arrival_rate)))
+    table = curve_table([case_from(busiest, price, found)], None, brief=True)
+    return SharedJoining(queue.joining, table.curve), price, found

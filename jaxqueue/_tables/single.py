@@ -1,6 +1,5 @@
-"""The table of H on which a batch runs, built once for each case, with its derivative."""
+"""The table of H at one price, on which a batch runs, with its derivative in the variable."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,14 +12,10 @@ from jax import Array
 
 from jaxqueue._model.joining.curves import Curve, LookupCurve, resampled, tabulate
 from jaxqueue._model.joining.evaluation import chance
-from jaxqueue._model.joining.faults import Inspection
 from jaxqueue._model.joining.separability import is_separable
-from jaxqueue._model.joining.shared_table import SharedJoining
-from jaxqueue._model.price import Price, entries, knots
-from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.price import one_for_all
 from jaxqueue._model.variable import PRICE, Variable
-from jaxqueue._model.vetting import Case, case_from, inspected
+from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.host import host_jit
 
@@ -29,15 +24,19 @@ _CUSTOMERS, _RELATIVE = 1e-7, 1e-9  # how far a table may miss: in expected cust
 SLOPE_SLACK = 100  # how much farther its derivative may, times the variable
 
 
-class Table(NamedTuple):
+class CurveTable(NamedTuple):
+    """A tabulated curve, and its derivative in the variable."""
+
     curve: Curve
     d_curve: Any  # with None for whatever the variable does not change
 
 
-def table_for(cases: Sequence[Case], variable: Variable | None, brief: bool = False) -> Table | None:
-    """Resampled, unless that loses accuracy, as it does at a cliff. Several cases give a leading axis."""
-    if cases[0].mesh is None:
-        return None
+def curve_table(cases: Sequence[Case], variable: Variable | None, brief: bool = False) -> CurveTable:
+    """Returns the table for these cases, with a leading axis if there are several.
+
+    It is resampled into a faster form, unless that loses accuracy, as it does at a cliff. `brief` compiles it
+    without optimising, for a table that is built only once.
+    """
     variable = variable if variable and variable.in_joining is not None else None
     stacked, several = stack([case._replace(breaks=None) for case in cases]), len(cases) > 1
     build = _brief_table if brief else _table
@@ -51,33 +50,32 @@ def table_for(cases: Sequence[Case], variable: Variable | None, brief: bool = Fa
     return build(stacked, None, variable, several)[0]
 
 
-def separated(queue: Queue, prices: np.ndarray) -> tuple[SharedJoining, Price, Inspection]:
-    """A separable H with its one table, made at the price among these at which most join; and H there."""
-    price = np.asarray(prices[int(np.argmax(probe(queue.joining, prices, 0.0).values))])
-    found = inspected(queue.joining, price)
-    busiest = dataclasses.replace(queue, arrival_rate=np.max(entries(queue.arrival_rate)))
-    table = table_for([case_from(busiest, price, found)], None, brief=True)
-    return SharedJoining(queue.joining, table and table.curve), price, found
-
-
 def allowed_miss(service: Any, scale: Any, gap: Any, waits: Any, levels: Any) -> Any:
-    """In the level, from the mean service, H's scale and the `empty_gap`. It works on NumPy arrays too."""
+    """Returns how far a table's level may be off at these waits and levels. It works on NumPy arrays too.
+
+    `service` is the mean service time, `scale` the wait over which H falls, and `gap` the demand's
+    `empty_gap`.
+    """
     usual = 30 * (service + scale * (1 + service / gap))  # only a rare service leads to longer waits
     relative = max(_RELATIVE, 30 * float(jnp.finfo(levels.dtype).eps))
     return _CUSTOMERS * gap * (1 + abs(waits) / usual) ** 2 + relative * levels
 
 
 def stack(trees: Sequence[Any]) -> Any:
-    """Pytrees of one structure along a leading axis; but one alone as it is, which runs faster."""
+    """Returns pytrees of one structure stacked along a leading axis. One alone stays as it is, which runs
+    faster.
+    """
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees) if len(trees) > 1 else trees[0]
 
 
 def _constants(curve: LookupCurve) -> list[Any]:
-    """What has no derivative. Every customer would pay for one of 0."""
+    """Returns the parts of a curve that have no derivative. Every customer would pay for a derivative of 0."""
     return [curve.origin, curve.rate, *curve.forward.constant_parts(), *curve.backward.constant_parts()]
 
 
-def _tables(case: Case, breaks: Array | None, variable: Variable | None, several: bool) -> tuple[Table, Any]:
+def _tables(
+    case: Case, breaks: Array | None, variable: Variable | None, several: bool
+) -> tuple[CurveTable, Any]:
     one = functools.partial(_one_table, variable)
     return (jax.vmap(one) if several else one)(case, breaks)
 
@@ -85,8 +83,8 @@ def _tables(case: Case, breaks: Array | None, variable: Variable | None, several
 _table, _brief_table = (host_jit(_tables, "variable", "several", brief=brief) for brief in (False, True))
 
 
-def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> tuple[Table, Any]:
-    """Resampled, with whether that is accurate; or with no `breaks`, as tabulated."""
+def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> tuple[CurveTable, Any]:
+    """Returns the resampled table and whether it is accurate; or with no `breaks`, the plain table and None."""
     mesh = case.mesh
     assert mesh is not None
 
@@ -100,7 +98,9 @@ def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> t
             lambda x, _: function(*variable.put(case.queue, case.price, x)), value, None, None
         )
 
-    has_one_shape = variable == PRICE and not knots(case.price) and is_separable(case.queue.joining)
+    has_one_shape = (
+        variable == PRICE and one_for_all(case.price) is not None and is_separable(case.queue.joining)
+    )
     if variable is None or has_one_shape:
         (curve, checks), d_curve, d_checks = built(case.queue, case.price), None, None
     else:
@@ -113,7 +113,7 @@ def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> t
             lambda c: c.at_zero, jax.tree.map(lambda _: None, curve), d_at_zero, is_leaf=lambda x: x is None
         )
     if checks is None:
-        return Table(curve, d_curve), None
+        return CurveTable(curve, d_curve), None
 
     (waits, levels, misses), gap = checks, curve.empty_gap(case.queue.arrival_rate)
     allowed = allowed_miss(case.queue.service.mean, mesh.scale, gap, waits, levels)
@@ -121,4 +121,4 @@ def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> t
     if variable and d_checks is not None:
         size = jnp.max(jnp.abs(variable.value(case.queue, case.price)))
         is_accurate &= jnp.all(jnp.abs(d_checks[2]) * jnp.where(size > 0, size, 1) <= SLOPE_SLACK * allowed)
-    return Table(curve, d_curve), is_accurate
+    return CurveTable(curve, d_curve), is_accurate

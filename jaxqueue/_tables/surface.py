@@ -32,6 +32,8 @@ _SECTIONS = np.linspace(0, 1, 65)
 
 
 class _Piece(NamedTuple):
+    """The surface over one strip of prices."""
+
     start: float
     span: np.ndarray
     scales: np.ndarray
@@ -41,11 +43,14 @@ class _Piece(NamedTuple):
 
 
 class _Unfit(Exception):
-    """H is not smooth enough."""
+    """Raised where H is not smooth enough for a surface."""
 
 
 def surface_for(queue: Queue, bounds: tuple[float, float], scale: float) -> SharedJoining | None:
-    """`scale` is roughly the wait over which H falls."""
+    """Returns H with a surface over these prices, or None if no accurate one can be built.
+
+    `scale` is roughly the wait over which H falls.
+    """
     pending = list(itertools.pairwise(_first_edges(queue, bounds)))
     pieces: list[_Piece] = []
     try:
@@ -71,7 +76,9 @@ def surface_for(queue: Queue, bounds: tuple[float, float], scale: float) -> Shar
 
 
 def _first_edges(queue: Queue, bounds: tuple[float, float]) -> np.ndarray:
-    """Even, but with one at each price from which H takes another branch at no wait or a very long one."""
+    """Returns evenly spaced prices, with one wherever H takes another branch at no wait or at a very long
+    one.
+    """
     ends = WAITS[[0, -1], None, None] * float(queue.service.mean)
 
     def branches(prices: np.ndarray) -> np.ndarray:
@@ -90,7 +97,7 @@ def _first_edges(queue: Queue, bounds: tuple[float, float]) -> np.ndarray:
 def _first_change(
     branches: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """The first float past each `low` that is on another branch. `branches` takes a row for each."""
+    """Returns the first float past each `low` that is on another branch. `branches` takes a row for each."""
     rows = np.arange(low.size)
     for _ in range(10 if low.size else 0):
         grid = low[:, None] + (high - low)[:, None] * _SECTIONS
@@ -101,7 +108,7 @@ def _first_change(
 
 
 def _scales(queue: Queue, prices: np.ndarray, scale: float) -> np.ndarray:
-    """The unit of the wait at each price."""
+    """Returns the unit of the wait at each price: the wait at which nobody joins any more, if there is one."""
     waits = WAITS * float(queue.service.mean)
     values, _, branches = probe(queue.joining, prices[:, None], waits)
     changed = branches != branches[0, 0]
@@ -117,7 +124,9 @@ def _scales(queue: Queue, prices: np.ndarray, scale: float) -> np.ndarray:
 
 
 def _piece(queue: Queue, low: float, high: float, scale: float) -> _Piece | None:
-    """None if it needs to be narrower."""
+    """Returns the surface for prices from `low` to `high`, or None if the strip must be narrower to be
+    accurate.
+    """
     span = np.array([low, high]) + (high - low) * _INSET * np.array([1, -1])
     prices = span[0] + (span[1] - span[0]) * (1 + patches.NODES) / 2
     scales = _scales(queue, prices, scale)
@@ -147,7 +156,7 @@ def _piece(queue: Queue, low: float, high: float, scale: float) -> _Piece | None
 
 @host_jit
 def _sampled(joining: Joining, prices: Array, scales: Array) -> tuple[Array, ...]:
-    """At each price H(p, 0), the total, and both directions at the patches' points."""
+    """Returns at each price H(p, 0), the curve's total, and the curve and its inverse at the patches' points."""
 
     def one(price: Array, scale: Array) -> tuple[Array, ...]:
         curve = tabulate(joining, price, Mesh(patches.EDGES * scale, scale, scale, 0 * scale, 0 * scale))

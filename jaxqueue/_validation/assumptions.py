@@ -15,6 +15,8 @@ from jaxqueue._validation.paths import Evidence
 
 @dataclasses.dataclass(frozen=True)
 class Assumption:
+    """Whether one of the paper's assumptions holds for a model."""
+
     holds: bool | None
     """None if it could not be tested."""
     detail: str
@@ -30,6 +32,7 @@ def assess(
     faults: Faults | None,
     in_price: bool,
 ) -> dict[str, Assumption]:
+    """Returns each assumption by name. Those about paths are tested only if there is `evidence` from some."""
     low, high = bounds or (np.min(entries(price)) / 2, 2 * np.max(entries(price)) or 1.0)
     prices = np.linspace(low, high, 65)
     waits = np.append(0, 2.0 ** np.arange(-12, 30, 0.125)) * float(queue.service.mean)
@@ -52,7 +55,7 @@ def assess(
 
 
 def _rise(values: np.ndarray, axis: int, prices: np.ndarray, waits: np.ndarray) -> str | None:
-    """Where H rises most along an axis, if it does."""
+    """Returns words for where H rises most along an axis of prices or waits, or None if it never does."""
     change = np.diff(values, axis=axis)
     i, j = np.unravel_index(np.argmax(change), change.shape)
     return (
@@ -88,6 +91,7 @@ def _falls_in_wait(values: np.ndarray, prices: np.ndarray, waits: np.ndarray) ->
 
 
 def _continuous(faults: Faults | None) -> Assumption:
+    """Tests that paths move continuously with the price, which IPA needs to be unbiased."""
     if faults and not np.isnan([faults.gap, *faults.hidden_jump]).all():
         cause = (
             "has a moving jump that no comparison shows"
@@ -101,7 +105,10 @@ def _continuous(faults: Faults | None) -> Assumption:
 
 
 def _contracts(distance: np.ndarray, servers: int) -> Assumption:
-    """`distance` is (replications, customers), as a share of what it was at the start."""
+    """Tests that two queues on the same draws approach each other, as the paper's bound on bias needs.
+
+    `distance` is the gap between them, (replications, customers), as a share of what it was at the start.
+    """
     widest = np.max(np.diff(distance, prepend=1, axis=1))
     left = distance[:, -1].mean()
     seen = f"In {distance.shape[1]:,} customers two coupled queues close {1 - left:.1%} of their gap."
@@ -115,6 +122,7 @@ def _contracts(distance: np.ndarray, servers: int) -> Assumption:
 
 
 def _bounded(d_wait: np.ndarray, servers: int, depends_on_wait: bool) -> Assumption:
+    """Tests that the derivative of each wait in the price is bounded, and is never positive for one server."""
     seen = f"The wait's derivative in the price lay between {d_wait.min():.4g} and {d_wait.max() + 0.0:.4g}."
     size = np.abs(d_wait[d_wait != 0])
     if size.size and (not depends_on_wait or size.max() > 4 * np.quantile(size, 0.999)):
@@ -129,6 +137,7 @@ def _bounded(d_wait: np.ndarray, servers: int, depends_on_wait: bool) -> Assumpt
 
 
 def _single_peak(queue: Queue, key: Array, bounds: tuple[float, float] | None) -> Assumption:
+    """Tests that profit has one peak within the bounds, so that a gradient learner finds the best price."""
     if bounds is None:
         return Assumption(None, "Not tested: it needs a range of prices.")
     prices = np.union1d(

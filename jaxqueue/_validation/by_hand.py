@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxqueue._model.joining.families import ExponentialJoining, PowerJoining
-from jaxqueue._model.price import Price, knots
+from jaxqueue._model.price import Price, one_for_all
 from jaxqueue._model.queue import Queue
 
 Floats = np.ndarray
@@ -18,7 +18,7 @@ Branches = tuple[Floats, tuple[Floats, Floats], tuple[Floats, Floats]]  # busy?,
 
 
 def _exponential(rate: float, t1: float, t2: float, p: float, log: Floats, w: Floats, dw: Floats) -> Branches:
-    """Section 3.1."""
+    """Returns both branches of the inverse CDF for the exponential family, from the paper's section 3.1."""
     empty = -np.exp(t1 * p) / rate * log
     drained = -np.expm1(-t2 * w)
     growth = np.log(t2 * empty) + t2 * w
@@ -28,7 +28,10 @@ def _exponential(rate: float, t1: float, t2: float, p: float, log: Floats, w: Fl
 
 
 def _power(rate: float, t1: float, t2: float, p: float, log: Floats, w: Floats, dw: Floats) -> Branches:
-    """Appendix B, with its misprinted busy branch mended."""
+    """Returns both branches of the inverse CDF for the power family, from the paper's appendix B.
+
+    The busy branch is misprinted there, and is mended here.
+    """
     a = 1 + t1 * p**2
     root, total, start = np.sqrt(t2 * a), a + t2 * w**2, np.arctan(np.sqrt(t2 / a) * w)
     angle = start + root / rate * log
@@ -42,16 +45,21 @@ _DERIVED: dict[type, Callable[..., Branches]] = {ExponentialJoining: _exponentia
 
 
 def is_derived(queue: Queue, price: Price) -> bool:
-    steep = type(queue.joining) in _DERIVED and getattr(
-        queue.joining, "steep", False
-    )  # both divide by theta2
-    return steep and queue.servers == 1 and not knots(price)
+    """Returns whether the paper derives the recursion for this queue and price."""
+    joining: Any = queue.joining
+    # Both formulas divide by theta2, so the wait must matter.
+    return (
+        type(joining) in _DERIVED and joining.steep and queue.servers == 1 and one_for_all(price) is not None
+    )
 
 
 def recursion(
     queue: Queue, price: float, uniforms: Floats, services: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Along the last axis, from an empty queue: each interarrival time, its derivative, and the wait's."""
+    """Returns each interarrival time, its derivative in the price, and that of the wait, from an empty queue.
+
+    Customers run along the last axis of the draws and of the results.
+    """
     joining: Any = queue.joining
     inverse = _DERIVED[type(joining)]
     constants = [float(x) for x in (queue.arrival_rate, joining.theta1, joining.theta2, price)]

@@ -18,15 +18,20 @@ from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._numerics.uniforms import uniform_pair
-from jaxqueue._simulation.long_run import Constants, constants_of
+from jaxqueue._simulation.steady.kernel import constants_of
 from jaxqueue._simulation.step import Demand, Path, demand_at, implied_exponential, scan_path
+from jaxqueue._simulation.sums import QueueConstants
 
 _NUDGE = 1e-4  # of the variable, in a central difference
 _INVERTED = 100  # customers on whom a closed form is checked
 
 
 class Evidence(NamedTuple):
-    """Of one replication. Sums are of (interarrival, wait, payment); derivatives add the variable's axis."""
+    """What one replication shows. Its sums are of the interarrival times, the waits and the payments.
+
+    `forward`, `reverse` and `difference` are their derivatives by those routes, with a last axis for the
+    variable.
+    """
 
     sums: Any
     forward: Any
@@ -40,8 +45,8 @@ class Evidence(NamedTuple):
     distance: Any  # from a coupled queue that starts full, after each customer of the warm-up
 
 
-class Plan(NamedTuple):
-    """What a check is compiled for."""
+class PathSetting(NamedTuple):
+    """The sizes and choices for which a check is compiled."""
 
     variable: Variable
     customers: int
@@ -50,7 +55,7 @@ class Plan(NamedTuple):
     has_scores: bool  # whether the likelihood ratio applies
 
 
-class _Model(NamedTuple):
+class _PathModel(NamedTuple):
     demand: Demand
     price: Price
     queue: Queue
@@ -82,7 +87,7 @@ class _MovedTable(Curve):
 
 
 def trial_values(value: np.ndarray) -> np.ndarray:
-    """The variable for the path and its coupled twin, and then for each side of each difference."""
+    """Returns the variable's values for the path, for a coupled path, and for both sides of each difference."""
     numbers = np.atleast_1d(value).astype(float)
     shifts = np.diag(_NUDGE * np.where(numbers == 0, 1e-2, np.abs(numbers)))
     return numbers + np.concatenate([np.zeros((2, numbers.size)), shifts, -shifts])
@@ -95,11 +100,12 @@ def _gather(
     meshes: Mesh | None,
     words: Array,
     replications: Array,
-    plan: Plan,
-) -> tuple[Evidence, tuple[Array, Array], tuple[Constants, Constants]]:
-    """Each replication's evidence, the draws behind it, and the model's constants with their derivatives.
+    plan: PathSetting,
+) -> tuple[Evidence, tuple[Array, Array], tuple[QueueConstants, QueueConstants]]:
+    """Returns each replication's evidence, the draws behind it, and the model's constants with their
+    derivatives.
 
-    `meshes` has one for each of `trials`, since H's jumps move.
+    `meshes` has one for each of `trials`, since H's jumps move with the variable.
     """
     shape = jnp.shape(plan.variable.value(queue, price))
 
@@ -111,17 +117,19 @@ def _gather(
         return demand_at(moved.joining.curve(charged, mesh), moved.arrival_rate), charged
 
     built, slopes = jax.vmap(lambda *at: (tabulated(*at), jax.jacfwd(tabulated)(*at)))(trials, meshes)
-    models = _Model(built[0], built[1], jax.vmap(put)(trials)[0])
+    models = _PathModel(built[0], built[1], jax.vmap(put)(trials)[0])
 
-    def linear(change: Array, for_reverse: bool = False) -> _Model:
-        """The model to first order about the variable's value, so that H is tabulated once for all routes."""
+    def linear(change: Array, for_reverse: bool = False) -> _PathModel:
+        """Returns the model to first order about the variable's value, so that H is tabulated once for all
+        routes.
+        """
         demand, charged = jax.tree.map(lambda x, slope: x[0] + slope[0] @ change, built, slopes)
         if for_reverse and isinstance(curve := demand.curve, TabulatedCurve):
             table, slope = jax.tree.map(lambda x: x[0], (built[0].curve, slopes[0].curve))
             demand = demand._replace(curve=_MovedTable(curve.at_zero, curve.origin, table, slope, change))
-        return _Model(demand, charged, put(trials[0] + change)[0])
+        return _PathModel(demand, charged, put(trials[0] + change)[0])
 
-    def constants(change: Array) -> Constants:
+    def constants(change: Array) -> QueueConstants:
         demand, charged, moved = linear(change.reshape(-1))
         return constants_of(moved, charged, demand)
 
@@ -137,17 +145,18 @@ gather, gather_briefly = host_jit(_gather, "plan"), host_jit(_gather, "plan", br
 
 
 def _evidence(
-    plan: Plan,
-    models: _Model,
-    linear: Callable[..., _Model],
+    plan: PathSetting,
+    models: _PathModel,
+    linear: Callable[..., _PathModel],
     trials: Array,
     exponentials: Array,
     services: Array,
     survivals: Array,
 ) -> Evidence:
+    """Returns what one replication's draws show by every route."""
     warmup, none, queue = plan.warmup, jnp.zeros(trials.shape[1]), linear(jnp.zeros(trials.shape[1])).queue
 
-    def simulate(model: _Model, workload: Array) -> Path:
+    def simulate(model: _PathModel, workload: Array) -> Path:
         own = model.queue.service.sampler()(survivals) if plan.variable.section == "service" else services
         return scan_path(model.demand, workload, exponentials, own)
 
@@ -185,11 +194,14 @@ def _evidence(
     )
 
 
-def _scores(linear: Callable[[Array], _Model], none: Array, path: Path, services: Array, lag: int) -> Array:
-    """For each customer, the summed scores of the arrivals that can have affected them.
+def _scores(
+    linear: Callable[[Array], _PathModel], none: Array, path: Path, services: Array, lag: int
+) -> Array:
+    """Returns for each customer the summed likelihood-ratio scores of the arrivals that can have affected
+    them.
 
-    Those are the arrivals since someone last found the system empty or, where that is rare, the last
-    `lag`. Both are given: cutting at whichever is nearer would be biased.
+    Those are the arrivals since someone last found the system empty or, where that is rare, the last `lag`.
+    Both are returned, since cutting at whichever is nearer would be biased.
     """
     before = jnp.pad(path.workload[:-1, :1], ((1, 0), (0, 0)))
 

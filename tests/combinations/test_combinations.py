@@ -76,8 +76,11 @@ class Reference:
 
     def assert_figures(self, found):
         """The slack is what ten customers would change, since the reference may have seen no rare event."""
-        rare = 10 / self.sums(0.0)["joined"].sum()
+        joined = self.sums(0.0)["joined"].sum()
+        rare = 10 / max(joined, 1)
         for name, ours in found.items():
+            if name == "mean_wait" and not joined:  # as when a backlog puts everybody off for the whole run
+                continue
             assert_agree(
                 name,
                 ours,

@@ -38,13 +38,20 @@ class Faults(NamedTuple):
     hidden_jump: Array  # a pair
     no_slope: Array  # a pair
 
-    def against_gradient(self, which: int | None) -> list[tuple[Array, str]]:
-        """Those that spoil the gradient in one of `NAMES`, or else in what H does not depend on."""
+    def breaking_paths(self, which: int | None) -> list[tuple[Array, str]]:
+        """Returns the faults that make paths jump, each as the wait at which it was found and its message.
+
+        `which` is the variable's place in `NAMES`, or None for a variable on which H does not depend.
+        """
         faults = [(self.gap, _GAP)]
         if which is not None:
             faults.append((self.hidden_jump[which], _HIDDEN_JUMP.format(NAMES[which])))
-            faults.append((self.no_slope[which], NO_SLOPE.format(NAMES[which])))
         return faults
+
+    def against_gradient(self, which: int | None) -> list[tuple[Array, str]]:
+        """Returns all faults that spoil a gradient: those of `breaking_paths`, and a missing slope."""
+        slopes = [] if which is None else [(self.no_slope[which], NO_SLOPE.format(NAMES[which]))]
+        return self.breaking_paths(which) + slopes
 
 
 class Inspection(NamedTuple):

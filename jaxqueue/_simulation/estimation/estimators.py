@@ -9,15 +9,20 @@ import numpy as np
 from jaxqueue._estimate import jackknife
 from jaxqueue._simulation.estimation.shares import Estimates, chosen
 from jaxqueue._simulation.long_run import long_run
-from jaxqueue._simulation.sums import Sums
+from jaxqueue._simulation.sums import RunSums
 
 ESTIMATORS = ("paper", "conditional")
 _ENOUGH_EVENTS = 1000
 _STEP = 1e-60  # f(x + i·step·dx) has the imaginary part step·df, with no cancellation
 
 
-def estimates(sums: Sums, servers: int, estimator: str, of: str = "profit") -> Estimates:
-    """Estimates of each of the `Figures`, and of the `gradient` of one if the sums have derivatives."""
+def estimates(sums: RunSums, servers: int, estimator: str, of: str = "profit") -> Estimates:
+    """Returns an estimate of each of the `Figures`, and of the `gradient` of one if the sums have
+    derivatives.
+
+    Errors are by the jackknife over batches. The gradient of a ratio of sums is by complex-step
+    differentiation.
+    """
     conditional = estimator == "conditional"
 
     def statistics(implied: bool, totals: Any) -> dict[str, np.ndarray]:
@@ -34,14 +39,16 @@ def estimates(sums: Sums, servers: int, estimator: str, of: str = "profit") -> E
             found["gradient"] = getattr(figures, of).imag / _STEP
         return {name: x for name, x in found.items() if x is not None}
 
-    measured = jackknife(functools.partial(statistics, False), (sums.customers, sums.totals, sums.d_totals))
-    return chosen(
-        measured, jackknife(functools.partial(statistics, True), (sums.customers, sums.totals, None))
-    )
+    measured = jackknife(functools.partial(statistics, False), (sums.lengths, sums.totals, sums.d_totals))
+    return chosen(measured, jackknife(functools.partial(statistics, True), (sums.lengths, sums.totals, None)))
 
 
-def period_estimates(sums: Sums, servers: int, rates: np.ndarray, willing: np.ndarray) -> list[Estimates]:
-    """Each period's figures, from its rates of coming and of joining with no wait. NaN if nobody joins."""
+def period_estimates(sums: RunSums, servers: int, rates: np.ndarray, willing: np.ndarray) -> list[Estimates]:
+    """Returns the estimates for each period, given its arrival rate and the rate of those who would join at
+    once.
+
+    Figures that are undefined, as in a closed period, are NaN.
+    """
 
     def statistics(implied: bool, totals: Any) -> dict[str, np.ndarray]:
         constants = sums.constants._replace(arrival_rate=rates, empty_gap=1 / willing)
@@ -61,33 +68,33 @@ def period_estimates(sums: Sums, servers: int, rates: np.ndarray, willing: np.nd
         return list(map(chosen, by_period(False), by_period(True)))
 
 
-def is_idling_common(sums: Sums) -> bool:
-    """Whether enough customers find the server idle, and enough find it busy.
+def is_idling_common(sums: RunSums) -> bool:
+    """Returns whether enough customers find the server idle, and enough find it busy.
 
-    If either is rare, the conditional estimator's error comes from events that the run has hardly seen,
-    and its standard error is far too small.
+    If either is rare, the conditional estimator's error comes from events that the run has hardly seen, and
+    its standard error is far too small.
     """
     if sums.totals.idle_chance is None:
         return False
     idle = np.sum(sums.totals.idle_chance)
-    return bool(min(idle, np.sum(sums.customers) - idle) >= _ENOUGH_EVENTS)
+    return bool(min(idle, np.sum(sums.lengths) - idle) >= _ENOUGH_EVENTS)
 
 
-def outruns_servers(sums: Sums, servers: int) -> bool:
-    """Whether customers clearly joined faster than they can be served, which no settled queue allows."""
-    joined = sums.customers if sums.totals.joined is None else sums.totals.joined
-    load = jackknife(
-        lambda x: {"": x[0] * sums.constants.service / servers / x[1]}, (joined, sums.totals.time)
-    )[""]
+def outruns_servers(sums: RunSums, servers: int) -> bool:
+    """Returns whether customers clearly joined faster than they can be served, which no settled queue allows."""
+    work = sums.customers * sums.constants.service / servers
+    load = jackknife(lambda totals: {"load": totals[0] / totals[1]}, (work, sums.totals.time))["load"]
     return bool(load.value - 1 - 1e-3 > 6 * (load.stderr or np.inf))
 
 
-def drift(sums: Sums, replications: int) -> int:
-    """1 if waits were clearly still growing during the run, -1 if they were still falling, and else 0."""
+def drift(sums: RunSums, replications: int) -> int:
+    """Returns 1 if waits were clearly still growing during the run, -1 if they were still falling, and else
+    0.
+    """
     if sums.totals.work is not None:
         return _drift_over_cycles(sums, replications)
     sizes, waits, trends = (
-        np.reshape(x, (replications, -1)) for x in (sums.customers, sums.totals.wait, sums.totals.trend)
+        np.reshape(x, (replications, -1)) for x in (sums.lengths, sums.totals.wait, sums.totals.trend)
     )
     offsets = np.cumsum(sizes[0]) - (sizes[0] + sizes[0].sum()) / 2  # of each batch's middle from the run's
     slopes = trends.sum(axis=1) + waits @ offsets
@@ -104,8 +111,10 @@ def drift(sums: Sums, replications: int) -> int:
     return int(np.sign(slopes.mean())) * int(abs(slopes.mean()) > least)
 
 
-def _drift_over_cycles(sums: Sums, replications: int) -> int:
-    """Whole cycles of a settled queue end with as much work as they began with."""
+def _drift_over_cycles(sums: RunSums, replications: int) -> int:
+    """Returns the drift of a run of whole cycles, which in a settled queue end with the work that they began
+    with.
+    """
     if replications < 8:
         return 0
     change = np.reshape(sums.totals.work, (replications, -1)).sum(axis=1)

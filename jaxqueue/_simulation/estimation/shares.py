@@ -30,7 +30,8 @@ class OneCustomer(NamedTuple):
 
 
 def chosen(measured: Estimates, implied: Estimates) -> Estimates:
-    """The figures, with each share as the throughput implies it if that is well within [0, 1] and no worse.
+    """Returns the figures, with each share as the throughput implies it if that is well within [0, 1] and no
+    worse.
 
     The joining fraction and the service level go the way of the abandonment, so that they agree with it.
     """
@@ -44,7 +45,7 @@ def chosen(measured: Estimates, implied: Estimates) -> Estimates:
 
 
 def with_unseen_events(found: Estimates, one: OneCustomer) -> Estimates:
-    """The estimates, with wider errors for those that rest on events which the run hardly saw.
+    """Returns the estimates, with wider errors for those that rest on events which the run hardly saw.
 
     If nobody waited, the jackknife gives the mean wait as 0 ± 0, though a customer or two easily might have.
     """
@@ -59,7 +60,7 @@ def with_unseen_events(found: Estimates, one: OneCustomer) -> Estimates:
 
 
 def _rounded(found: Estimates) -> Estimates:
-    """The estimates, in which a share that only rounding keeps from 0 or 1 is exactly that."""
+    """Returns the estimates, in which a share that only rounding keeps from 0 or 1 is exactly that."""
     exact = without_rounding({name: x.value for name, x in found.items()})
     return found | {
         name: Estimate(float(value), found[name].stderr and 0.0)
@@ -69,6 +70,6 @@ def _rounded(found: Estimates) -> Estimates:
 
 
 def _is_clear(estimate: Estimate, highest: float = 1) -> bool:
-    """Whether the estimate is many standard errors away from 0 and below its highest possible value."""
+    """Returns whether the estimate is many standard errors away from 0 and below its highest possible value."""
     distance = min(abs(estimate.value), highest - estimate.value)
     return estimate.stderr is not None and bool(_CLEAR * estimate.stderr < distance)

@@ -20,7 +20,8 @@ _RAREST_DRAW = 2.0**-32
 
 
 def tail_doubts(queue: Queue, price: Price, customers: float, averages_services: bool) -> Iterator[str]:
-    """Warnings for a run that counted this many customers in all.
+    """Yields a warning if the service law's tail is too long for a run that counted this many customers in
+    all.
 
     Unless the estimator `averages_services`, it knows their mean, and only the waits are at risk.
     """
@@ -48,7 +49,8 @@ def _warning(consequence: str) -> str:
 def _waits_behind_long_services(
     queue: Queue, price: Price, survival: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chance that a customer blocks the queue beyond each time, and how fast later waits then add up.
+    """Returns the chance that a customer blocks the queue beyond each of `_TIMES`, and how fast waits then
+    add up.
 
     That is from the fluid limit: the backlog drains at 1 - load, and all who join meanwhile wait for it.
     """
@@ -65,7 +67,10 @@ def _waits_behind_long_services(
 
 
 def _unseen(survival: np.ndarray, slope: np.ndarray, customers: float) -> float:
-    """For an effect g(S) with this slope: the part of its mean that a run misses, in its standard errors."""
+    """Returns the part of the mean of an effect g(S) that a run misses, in the standard errors of that run.
+
+    The `slope` of g and the `survival` function of S are given at `_TIMES`.
+    """
     rises = slope * np.gradient(_TIMES)
     effect, is_seen = np.cumsum(rises) - rises / 2, survival * customers > 1
     mean, square = (np.sum((x * survival)[is_seen]) for x in (rises, 2 * effect * rises))

@@ -1,14 +1,17 @@
 """Whole cycles of a timetable, stretch after stretch, with a pathwise derivative of bounded variance.
 
-What is left of a customer's exponential carries from one stretch into the next. Its derivative is a shift in
-time, which two rules keep in hand.
+What is left of a customer's unit exponential, the *residual*, carries from one stretch into the next. Its
+derivative says how much earlier or later all following customers come. Two rules keep that derivative in
+hand.
 
-- The shift never dies out, though its mean effect does. So a run is cut into *episodes*: the derivative that
-  one gathers is followed for as long again as the queue remembers, and then dropped.
-- Where the joining rate drops the shift is stretched, and across a closed period it would make the path jump.
-  So there it is settled: it is the chance of one more customer just before, whose effect a *twin* measures.
+- It never dies out, though its mean effect does. So a run is cut into *episodes*. The derivative that arises
+  in one is followed for as long again as the queue remembers, and is then dropped.
+- Where the joining rate drops it would be magnified, and across a closed period the path would jump. So there
+  the residual is redrawn, and smoothed perturbation analysis (Gong and Ho, 1987) restores what is lost. The
+  residual's derivative is the rate of change of the chance that one more customer joins just before the drop.
+  A copy of the queue with that extra customer measures their effect.
 
-Only what happens within the run's `Counted` stretches is added up, derivatives included. So the derivative is
+Only what happens within the run's counted stretches is added up, derivatives included. So the derivative is
 that of the run's expected totals, however short the run and however it starts.
 """
 
@@ -25,151 +28,187 @@ from jaxqueue._model.timetable import Periods
 from jaxqueue._numerics.forward import linearised
 from jaxqueue._numerics.uniforms import threefry, uniform_pair
 from jaxqueue._numerics.varying import axes_of, varying
-from jaxqueue._simulation.periodic.schedule import Pace, Schedule
-from jaxqueue._simulation.periodic.stretch import FRESH, Flows, Stream, serve_stretch
-from jaxqueue._simulation.steady.scan import Totals
+from jaxqueue._simulation.periodic.demands import PeriodDemands
+from jaxqueue._simulation.periodic.plan import CyclePlan
+from jaxqueue._simulation.periodic.stretch import FRESH, Compensators, DrawSource, serve_stretch
 from jaxqueue._simulation.step import admit
+from jaxqueue._simulation.sums import Totals
+
+_FEWEST_MEASUREMENTS = 64  # of an extra customer at each drop, unless the run has fewer cycles
 
 
-class Carried(NamedTuple):
+class CarriedState(NamedTuple):
+    """What each lane carries from one stretch into the next."""
+
     workload: Array  # (servers, lanes)
-    residual: Array  # of each lane's exponential
+    residual: Array  # what is left of each lane's unit exponential, or FRESH
 
 
-class Change(NamedTuple):
-    """A derivative in which each period depends on one number only, as it does on its own price."""
+class PeriodSlopes(NamedTuple):
+    """The derivative of the demands, where each period depends on one number only, such as its own price.
 
-    slopes: Schedule  # in that number
-    amounts: Array  # for each period 0, with the number's derivative
-    size: int  # of the numbers
+    One derivative for each period then serves all the numbers, however many there are.
+    """
+
+    slopes: PeriodDemands  # each period's derivative in its own number
+    amounts: Array  # for each period a zero, whose tangent is that of its number
+    size: int  # how many numbers there are
 
 
-class Counted(NamedTuple):
-    """The stretches of a run, by their numbers."""
+class CountedStretches(NamedTuple):
+    """Which stretches of a run count, by their numbers from its start."""
 
-    first: Array  # that is counted: those before it are the warm-up
-    stop: Array  # of the whole run
+    first: Array  # the first that is counted; those before it are the warm-up
+    stop: Array  # the one before which the whole run ends
     drained: Array  # until then the queue has the backlog that it started with, and forgets nothing
 
 
-class _Clock(NamedTuple):
+class _EpisodeClock(NamedTuple):
+    """Where an episode stands."""
+
     stretch: Array
     last: Array  # the stretch before which the episode ends
     beyond: Array  # the time since then
 
 
-class _Place(NamedTuple):
+class _Stretch(NamedTuple):
+    """One part of a period, short enough for an episode to end after it."""
+
     period: Array
     length: Array
-    words: Array  # of its draws
-    is_first: Array  # of its period's stretches
+    words: Array  # the key of its draws
+    is_first: Array  # whether its period begins with it
 
 
-class Cycles(NamedTuple):
-    """What stays the same throughout a run."""
+class CycleRunner(NamedTuple):
+    """Runs stretches of a timetable. Its fields stay the same throughout a run."""
 
     periods: Periods
-    schedule: Schedule
-    pace: Pace
+    demands: PeriodDemands
+    plan: CyclePlan
     sampler: Sampler
     words: Array
     replications: Array
     within: Array | None
-    counted: Counted
+    counted: CountedStretches
     differentiated: bool  # if not, the two rules are left out, and the values are the same
-    change: Change | None = None
+    change: PeriodSlopes | None = None
 
-    def run(self, carried: Carried, start: Array, stop: Array) -> tuple[Carried, Totals, Totals]:
-        """The state after these stretches, their totals, and those of each period without derivatives."""
+    def run(self, carried: CarriedState, start: Array, stop: Array) -> tuple[CarriedState, Totals, Totals]:
+        """Returns the state after the stretches from `start` to `stop`, their totals, and the totals by
+        period.
+
+        The totals by period have no derivatives.
+        """
         totals = self._nothing(carried.residual)
         by_period = jax.tree.map(lambda x: jnp.zeros((len(self.periods), *x.shape), x.dtype), totals)
 
         def episode(state: tuple) -> tuple:
             first, carried, totals, by_period = state
-            last = jnp.minimum(self.pace.next_cut(jnp.maximum(first, self.counted.drained)), stop)
+            last = jnp.minimum(self.plan.next_cut(jnp.maximum(first, self.counted.drained)), stop)
             carried, own, by_period = self._episode(carried, by_period, first, last)
             return last, carried, jax.tree.map(jnp.add, totals, own), by_period
 
         return _while(lambda state: state[0] < stop, episode, (start, carried, totals, by_period))[1:]
 
-    def _episode(self, carried: Carried, by_period: Totals, first: Array, last: Array) -> tuple:
+    def _episode(self, carried: CarriedState, by_period: Totals, first: Array, last: Array) -> tuple:
+        """Serves the stretches from `first` to `last`, and follows their derivative on until the queue
+        forgets it.
+
+        Returns the state at `last`, the episode's totals, and `by_period` with its share added.
+        """
+
         def is_going(state: tuple) -> Array:
             clock, is_forgotten = state[:2]
             return (clock.stretch < last) | (self.differentiated & self._is_remembered(clock) & ~is_forgotten)
 
         def advance(state: tuple) -> tuple:
             clock, _, moving, kept, totals, by_period = state
-            (place, later), counts = self._next(clock), clock.stretch < last
-            settles = place.is_first & self.pace.drops[place.period]
+            (here, later), counts = self._next(clock), clock.stretch < last
+            redraws = here.is_first & self.plan.drops[here.period]
             if self.differentiated:
-                totals = jax.tree.map(jnp.add, totals, self._settled(moving, clock, settles))
-            moving = moving._replace(residual=jnp.where(settles, FRESH, moving.residual))
-            moving, terms = self._serve(place, moving, counts)
+                totals = jax.tree.map(jnp.add, totals, self._boundary_term(moving, clock, redraws))
+            moving = moving._replace(residual=jnp.where(redraws, FRESH, moving.residual))
+            moving, terms = self._serve(here, moving, counts)
             terms = self._if_counted(clock, terms)
             totals = jax.tree.map(lambda total, x: total + jnp.where(counts, x, _slope_of(x)), totals, terms)
             by_period = jax.tree.map(
-                lambda rows, x: _add_to_row(rows, place.period, jnp.where(counts, lax.stop_gradient(x), 0)),
+                lambda rows, x: _add_to_row(rows, here.period, jnp.where(counts, lax.stop_gradient(x), 0)),
                 by_period,
                 terms,
             )
             kept = jax.tree.map(functools.partial(jnp.where, counts), lax.stop_gradient(moving), kept)
-            is_forgotten = self.schedule.is_closed[place.period] & jnp.all(moving.workload == 0)
+            is_forgotten = self.demands.is_closed[here.period] & jnp.all(moving.workload == 0)
             return later, is_forgotten, moving, kept, totals, by_period
 
-        start = (_Clock(first, last, jnp.zeros(())), jnp.array(False), carried, carried)
+        start = (_EpisodeClock(first, last, jnp.zeros(())), jnp.array(False), carried, carried)
         return _while(is_going, advance, (*start, self._nothing(carried.residual), by_period))[3:]
 
-    def _serve(self, place: _Place, carried: Carried, counts: Array) -> tuple[Carried, Totals]:
-        """One stretch. Unless it `counts`, only the derivative of what it is given goes through it."""
+    def _serve(self, here: _Stretch, carried: CarriedState, counts: Array) -> tuple[CarriedState, Totals]:
+        """Serves one stretch. Unless it `counts` as the episode's own, it only passes on the derivative that
+        it is given.
+        """
 
         def held(tree: Any) -> Any:
             return jax.tree.map(lambda x: jnp.where(counts, x, lax.stop_gradient(x)), tree)
 
-        stream = Stream(place.words, self.replications, lambda uniforms: held(self.sampler(uniforms)))
-        period = self.schedule.period(place.period)
+        stream = DrawSource(here.words, self.replications, lambda uniforms: held(self.sampler(uniforms)))
+        period = self.demands.period(here.period)
         if (change := self.change) is None:
-            return self._through(period.map(held), place.length, stream, held(self.within), *carried)
+            return self._through(period.map(held), here.length, stream, held(self.within), *carried)
 
-        def moved(amount: Array, workload: Array, residual: Array) -> tuple[Carried, Totals]:
+        def moved(amount: Array, workload: Array, residual: Array) -> tuple[CarriedState, Totals]:
             own = period.map(lambda x, slope: x + amount * slope, slopes)
-            return self._through(own, place.length, stream, self.within, workload, residual)
+            return self._through(own, here.length, stream, self.within, workload, residual)
 
-        slopes = change.slopes.period(place.period)
+        slopes = change.slopes.period(here.period)
         has_few_inputs = len(carried.workload) + 2 < change.size
-        return (linearised(moved) if has_few_inputs else moved)(held(change.amounts[place.period]), *carried)
+        return (linearised(moved) if has_few_inputs else moved)(held(change.amounts[here.period]), *carried)
 
     def _through(
         self,
-        period: Schedule,
+        period: PeriodDemands,
         length: Array,
-        stream: Stream,
+        stream: DrawSource,
         within: Array | None,
         before: Array,
         residual: Array,
-    ) -> tuple[Carried, Totals]:
-        after, residual, flows, services = serve_stretch(
+    ) -> tuple[CarriedState, Totals]:
+        """Returns the state after a stretch of this length with this period's demand, and the stretch's
+        totals.
+        """
+        after, residual, compensators, services = serve_stretch(
             period.demand, period.is_closed, length, within, stream, before, residual
         )
         work = jnp.sum(after - before, axis=0)
         passed_on = lax.stop_gradient(work)
-        totals = _totals(flows, period.prices, length + 0 * passed_on, services - work, passed_on)
-        return Carried(after, residual), totals
+        totals = _totals(compensators, period.prices, length + 0 * passed_on, services - work, passed_on)
+        return CarriedState(after, residual), totals
 
-    def _if_counted(self, clock: _Clock, terms: Totals) -> Totals:
-        """The terms of the stretch that starts now, or zeros during the warm-up."""
+    def _if_counted(self, clock: _EpisodeClock, terms: Totals) -> Totals:
+        """Returns the terms of the stretch that starts now, or zeros during the warm-up."""
         return jax.tree.map(lambda x: jnp.where(clock.stretch >= self.counted.first, x, 0), terms)
 
-    def _settled(self, carried: Carried, clock: _Clock, settles: Array) -> Totals:
-        """Returns zero, with a tangent that restores the gradient lost when the residual is redrawn."""
-        effect = self._twin(lax.stop_gradient(carried.workload), clock, settles)
-        return jax.tree.map(lambda x: -_slope_of(carried.residual) * x, effect)
+    def _boundary_term(self, carried: CarriedState, clock: _EpisodeClock, redraws: Array) -> Totals:
+        """Returns zero, with a tangent that restores the gradient lost when the residual exponential is
+        redrawn.
 
-    def _twin(self, workload: Array, clock: _Clock, is_wanted: Array) -> Totals:
-        """What one more customer, just before this stretch, adds to the totals; 0 unless it `is_wanted`.
-
-        It looks exactly as far as the episode does, since it cancels most of the workload's derivative.
+        Where cycles are far shorter than the queue's memory, one cycle in every few stands for them all.
         """
-        schedule, within = lax.stop_gradient((self.schedule, self.within))
+        cycles = (self.counted.stop - self.counted.first) // self.plan.stretches
+        every = jnp.clip(cycles // _FEWEST_MEASUREMENTS, 1, self.plan.thinning)
+        is_measured = redraws & (clock.stretch // self.plan.stretches % every == every // 2)
+        effect = self._extra_customer(lax.stop_gradient(carried.workload), clock, is_measured)
+        return jax.tree.map(lambda x: -_slope_of(carried.residual) * (every * x), effect)
+
+    def _extra_customer(self, workload: Array, clock: _EpisodeClock, is_wanted: Array) -> Totals:
+        """Returns what one more customer, just before this stretch, adds to the totals; zeros unless it
+        `is_wanted`.
+
+        It runs the queue with and without them on the same draws. It looks exactly as far ahead as the
+        episode does, since it cancels most of the workload's derivative.
+        """
+        demands, within = lax.stop_gradient((self.demands, self.within))
         both = jnp.tile(self.replications, 2)
 
         def sampler(uniforms: Array) -> Array:
@@ -183,53 +222,56 @@ class Cycles(NamedTuple):
 
         def advance(state: tuple) -> tuple:
             clock, pair, effect = state
-            place, later = self._next(clock)
-            period, stream = schedule.period(place.period), Stream(place.words, both, sampler)
-            # With a fresh exponential in each stretch, twins that meet at its start stay together.
-            (after, _), terms = self._through(period, place.length, stream, within, pair, 0 * pair[0] + FRESH)
+            here, later = self._next(clock)
+            period, stream = demands.period(here.period), DrawSource(here.words, both, sampler)
+            # With a fresh exponential in each stretch, copies that meet at its start stay together.
+            (after, _), terms = self._through(period, here.length, stream, within, pair, 0 * pair[0] + FRESH)
             terms = self._if_counted(clock, terms)
             effect = jax.tree.map(lambda total, x: total + jnp.subtract(*halves(x)), effect, terms)
             return later, after, effect
 
         service = sampler(
-            uniform_pair(self._place(clock.stretch).words, self.replications, jnp.uint32(2**32 - 1))[1]
+            uniform_pair(self._stretch(clock.stretch).words, self.replications, jnp.uint32(2**32 - 1))[1]
         )
         joined = jax.vmap(admit, in_axes=-1, out_axes=-1)(workload, workload[0] + service)
         start = (clock, jnp.hstack([joined, workload]), self._nothing(service))
         return _while(is_going, advance, start)[2]
 
-    def _place(self, stretch: Array) -> _Place:
-        cycle, position = jnp.divmod(stretch, self.pace.stretches)
-        period = jnp.sum(self.pace.ends <= position, dtype=jnp.int32)
-        begins = jnp.max(jnp.where(self.pace.ends <= position, self.pace.ends, 0))
-        length = jnp.asarray(self.periods.lengths, float)[period] / (self.pace.ends[period] - begins)
+    def _stretch(self, stretch: Array) -> _Stretch:
+        """Returns the stretch that has this number, counted from the start of the run."""
+        cycle, position = jnp.divmod(stretch, self.plan.stretches)
+        period = jnp.sum(self.plan.ends <= position, dtype=jnp.int32)
+        begins = jnp.max(jnp.where(self.plan.ends <= position, self.plan.ends, 0))
+        length = jnp.asarray(self.periods.lengths, float)[period] / (self.plan.ends[period] - begins)
         words = jnp.stack(threefry(self.words, cycle * len(self.periods) + period, position - begins))
-        return _Place(period, length, words, position == begins)
+        return _Stretch(period, length, words, position == begins)
 
-    def _next(self, clock: _Clock) -> tuple[_Place, _Clock]:
-        """The stretch that starts now, cut short where the episode is forgotten; and the clock after it."""
-        place = self._place(clock.stretch)
+    def _next(self, clock: _EpisodeClock) -> tuple[_Stretch, _EpisodeClock]:
+        """Returns the stretch that starts now, cut short where the episode is forgotten, and the clock after
+        it.
+        """
+        here = self._stretch(clock.stretch)
         is_whole = clock.stretch < jnp.maximum(clock.last, self.counted.drained)
-        beyond = jnp.where(is_whole, 0, jnp.minimum(place.length, 1.001 * self.pace.memory - clock.beyond))
-        later = _Clock(clock.stretch + 1, clock.last, clock.beyond + beyond)
-        return place._replace(length=jnp.where(is_whole, place.length, beyond)), later
+        beyond = jnp.where(is_whole, 0, jnp.minimum(here.length, 1.001 * self.plan.memory - clock.beyond))
+        later = _EpisodeClock(clock.stretch + 1, clock.last, clock.beyond + beyond)
+        return here._replace(length=jnp.where(is_whole, here.length, beyond)), later
 
-    def _is_remembered(self, clock: _Clock) -> Array:
-        """True while the run goes on and the queue has not yet forgotten the episode."""
-        return (clock.beyond < self.pace.memory) & (clock.stretch < self.counted.stop)
+    def _is_remembered(self, clock: _EpisodeClock) -> Array:
+        """Returns whether the run goes on and the queue has not yet forgotten the episode."""
+        return (clock.beyond < self.plan.memory) & (clock.stretch < self.counted.stop)
 
     def _nothing(self, like: Array) -> Totals:
         zero = jnp.zeros_like(like)
-        return _totals(Flows(zero, zero, None if self.within is None else zero), 0, zero, zero, zero)
+        return _totals(Compensators(zero, zero, None if self.within is None else zero), 0, zero, zero, zero)
 
 
-def _totals(flows: Flows, price: Any, time: Array, busy: Array, work: Array) -> Totals:
-    totals = Totals(time, flows.wait, price * flows.joined, prompt_chance=flows.prompt)
-    return totals._replace(busy=busy, joined=flows.joined, work=work)
+def _totals(compensators: Compensators, price: Any, time: Array, busy: Array, work: Array) -> Totals:
+    totals = Totals(time, compensators.wait, price * compensators.joined, prompt_chance=compensators.prompt)
+    return totals._replace(busy=busy, joined=compensators.joined, work=work)
 
 
 def _slope_of(x: Array) -> Array:
-    """0, with the derivative of x."""
+    """Returns zero, with the tangent of x."""
     return x - lax.stop_gradient(x)
 
 
@@ -238,4 +280,5 @@ def _add_to_row(rows: Array, index: Array, x: Array) -> Array:
 
 
 def _while(is_going: Callable[[Any], Array], advance: Callable[[Any], Any], start: Any) -> Any:
+    """Runs `lax.while_loop`, with a state that varies over the same devices throughout under `shard_map`."""
     return lax.while_loop(is_going, advance, varying(start, axes_of(start)))

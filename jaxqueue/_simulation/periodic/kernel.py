@@ -1,81 +1,223 @@
-"""Many replications of queues with timetables, in whole cycles, cut into jobs and calls."""
+"""The simulator for a queue with a timetable. It counts a run in whole cycles."""
 
-import dataclasses
-import itertools
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._model.queue import calls_library
 from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.cpu import call_as_kernel
-from jaxqueue._numerics.forward import push_forward
+from jaxqueue._numerics.forward import by_forward_mode, push_forward
 from jaxqueue._numerics.host import host_jit
-from jaxqueue._parallel.lanes import layout, replication_groups
-from jaxqueue._parallel.workers import Arrays, spread
-from jaxqueue._simulation.long_run import Constants
-from jaxqueue._simulation.periodic.cycles import Carried, Change, Counted, Cycles
-from jaxqueue._simulation.periodic.schedule import (
-    Pace,
-    Schedule,
-    cycle_constants,
-    pace_of,
-    periods_in,
-    schedule_of,
-)
+from jaxqueue._parallel.lanes import layout
+from jaxqueue._simulation.periodic.cycles import CarriedState, CountedStretches, CycleRunner, PeriodSlopes
+from jaxqueue._simulation.periodic.demands import PeriodDemands, cycle_constants, demands_of, periods_in
+from jaxqueue._simulation.periodic.plan import CyclePlan, cycle_plan_of, length_for
+from jaxqueue._simulation.periodic.replay import timed_path
 from jaxqueue._simulation.periodic.stretch import FRESH
-from jaxqueue._simulation.pure import starting_workload
-from jaxqueue._simulation.sums import Design, Sums, add_to_batch, by_name, gathered
+from jaxqueue._simulation.runs import (
+    CallResult,
+    Request,
+    Run,
+    Simulator,
+    batch_count,
+    check_size,
+    is_closed,
+    require_settling,
+    starting_workload,
+)
+from jaxqueue._simulation.step import Path
+from jaxqueue._simulation.sums import QueueConstants, Totals
+from jaxqueue._tables.choice import with_table_for_cycles
 
 _SMALL = 1024  # servers × lanes up to which a loop costs more to dispatch than to compute
+_MOST_STRETCHES = 2**30  # in one replication, since they are numbered in 32 bits
 
-_pace = host_jit(pace_of, brief=True)
+_cycle_plan = host_jit(cycle_plan_of, brief=True)
 
 
-def pace_on_host(case: Case) -> Pace:
-    return jax.device_get(_pace(case._replace(mesh=None)))
+class _RunPlan(NamedTuple):
+    cycle: CyclePlan
+    counted: CountedStretches
+
+
+class PeriodicSimulator(Simulator):
+    """Runs all lanes through each period in step. Draws belong to periods, so all cases share them."""
+
+    counts_cycles = True
+
+    def planned(self, cases: Sequence[Case], request: Request) -> list[Run]:
+        runs = [_planned(case, request) for case in cases]
+        # A period in which nobody joins costs about as much as half a customer.
+        work = sum(
+            (run.warmup + run.length) * max(float(run.plan.cycle.customers), run.plan.cycle.open_periods / 2)
+            for run in runs
+            if not run.is_closed
+        )
+        periods = sum(len(periods_in(case)) for case in cases)
+        check_size(4 * request.replications * periods, request.replications * work)
+        return [
+            run if run.is_closed else run._replace(case=with_table_for_cycles(run.case, request.variable))
+            for run in runs
+        ]
+
+    def inputs(self, bundle: Sequence[Run], request: Request) -> Any:
+        (run,), variable = bundle, request.variable
+        value = variable and np.asarray(variable.value(run.case.queue, run.case.price), float)
+        return run.case, value, run.plan.cycle
+
+    def calls(
+        self,
+        bundle: Sequence[Run],
+        inputs: Any,
+        request: Request,
+        words: np.ndarray,
+        replications: np.ndarray,
+    ) -> Iterator[CallResult]:
+        (run,), lanes = bundle, replications.size
+        queue, (plan, counted) = run.case.queue, run.plan
+        workload = np.repeat(starting_workload(queue, request.workload)[:, None], lanes, axis=1)
+        inputs, carried = (
+            jax.device_put(inputs),
+            CarriedState(*jax.device_put((workload, np.full(lanes, FRESH)))),
+        )
+        cost = lanes * (4 + queue.servers // 4) * (8 + plan.customers / plan.stretches)
+        for batch, start, stop in _spans(run, int(layout().customers / cost)):
+            span = np.array([start, stop], np.int32)
+            carried, results = _advance(
+                *inputs, carried, words, replications, span, counted, request.within, request.variable
+            )
+            progress = (stop - start) / int(counted.stop)
+            yield CallResult(batch, progress, *jax.tree.map(lambda x: np.asarray(x)[None], results))
+
+    def one_path(
+        self,
+        case: Case,
+        words: Array,
+        workload: Array,
+        within: Array | None,
+        customers: int,
+        warmup: int | None,
+    ) -> tuple[Totals, QueueConstants, Array]:
+        """Warms up for as long as the queue takes to settle, unless `warmup` is given."""
+        demands, inputs = demands_of(case), (case, words, workload[:, None], within)
+        totals = by_forward_mode(functools.partial(_one_replication, customers, warmup))(inputs)
+        return (
+            jax.tree.map(lambda x: x[0], totals),
+            cycle_constants(case, demands),
+            jnp.all(demands.is_closed),
+        )
+
+    def replayed(
+        self, case: Case, workload: Array, exponentials: Array, services: Array
+    ) -> tuple[Path, Array]:
+        return timed_path(case, workload, exponentials, services), jnp.all(demands_of(case).is_closed)
+
+
+def _planned(case: Case, request: Request) -> Run:
+    """Returns the run of whole cycles that holds about as many customers as were asked for."""
+    if is_closed(case.queue, case.price):
+        return Run(case, length=0, warmup=0, batches=1, settling=0, is_closed=True)
+    plan, periods = jax.device_get(_cycle_plan(case._replace(mesh=None))), periods_in(case)
+    backlog = float(np.max(starting_workload(case.queue, request.workload)))
+    counts = length_for(plan, periods, request.customers, request.warmup, backlog, request.is_patient)
+    skipped, counted, settling, drained, is_short = map(float, counts)
+    remembered = float(plan.memory) / periods.cycle
+    chosen_warmup = skipped if request.warmup is None and skipped > 1 else 0
+    require_settling(max(chosen_warmup, remembered) * plan.customers)
+    if (skipped + counted + remembered) * int(plan.stretches) > _MOST_STRETCHES:
+        raise ValueError(f"A replication may cover {_MOST_STRETCHES:.0e} periods. Ask for fewer customers.")
+    cycles = np.array([skipped, skipped + counted, math.ceil(min(drained, skipped + counted))], np.int32)
+    return Run(
+        case,
+        length=int(counted),
+        warmup=int(skipped),
+        batches=min(batch_count(request.replications, counted / remembered / 4), int(counted)),
+        settling=settling,
+        is_closed=False,
+        is_short=bool(is_short),
+        plan=_RunPlan(plan, CountedStretches(*cycles * np.int32(plan.stretches))),
+    )
+
+
+def _spans(run: Run, most: int) -> Iterator[tuple[int, int, int]]:
+    """Yields each call's batch and its range of about `most` stretches, which ends where an episode does.
+
+    The warm-up belongs to the first batch, to whose derivatives it adds.
+    """
+    plan, counted = run.plan
+    episodes, start = max(math.floor(most / plan.episode), 1), 0
+    for batch, cycles in [(0, run.warmup), *enumerate(run.batch_sizes().tolist())]:
+        stop = start + cycles * int(plan.stretches)
+        while start < stop:
+            cut = plan.next_cut(np.int64(max(start, counted.drained)))
+            end = min(int(cut) + (episodes - 1) * int(plan.episode), stop)
+            yield batch, start, end
+            start = end
+
+
+def _one_replication(customers: int, warmup: int | None, inputs: Any, differentiated: bool) -> Totals:
+    """Returns the totals of replication 0, with its length planned under the trace."""
+    case, words, workload, within = inputs
+    periods, plan, lane = periods_in(case), cycle_plan_of(case), jnp.zeros(1, jnp.uint32)
+    counts = length_for(plan, periods, customers, warmup, lax.stop_gradient(jnp.max(workload)))
+    skipped, stretches, drained = (
+        jnp.ceil(jnp.minimum(cycles, _MOST_STRETCHES // 2 // plan.stretches)).astype(jnp.int32)
+        * plan.stretches
+        for cycles in (counts.skipped, counts.counted, counts.drained)
+    )
+    counted, sampler = CountedStretches(skipped, skipped + stretches, drained), case.queue.service.sampler()
+    runner = CycleRunner(
+        periods, demands_of(case), plan, sampler, words, lane, within, counted, differentiated
+    )
+    return runner.run(CarriedState(workload, jnp.full_like(workload[0], FRESH)), 0 * skipped, counted.stop)[1]
 
 
 def advance(
     case: Case,
     value: Any,
-    pace: Pace,
-    carried: Carried,
+    plan: CyclePlan,
+    carried: CarriedState,
     words: Array,
     replications: Array,
     span: Array,
-    counted: Counted,
+    counted: CountedStretches,
     within: Array | None,
     variable: Variable | None,
-) -> tuple[Carried, Any]:
-    """The kernel: `span`'s totals, their derivatives, each period's; the constants, and their derivatives."""
-    periods, schedule, sampler = periods_in(case), schedule_of(case), case.queue.service.sampler()
+) -> tuple[CarriedState, Any]:
+    """Serves the stretches in `span`, differentiated in forward mode. This is the function that is compiled.
+
+    Returns the next state; and the totals, their derivatives, each period's totals, the constants and their
+    derivatives.
+    """
+    periods, demands, sampler = periods_in(case), demands_of(case), case.queue.service.sampler()
 
     def moved(value: Array) -> Case:
         return Case(*variable.put(case.queue, case.price, value), case.mesh) if variable else case
 
-    def change_of(value: Array) -> Change | None:
+    def change_of(value: Array) -> PeriodSlopes | None:
+        """Returns how each period's demand moves with the value, or None if the variable leaves demand alone."""
         if slopes is None:
             return None
         spread_out = periods.prices if variable == PRICE else periods.rates
         amounts = spread_out(value) if jnp.ndim(value) else jnp.broadcast_to(value, len(periods))
-        return Change(slopes, amounts - lax.stop_gradient(amounts), jnp.size(value))
+        return PeriodSlopes(slopes, amounts - lax.stop_gradient(amounts), jnp.size(value))
 
     def totals_at(value: Array, _: None) -> Any:
         own = moved(value).queue.service.sampler() if variable and variable.section == "service" else sampler
-        model = (periods, schedule, pace, own, words, replications, within, counted)
-        after, totals, by_period = Cycles(*model, bool(variable), change_of(value)).run(carried, *span)
+        model = (periods, demands, plan, own, words, replications, within, counted)
+        after, totals, by_period = CycleRunner(*model, bool(variable), change_of(value)).run(carried, *span)
         return totals, (after, by_period)
 
-    def constants_at(value: Array, _: None) -> Constants:
+    def constants_at(value: Array, _: None) -> QueueConstants:
         change = change_of(value)
-        return cycle_constants(moved(value), _first_order(schedule, change) if change else schedule)
+        return cycle_constants(moved(value), _first_order(demands, change) if change else demands)
 
     def with_derivative(function: Callable[..., Any]) -> tuple[Any, Any]:
         return push_forward(function, value, None, None) if variable else (function(value, None), None)
@@ -87,67 +229,15 @@ def advance(
     slopes = None
     if variable and (variable.in_joining is not None or variable.name == "arrival_rate"):
         slopes = jax.jvp(
-            lambda x: schedule_of(moved(x))._replace(table=None), (value,), (jnp.ones_like(value),)
+            lambda x: demands_of(moved(x))._replace(table=None), (value,), (jnp.ones_like(value),)
         )[1]
     totals, (after, by_period), d_totals = call_as_kernel(run) if carried.workload.size <= _SMALL else run()
     return after, (totals, d_totals, by_period, *with_derivative(constants_at))
 
 
-def _first_order(schedule: Schedule, change: Change) -> Schedule:
-    return schedule.map(lambda x, slope: x + jax.vmap(jnp.multiply)(change.amounts, slope), change.slopes)
+def _first_order(demands: PeriodDemands, change: PeriodSlopes) -> PeriodDemands:
+    """Returns the same demands, with the tangents that the variable gives them."""
+    return demands.map(lambda x, slope: x + jax.vmap(jnp.multiply)(change.amounts, slope), change.slopes)
 
 
 _advance = host_jit(advance, "variable")
-
-
-def cycle_sums(
-    cases: Sequence[Case], paces: Sequence[Pace], words: np.ndarray, designs: Sequence[Design], progress: bool
-) -> list[Sums]:
-    """For each case, the sums of every batch of every replication. All cases share their draws."""
-    groups = replication_groups(designs[0].replications, max(case.queue.servers for case in cases))
-
-    def work(job: tuple[int, np.ndarray], report: Callable[[float], None]) -> Arrays:
-        case, pace, design, lanes = cases[job[0]], paces[job[0]], designs[job[0]], job[1]
-        variable = design.variable
-        sums: Arrays = {}
-        value = variable and np.asarray(variable.value(case.queue, case.price), float)
-        workload = np.repeat(starting_workload(case.queue, design.workload)[:, None], lanes.size, axis=1)
-        carried = Carried(*jax.device_put((workload, np.full(lanes.size, FRESH))))
-        model = jax.device_put((case, value, pace))
-        cycles = np.array([design.warmup, design.warmup + design.customers, design.drained], np.int32)
-        counted = Counted(*cycles * np.int32(pace.stretches))
-        cost = lanes.size * (4 + case.queue.servers // 4) * (8 + pace.customers / pace.stretches)
-        for batch, start, stop in _spans(design, pace, int(layout().customers / cost)):
-            span = np.array([start, stop], np.int32)
-            carried, results = _advance(*model, carried, words, lanes, span, counted, design.within, variable)
-            totals, d_totals, by_period, constants, d_constants = jax.tree.map(np.asarray, results)
-            terms = by_name(False, totals=totals, d_totals=d_totals, by_period=by_period)
-            add_to_batch(sums, terms, batch, design)
-            report((stop - start) / int(pace.stretches) / (design.warmup + design.customers))
-        return sums | by_name(False, constants=constants, d_constants=d_constants)
-
-    jobs = list(itertools.product(range(len(cases)), groups))
-    request = (cases, words, [dataclasses.astuple(design) for design in designs])
-    one_by_one = any(calls_library(case.queue) for case in cases)
-    results = spread(
-        work, jobs, request=request, label="Simulating", progress=progress, one_by_one=one_by_one
-    )
-    return [
-        gathered(results[i * len(groups) : (i + 1) * len(groups)], 0, design)
-        for i, design in enumerate(designs)
-    ]
-
-
-def _spans(design: Design, pace: Pace, most: int) -> Iterator[tuple[int, int, int]]:
-    """Each call's batch and its stretches. Calls end where episodes do.
-
-    The warm-up belongs to the first batch, to whose derivatives it adds.
-    """
-    episodes, start = max(math.floor(most / pace.episode), 1), 0
-    for batch, cycles in [(0, design.warmup), *enumerate(design.batch_sizes().tolist())]:
-        stop = start + cycles * int(pace.stretches)
-        while start < stop:
-            cut = pace.next_cut(np.int64(max(start, design.drained * int(pace.stretches))))
-            end = min(int(cut) + (episodes - 1) * int(pace.episode), stop)
-            yield batch, start, end
-            start = end

@@ -19,20 +19,20 @@ from jaxqueue._numerics.varying import axes_of, varying
 from jaxqueue._simulation.steady.scan import draws
 from jaxqueue._simulation.step import Demand, drain, implied_exponential, step
 
-FRESH = -1.0  # in place of a residual: draw a new exponential
+FRESH = -1.0  # in here of a residual: draw a new exponential
 _BLOCK = 3  # customers served between looks at whether every lane has reached the end
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Flows(NamedTuple):
-    """Integrals of the joining rate over time: alone, times the wait, and while the wait is short enough."""
+class Compensators(NamedTuple):
+    """Integrals of the joining rate over time: alone, times the wait, and while the wait is at most `within`."""
 
     joined: Array
     wait: Array
     prompt: Array | None
 
 
-class Stream(NamedTuple):
+class DrawSource(NamedTuple):
     """Where a stretch gets its draws."""
 
     words: Array
@@ -40,16 +40,20 @@ class Stream(NamedTuple):
     sampler: Sampler
 
 
-def flows_of(demand: Demand, workload: Array, used: Array, position: Array, level: Array | None) -> Flows:
-    """While the wait drains from `workload` until this much of an exponential is `used`.
+def compensators_of(
+    demand: Demand, workload: Array, used: Array, position: Array, level: Array | None
+) -> Compensators:
+    """Returns the compensators for the time in which this much of an exponential is `used`, from `workload`
+    on.
 
     The wait is taken at a uniformly random `position` along the way, which needs no second table of H.
+    `level` is the curve's `cumulative(within)`.
     """
     wait = step(demand, workload, used * position, jnp.zeros(())).wait
     if level is None:
-        return Flows(used, used * wait, None)
+        return Compensators(used, used * wait, None)
     late = (demand.curve.cumulative(workload[0]) - level) * (1 / demand.empty_gap)
-    return Flows(used, used * wait, jnp.where(late > 0, jnp.where(used > late, used - late, 0), used))
+    return Compensators(used, used * wait, jnp.where(late > 0, jnp.where(used > late, used - late, 0), used))
 
 
 def serve_stretch(
@@ -57,14 +61,14 @@ def serve_stretch(
     is_closed: Array,
     length: Array,
     within: Array | None,
-    stream: Stream,
+    stream: DrawSource,
     workload: Array,
     residual: Array,
-) -> tuple[Array, Array, Flows, Array]:
-    """Serve one stretch in every lane.
+) -> tuple[Array, Array, Compensators, Array]:
+    """Serves one stretch in every lane.
 
-    Returns the workload, (servers, lanes), and the rest of the exponential at its end; its flows; and the sum
-    of the service times of those who joined.
+    Returns the workload, (servers, lanes), and the residual exponential at its end; its compensators; and the
+    sum of the service times of those who joined.
     """
     words, replications, sampler = stream
     uniform, shift = uniform_pair(words, replications, jnp.uint32(0))
@@ -77,39 +81,50 @@ def serve_stretch(
         return _scan(demand, level, carry[0], inputs), carry[1] + _BLOCK
 
     exponential = jnp.where(residual < 0, -log(uniform), residual)
-    nothing = Flows(zero, zero, None if level is None else zero)
-    start = (_Lane(workload, zero + length, exponential, nothing, zero, zero + ~is_closed), jnp.uint32(1))
+    nothing = Compensators(zero, zero, None if level is None else zero)
+    start = (
+        _StretchState(workload, zero + length, exponential, nothing, zero, zero + ~is_closed),
+        jnp.uint32(1),
+    )
     lanes, _ = lax.while_loop(
         lambda carry: jnp.any(carry[0].joins > 0), block, varying(start, axes_of(start))
     )
 
-    def finish(workload: Array, left: Array, position: Array) -> Flows:
+    def finish(workload: Array, left: Array, position: Array) -> Compensators:
         used = jnp.where(is_closed, 0, implied_exponential(demand, workload, left))
-        return flows_of(demand, workload, used, position, level)
+        return compensators_of(demand, workload, used, position, level)
 
     last = jax.vmap(finish, in_axes=-1)(lanes.workload, lanes.left, shift)
-    flows = jax.tree.map(jnp.add, lanes.flows, last)
-    return drain(lanes.workload, lanes.left), lanes.exponential - last.joined, flows, lanes.services
+    compensators = jax.tree.map(jnp.add, lanes.compensators, last)
+    return drain(lanes.workload, lanes.left), lanes.exponential - last.joined, compensators, lanes.services
 
 
-class _Lane(NamedTuple):
+class _StretchState(NamedTuple):
+    """Where one lane stands within a stretch, just after the last customer joined."""
+
     workload: Array
-    left: Array  # of the stretch, when the last customer joined
-    exponential: Array  # of the next
-    flows: Flows
+    left: Array  # the time until the stretch ends
+    exponential: Array  # the next customer's
+    compensators: Compensators
     services: Array
-    joins: Array  # 1 if the last step did, and 0 once the lane has reached the end
+    joins: Array  # 1 if a customer joined in the last step, and 0 once the lane has reached the end
 
 
-def _scan(demand: Demand, level: Array | None, lanes: _Lane, inputs: Any) -> _Lane:
-    def serve(lane: _Lane, following: Array, service: Array, position: Array) -> _Lane:
+def _scan(demand: Demand, level: Array | None, lanes: _StretchState, inputs: Any) -> _StretchState:
+    """Serves one block of customers in each lane that has not yet reached the end of the stretch."""
+
+    def serve(lane: _StretchState, following: Array, service: Array, position: Array) -> _StretchState:
         customer = step(demand, lane.workload, lane.exponential, service)
-        flows = jax.tree.map(
-            jnp.add, lane.flows, flows_of(demand, lane.workload, lane.exponential, position, level)
+        compensators = jax.tree.map(
+            jnp.add,
+            lane.compensators,
+            compensators_of(demand, lane.workload, lane.exponential, position, level),
         )
         joins = customer.interarrival < lane.left
         left = lane.left - customer.interarrival
-        after = _Lane(customer.workload, left, following, flows, lane.services + service, lane.joins)
+        after = _StretchState(
+            customer.workload, left, following, compensators, lane.services + service, lane.joins
+        )
         return jax.tree.map(lambda new, old: jnp.where(joins, new, old), after, lane)._replace(
             joins=joins.astype(float)
         )

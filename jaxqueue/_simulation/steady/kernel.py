@@ -1,39 +1,158 @@
-"""Many replications of many cases, cut into jobs and calls that all run on one compiled kernel."""
+"""The simulator for a queue that does not follow the clock. It counts a run in customers."""
 
-import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqueue._model.joining.curves import Curve
-from jaxqueue._model.price import Price
-from jaxqueue._model.queue import Queue, calls_library
+from jaxqueue._model.price import Price, one_for_all
+from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import Variable
 from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.host import host_jit
-from jaxqueue._parallel.lanes import layout, pack, replication_groups
-from jaxqueue._parallel.workers import Arrays, spread
-from jaxqueue._simulation.long_run import Constants, constants_of
-from jaxqueue._simulation.pure import starting_workload
-from jaxqueue._simulation.steady.scan import BLOCK, Span, Totals, run
-from jaxqueue._simulation.step import demand_at
-from jaxqueue._simulation.sums import Design, Sums, add_to_batch, by_name, gathered
-from jaxqueue._tables.single import Table, stack, table_for
+from jaxqueue._parallel.lanes import layout, pack
+from jaxqueue._simulation.runs import (
+    MOST_CUSTOMERS,
+    MOST_DEFAULT_WARMUP,
+    CallResult,
+    Request,
+    Run,
+    Simulator,
+    batch_count,
+    check_size,
+    is_closed,
+    require_settling,
+    starting_workload,
+)
+from jaxqueue._simulation.steady.scan import BLOCK, Span, serve_span
+from jaxqueue._simulation.step import Demand, Path, demand_at, scan_path
+from jaxqueue._simulation.sums import QueueConstants, Totals
+from jaxqueue._simulation.warmup import settling_customers
+from jaxqueue._tables.choice import table_for_batch
+from jaxqueue._tables.single import CurveTable, stack
 
 _MOST_BLOCKS = 1024  # a call, so that float32 sums stay accurate; the host adds them in float64
 
 
-def _spans(design: Design, most_blocks: int) -> Iterator[tuple[int, Span]]:
-    """Each call's batch and span. After a batch, the rest of its last block goes uncounted."""
-    start, first = 0, design.warmup
-    for batch, size in enumerate(design.batch_sizes().tolist()):
+class KernelInputs(NamedTuple):
+    """What the compiled kernel knows of a case. Given a table it is not told H, so it serves every H."""
+
+    queue: Queue
+    price: Price
+    value: Any
+    """The present value of the gradient's variable."""
+    table: CurveTable | None
+
+
+class SteadySimulator(Simulator):
+    """Runs the step customer after customer, with replications side by side in vector lanes."""
+
+    counts_cycles = False
+
+    def planned(self, cases: Sequence[Case], request: Request) -> list[Run]:
+        """Gives all cases the longest warm-up that any needs, so that their counted customers share draws."""
+        from_empty = max(settling_customers(case.queue, case.price) for case in cases)
+        backlog = float(np.max(starting_workload(cases[0].queue, request.workload)))
+        settling = from_empty
+        if backlog:
+            settling = max(settling_customers(case.queue, case.price, backlog) for case in cases)
+        if (warmup := request.warmup) is None:
+            require_settling(warmup := settling, min(MOST_DEFAULT_WARMUP, MOST_CUSTOMERS - request.customers))
+        check_size(0, request.replications * len(cases) * (warmup + request.customers))
+        batches = batch_count(request.replications, request.customers / from_empty)
+        return [
+            Run(case, request.customers, warmup, batches, settling, is_closed(case.queue, case.price))
+            for case in cases
+        ]
+
+    def bundles(self, runs: Sequence[Run], lanes: int) -> list[tuple[int, ...]]:
+        """On an accelerator, lets cases that differ only in their numbers share the lanes of a call."""
+        most = layout().cases(len(runs), lanes, max(run.case.queue.servers for run in runs))
+        return pack([run.case._replace(breaks=None) for run in runs], most)
+
+    def inputs(self, bundle: Sequence[Run], request: Request) -> KernelInputs:
+        cases, variable = [run.case for run in bundle], request.variable
+        table, each = table_for_batch(cases, variable), []
+        for case in cases:
+            value = variable and np.asarray(variable.value(case.queue, case.price), float)
+            queue = eqx.tree_at(lambda q: q.joining, case.queue, None) if table else case.queue
+            each.append(KernelInputs(queue, case.price, value, None))
+        return stack(each)._replace(table=table)
+
+    def calls(
+        self,
+        bundle: Sequence[Run],
+        inputs: Any,
+        request: Request,
+        words: np.ndarray,
+        replications: np.ndarray,
+    ) -> Iterator[CallResult]:
+        run, variable, several = bundle[0], request.variable, len(bundle) > 1
+        queue, lanes = run.case.queue, replications.size
+        entries = np.shape(variable.value(queue, run.case.price)) if variable else ()
+        workload = np.repeat(starting_workload(queue, request.workload)[:, None], lanes, axis=1)
+        state = stack([(workload, variable and np.zeros(entries + workload.shape))] * len(bundle))
+        cost = len(bundle) * lanes * (1 + queue.servers // 16) * max(entries, default=1)
+        kernel = _advance_several if several else _advance
+        static = {"variable": variable, "conditional": request.conditional and queue.servers == 1}
+        for batch, span in _spans(run, int(np.clip(layout().customers // (cost * BLOCK), 1, _MOST_BLOCKS))):
+            state, results = kernel(inputs, state, words, replications, span, request.within, **static)
+            by_case = jax.tree.map(lambda x: np.asarray(x) if several else np.asarray(x)[None], results)
+            (totals, constants), (d_totals, d_constants) = by_case
+            progress = int(span.blocks) * BLOCK / (run.warmup + run.length)
+            yield CallResult(batch, progress, totals, d_totals, None, constants, d_constants)
+
+    def one_path(
+        self,
+        case: Case,
+        words: Array,
+        workload: Array,
+        within: Array | None,
+        customers: int,
+        warmup: int | None,
+    ) -> tuple[Totals, QueueConstants, Array]:
+        """Leaves out a tenth as many customers as it counts, unless `warmup` is given."""
+        demand, warmup = _demand_of(case), customers // 10 if warmup is None else warmup
+        span, lane = (
+            Span(0, -(-(warmup + customers) // BLOCK), warmup, warmup + customers),
+            jnp.zeros(1, jnp.uint32),
+        )
+        _, totals = serve_span(
+            demand, case.queue.service, case.price, words, lane, workload[:, None], span, within=within
+        )
+        means = jax.tree.map(lambda total: total[0] / float(customers), totals)
+        return means, constants_of(case.queue, case.price, demand), demand.curve.closed
+
+    def replayed(
+        self, case: Case, workload: Array, exponentials: Array, services: Array
+    ) -> tuple[Path, Array]:
+        demand = _demand_of(case)
+        return scan_path(demand, workload, exponentials, services), demand.curve.closed
+
+
+def _demand_of(case: Case) -> Demand:
+    return demand_at(case.queue.joining.curve(case.price, case.mesh), case.queue.arrival_rate)
+
+
+def constants_of(queue: Queue, price: Price, demand: Demand) -> QueueConstants:
+    """Returns the constants of a queue that has this demand at this price."""
+    costs = (queue.holding_cost, queue.server_cost)
+    return QueueConstants(
+        queue.arrival_rate, demand.empty_gap, queue.service.mean, one_for_all(price), *costs
+    )
+
+
+def _spans(run: Run, most_blocks: int) -> Iterator[tuple[int, Span]]:
+    """Yields each call's batch and span. After a batch, the rest of its last block goes uncounted."""
+    start, first = 0, run.warmup
+    for batch, size in enumerate(run.batch_sizes().tolist()):
         while start < first + size:
             blocks = min(-(-(first + size - start) // BLOCK), most_blocks)
             yield batch, Span(np.uint32(start), np.int32(blocks), np.uint32(first), np.uint32(first + size))
@@ -41,17 +160,8 @@ def _spans(design: Design, most_blocks: int) -> Iterator[tuple[int, Span]]:
         first = start
 
 
-class Model(NamedTuple):
-    """What the kernel knows of a case. With a table it is not told H, so one compilation serves every H."""
-
-    queue: Queue
-    price: Price
-    value: Any  # of the variable
-    table: Table | None
-
-
 def advance(
-    model: Model,
+    inputs: KernelInputs,
     state: tuple[Array, Array | None],
     words: Array,
     replications: Array,
@@ -60,86 +170,49 @@ def advance(
     variable: Variable | None,
     conditional: bool,
 ) -> tuple[tuple[Array, Array | None], Any]:
-    """The kernel: `run`, carrying the workload and its derivative. Gives totals and constants, and theirs."""
+    """Serves one span, differentiated in forward mode. This is the function that is compiled.
 
-    def function(value: Any, given: tuple[Curve | None, Array]) -> tuple[Array, tuple[Totals, Constants]]:
-        (curve, workload), queue, price = given, model.queue, model.price
+    The `state` is the workload and its derivative. Returns the next state; and the totals and constants, with
+    their derivatives.
+    """
+
+    def function(
+        value: Any, given: tuple[Curve | None, Array]
+    ) -> tuple[Array, tuple[Totals, QueueConstants]]:
+        (curve, workload), queue, price = given, inputs.queue, inputs.price
         if variable and not (curve and variable.section == "joining"):
             queue, price = variable.put(queue, price, value)
         demand = demand_at(curve or queue.joining.closed_form(price), queue.arrival_rate)
-        options: dict[str, Any] = {"conditional": conditional, "within": within}
-        workload, totals = run(demand, queue.service, price, words, replications, workload, span, **options)
+        workload, totals = serve_span(
+            demand,
+            queue.service,
+            price,
+            words,
+            replications,
+            workload,
+            span,
+            conditional=conditional,
+            within=within,
+        )
         return workload, (totals, constants_of(queue, price, demand))
 
-    curve, d_curve = model.table or (None, None)
+    (curve, d_curve), (workload, d_workload) = inputs.table or (None, None), state
     if variable is None:
-        workload, results = function(None, (curve, state[0]))
+        workload, results = function(None, (curve, workload))
         return (workload, None), (results, (None, None))
-    found, derivatives = push_forward(function, model.value, (curve, state[0]), (d_curve, state[1]))
-    return (found[0], derivatives[0]), (found[1], derivatives[1])
+    (workload, results), (d_workload, d_results) = push_forward(
+        function, inputs.value, (curve, workload), (d_curve, d_workload)
+    )
+    return (workload, d_workload), (results, d_results)
 
 
 def advance_several(
-    model: Model, state: Any, *common: Any, variable: Variable | None, conditional: bool
+    inputs: KernelInputs, state: Any, *common: Any, variable: Variable | None, conditional: bool
 ) -> Any:
-    """`advance` for cases along a leading axis, which so share the lanes."""
-    return jax.vmap(
-        lambda *own: functools.partial(advance, variable=variable, conditional=conditional)(*own, *common)
-    )(model, state)
+    """Does what `advance` does for several cases along a leading axis, which so share the lanes."""
+    one = functools.partial(advance, variable=variable, conditional=conditional)
+    return jax.vmap(lambda *own: one(*own, *common))(inputs, state)
 
 
 _advance = host_jit(advance, "variable", "conditional")
 _advance_several = host_jit(advance_several, "variable", "conditional")
-
-
-def batch_sums(cases: Sequence[Case], words: np.ndarray, design: Design, progress: bool) -> list[Sums]:
-    """For each case, the sums of every batch of every replication. All cases share their draws."""
-    servers, variable = max(case.queue.servers for case in cases), design.variable
-    groups = replication_groups(design.replications, servers)
-    shapes = [case._replace(breaks=None) for case in cases]
-    bundles = pack(shapes, layout().cases(len(cases), groups[0].size, servers))
-
-    @functools.lru_cache(maxsize=8)  # a bundle's jobs follow one another
-    def model_of(bundle: tuple[int, ...]) -> Model:
-        members = [cases[i] for i in bundle]
-        table, models = table_for(members, variable), []
-        for queue, price, *_ in members:
-            value = variable and np.asarray(variable.value(queue, price), float)
-            models.append(Model(_without_joining(queue) if table else queue, price, value, None))
-        return stack(models)._replace(table=table)
-
-    def work(job: tuple[tuple[int, ...], np.ndarray], report: Callable[[float], None]) -> Arrays:
-        bundle, lanes = job
-        model, (queue, price, *_), several = model_of(bundle), cases[bundle[0]], len(bundle) > 1
-        entries = np.shape(variable.value(queue, price)) if variable else ()
-        workload = np.repeat(starting_workload(queue, design.workload)[:, None], lanes.size, axis=1)
-        state = stack([(workload, variable and np.zeros(entries + workload.shape))] * len(bundle))
-        cost = len(bundle) * lanes.size * (1 + queue.servers // 16) * max(entries, default=1)
-        kernel = _advance_several if several else _advance
-        static = {"variable": variable, "conditional": design.conditional and queue.servers == 1}
-        sums: Arrays = {}
-        for batch, span in _spans(
-            design, int(np.clip(layout().customers // (cost * BLOCK), 1, _MOST_BLOCKS))
-        ):
-            state, results = kernel(model, state, words, lanes, span, design.within, **static)
-            (totals, constants), (d_totals, d_constants) = jax.tree.map(np.asarray, results)
-            add_to_batch(sums, by_name(several, totals=totals, d_totals=d_totals), batch, design)
-            report(int(span.blocks) * BLOCK / (design.warmup + design.customers))
-        return sums | by_name(several, constants=constants, d_constants=d_constants)
-
-    jobs = list(itertools.product(bundles, groups))
-    request = (cases, words, dataclasses.astuple(design))
-    one_by_one = any(calls_library(case.queue) for case in cases)
-    results = spread(
-        work, jobs, request=request, label="Simulating", progress=progress, one_by_one=one_by_one
-    )
-    found = {
-        case: gathered(results[number * len(groups) : (number + 1) * len(groups)], place, design)
-        for number, bundle in enumerate(bundles)
-        for place, case in enumerate(bundle)
-    }
-    return [found[case] for case in range(len(cases))]
-
-
-def _without_joining(queue: Queue) -> Queue:
-    return eqx.tree_at(lambda q: q.joining, queue, None)

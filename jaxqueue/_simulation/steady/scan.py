@@ -6,31 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqueue._model.price import Price, climbs, entries, knots, shares, steepness
+from jaxqueue._model.price import Price, climbs, entries, one_for_all, shares, steepness
 from jaxqueue._model.service.law import Sampler, Service
 from jaxqueue._numerics.cpu import as_kernel, scan_flat, stored
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.uniforms import uniform_pair
 from jaxqueue._simulation.step import Demand, step, wait_chance
+from jaxqueue._simulation.sums import Totals
 
 BLOCK = 256  # a run covers whole blocks of customers, and counts those that it is asked to
-MOST_CUSTOMERS = 4 * 10**9  # in one replication, since a customer's number has 32 bits
-
-
-class Totals(NamedTuple):
-    """Sums over customers. What a caller does not need is None, and costs nothing."""
-
-    time: Array
-    wait: Array
-    payment: Array | None = None  # under a tariff
-    idle_chance: Array | None = None  # for the conditional estimator
-    prompt_chance: Array | None = None  # of waiting at most `within`
-    trend: Array | None = None  # each wait, times its customer's distance from the middle of those counted
-    deterred: Array | None = None  # ∫ (1 - H(wait) / H(0)) dt: the compensator of balking, as a time
-    busy: Array | None = None  # the time for which servers were busy, summed over them
-    watched: Array | None = None  # the time over which that was measured, if it is not `time`
-    joined: Array | None = None  # under a timetable, which sums over cycles: the customers
-    work: Array | None = None  # and what the servers have left to do at the end, less that at the start
 
 
 class Span(NamedTuple):
@@ -43,12 +27,15 @@ class Span(NamedTuple):
 
 
 def draws(words: Array, sampler: Sampler, replications: Array, customers: Array) -> tuple[Array, Array]:
-    """The unit exponential and the service time of each customer in each replication, in that order."""
+    """Returns the unit exponentials and the service times of these customers, each (customers, replications).
+
+    A draw depends only on the key's `words` and on those two numbers, and not on how the work is divided.
+    """
     arrival, service = uniform_pair(words, replications, customers[:, None])
     return -log(arrival), sampler(service)
 
 
-def run(
+def serve_span(
     demand: Demand,
     service: Service,
     price: Price,
@@ -60,52 +47,51 @@ def run(
     conditional: bool = False,
     within: Array | None = None,
 ) -> tuple[Array, Totals]:
-    """Advance each replication from its `workload`, (servers, replications), and sum what happens.
+    """Returns each replication's workload, (servers, replications), after the span; and the span's totals.
 
-    If `span.blocks` is a Python integer the run can be differentiated in reverse, in memory that grows
-    by a few numbers a block. If it is traced, one compilation serves any length, on the tuned kernel.
+    If `span.blocks` is a Python integer, as in the pure functions, the run can be differentiated in reverse,
+    in memory that grows by a few numbers a block. If it is traced, as for `simulate`, one compilation serves
+    any length, on the tuned kernel.
     """
-    sampler, tariff, zero = service.sampler(), price if knots(price) else None, jnp.zeros_like(workload[0])
-    idle, prompt = demand.curve.origin, None if within is None else demand.curve.cumulative(within)
-    levels = (idle if conditional else None, prompt)
-    nothing = Totals(zero, zero, *(None if x is None else zero for x in (tariff, *levels)))
-    fixed = isinstance(span.blocks, int)
-    # Adding up each server's busy time would slow a batch by a tenth or more, so that goes block by block.
-    nothing = nothing._replace(busy=zero) if fixed else nothing._replace(watched=zero)
-    scan = _scan if fixed else _tuned_scan
+    is_pure, sampler, zero = isinstance(span.blocks, int), service.sampler(), jnp.zeros_like(workload[0])
+    tariff = price if one_for_all(price) is None else None
+    idle_level = demand.curve.origin if conditional else None
+    prompt_level = None if within is None else demand.curve.cumulative(within)
+    nothing = Totals(zero, zero, *(None if x is None else zero for x in (tariff, idle_level, prompt_level)))
+    # Adding up each server's busy time would slow a batch by a tenth or more, so there it goes by the block.
+    nothing = nothing._replace(busy=zero) if is_pure else nothing._replace(watched=zero)
+    scan = _scan if is_pure else _tuned_scan
     parts = 1 if replications.size <= 64 else 4  # keeps a wide batch's draws small
     size = BLOCK // parts
 
     def block(workload: Array, index: Array) -> tuple[Array, Totals]:
         customers = _unsigned(span.start) + _unsigned(index) * size + jnp.arange(size, dtype=jnp.uint32)
         counted = (customers >= _unsigned(span.first)) & (customers < _unsigned(span.stop))
-        (exponentials, services), weights = (
-            draws(words, sampler, replications, customers),
-            counted.astype(float),
+        exponentials, services = draws(words, sampler, replications, customers)
+        weights = counted.astype(float)
+        after, totals, climbed = scan(
+            demand,
+            lax.stop_gradient(tariff),
+            (idle_level, prompt_level),
+            (workload, nothing, tariff and climbs(tariff, lax.stop_gradient(zero))),
+            (exponentials, services, weights),
         )
-        carry = (workload, nothing, tariff and climbs(tariff, lax.stop_gradient(zero)))
-        inputs = (exponentials, services, weights)
-        after, totals, climbed = scan(demand, lax.stop_gradient(tariff), levels, carry, inputs)
         # An empty queue would have used up these exponentials in less time. The rest went to balking.
         unhindered = demand.empty_gap * jnp.sum(weights[:, None] * exponentials, axis=0)
         totals = totals._replace(deterred=totals.time - unhindered)
         if totals.payment is not None:
             paid = entries(tariff)[:, None] * shares(climbed, jnp.sum(counted, dtype=float))
             totals = totals._replace(payment=totals.payment + jnp.sum(paid, axis=0))
-        if fixed:
+        if is_pure:
             return after, totals
         done = jnp.sum(services, axis=0) - jnp.sum(after - workload, axis=0)
         is_watched = _is_past_warmup(customers[0], span)
         busy, watched = lax.stop_gradient(jax.tree.map(lambda x: is_watched * x, (done, totals.watched)))
-        return after, totals._replace(
-            trend=totals.wait * _distance(customers, span),
-            deterred=lax.stop_gradient(totals.deterred),
-            busy=busy,
-            watched=watched,
-        )
+        trend, deterred = totals.wait * _distance(customers, span), lax.stop_gradient(totals.deterred)
+        return after, totals._replace(trend=trend, deterred=deterred, busy=busy, watched=watched)
 
     # Summing each block apart keeps float32 accurate.
-    if fixed:
+    if is_pure:
         workload, totals = lax.scan(jax.checkpoint(block), workload, jnp.arange(span.blocks * parts))
         return workload, jax.tree.map(lambda x: jnp.sum(x, axis=0), totals)
 
@@ -122,26 +108,31 @@ def _unsigned(number: Array | int) -> Array:
 
 
 def _is_past_warmup(customer: Array, span: Span) -> Array:
-    """Whether this customer's block begins after the warm-up, or is the last and so must do."""
+    """Returns whether this customer's block begins after the warm-up, or is the last and so must do."""
     begins = customer - customer % BLOCK
     return (begins >= _unsigned(span.first)) | (_unsigned(span.stop) - begins <= BLOCK)
 
 
 def _distance(customers: Array, span: Span) -> Array:
-    """From the middle of all the counted customers to the middle of those among these."""
+    """Returns how far the middle of the counted ones among these customers is from that of all counted."""
     first, last = _unsigned(span.first), _unsigned(span.stop) - 1
     low, high = jnp.clip(customers[0], first, last), jnp.clip(customers[-1], first, last)
     return ((low - first).astype(float) - (last - high).astype(float)) / 2
 
 
 def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> tuple[Array, Totals, Any]:
+    """Serves one block in every lane.
+
+    The `carry` is the workload, the totals, and under a tariff the sum of the waits' `climbs`. The `inputs`
+    are each customer's exponential, service time and weight. `levels` are those for `wait_chance`.
+    """
+
     def serve(workload: Array, exponential: Array, service: Array) -> tuple[Array, Totals]:
         customer = step(demand, workload, exponential, service)
         chances = jax.tree.map(lambda level: wait_chance(demand, workload, level), levels)
         busy = None if carry[1].busy is None else jnp.sum(jnp.minimum(workload, customer.interarrival))
-        return customer.workload, Totals(customer.interarrival, customer.wait, None, *chances)._replace(
-            busy=busy
-        )
+        terms = Totals(customer.interarrival, customer.wait, None, *chances)
+        return customer.workload, terms._replace(busy=busy)
 
     def serve_all(carry: tuple[Array, Totals, Any], row: tuple[Array, Array, Array]) -> tuple:
         (workload, totals, climbed), (*drawn, weight) = carry, row

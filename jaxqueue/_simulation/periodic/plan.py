@@ -1,0 +1,169 @@
+"""How a run under a timetable is cut into stretches and episodes, and how many cycles it lasts.
+
+All of this rests on rough measures of the queue. They decide how long it is run, and not what its figures
+converge to.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue._model.joining.curves import negligible
+from jaxqueue._model.joining.evaluation import chance
+from jaxqueue._model.parameters import is_traced
+from jaxqueue._model.timetable import Periods, charged_while_open
+from jaxqueue._model.vetting import Case
+from jaxqueue._simulation.periodic.demands import periods_in
+from jaxqueue._simulation.warmup import BACKLOGS, wander
+
+_DROP = 0.5  # of the joining rate, below which the residual exponential is redrawn
+_MEASURING = 4  # about the most time that measuring extra customers may take, as a multiple of the run's
+_MOST_STRETCHES = 2**20  # of one period
+_PATIENCE = 2**20  # the stretches that a run may take to meet its customers where they are rare: some seconds
+_TAIL = 1 / (1 + np.exp(np.linspace(-12, 12, 193)))  # probabilities at which the service law is sampled
+
+
+class CyclePlan(NamedTuple):
+    """How a queue's cycle is cut into stretches and episodes, and how fast the queue forgets."""
+
+    memory: Any
+    """The time in which the queue forgets all but about a hundredth of a disturbance."""
+    draining: Any
+    """How much longer it takes to settle for each unit of work that it starts with."""
+    customers: Any
+    """How many join in a cycle."""
+    open_periods: Any
+    ends: Any
+    """For each period, the number of the cycle's stretches up to its end."""
+    drops: Any
+    """For each period, whether the joining rate has fallen by more than half by its start."""
+    thinning: Any
+    """The cycles that pass for each one in which the effect of an extra customer is measured."""
+    episode: Any
+    """The number of stretches in an episode, after which the derivative starts again."""
+    offset: Any
+    """The number of one stretch at which an episode begins."""
+
+    @property
+    def stretches(self) -> Any:
+        """The number of stretches in a cycle."""
+        return self.ends[-1]
+
+    def next_cut(self, stretch: Any) -> Any:
+        """Returns the number of the first stretch after this one at which an episode begins."""
+        return stretch + self.episode - (stretch - self.offset) % self.episode
+
+
+def cycle_plan_of(case: Case) -> CyclePlan:
+    """Returns the plan, from a diffusion fitted to each period's load. It can be traced, and has no
+    derivative.
+    """
+    case = lax.stop_gradient(case)
+    queue, periods = case.queue, periods_in(case)
+    lengths, shares = jnp.asarray(periods.lengths, float), jnp.asarray(periods.shares, float)
+    unit = queue.service.mean / queue.servers
+    rates = periods.rates(queue.arrival_rate)
+    prices = jnp.asarray(charged_while_open(periods, queue.arrival_rate, case.price), float)
+    loads = jax.vmap(lambda price: chance(queue.joining, price, BACKLOGS.copy() * unit))(prices)
+    loads = jnp.where(loads > 0, loads, 0) * (rates * unit)[:, None]
+    squares = (queue.service.sampler()(jnp.asarray(_TAIL.copy())) / queue.service.mean) ** 2
+    noise = jnp.clip(jnp.average(squares, weights=_TAIL * (1 - _TAIL)), 1, 100)
+
+    def forgetting(load: Array) -> Array:
+        centre, spread = wander(load, noise, jnp)
+        return (4 * centre + 16 * spread / noise + 3 * queue.servers * noise) * unit
+
+    # An overloaded period has no steady state, but within a cycle the queue is as the average one.
+    average = forgetting(shares @ loads)
+    memory = jnp.maximum(average, jnp.minimum(jnp.max(jax.vmap(forgetting)(loads)), periods.cycle + average))
+    busy = shares @ jax.vmap(_busy_share, in_axes=(0, None))(loads, queue.servers)
+    is_closed = loads[:, 0] < negligible()
+    # Powers of two, so that nearby prices cut the cycle alike and share their draws.
+    counts = 2 ** jnp.clip(jnp.floor(jnp.log2(lengths / memory)), 0, np.log2(_MOST_STRETCHES))
+    ends = jnp.cumsum(jnp.where(is_closed, 1, counts)).astype(jnp.int32)
+
+    # Derivatives cost least to drop where they have died anyway, after the longest closed period.
+    closures = jnp.where(is_closed, lengths, 0)
+    drains = jnp.max(closures) > memory / 2
+    cycles = jnp.clip(memory / periods.cycle, 0, 2**30 // ends[-1])
+    episode = jnp.where(drains, jnp.ceil(cycles) * ends[-1], jnp.ceil(cycles * ends[-1]))
+    customers = jnp.maximum(busy, shares @ loads[:, -1]) * periods.cycle / unit
+    draining = 10 / jnp.maximum(1 - shares @ loads[:, -1], 1e-4)
+    # Each measurement runs for as long as the queue remembers, which may be thousands of short cycles.
+    drops = _drops(loads[:, 0])
+    thinning = jnp.clip(jnp.sum(drops) * memory / periods.cycle / _MEASURING, 1, 2**20)
+    return CyclePlan(
+        memory=memory,
+        draining=draining,
+        customers=customers,
+        open_periods=jnp.sum(~is_closed),
+        ends=ends,
+        drops=drops,
+        thinning=thinning.astype(jnp.int32),
+        episode=episode.astype(jnp.int32),
+        offset=ends[jnp.argmax(closures)],
+    )
+
+
+class CycleCounts(NamedTuple):
+    """How long a run under a timetable is. The counts are floats, since they may be too large for an integer."""
+
+    skipped: Any
+    """The whole cycles of the warm-up."""
+    counted: Any
+    settling: Any
+    """The cycles that would be enough of a warm-up."""
+    drained: Any
+    """The cycles for which the starting backlog lasts, or 0 if it is gone within the warm-up."""
+    is_short: Any
+    """Whether customers are so rare that the run holds fewer than were asked for."""
+
+
+def length_for(
+    plan: CyclePlan,
+    periods: Periods,
+    customers: int,
+    warmup: int | None,
+    workload: Any,
+    is_patient: bool = True,
+) -> CycleCounts:
+    """Returns the run of whole cycles that holds about so many customers, from this starting `workload`.
+
+    Where most periods pass with nobody joining, that may take too many stretches, or the caller may not be
+    patient. The run then has two open periods for each customer asked for.
+    """
+    numpy: Any = jnp if is_traced(plan, workload) else np
+    sparse = plan.open_periods / 2
+    is_short = (plan.customers < sparse) & (
+        customers * (1.0 * plan.stretches) > is_patient * _PATIENCE * plan.customers
+    )
+    per_cycle = numpy.maximum(numpy.where(is_short, sparse, plan.customers), negligible())
+    settling = (3 * plan.memory + workload * plan.draining) / periods.cycle
+    skipped = numpy.ceil(settling if warmup is None else warmup / per_cycle)
+    drained = workload * plan.draining / 5 / periods.cycle  # twice the time that the fluid takes
+    counted = numpy.maximum(numpy.floor(customers / per_cycle + 0.5), 1)
+    return CycleCounts(skipped, counted, settling, numpy.where(drained > skipped, drained, 0), is_short)
+
+
+def _drops(rates: Array) -> Array:
+    """Returns for each period whether its rate is below `_DROP` times the highest since the last such period."""
+
+    def onward(highest: Array, rate: Array) -> tuple[Array, Array]:
+        drops = rate < _DROP * highest
+        return jnp.where(drops, rate, jnp.maximum(highest, rate)), drops
+
+    return lax.scan(onward, rates[0], jnp.tile(rates, 2))[1][rates.size :]
+
+
+def _busy_share(load: Array, servers: int) -> Array:
+    """Returns roughly the utilization, from the birth and death chain that has this load at each of
+    `BACKLOGS`.
+    """
+    present = np.arange(servers + 200)
+    births = jnp.interp(np.maximum(present - servers + 1.0, 0), BACKLOGS.copy(), load)
+    busy = np.minimum(present + 1, servers) / servers
+    logs = jnp.cumsum(jnp.log(jnp.maximum(births, negligible()) / busy))
+    return jnp.sum(jax.nn.softmax(jnp.append(0, logs))[1:] * busy)
