@@ -24,6 +24,7 @@ Tree = float | str | tuple  # a number, a name, or an operation followed by its 
 
 
 def _where(numpy: Any, condition: Any, if_so: Any, if_not: Any) -> Any:
+    """Chooses like `numpy.where`, but gives NaN where the condition is NaN."""
     return numpy.where(numpy.isnan(condition), math.nan, numpy.where(condition != 0, if_so, if_not))
 
 
@@ -58,6 +59,8 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
+    """A parsed formula. Call it with a value for each of its names to evaluate it in JAX."""
+
     text: str
     tree: Tree
     names: tuple[str, ...]  # those that it uses, in order of appearance
@@ -74,7 +77,10 @@ class Formula:
         return tuple(dict.fromkeys(_names(self.tree, compared_only=True)))
 
     def without_numbers(self) -> tuple["Formula", dict[str, float]]:
-        """The same with a name in place of each number, and those numbers."""
+        """Returns the formula with a name in place of each number, and the numbers by those names.
+
+        Formulas that differ only in their numbers then share a compilation.
+        """
         numbers: dict[str, float] = {}
 
         def named(tree: Tree) -> Tree:
@@ -87,13 +93,16 @@ class Formula:
         return Formula(str(tree), tree, (*self.names, *numbers)), numbers
 
     def on_host(self, values: Mapping[str, Any]) -> np.ndarray:
-        """The same in NumPy, which has nothing to compile."""
+        """Evaluates the formula in NumPy, which has nothing to compile."""
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values, np)
 
 
 def parse(text: Any, *, key: str, variables: Iterable[str] | None = None) -> Formula:
-    """The formula that `text` spells, in these `variables` or in any. Errors name it `key`."""
+    """Returns the formula that `text` spells, or raises a ValueError that calls it `key`.
+
+    It may use only these `variables`, if they are given.
+    """
     if not isinstance(text, str):
         raise ValueError(f"{key} must be a formula in quotes; got {text!r:.80}.")
     if len(text) > MOST_CHARACTERS:
@@ -129,6 +138,7 @@ def _too_deep(key: str) -> ValueError:
 
 
 def _convert(node: ast.expr, key: str, depth: int) -> Tree:
+    """Returns the tree of a node of Python's syntax, and refuses anything but arithmetic."""
     if depth > MOST_DEPTH:
         raise _too_deep(key)
     convert = functools.partial(_convert, key=key, depth=depth + 1)
@@ -163,6 +173,7 @@ def _convert(node: ast.expr, key: str, depth: int) -> Tree:
 
 
 def _names(tree: Tree, compared_only: bool = False) -> list[str]:
+    """Returns the names in a tree, or only those within a comparison, in order and with repeats."""
     if isinstance(tree, tuple):
         compared_only &= tree[0] not in _COMPARISONS.values()
         return [name for operand in tree[1:] for name in _names(operand, compared_only)]
@@ -170,6 +181,7 @@ def _names(tree: Tree, compared_only: bool = False) -> list[str]:
 
 
 def _evaluate(tree: Tree, values: Mapping[str, Any], numpy: Any) -> Any:
+    """Evaluates a tree with the module `numpy`, which is NumPy or `jax.numpy`."""
     if not isinstance(tree, tuple):
         return numpy.asarray(values[tree] if isinstance(tree, str) else tree, float)
     operation, *operands = tree

@@ -83,7 +83,10 @@ class Program:
         return next(iter(self.traces.values()))[0]
 
     def evaluate(self, given: list[Any], captured: Sequence[Array] = ()) -> Array:
-        """The result, from the function's own arrays and its arguments, and any traced values it captured."""
+        """Returns the result, given the function's own arrays and then its arguments.
+
+        `captured` holds any traced values that the function closed over.
+        """
         axes = self.axes | axes_of(given)
         (jaxpr, constants), remaining = self._trace_for(axes), iter(captured)
         constants = [next(remaining) if x is None else x for x in constants]
@@ -93,7 +96,7 @@ class Program:
         return jax.core.eval_jaxpr(jaxpr, constants, *varying(inputs, axes))[0]
 
     def _trace_for(self, axes: frozenset[Any]) -> tuple[Any, list[Any]]:
-        """The jaxpr and its constants, for this precision and for arguments that vary over these axes."""
+        """Returns the jaxpr and its constants, for this precision and arguments varying over these axes."""
         if axes != self.axes:  # a jaxpr holds those too, so it is traced again if it still computes the same
             with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
                 _restore(self.source, self.fingerprint, *self.signature)
@@ -121,7 +124,10 @@ def _copied(x: Any) -> Any:
 
 
 def _jaxpr(source: Any, shapes: Any, arity: int, x64: bool, axes: frozenset[Any]) -> tuple[Any, list[Array]]:
-    """The jaxpr with its constants, where None stands for a traced value; and those values."""
+    """Traces the function. Returns its jaxpr and constants, and any traced values that it closed over.
+
+    Among the constants, None stands for each of those values.
+    """
     others = jax.tree.unflatten(source[1], source[0])
     with jax.enable_x64(x64):
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (shapes, *[np.zeros(())] * arity))
@@ -134,7 +140,11 @@ def _jaxpr(source: Any, shapes: Any, arity: int, x64: bool, axes: frozenset[Any]
 
 
 def _trace(source: Any, shapes: Any, arity: int) -> tuple[Program, list[Array]]:
-    """In both precisions, since a jaxpr holds its dtypes, and `solve` needs float64 whatever the setting."""
+    """Returns the function's program, and any traced values that it closed over.
+
+    It is traced in both precisions, since a jaxpr holds its dtypes and `solve` needs float64 whatever the
+    setting.
+    """
     now, axes = _is_x64(), frozenset[Any]()
     trace, captured = _jaxpr(source, shapes, arity, now, axes)
     if captured and (axes := frozenset(jax.sharding.get_abstract_mesh().manual_axes)):
@@ -151,7 +161,7 @@ def _trace(source: Any, shapes: Any, arity: int) -> tuple[Program, list[Array]]:
 
 
 def _custom_rules_digest(jaxpr: Any, constants: list[Any]) -> str:
-    """A hash of the function's derivative if it has a `custom_jvp`, whose rule its jaxpr does not show."""
+    """Returns a hash of the derivative if the function has a `custom_jvp`, whose rule no jaxpr shows."""
     if not any(equation.primitive.name == "custom_jvp_call" for equation in equations(jaxpr)):
         return ""
     inputs = [np.zeros(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]
@@ -173,6 +183,7 @@ def _unpickled(function: Any, *known: Any) -> Program:
 
 
 def _restore(source: Any, fingerprint: str, shapes: Any, arity: int) -> Program:
+    """Traces the function again, and refuses it if it no longer computes what it did."""
     program = _trace(source, shapes, arity)[0]
     if program.fingerprint != fingerprint:
         raise ValueError(

@@ -26,10 +26,10 @@ _inspect = jax.jit(inspect, static_argnames=("cells", "aim"))
 
 
 def guarded(queue: Queue, price: Price) -> Case:
-    """The case for a pure function to run, refusing what it would get wrong.
+    """Returns the case for a pure function to run, and refuses what that function would get wrong.
 
-    Values are refused at once and derivatives when they are taken. Under `jit` the refusal can only come
-    at run time, as JAX's runtime error on a CPU and as NaN on an accelerator or under `shard_map`.
+    Values are refused at once, and derivatives when they are taken. Under `jit` the refusal can only come at
+    run time, as JAX's runtime error on a CPU and as NaN on an accelerator or under `shard_map`.
     """
     require_queue(queue)
     # Copies, because a trace would reuse an array's conversion to an earlier precision.
@@ -52,7 +52,10 @@ def guarded(queue: Queue, price: Price) -> Case:
 
 
 def _meshes(joining: Joining, rate: Any, price: Price) -> tuple[Mesh, Faults]:
-    """Under a timetable, a mesh for each period, and the faults of any."""
+    """Returns the mesh on which to tabulate H, and H's faults on it.
+
+    Under a timetable there is a mesh for each period, and the faults are those of any of them.
+    """
     one = functools.partial(_inspect, joining, cells=joining.table_cells)
     if (periods := periods_of(rate, price)) is None:
         return one(price)[:2]
@@ -61,7 +64,10 @@ def _meshes(joining: Joining, rate: Any, price: Price) -> tuple[Mesh, Faults]:
 
 
 def _checked(price: Price, faults: list[tuple[Array, str]]) -> Array:
-    """1, if no fault has a wait at which it was found."""
+    """Returns 1 if no fault was found. Otherwise it raises the fault's message, or gives NaN if it cannot.
+
+    Each fault is the wait at which it was found, which is NaN if it was not, and its message.
+    """
     one = jnp.ones(())
     for wait, message in faults:
         if axes_of(wait):  # under `shard_map`, where one device's error would leave the others waiting
@@ -78,7 +84,10 @@ def _checked(price: Price, faults: list[tuple[Array, str]]) -> Array:
 
 
 def _when_differentiated(tree: Any, check: Callable[..., Array], faults: list[tuple[Array, str]]) -> Any:
-    """1, with a derivative of 0 in the tree's leaves that makes the checks."""
+    """Returns 1, whose derivative in the tree's leaves is 0 and checks for these faults.
+
+    So they are refused only if someone differentiates in those leaves.
+    """
     if not (leaves := [x for x in jax.tree.leaves(tree) if is_traced(x) and eqx.is_inexact_array(x)]):
         return 1.0
     waits, messages = zip(*faults, strict=True)
@@ -96,7 +105,7 @@ def _when_differentiated(tree: Any, check: Callable[..., Array], faults: list[tu
 
 
 def warning_when_differentiated(results: Any, message: str) -> Any:
-    """The same results, with this warning when a derivative of them is traced."""
+    """Returns the same results, which raise this warning when a derivative of them is traced."""
 
     @jax.custom_jvp
     def same(results: Any) -> Any:
@@ -111,7 +120,7 @@ def warning_when_differentiated(results: Any, message: str) -> Any:
 
 
 def once_differentiable(results: Any) -> Any:
-    """The same results, with a warning when a second derivative of them is traced."""
+    """Returns the same results, which raise a warning when a second derivative of them is traced."""
     return jax.tree.map(lambda x: _first_order(x) if is_traced(x) else x, results)
 
 

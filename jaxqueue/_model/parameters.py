@@ -39,16 +39,17 @@ def _listed(array: Any) -> Any:
 
 
 def is_traced(*values: Any) -> bool:
+    """Returns whether any leaf of these pytrees is a JAX tracer, and so has no value to check."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def defining_class(instance: Any, member: str) -> type:
-    """The class whose definition of this method or property the instance uses."""
+    """Returns the class whose definition of this method or property the instance uses."""
     return next(cls for cls in type(instance).__mro__ if member in vars(cls))
 
 
 def is_ours(cls: type) -> bool:
-    """Whether the class is jaxqueue's own, and not a user's."""
+    """Returns whether the class is jaxqueue's own, and not a user's."""
     return cls.__module__.partition(".")[0] == "jaxqueue"
 
 
@@ -64,7 +65,10 @@ def refuse_own_call(table: Any, parent: str) -> None:
 def real(
     name: str, value: Any, *, above: float | None = None, least: float | None = None, ndim: int = 0
 ) -> Parameter:
-    """`value` as finite floats with `ndim` dimensions, which must be `above` or at `least` a bound."""
+    """Returns `value` as finite floats with `ndim` dimensions, or raises a ValueError that calls it `name`.
+
+    If a bound is given, the numbers must be `above` it or at `least` it.
+    """
     if is_traced(value):
         return jax.numpy.asarray(value, float)
     wanted = "a list of numbers" if ndim else "a number"
@@ -86,7 +90,7 @@ def real(
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:
-    """`value` as an integer within the limits."""
+    """Returns `value` as an integer within the limits, or raises a ValueError that calls it `name`."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and least <= value <= most and value == int(value)):
         raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}; got {value!r:.80}.")
@@ -94,6 +98,7 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 
 
 def one_of(name: str, value: Any, choices: Any) -> str:
+    """Returns `value` if it is one of the choices, and otherwise raises a ValueError that lists them."""
     if not isinstance(value, str) or value not in choices:
         hint = suggest(str(value), choices)
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r:.80}.{hint}")
@@ -101,13 +106,13 @@ def one_of(name: str, value: Any, choices: Any) -> str:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, if one is near."""
+    """Returns a sentence that offers the nearest known name, or an empty string if none is near."""
     near = difflib.get_close_matches(name.lower(), list(known), n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
 
 
 def price_bounds(bounds: Any) -> tuple[float, float]:
-    """The lowest and the highest price that may be charged."""
+    """Returns the lowest and the highest price that may be charged, checked."""
     pair = real("bounds (the price's min and max)", bounds, least=0, ndim=1)
     if pair.size != 2 or pair[0] >= pair[1]:
         raise ValueError(f"bounds must be the price's min and then a larger max; got {bounds!r:.80}.")

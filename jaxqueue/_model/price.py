@@ -37,7 +37,7 @@ class Tariff(Module):
             raise ValueError(f"A tariff's prices must never fall as the wait grows; got {prices}.")
 
     def __call__(self, wait: ArrayLike) -> Array:
-        """The price quoted with this wait."""
+        """Returns the price that is quoted with this wait."""
         wait, waits, prices = jnp.asarray(wait, float), jnp.array(self.waits), jnp.asarray(self.prices, float)
         slopes = jnp.pad(
             jnp.diff(prices) / jnp.diff(waits), 1
@@ -52,6 +52,7 @@ Price = Any
 
 
 def tariff_waits(waits: Any) -> tuple[float, ...]:
+    """Returns a tariff's waits, checked to be few enough and rising."""
     checked = real("waits", waits, least=0, ndim=1)
     if is_traced(checked):
         raise ValueError("A tariff's waits cannot be traced. Give them as a list or a NumPy array.")
@@ -61,11 +62,12 @@ def tariff_waits(waits: Any) -> tuple[float, ...]:
 
 
 def as_price(price: Any) -> Price:
+    """Returns a checked price from a number, a tariff or a timetable."""
     return price if isinstance(price, Tariff | Timetable) else real("price", price, least=0)
 
 
 def starting_price(start: Any, form: Price, bounds: tuple[float, float]) -> Price:
-    """A price of this form from one number, from one for each of its entries, or by default."""
+    """Returns a price of this form from one number, one for each entry, or by default mid-range."""
     start = sum(bounds) / 2 if start is None else start
     if not isinstance(start, Tariff | Timetable):
         return in_form(form, real("start", start, least=0, ndim=min(np.ndim(start), np.ndim(entries(form)))))
@@ -76,7 +78,7 @@ def starting_price(start: Any, form: Price, bounds: tuple[float, float]) -> Pric
 
 
 def in_form(form: Price, numbers: Any) -> Price:
-    """A checked price of the same kind as `form`, from one number for all its entries or one for each."""
+    """Returns a checked price of the kind of `form`, from one number for all its entries or one for each."""
     if not np.ndim(entries(form)):
         return as_price(numbers)
     numbers = numbers if np.ndim(numbers) else [numbers] * len(entries(form))
@@ -84,25 +86,29 @@ def in_form(form: Price, numbers: Any) -> Price:
 
 
 def quote(price: Price, wait: Array) -> Array:
-    """What a customer who is quoted this wait pays."""
+    """Returns what a customer who is quoted this wait pays, under a flat price or a tariff."""
     return price(wait) if isinstance(price, Tariff) else price
 
 
 def climbs(price: Price, wait: Array) -> Array:
-    """How far this wait has come from each of a tariff's waits to the next, along a new first axis."""
+    """Returns how far this wait has come, from 0 to 1, between each two neighbouring waits of a tariff.
+
+    Those pairs lie along a new first axis. A sum of climbs is all that `shares` needs, and is cheap to add
+    up.
+    """
     waits = np.reshape(knots(price), (-1, *[1] * wait.ndim))
     past, gaps = wait - waits[:-1], np.diff(waits, axis=0)
     return jnp.where(past > 0, jnp.where(past < gaps, past, gaps), 0) * (1 / gaps)
 
 
 def shares(climbed: Array, customers: Array | float = 1.0) -> Array:
-    """The weight of each of a tariff's prices in what these customers pay, from the sum of their `climbs`."""
+    """Returns the weight of each of a tariff's prices in what customers pay, from their summed `climbs`."""
     ends = jnp.ones((1, *climbed.shape[1:]))
     return -jnp.diff(jnp.concatenate([customers * ends, climbed, 0 * ends]), axis=0)
 
 
 def steepness(price: Price, wait: Array) -> Array:
-    """The slope of a tariff at this wait."""
+    """Returns the slope of a tariff at this wait."""
     slope = jnp.zeros_like(wait)
     for knot, own in zip(
         price.waits, jnp.append(jnp.diff(price.prices) / np.diff(price.waits), 0), strict=True
@@ -112,17 +118,17 @@ def steepness(price: Price, wait: Array) -> Array:
 
 
 def quoted(price: Price, waits: np.ndarray) -> np.ndarray:
-    """`quote` in NumPy, for many waits."""
+    """Returns what customers who are quoted these waits pay. It is `quote` in NumPy."""
     return np.interp(waits, knots(price) or [0.0], np.atleast_1d(entries(price)))
 
 
 def knots(price: Price) -> tuple[float, ...]:
-    """The waits at which the price can be chosen; none if it does not follow the wait."""
+    """Returns the waits at which a tariff's prices are given, and no waits for any other price."""
     return price.waits if isinstance(price, Tariff) else ()
 
 
 def clock_starts(price: Price) -> tuple[float, ...]:
-    """The times of the cycle from which the price can be chosen; none if it does not follow the clock."""
+    """Returns the times from which a timetable's prices hold, and no times for any other price."""
     return price.starts if isinstance(price, Timetable) else ()
 
 
@@ -157,35 +163,38 @@ def entry_weights(price: Price, wait: Array) -> Array | None:
 
 
 def entries(price: Price) -> Parameter:
-    """The numbers that can be chosen: a scalar, or a vector under a tariff or a timetable."""
+    """Returns the price's numbers: a scalar, or a vector for a tariff or a timetable."""
     return price.prices if isinstance(price, Tariff) else values_of(price)
 
 
 def entry_names(price: Price) -> list[str]:
-    """What tells each of a vector of `entries` apart; empty for a single price."""
+    """Returns words that tell the price's entries apart, and none if it is one number."""
     return [f"at wait {wait:g}" for wait in knots(price)] + [f"from {x:g}" for x in clock_starts(price)]
 
 
 def with_entries(price: Price, numbers: Parameter) -> Price:
-    """A price of the same kind as `price`, holding `numbers` unchecked."""
+    """Returns a price of the same kind as `price` that holds these numbers, unchecked."""
     return jax.tree.map(lambda _: numbers, price)
 
 
 def is_same_kind(price: Price, other: Price) -> bool:
-    """Whether two prices differ only in their entries."""
+    """Returns whether two prices differ only in their entries."""
     structure: Any = jax.tree.structure(price)
     return bool(structure == jax.tree.structure(other))
 
 
 def kind_name(price: Price) -> str:
+    """Returns "tariff", "timetable" or "price", for use in a message."""
     return "tariff" if knots(price) else "timetable" if clock_starts(price) else "price"
 
 
 def for_users(price: Price) -> Any:
+    """Returns the price as results show it: a tariff, a timetable or a Python float."""
     return price if isinstance(price, Tariff | Timetable) else float(price)
 
 
 def describe(price: Price) -> str:
+    """Returns the price in words for a message, such as "price 12" or "tariff [9, 11]"."""
     numbers = [f"{x:.6g}" for x in np.atleast_1d(entries(price))]
     if clock_starts(price) and len(numbers) > 8:
         numbers[4:-2] = ["..."]

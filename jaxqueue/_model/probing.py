@@ -16,23 +16,25 @@ from jaxqueue._numerics.host import host_jit
 
 
 class Probe(NamedTuple):
+    """H, its slope in the price, and its branch, at each of some points."""
+
     values: np.ndarray
     slopes: np.ndarray  # ∂H/∂p; NaN where it cannot be had
     branches: np.ndarray  # differ between two points if H may jump or kink between them
 
 
 def probe(joining: Joining, prices: np.ndarray | float, waits: np.ndarray | float) -> Probe:
-    """H in float64, at `prices` and `waits` broadcast together."""
+    """Evaluates H in float64, at `prices` and `waits` broadcast together."""
     return Probe(*_in_batches(lambda points: _probe(joining, points), 512, prices, waits))
 
 
 def jump_slopes(joining: Joining, price: Price, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """What H's jump between each pair of close waits adds to the slope of its integral in the price there."""
+    """Returns what H's jump between each pair of close waits adds to its integral's slope in the price."""
     return _in_batches(lambda points: _jump_slopes(joining, price, points), 32, before, after)[0]
 
 
 def _in_batches(function: Callable[[np.ndarray], Array], size: int, *columns: Any) -> np.ndarray:
-    """Always of the same size, so that `function` compiles once for each kind of joining function."""
+    """Applies `function` to the columns in batches of one size, so that it compiles once for each H."""
     shape = np.broadcast(*columns).shape
     count = math.prod(shape)
     points = np.ones((len(columns), max(-(-count // size), 1) * size))

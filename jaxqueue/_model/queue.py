@@ -65,7 +65,7 @@ class Queue(Module):
 
 
 def as_servers(servers: Any) -> int:
-    """The number of servers, with a way forward for the two things that users ask for and cannot have."""
+    """Returns the checked number of servers, or refuses it and names a way forward."""
     if isinstance(servers, Timetable | dict | list | tuple):
         raise ValueError(
             "servers must be one whole number: it cannot follow a timetable. Use staff to choose one number "
@@ -80,6 +80,7 @@ def as_servers(servers: Any) -> int:
 
 
 def as_arrival_rate(rate: Any) -> Parameter:
+    """Returns a checked arrival rate: a positive number, or a timetable that is open at some time."""
     if not isinstance(rate, Timetable):
         return real("arrival_rate", rate, above=0)
     if not is_traced(rate) and not np.any(rate.values):
@@ -88,29 +89,30 @@ def as_arrival_rate(rate: Any) -> Parameter:
 
 
 def calls_library(queue: Queue, *other_joinings: Joining | None) -> bool:
-    """Whether a user's H or service law uses `jnp.linalg` or the like, which threads must take turns at."""
+    """Returns whether a user's H or law uses `jnp.linalg` or the like, which threads must take turns at."""
     parts = jax.tree.leaves((queue.joining, other_joinings), is_leaf=lambda part: isinstance(part, Frozen))
     traced = [part for part in parts if isinstance(part, Frozen)] + [queue.service._trace]
     return any(part.program.calls_library for part in traced if part)
 
 
 def mean_rate(queue: Queue) -> float:
-    """Potential customers per unit time, over a whole cycle if there is one."""
+    """Returns the potential customers per unit time, as a mean over the cycle if there is one."""
     return float(mean_value(queue.arrival_rate))
 
 
 def profit_rate(queue: Queue, throughput: Parameter, payment: Parameter, wait: Parameter) -> Parameter:
-    """Profit per unit time, from the mean payment and the mean wait of those who join."""
+    """Returns the profit per unit time, from the mean payment and the mean wait of those who join."""
     margin = payment - queue.holding_cost * (wait + queue.service.mean)
     return throughput * margin - queue.server_cost * queue.servers
 
 
 def objective_name(queue: Queue) -> str:
+    """Returns the label for what is maximised: profit, or revenue if the queue has no costs."""
     return f"{'profit' if queue.holding_cost or queue.server_cost else 'revenue'} per unit time"
 
 
 def differences(queues: Sequence[Queue]) -> list[dict[str, Any]]:
-    """For each queue, the parameters in which these queues are not all alike, under their names in Python."""
+    """Returns for each queue the parameters in which these queues differ, under their names in Python."""
 
     def parameters(queue: Queue) -> dict[str, Any]:
         found: dict[str, Any] = {"servers": queue.servers, "service": type(queue.service).__name__}

@@ -51,7 +51,7 @@ class Timetable(Module):
             )
 
     def __call__(self, time: ArrayLike | Sequence[float]) -> Array:
-        """The value in force at this time, counted from the beginning of any cycle."""
+        """Returns the value in force at this time, counted from the beginning of any cycle."""
         phase = jnp.asarray(time, float) % self.cycle
         value = jnp.asarray(self.values)[jnp.searchsorted(jnp.array(self.starts), phase, side="right") - 1]
         return jnp.where(jnp.isnan(phase), jnp.nan, value)
@@ -62,9 +62,9 @@ def _checked_starts(starts: Any, cycle: float) -> tuple[float, ...]:
     if times.size > MOST_STARTS:
         raise ValueError(f"A timetable may have at most {MOST_STARTS} starts; got {times.size}.")
     if (outside := times[(times < 0) | (times >= cycle)]).size:
+        mend = f" Write {cycle:g} as 0, and put it first." if outside[0] == cycle else ""
         raise ValueError(
-            f"starts must lie inside the cycle, from 0 to just before {cycle:g}; got {outside[0]:g}."
-            + f" Write {cycle:g} as 0, and put it first." * bool(outside[0] == cycle)
+            f"starts must lie inside the cycle, from 0 to just before {cycle:g}; got {outside[0]:g}.{mend}"
         )
     if (wrong := np.flatnonzero(np.diff(times) <= 0)).size:
         raise ValueError(
@@ -75,7 +75,7 @@ def _checked_starts(starts: Any, cycle: float) -> tuple[float, ...]:
 
 
 def values_of(amount: Any) -> Parameter:
-    """A timetable's values, or a constant as it is."""
+    """Returns a timetable's values, or a constant as it is."""
     return amount.values if isinstance(amount, Timetable) else amount
 
 
@@ -93,26 +93,28 @@ class Periods:
 
     @property
     def lengths(self) -> np.ndarray:
+        """How long each period lasts."""
         return np.subtract((*self.starts[1:], self.starts[0] + self.cycle), self.starts)
 
     @property
     def shares(self) -> np.ndarray:
-        """Of the cycle."""
+        """Each period's share of the cycle."""
         return self.lengths / self.cycle
 
     def rates(self, rate: Any) -> Parameter:
-        """Each period's arrival rate, from a timetable or a constant."""
+        """Returns each period's arrival rate, from a timetable or a constant."""
         return _spread(rate, self.rate_index)
 
     def prices(self, price: Any) -> Parameter:
+        """Returns each period's price, from a timetable or a flat price."""
         return _spread(price, self.price_index)
 
     def by_price(self, amounts: np.ndarray) -> np.ndarray:
-        """The periods' amounts, added up for each of the prices."""
+        """Adds up an amount for each period into one for each of the price's entries."""
         return np.bincount(self.price_index, amounts)
 
     def split(self, times: Sequence[float]) -> "Periods":
-        """The same cycle, with periods that also start at these times."""
+        """Returns the same cycle, with periods that also start at these times."""
         starts = _distinct(np.append(self.starts, times), self.cycle)
         old = self.at(starts + _ROUNDING * self.cycle)
         rate_index, price_index = (
@@ -121,7 +123,7 @@ class Periods:
         return Periods(self.cycle, tuple(starts.tolist()), rate_index, price_index)
 
     def at(self, time: Any) -> Any:
-        """The period of these times, in NumPy."""
+        """Returns the number of the period in which each of these times lies, in NumPy."""
         return (np.searchsorted(self.starts, np.asarray(time) % self.cycle, side="right") - 1) % len(self)
 
 
@@ -131,7 +133,10 @@ def _spread(amount: Any, index: tuple[int, ...]) -> Parameter:
 
 
 def periods_of(rate: Any, price: Any) -> Periods | None:
-    """None unless the rate or the price is a timetable. The longer cycle must be a multiple of the other."""
+    """Returns the periods of a rate and a price together, or None if neither is a timetable.
+
+    If both are, the longer cycle must be a whole multiple of the other.
+    """
     clocks = [(x.cycle, x.starts) if isinstance(x, Timetable) else None for x in (rate, price)]
     return _merged(*clocks) if any(clocks) else None
 
@@ -143,6 +148,7 @@ def periods_over(rate: Any, price: Any) -> Periods:
 
 @functools.lru_cache(maxsize=64)
 def _merged(*clocks: tuple[float, tuple[float, ...]] | None) -> Periods:
+    """Returns the periods of the rate's clock and the price's. Each is a cycle with its starts, or None."""
     cycle = max(clock[0] for clock in clocks if clock)
     repeated = [None if clock is None else _repeated(*clock, cycle) for clock in clocks]
     starts = _distinct(np.concatenate([times for times in repeated if times is not None]), cycle)
@@ -156,12 +162,13 @@ def _merged(*clocks: tuple[float, tuple[float, ...]] | None) -> Periods:
 
 
 def _distinct(times: np.ndarray, cycle: float) -> np.ndarray:
+    """Returns the times in order, without those that only rounding tells from the one before."""
     times = np.sort(times)
     return times[np.diff(times, prepend=-np.inf) > _ROUNDING * cycle]
 
 
 def _repeated(own: float, starts: tuple[float, ...], cycle: float) -> np.ndarray:
-    """These starts, over as many of their `own` cycles as fill another."""
+    """Returns these starts, repeated over as many of their `own` cycles as fill the longer `cycle`."""
     count = round(cycle / own)
     if abs(count * own - cycle) > _ROUNDING * cycle or count * len(starts) > MOST_STARTS:
         raise ValueError(
@@ -172,13 +179,13 @@ def _repeated(own: float, starts: tuple[float, ...], cycle: float) -> np.ndarray
 
 
 def charged_while_open(periods: Periods, rate: Any, price: Any) -> Parameter:
-    """Each period's price. A closed one gets that of an open one, so that H is read only where it is used."""
+    """Returns each period's price. A closed one gets an open one's, so H is read only where it is used."""
     rates, prices = periods.rates(rate), periods.prices(price)
     numpy = jnp if is_traced(rates, prices) else np
     return numpy.where(rates > 0, prices, numpy.asarray(prices)[numpy.argmax(rates)])
 
 
 def mean_value(amount: Any) -> Parameter:
-    """A timetable's mean over its cycle, or a constant as it is."""
+    """Returns a timetable's mean over its cycle, or a constant as it is."""
     periods = periods_of(amount, None)
     return amount if periods is None else amount.values @ periods.shares

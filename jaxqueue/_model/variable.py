@@ -20,24 +20,30 @@ _WRAPPERS = ("function", "arrays", "parameters")  # on the way to a joining func
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """It has one number, or one for each entry of a tariff or a timetable. Get one from `variable_of`."""
+    """What a gradient is taken in. Get one from `variable_of`.
+
+    It is one number, or one for each entry of a tariff or a timetable.
+    """
 
     name: str = "price"
 
     @property
     def section(self) -> str:
+        """The part of the name before the dot, such as "service"."""
         return self.name.partition(".")[0]
 
     @property
     def key(self) -> str:
+        """The part of the name after the dot, such as "rate"."""
         return self.name.partition(".")[2]
 
     @property
     def in_joining(self) -> int | None:
-        """Which of `faults.NAMES` it is, if H depends on it."""
+        """0 for the price and 1 for a parameter of H, as in `faults.NAMES`. None if H is free of it."""
         return {"price": 0, "joining": 1}.get(self.section)
 
     def value(self, queue: Queue, price: Price) -> Parameter:
+        """Returns the variable's value in this queue at this price."""
         if self.section == "service":
             return service_keys.parameter(queue.service, self.key)
         if self.section == "joining":
@@ -46,7 +52,7 @@ class Variable:
         return entries(price if self == PRICE else getattr(queue, _FIELDS[self.name]))
 
     def put(self, queue: Queue, price: Price, value: Parameter) -> tuple[Queue, Price]:
-        """The queue and the price with this value, which may be traced, and all else held."""
+        """Returns the queue and the price with the variable set to this value, which may be traced."""
         if self == PRICE:
             return queue, with_entries(price, value)
         if self.section == "service":
@@ -62,30 +68,35 @@ PRICE = Variable()
 
 
 def variable_of(wrt: Any, queue: Queue) -> Variable:
-    """The variable that a user's `wrt` names in this queue."""
+    """Returns the variable that a user's `wrt` names in this queue, or refuses a name that it lacks."""
     if wrt is None:
         return PRICE
-    known = ["price", *_FIELDS, *(f"joining.{key}" for key in _joining_keys(queue.joining))]
+    in_joining = [f"joining.{key}" for key in _joining_keys(queue.joining)]
+    known = ["price", *_FIELDS, *in_joining]
     if isinstance(wrt, str) and wrt.startswith("service."):
         service_keys.parameter(queue.service, Variable(wrt).key)
     elif not isinstance(wrt, str) or wrt not in known:
-        hint = suggest(f"joining.{wrt}", known[4:]) if f"joining.{wrt}" in known else suggest(str(wrt), known)
-        none = " A Python function has keys only if it is a pytree of arrays." * (len(known) == 4)
-        raise ValueError(
-            f"wrt must be service.KEY or one of {', '.join(known[:16])}; got {wrt!r:.80}.{hint}"
-            + none * str(wrt).startswith("joining")
+        hint = (
+            suggest(f"joining.{wrt}", in_joining) if f"joining.{wrt}" in known else suggest(str(wrt), known)
         )
+        if str(wrt).startswith("joining") and not in_joining:
+            hint += " A Python function has keys only if it is a pytree of arrays."
+        raise ValueError(f"wrt must be service.KEY or one of {', '.join(known[:16])}; got {wrt!r:.80}.{hint}")
     return Variable(wrt)
 
 
 def closed_rate_doubt(variable: Variable | None, queue: Queue) -> list[str]:
+    """Returns a warning if the gradient is in the rates of a timetable that has a closed period."""
     if variable and variable.name == "arrival_rate" and not np.all(entries(queue.arrival_rate)):
         return ["Closed periods stay closed: the gradient in their rate is given as 0, and is not a slope."]
     return []
 
 
 def _joining_keys(joining: Joining) -> dict[str, tuple[int, tuple[int, ...]]]:
-    """For each number in H: which leaf holds it, and where. "a.0" is the first entry of the array a."""
+    """Returns for each number in H, by its key, which leaf holds it and where.
+
+    The key "a.0" is the first entry of the array a.
+    """
     keys: dict[str, tuple[int, tuple[int, ...]]] = {}
     for number, (path, leaf) in enumerate(jax.tree.leaves_with_path(joining)):
         parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")

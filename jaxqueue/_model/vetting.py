@@ -30,24 +30,26 @@ _RAISE_PRICES = "Charge more, add servers, or let H fall with the wait."
 
 
 class Case(NamedTuple):
-    """A queue at a price, fit to be simulated."""
+    """A queue at a price, vetted and ready to be simulated."""
 
     queue: Queue
     price: Price
-    mesh: Mesh | None  # on which to tabulate H, unless it has a closed form; one a period under a timetable
-    breaks: Any = None  # on the host, the waits at which H then changes branch
+    mesh: Mesh | None
+    """The mesh on which to tabulate H, or None for a closed form. A timetable has one a period."""
+    breaks: Any = None
+    """The waits at which H changes branch or the price bends, if they were found on the host."""
 
 
 class Unstable(ValueError):
-    """Work comes in faster than it can be done, however long the wait."""
+    """Raised if work comes in faster than it can be done, however long the wait."""
 
 
 class NoGradient(ValueError):
-    """The other figures can be simulated, but not the gradient."""
+    """Raised if the other figures can be simulated, but not the gradient."""
 
 
 def vet(queue: Queue, prices: Sequence[Price]) -> None:
-    """Refuse unless H is a probability and the queue is stable at each of these prices."""
+    """Refuses the queue unless H is a probability and the queue is stable at each of these prices."""
     require_queue(queue)
     if is_traced(queue, prices):
         raise ValueError("This is a host function: use replay, revenue or profit under jit, vmap or grad.")
@@ -100,15 +102,11 @@ def _final_mean_load(description: Description, chances: np.ndarray) -> float:
 
 
 def _instability(queue: Queue, price: Price, load: float) -> Unstable:
-    over = " over the cycle" * bool(periods_of(queue.arrival_rate, price))
+    over = " over the cycle" if periods_of(queue.arrival_rate, price) else ""
+    mend = _RAISE_PRICES if isinstance(price, Timetable) else _mend_instability(queue, np.max(entries(price)))
     return Unstable(
         f"The queue is unstable{over} at {describe(price)}: however long the wait, customers join at "
-        f"{load:.4g} times the rate at which they can be served. "
-        + (
-            _RAISE_PRICES
-            if isinstance(price, Timetable)
-            else _mend_instability(queue, np.max(entries(price)))
-        )
+        f"{load:.4g} times the rate at which they can be served. {mend}"
     )
 
 
@@ -118,16 +116,18 @@ def require_queue(queue: Any) -> None:
 
 
 def range_prices(bounds: tuple[float, float], like: Price = 0.0, count: int = 33) -> list[Price]:
-    """Prices that span the bounds, to vet them by; of the same kind as `like`, with equal entries."""
+    """Returns prices that span the bounds, to vet them by. Each is shaped as `like`, with equal entries."""
     return [with_entries(like, np.full(np.shape(entries(like)), p)) for p in np.linspace(*bounds, count)]
 
 
 def _final_load(queue: Queue, prices: Any) -> np.ndarray:
+    """Returns the load at each of these flat prices of the customers whom no wait deters."""
     values = probe(queue.joining, prices, WAITS[-1] * float(queue.service.mean)).values
     return values * mean_rate(queue) * float(queue.service.mean / queue.servers)
 
 
 def _mend_instability(queue: Queue, unstable: float) -> str:
+    """Returns a sentence that names the lowest stable price above this one, if there is any."""
     candidates = unstable + max(unstable, 1.0) * 2.0 ** np.arange(-40, 40)
     for _ in range(4):
         stable = _final_load(queue, candidates) < 1
@@ -143,7 +143,10 @@ _inspect = host_jit(inspect, "cells", brief=True)
 
 
 def inspected(joining: Joining, price: Price, aim: float = AIM) -> Inspection:
-    """H at this price, on a mesh with as many cells as it needs. Refuses an H that has no accurate table."""
+    """Returns H's mesh and faults at this price, with as many cells as it needs.
+
+    It refuses an H that is no probability there, or that has no accurate table.
+    """
     cells = joining.table_cells
     while True:
         found = jax.device_get(_inspect(joining, price, cells, aim))
@@ -157,19 +160,22 @@ def inspected(joining: Joining, price: Price, aim: float = AIM) -> Inspection:
 
 
 def mesh_like(other: Mesh, joining: Joining, price: Price) -> Mesh:
-    """A mesh with as many cells as another, unchecked."""
+    """Returns a mesh for H at this price with as many cells as another, unchecked."""
     return _inspect(joining, price, other.nodes.size - 1, AIM).mesh
 
 
 def refuse(price: Price, faults: Sequence[tuple[Any, str]]) -> None:
-    """Raise the message of the first fault that has a wait at which it was found."""
+    """Raises the message of the first fault that was found. Each is a wait, or NaN, and a message."""
     for wait, message in faults:
         if not np.isnan(wait):
             raise ValueError(f"At {describe(price)} and wait {wait:.6g}, {message}")
 
 
 def vetted_case(queue: Queue, price: Price, variable: Variable | None) -> Case:
-    """The case of a queue that has passed `vet`. Refuses one with no pathwise gradient in the variable."""
+    """Returns the case of a queue that has passed `vet`, with a mesh if H needs a table.
+
+    It refuses a queue that has no pathwise gradient in the variable.
+    """
     if variable and variable.section == "service":
         require_pathwise(queue.service, variable.key)
     if not queue.joining.is_tabulated(price):
@@ -189,7 +195,7 @@ def _inspected_for(queue: Queue, price: Price, variable: Variable | None) -> Ins
 
 
 def _meshes(queue: Queue, prices: np.ndarray, variable: Variable | None) -> Mesh:
-    """One for each price, along a leading axis."""
+    """Returns a mesh for each of these prices, along a leading axis, all with the same number of cells."""
     meshes = {
         price: _inspected_for(queue, np.asarray(price), variable).mesh for price in set(prices.tolist())
     }
@@ -201,11 +207,13 @@ def _meshes(queue: Queue, prices: np.ndarray, variable: Variable | None) -> Mesh
 
 
 def case_from(queue: Queue, price: Price, found: Inspection) -> Case:
+    """Returns the case with the mesh from this inspection, and the waits at which H or the price bends."""
     breaks = np.union1d(found.mesh.nodes[1:-1][found.breaks], [wait for wait in knots(price) if wait])
     return Case(queue, price, found.mesh, breaks)
 
 
 def require_gradient(price: Price, faults: Sequence[tuple[Any, str]]) -> None:
+    """Raises `NoGradient` with the message of the first fault that was found."""
     try:
         refuse(price, faults)
     except ValueError as error:
@@ -213,5 +221,5 @@ def require_gradient(price: Price, faults: Sequence[tuple[Any, str]]) -> None:
 
 
 def tuned(queue: Queue) -> Queue:
-    """The same queue, with H in its fastest accurate form."""
+    """Returns the same queue, with H in its fastest accurate form."""
     return eqx.tree_at(lambda q: q.joining, queue, queue.joining.tuned(queue.service.mean))

@@ -33,8 +33,7 @@ class Figures(NamedTuple):
 def long_run(
     model: QueueConstants, servers: int, mean: Any, conditional: bool = False, implied: bool = False
 ) -> Figures:
-    """Returns the figures from `Totals` per customer or per cycle, in arithmetic that JAX and NumPy both
-    take.
+    """Returns the figures from `Totals` per customer or per cycle. It works on JAX and NumPy arrays.
 
     With `conditional` the time between customers is its expectation given the workload. The shares are
     measured on the path, unless they are to be `implied` by the throughput: `estimation/shares.py` compares
@@ -66,8 +65,7 @@ def long_run(
 
 
 def without_rounding(figures: Mapping[str, Any]) -> dict[str, Any]:
-    """Returns the shares among these figures, with any that only rounding keeps from 0 or 1 put exactly
-    there.
+    """Returns the shares among these figures, put at 0 or 1 where only rounding keeps them from it.
 
     Rounding includes the error of a table of H. So where nobody can be put off, the abandonment is 0 and not
     -1e-12.

@@ -71,7 +71,7 @@ class Run(NamedTuple):
 
 
 class CallResult(NamedTuple):
-    """What one call of a compiled kernel adds to a batch. Its arrays have a first axis for the call's cases."""
+    """What one call of a compiled kernel adds to a batch. Arrays have a first axis of cases."""
 
     batch: int
     progress: float
@@ -84,9 +84,7 @@ class CallResult(NamedTuple):
 
 
 class Simulator(abc.ABC):
-    """A kernel, which moves the queues of one `Regime` forward. The driver and the pure functions know only
-    this.
-    """
+    """A kernel, which moves the queues of one `Regime` forward, as the driver and `pure.py` see it."""
 
     counts_cycles: ClassVar[bool]
     """Whether a run's length is in whole cycles, and so has figures for each period."""
@@ -124,9 +122,7 @@ class Simulator(abc.ABC):
         customers: int,
         warmup: int | None,
     ) -> tuple[Totals, QueueConstants, Array]:
-        """Returns one replication's mean totals, the constants, and whether nobody joins. It is a pure
-        function.
-        """
+        """Returns one replication's mean totals, the constants, and whether nobody joins. It is pure."""
 
     @abc.abstractmethod
     def replayed(
@@ -150,8 +146,7 @@ def is_closed(queue: Queue, price: Price) -> bool:
 
 
 def batch_count(replications: int, settlings: float) -> int:
-    """Returns how many batches to cut a replication into, if it lasts `settlings` times as long as it takes
-    to settle.
+    """Returns how many batches to cut a replication into, if it lasts this many settling times.
 
     A standard error needs many independent sums. So few replications are cut into batches, each long enough
     to be nearly independent of the last: the method of batch means.

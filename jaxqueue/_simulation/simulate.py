@@ -113,8 +113,7 @@ def simulations(
     within: float | None = None,
     is_patient: bool = True,
 ) -> list[Simulation]:
-    """Returns a result for each price, of the one queue or of its own. Warnings are kept in them, and not
-    raised.
+    """Returns a result for each price, of one queue or of its own. Warnings are kept, not raised.
 
     A search, which only steers by most of its prices, is not patient with those at which few customers join.
     """

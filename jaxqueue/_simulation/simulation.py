@@ -61,9 +61,7 @@ class Simulation(Result):
     _headline: ClassVar = ("price", "profit", "gradient", "mean_wait", "service_level")
 
     def _without_group(self, group: int) -> "Simulation":
-        """Returns the result with the profit and its gradient from all but one group of the run, for a
-        jackknife.
-        """
+        """Returns the result with its profit and gradient from all but one group, for a jackknife."""
         queue, _, sums = self._context
         if sums is None:
             return self
@@ -100,7 +98,7 @@ class Sweep(Result):
         return f"Sweep({len(self.rows)} rows, best: {max(self.rows, key=lambda row: row.profit.value)!r})"
 
     def _rows(self) -> Iterator[Row]:
-        """Yields a row for each price. With several queues it also has the parameters that tell them apart."""
+        """Yields a row for each price. With several queues it also has what tells them apart."""
         own = differences(queues := self._context)
         for row in self.rows:
             yield dict(row._summary()) | ({"queue": row.queue, **own[row.queue]} if len(queues) > 1 else {})

@@ -34,9 +34,7 @@ class Path(NamedTuple):
 
 
 def demand_at(curve: Curve, arrival_rate: ArrayLike) -> Demand:
-    """Returns the demand for this curve and rate. If nobody joins, `curve.closed` says so and the rest means
-    nothing.
-    """
+    """Returns the demand for this curve and rate. It means nothing if `curve.closed`: nobody joins."""
     return Demand(curve, curve.empty_gap(arrival_rate))
 
 
@@ -71,9 +69,7 @@ def drain(workload: Array, elapsed: Array) -> Array:
 
 
 def admit(workload: Array, work: Array) -> Array:
-    """Returns the workloads with the least replaced by `work`, still in order: Kiefer and Wolfowitz's
-    recursion.
-    """
+    """Returns the sorted workloads with the least replaced by `work` (Kiefer and Wolfowitz, 1955)."""
     if workload.size == 1:
         return work[None]
     above = jnp.pad(workload[1:], (0, 1), constant_values=jnp.inf)
@@ -88,8 +84,7 @@ def implied_exponential(demand: Demand, workload: Array, interarrival: Array) ->
 
 
 def wait_chance(demand: Demand, workload: Array, level: Array) -> Array:
-    """Returns the probability that the next customer to join waits at most t, where `level` is
-    `cumulative(t)`.
+    """Returns the chance that the next to join waits at most t, where `level` is `cumulative(t)`.
 
     Unlike the indicator of that event it is continuous in the workload, so it has a pathwise gradient.
     """

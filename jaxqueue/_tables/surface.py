@@ -76,9 +76,7 @@ def surface_for(queue: Queue, bounds: tuple[float, float], scale: float) -> Shar
 
 
 def _first_edges(queue: Queue, bounds: tuple[float, float]) -> np.ndarray:
-    """Returns evenly spaced prices, with one wherever H takes another branch at no wait or at a very long
-    one.
-    """
+    """Returns evenly spaced prices, and those where H changes branch at no wait or a very long one."""
     ends = WAITS[[0, -1], None, None] * float(queue.service.mean)
 
     def branches(prices: np.ndarray) -> np.ndarray:
@@ -108,7 +106,7 @@ def _first_change(
 
 
 def _scales(queue: Queue, prices: np.ndarray, scale: float) -> np.ndarray:
-    """Returns the unit of the wait at each price: the wait at which nobody joins any more, if there is one."""
+    """Returns the unit of the wait at each price: the wait from which nobody joins, if there is one."""
     waits = WAITS * float(queue.service.mean)
     values, _, branches = probe(queue.joining, prices[:, None], waits)
     changed = branches != branches[0, 0]
@@ -124,9 +122,7 @@ def _scales(queue: Queue, prices: np.ndarray, scale: float) -> np.ndarray:
 
 
 def _piece(queue: Queue, low: float, high: float, scale: float) -> _Piece | None:
-    """Returns the surface for prices from `low` to `high`, or None if the strip must be narrower to be
-    accurate.
-    """
+    """Returns the surface from `low` to `high`, or None if only a narrower strip would be accurate."""
     span = np.array([low, high]) + (high - low) * _INSET * np.array([1, -1])
     prices = span[0] + (span[1] - span[0]) * (1 + patches.NODES) / 2
     scales = _scales(queue, prices, scale)
@@ -156,7 +152,7 @@ def _piece(queue: Queue, low: float, high: float, scale: float) -> _Piece | None
 
 @host_jit
 def _sampled(joining: Joining, prices: Array, scales: Array) -> tuple[Array, ...]:
-    """Returns at each price H(p, 0), the curve's total, and the curve and its inverse at the patches' points."""
+    """Returns at each price H(p, 0), the total, and the curve and its inverse at the patches' points."""
 
     def one(price: Array, scale: Array) -> tuple[Array, ...]:
         curve = tabulate(joining, price, Mesh(patches.EDGES * scale, scale, scale, 0 * scale, 0 * scale))

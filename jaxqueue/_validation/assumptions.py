@@ -122,7 +122,7 @@ def _contracts(distance: np.ndarray, servers: int) -> Assumption:
 
 
 def _bounded(d_wait: np.ndarray, servers: int, depends_on_wait: bool) -> Assumption:
-    """Tests that the derivative of each wait in the price is bounded, and is never positive for one server."""
+    """Tests that each wait's derivative in the price is bounded, and never positive for one server."""
     seen = f"The wait's derivative in the price lay between {d_wait.min():.4g} and {d_wait.max() + 0.0:.4g}."
     size = np.abs(d_wait[d_wait != 0])
     if size.size and (not depends_on_wait or size.max() > 4 * np.quantile(size, 0.999)):

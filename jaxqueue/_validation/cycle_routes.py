@@ -28,7 +28,7 @@ _NUDGE = 0.01  # of the variable: long enough that many customers cross the edge
 def compare_over_cycles(
     queue: Queue, price: Price, key: Array, variable: Variable, claim: Any, customers: int, replications: int
 ) -> Comparison:
-    """Returns the means of forward mode, reverse mode and finite differences, each judged against the first."""
+    """Returns the means of forward mode, reverse mode and finite differences, each with its verdict."""
     if callable(claim):
         raise ValueError("Under a timetable, derivative must be the gradient that you claim, not a function.")
     words, request = np.asarray(key_words(key)), Request(customers, replications, variable=variable)

@@ -105,9 +105,7 @@ def _derivatives_by_route(
     scale = (np.abs(forward).mean(axis=0).max(axis=-1) + least + 1e-300)[:, None]
 
     def per_customer(*derivatives: np.ndarray) -> PathDerivatives:
-        """Returns a route that gives each customer's derivatives: of the interarrival time, and perhaps the
-        wait.
-        """
+        """Returns a route that differentiates each customer's interarrival time, and perhaps their wait."""
         sums, agrees = forward.copy(), True
         for term, (theirs, ours) in enumerate(
             zip(derivatives, (evidence.d_interarrival, evidence.d_wait), strict=False)
@@ -157,7 +155,7 @@ def _judged_on_paths(
     routes: dict[str, PathDerivatives],
     claim: Any,
 ) -> dict[str, Gradient]:
-    """Turns each route's derivatives of the sums into a gradient of profit, and returns those with verdicts."""
+    """Turns each route's derivatives of the sums into a gradient of profit, and judges it."""
     (replications, customers), value = evidence.d_wait.shape, variable.value(queue, price)
 
     def estimates_from(derivatives: np.ndarray) -> dict[str, Estimate]:

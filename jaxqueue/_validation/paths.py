@@ -87,7 +87,7 @@ class _MovedTable(Curve):
 
 
 def trial_values(value: np.ndarray) -> np.ndarray:
-    """Returns the variable's values for the path, for a coupled path, and for both sides of each difference."""
+    """Returns the variable's values for the path, a coupled path, and both sides of each difference."""
     numbers = np.atleast_1d(value).astype(float)
     shifts = np.diag(_NUDGE * np.where(numbers == 0, 1e-2, np.abs(numbers)))
     return numbers + np.concatenate([np.zeros((2, numbers.size)), shifts, -shifts])
@@ -102,8 +102,7 @@ def _gather(
     replications: Array,
     plan: PathSetting,
 ) -> tuple[Evidence, tuple[Array, Array], tuple[QueueConstants, QueueConstants]]:
-    """Returns each replication's evidence, the draws behind it, and the model's constants with their
-    derivatives.
+    """Returns each replication's evidence, its draws, and the model's constants with derivatives.
 
     `meshes` has one for each of `trials`, since H's jumps move with the variable.
     """
@@ -120,9 +119,7 @@ def _gather(
     models = _PathModel(built[0], built[1], jax.vmap(put)(trials)[0])
 
     def linear(change: Array, for_reverse: bool = False) -> _PathModel:
-        """Returns the model to first order about the variable's value, so that H is tabulated once for all
-        routes.
-        """
+        """Returns the model to first order in the variable, so that H is tabulated once for all routes."""
         demand, charged = jax.tree.map(lambda x, slope: x[0] + slope[0] @ change, built, slopes)
         if for_reverse and isinstance(curve := demand.curve, TabulatedCurve):
             table, slope = jax.tree.map(lambda x: x[0], (built[0].curve, slopes[0].curve))
@@ -197,8 +194,7 @@ def _evidence(
 def _scores(
     linear: Callable[[Array], _PathModel], none: Array, path: Path, services: Array, lag: int
 ) -> Array:
-    """Returns for each customer the summed likelihood-ratio scores of the arrivals that can have affected
-    them.
+    """Returns for each customer the summed likelihood-ratio scores of the arrivals that affect them.
 
     Those are the arrivals since someone last found the system empty or, where that is rare, the last `lag`.
     Both are returned, since cutting at whichever is nearer would be biased.

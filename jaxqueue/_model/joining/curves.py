@@ -28,7 +28,10 @@ WINDOW_AIM = 1e-7  # that of the table for one window of a learner, whose integr
 
 
 class Curve(eqx.Module):
-    """Its fields hold whatever does not depend on the wait, so that the step computes none of it."""
+    """The integral of H over the wait, at one price, and that integral's inverse.
+
+    Its fields hold whatever does not depend on the wait, so that the step computes none of it.
+    """
 
     at_zero: Array  # H(p, 0)
     origin: Array  # cumulative(0); only differences matter, so a curve may start anywhere
@@ -50,11 +53,12 @@ class Curve(eqx.Module):
 
 
 def negligible() -> float:
+    """Returns the chance of joining below which nobody is taken to join, in the present precision."""
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** (1 / 3)
 
 
 class ExponentialCurve(Curve):
-    """Of H ∝ exp(-decay·v). It is measured from v = ∞, which keeps an overloaded queue accurate."""
+    """The curve of H ∝ exp(-decay·v). It is measured from v = ∞, which keeps an overloaded queue accurate."""
 
     exponent: Array  # -decay, and 1 / origin
 
@@ -66,7 +70,7 @@ class ExponentialCurve(Curve):
 
 
 class PowerCurve(Curve):
-    """Of H ∝ 1 / (1 + (decay·v)²)."""
+    """The curve of H ∝ 1 / (1 + (decay·v)²)."""
 
     decay: Array
     patience: Array  # 1 / decay
@@ -79,7 +83,11 @@ class PowerCurve(Curve):
 
 
 class GentleCurve(Curve):
-    """Either of those, in a slower form that stays accurate, derivatives and all, as the decay goes to 0."""
+    """The curve of either of the paper's families, where the wait hardly matters.
+
+    It is slower than `ExponentialCurve` and `PowerCurve`, but it and its derivatives stay accurate as the
+    decay goes to 0.
+    """
 
     decay: Array  # of the wait's power
     power: int = eqx.field(static=True)  # 1 for H ∝ exp(-decay·v), 2 for H ∝ 1 / (1 + decay·v²)
@@ -93,7 +101,7 @@ class GentleCurve(Curve):
 
 @functools.cache
 def _tan_series(n: int) -> float:
-    """The coefficient of x^(2n+1) in tan x, from tan′ = 1 + tan²."""
+    """Returns the coefficient of x^(2n+1) in tan x, from tan′ = 1 + tan²."""
     return sum(_tan_series(k) * _tan_series(n - 1 - k) for k in range(n)) / (2 * n + 1) if n else 1.0
 
 
@@ -108,7 +116,7 @@ _STRETCH = {
 
 
 class TabulatedCurve(Curve):
-    """Of any H, from its values alone."""
+    """The curve of any H, integrated numerically from its values."""
 
     table: Antiderivative
 
@@ -138,17 +146,21 @@ class LookupCurve(Curve):
 
 
 def odds_of(level: Array, total: Array, rate: Array) -> Array:
+    """Returns level / (total - level), scaled so that it is about the level times `rate` near 0."""
     rest = total - level
     return level * (total * rate) / jnp.where(rest > 0, rest, negligible() / rate)
 
 
 def level_of(odds: Any, total: Any, scale: Any) -> Any:
-    """The inverse of `odds_of`. It works on NumPy arrays too."""
+    """Returns the level that has these odds: the inverse of `odds_of`. It works on NumPy arrays too."""
     return total * (odds * scale / (total + odds * scale + (total == 0)))
 
 
 def resampled(curve: TabulatedCurve, scale: Array, breaks: Array) -> tuple[LookupCurve, tuple[Array, ...]]:
-    """The faster form of a curve that is smooth between `breaks`; and waits, levels and its errors there."""
+    """Returns the faster form of a curve that is smooth between `breaks`, and the means to check it.
+
+    Those are some waits, the curve's levels there, and the new form's errors in those levels.
+    """
     rate, total = 1 / scale, curve.table.total
     level = functools.partial(level_of, total=total, scale=scale)
     forward = resample(lambda x: curve.cumulative(x * scale), breaks * rate)
@@ -167,7 +179,7 @@ def resampled(curve: TabulatedCurve, scale: Array, breaks: Array) -> tuple[Looku
 
 
 def mesh_for(joining: Function, price: Price, start: Mesh, aim: float | Array = AIM) -> Mesh:
-    """The mesh on which to tabulate H at this price, with as many cells as `start`."""
+    """Returns the mesh on which to tabulate H at this price, with as many cells as `start`."""
     joining, price = lax.stop_gradient((joining, price))
 
     def sample(waits: Array) -> tuple[Array, Array | None]:
@@ -179,6 +191,7 @@ def mesh_for(joining: Function, price: Price, start: Mesh, aim: float | Array = 
 
 
 def tabulate(joining: Function, price: Price, mesh: Mesh) -> TabulatedCurve:
+    """Returns H's curve at this price on this mesh. Autodiff through it sees how H's jumps move."""
     at_zero = chance(joining, price, 0.0)
     scale = 1 / jnp.where(at_zero < negligible(), 1, at_zero)
     steps = jump_terms(joining, price, *mesh.seams())[0] * scale

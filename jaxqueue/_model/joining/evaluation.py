@@ -1,7 +1,9 @@
 """The one place that evaluates a joining function: its values, its slopes and the motion of its jumps.
 
-The rule for a slope is that of `_numerics.switches`: autodiff, with singular operations held constant.
-Where that would be wrong, `is_slope_unknown` says so, and the slope is refused.
+A *switch* is an operation in H, such as a comparison, at which it may jump or kink. Its *margin* is how far
+its operands are from making it flip. Slopes are by autodiff, with singular operations held constant, as
+`_numerics.switches` explains. Where that would be wrong, `is_slope_unknown` says so, and the slope is
+refused.
 """
 
 from collections.abc import Callable
@@ -35,17 +37,17 @@ def _elementwise(function: Callable[..., Any], *waits: Any) -> Any:
 
 
 def at_waits(joining: Function, price: Price, waits: Any) -> Evaluation:
-    """H and its switches for customers who are quoted these waits."""
+    """Returns H and the state of its switches for customers who are quoted these waits."""
     return _elementwise(lambda wait: _evaluate(joining, price, wait), waits)
 
 
 def chance(joining: Function, price: Price, waits: Any) -> Array:
-    """H for customers who are quoted these waits."""
+    """Returns H, the chance of joining, for customers who are quoted these waits."""
     return at_waits(joining, price, waits).value
 
 
 def branch(found: Evaluation) -> Array | None:
-    """A number that changes when a switch of H changes sides, or None if H has no switches."""
+    """Returns a number that changes whenever a switch of H flips, or None if H has no switches."""
     if not (count := found.sides.shape[-1]):
         return None
     weights = np.random.default_rng(0).integers(2**30, size=count, dtype=np.int32) * 2 + 1
@@ -53,15 +55,19 @@ def branch(found: Evaluation) -> Array | None:
 
 
 def jump_terms(joining: Function, price: Price, before: Array, after: Array) -> tuple[Array, Array]:
-    """What H's jumps between pairs of close waits add to its integral, and whether a switch flips there.
+    """Returns what H's jumps between pairs of close waits add to its integral, and whether there is one.
 
-    The term is 0, and its derivative is (H(τ−) − H(τ+))·∂τ for a jump at τ: Leibniz's rule.
+    Each term is 0, and its derivative is (H(τ−) − H(τ+))·∂τ for a jump at τ, by Leibniz's rule.
     """
     return _elementwise(lambda *pair: _jump_term(joining, price, *pair), before, after)
 
 
 @jax.jit
 def _jump_term(joining: Function, price: Price, before: Array, after: Array) -> tuple[Array, Array]:
+    """Returns the term and the flag of `jump_terms` for one pair of waits.
+
+    The switch that flips has a margin m that is 0 at τ, so ∂τ is minus ∂m over m's slope in the wait.
+    """
     joining, price, before, after = varying_alike((joining, price, before, after))
     margins = _evaluate(joining, price, before).margins
     if not margins.size:
@@ -95,7 +101,10 @@ def _eps() -> float:
 
 
 def nudged(tree: Any, sign: Array | float) -> Any:
-    """Every number moved a little, each by a share of its own so that no two cancel. 0 moves up."""
+    """Returns the tree with every number moved a little in the direction of `sign`, and any 0 upwards.
+
+    Each moves by a share of its own, so that no two moves cancel.
+    """
     leaves, structure = jax.tree.flatten(tree)
     size = _eps() ** 0.3
 
@@ -110,7 +119,7 @@ def nudged(tree: Any, sign: Array | float) -> Any:
 
 
 def is_slope_unknown(here: Evaluation, around: Evaluation) -> Array:
-    """Whether H changes through an operation that is singular at just these numbers, as √p does at 0.
+    """Returns whether H changes through an operation that is singular at just these numbers, as √p is at 0.
 
     `around` has a leading axis, for a nudge of the numbers each way.
     """
@@ -119,7 +128,7 @@ def is_slope_unknown(here: Evaluation, around: Evaluation) -> Array:
 
 
 def with_price_slope(joining: Function, price: Array, wait: Array) -> tuple[Evaluation, Array]:
-    """H at one price and one wait, and ∂H/∂p, which is NaN where it cannot be had."""
+    """Returns H at one price and one wait, and ∂H/∂p, which is NaN where it cannot be had."""
 
     def at(sign: Array) -> tuple[Evaluation, Evaluation]:
         return jax.jvp(lambda p: _evaluate(joining, p, wait), (nudged(price, sign),), (jnp.ones_like(price),))

@@ -26,9 +26,10 @@ class Joining(Module):
 
     @abc.abstractmethod
     def __call__(self, price: Array, wait: Array) -> Array:
-        """H(price, wait)."""
+        """Returns H(price, wait), the probability of joining."""
 
     def closed_form(self, price: Array) -> Curve:
+        """Returns H's curve at a flat price, for a family whose integral and its inverse are known."""
         raise NotImplementedError
 
     @property
@@ -37,22 +38,26 @@ class Joining(Module):
         return False
 
     def tuned(self, service: Parameter) -> Self:
-        """The same function, in its fastest form that is accurate for this mean service time."""
+        """Returns the same function, in its fastest form that is accurate for this mean service time."""
         return self
 
     @property
     def table_cells(self) -> int:
+        """The number of cells in a table of H, unless more turn out to be needed."""
         return CELLS
 
     def is_tabulated(self, price: Price) -> bool:
+        """Returns whether H needs a table at such a price. Under a tariff no closed form holds."""
         return bool(knots(price)) or type(self).closed_form is Joining.closed_form
 
     def curve(self, price: Price, mesh: Mesh | None) -> Curve:
-        """All that the simulator needs to know at this price: a table on the mesh, or the closed form."""
+        """Returns H's curve at this price: a table on the mesh, or with no mesh the closed form."""
         return self.closed_form(price) if mesh is None else tabulate(self, price, mesh)
 
 
 class _PaperJoining(Joining):
+    """One of the paper's two families, in which `theta1` weighs the price and `theta2` the wait."""
+
     theta1: Parameter
     theta2: Parameter
     # The wait is known to matter, so the faster closed form, which divides by theta2, does not cancel.
@@ -151,7 +156,7 @@ class CustomJoining(Joining):
         self.function = function.function if isinstance(function, CustomJoining) else function
 
     def __getattr__(self, name: str) -> Any:
-        """The function's own attributes, such as `theta1` if it is a subclass of `ExponentialJoining`."""
+        """Returns the function's own attribute, such as `theta1` for a subclass of `ExponentialJoining`."""
         function = vars(self).get("function")
         if name.startswith("_") or not isinstance(function, Frozen):
             raise AttributeError(f"'CustomJoining' object has no attribute {name!r}")
@@ -173,7 +178,7 @@ class CustomJoining(Joining):
 
 
 def _is_ready(function: Any) -> TypeGuard[Joining]:
-    """Whether this is a `Joining` that can be used as it is, and need not be traced and tabulated.
+    """Returns whether this is a `Joining` that can be used as it is, without being traced and tabulated.
 
     A user's subclass that overrides `__call__` is not: its parent's closed form no longer describes it.
     """
@@ -197,7 +202,7 @@ def _frozen(function: Callable[[Array, Array], Array]) -> Frozen:
 
 
 def as_joining(joining: Any) -> Joining:
-    """A `Joining` for whatever a user may pass as one."""
+    """Returns a `Joining` for a formula, a Python function, or anything else that a user may pass as one."""
     if _is_ready(joining):
         return joining
     return FormulaJoining(joining) if isinstance(joining, str) else CustomJoining(joining)

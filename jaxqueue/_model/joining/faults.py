@@ -26,17 +26,22 @@ _HIDDEN_JUMP = (
     "joining jumps at a wait that depends on {}, and no comparison shows how the jump moves. Write it with "
     "a comparison or jnp.where, outside any while loop or callback."
 )
-NAMES = ("the price", "its parameters")  # of the entries of a fault that has two
+NAMES = ("the price", "its parameters")  # the two kinds of variable on which H depends
 
 
 class Faults(NamedTuple):
-    """The first wait at which each is found, or NaN. Pairs are for the price and for H's own parameters."""
+    """For each kind of fault, the first wait at which it was found, or NaN if it was not."""
 
     range: Array
+    """H is no probability."""
     rough: Array
+    """The table misses its accuracy."""
     gap: Array
-    hidden_jump: Array  # a pair
-    no_slope: Array  # a pair
+    """H falls to 0 and rises again."""
+    hidden_jump: Array
+    """H has a jump that moves, and no comparison shows how. There is an entry for each of `NAMES`."""
+    no_slope: Array
+    """H has no finite slope. There is an entry for each of `NAMES`."""
 
     def breaking_paths(self, which: int | None) -> list[tuple[Array, str]]:
         """Returns the faults that make paths jump, each as the wait at which it was found and its message.
@@ -55,14 +60,16 @@ class Faults(NamedTuple):
 
 
 class Inspection(NamedTuple):
+    """The mesh for H at one price, and what was seen of H on it."""
+
     mesh: Mesh
     faults: Faults
     breaks: Array  # (cells - 1,): whether H changes branch at each inner node
-    moving_jump: Array  # a pair: whether H jumps at a wait that moves
+    moving_jump: Array  # for each of `NAMES`, whether H jumps at a wait that moves with it
 
 
 def inspect(joining: Joining, price: Price, cells: int, aim: float | Array = AIM) -> Inspection:
-    """Build the mesh for H at this price, and look for faults on it."""
+    """Builds the mesh for H at this price, and looks for faults on it."""
     joining, price = lax.stop_gradient((joining, price))
     mesh = mesh_for(joining, price, blank_mesh(cells), aim)
     waits = jnp.append(0, mesh.points(LOBATTO).T)
@@ -78,7 +85,7 @@ def inspect(joining: Joining, price: Price, cells: int, aim: float | Array = AIM
     visible = tolerance * jnp.max(values)
 
     def steps(values: Array) -> Array:
-        """H's change across the first cell, the seam after it, the next cell, and so on."""
+        """Returns H's change across the first cell, the seam after it, the next cell, and so on."""
         ends = values[..., 1:].reshape(*values.shape[:-1], cells, -1)[..., np.array([0, -1])]
         return jnp.abs(jnp.diff(ends.reshape(*values.shape[:-1], -1)))
 

@@ -29,6 +29,7 @@ _PRICE, _WAIT, _CONSTANT = _Form.OF_PRICE | _BOTH, _Form.OF_WAIT | _BOTH, ~_Form
 
 
 def is_separable(joining: Joining) -> bool:
+    """Returns whether H is known to be a function of the price times a function of the wait."""
     leaves, structure = jax.tree.flatten(joining)
     return _is_separable(structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
 
@@ -41,6 +42,7 @@ def _is_separable(structure: Any, shapes: tuple[Any, ...]) -> bool:
 
 
 def _forms(jaxpr: Any, inputs: list[_Form]) -> list[_Form]:
+    """Returns the forms of a jaxpr's results, given those of its inputs."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variables: list[Any]) -> list[_Form]:
@@ -56,6 +58,7 @@ def _forms(jaxpr: Any, inputs: list[_Form]) -> list[_Form]:
 
 
 def _form(equation: Any, forms: list[_Form]) -> _Form:
+    """Returns the form of one operation's result, given those of its operands."""
     name, shared = equation.primitive.name, functools.reduce(_Form.__and__, forms, _CONSTANT)
     if shared & (_Form.OF_PRICE | _Form.OF_WAIT):
         return shared

@@ -12,8 +12,8 @@ from jaxqueue._numerics import patches
 from jaxqueue._numerics.elementary import horner
 
 
-class Place(NamedTuple):
-    """Of one price on a surface."""
+class SurfacePlace(NamedTuple):
+    """Where one price lies on a surface: in which strip, and at which t from -1 to 1 across it."""
 
     strip: Array  # a float, like everything else that is differentiated
     t: Array
@@ -22,30 +22,35 @@ class Place(NamedTuple):
 
 
 class Strips(NamedTuple):
-    """How a surface cuts the range of prices."""
+    """How a surface cuts the range of prices into strips. In each it is a polynomial in the price."""
 
     starts: Array
     spans: Array  # (strips, 2): the prices at which t is -1 and 1
     scales: Array  # (strips, powers of t)
     totals: Array
 
-    def place(self, price: Array) -> Place:
+    def place(self, price: Array) -> SurfacePlace:
         strip = jnp.sum(self.starts[1:] <= lax.stop_gradient(price))
         (low, high), scale, total = self.spans[strip], self.scales[strip], self.totals[strip]
         t = (2 * price - low - high) / (high - low)
         scale = horner(scale, t)
-        return Place(strip.astype(float), t, 1 / jnp.where(scale > 0, scale, jnp.inf), horner(total, t))
+        return SurfacePlace(
+            strip.astype(float), t, 1 / jnp.where(scale > 0, scale, jnp.inf), horner(total, t)
+        )
 
 
 class Surface(NamedTuple):
-    """A `LookupCurve`'s two directions, over a range of prices."""
+    """The coefficients of a curve and of its inverse, over a range of prices."""
 
     forward: Array
     backward: Array
 
 
 class SharedJoining(Joining):
-    """The table is a curve if H is separable, and otherwise a `Surface` with its `strips`."""
+    """A joining function that has one table for all prices, and so acts as if it had a closed form.
+
+    The table is a single curve if H is separable, and otherwise a `Surface` with its `strips`.
+    """
 
     function: Joining
     table: Any
@@ -60,14 +65,14 @@ class SharedJoining(Joining):
 
 
 class SharedCurve(Curve):
-    """The shared table, under this price's H(p, 0)."""
+    """The curve at one price, read from the table that all prices share."""
 
     table: Any
-    place: Place | None
+    place: SurfacePlace | None
 
     @property
     def scale(self) -> Array:
-        """A wait over which H falls; or 0 if H is separable, since then any wait shows its slope."""
+        """A wait over which H falls. It is 0 if H is separable, since then any wait shows H's slope."""
         rate = self.place.rate if self.place else jnp.zeros(())
         return 1 / jnp.where(rate > 0, rate, jnp.inf)
 
@@ -85,15 +90,17 @@ class SharedCurve(Curve):
 
 
 def unshared(joining: Any) -> Any:
+    """Returns the joining function itself, without any shared table."""
     return joining.function if isinstance(joining, SharedJoining) else joining
 
 
 def split_table(joining: Any) -> tuple[Any, Any]:
-    """H without its shared table, which `vmap` over prices would copy; and that table."""
+    """Returns H without its shared table, which `vmap` over prices would copy, and that table or None."""
     if not isinstance(joining, SharedJoining):
         return joining, None
     return SharedJoining(joining.function, None, joining.strips), joining.table
 
 
 def with_table(curve: Any, table: Any) -> Curve:
+    """Returns the curve with the shared table that `split_table` took off, if there was one."""
     return curve if table is None else SharedCurve(curve.at_zero, curve.origin, table, curve.place)

@@ -40,6 +40,7 @@ class BuiltInService(Service):
 
 
 def _given(**keys: ArrayLike | None) -> set[str]:
+    """Returns the names of the arguments that are not None."""
     return {name for name, value in keys.items() if value is not None}
 
 
@@ -359,7 +360,10 @@ class Hyperexponential(BuiltInService):
 
 
 def _invert_mixture(phases: list, fixed: list, target: Array) -> Array:
-    """The time at which log P(S > time) is `target`. That is convex, so Newton's steps rise to the root."""
+    """Returns the time at which log P(S > time) is `target`, for a mixture of exponential phases.
+
+    That function is convex, so Newton's steps rise to the root. `fixed` is `phases` without derivatives.
+    """
 
     def newton(phases: list, time: Array, target: Array) -> tuple[Array, Array]:
         terms = [(share * jnp.exp(-rate * time), rate) for share, rate in phases]

@@ -14,13 +14,13 @@ from jaxqueue._model.service.scipy_law import SciPyLaw
 
 
 def parameter(service: Service, key: str) -> Parameter:
-    """The number that `key` names: a scenario's key, a subclass's field, or "rates.0" for an entry of one."""
+    """Returns the number that `key` names: a scenario's key, a subclass's field, or an entry as "rates.0"."""
     arguments, name, index = _find(service, key)
     return arguments[name] if index is None else arguments[name][index]
 
 
 def with_parameter(service: Service, key: str, value: Any) -> Service:
-    """The law with `key` set to a value that may be traced, and the keys that go with it held.
+    """Returns the law with `key` set to a value that may be traced, and the keys that go with it held.
 
     A gamma's `mean` and `sd` hold each other. Its `shape` holds the rate, and so the scale, and those hold
     the shape. A change to one of a hyperexponential's probabilities is taken from the others in proportion.
@@ -50,7 +50,7 @@ def require_pathwise(service: Service, key: str) -> None:
 
 
 def _argument_sets(law: Any) -> list[dict[str, Parameter]]:
-    """Each set of keys that describes the law, with its values."""
+    """Returns each set of keys that describes the law, with its values."""
     if isinstance(law, SciPyLaw):
         return []
     fields = {name: getattr(law, name) for name in parameter_names(law)}
@@ -67,7 +67,7 @@ def _argument_sets(law: Any) -> list[dict[str, Parameter]]:
 
 
 def _find(law: Service, key: str) -> tuple[dict[str, Parameter], str, int | None]:
-    """The set of keys that holds `key`, its name there, and its index if it is an entry of a list."""
+    """Returns the set of keys that holds `key`, its name there, and its index if it is an entry of a list."""
     name, dot, index = key.partition(".")
     valid: dict[str, str] = {}
     for arguments in _argument_sets(law):

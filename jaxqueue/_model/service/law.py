@@ -44,6 +44,8 @@ class _DefaultProperty:
 
 @dataclasses.dataclass(frozen=True)
 class _QuantileTrace:
+    """A law's `quantile` method, as it was traced."""
+
     program: Program
     is_final: bool = dataclasses.field(default=False, compare=False)  # as it is once a queue holds the law
 
@@ -95,7 +97,7 @@ class Service(Module):
 
     @abc.abstractmethod
     def quantile(self, q: Array) -> Array:
-        """The least time t with P(S ≤ t) ≥ q, for one q strictly between 0 and 1, in `jax.numpy`."""
+        """Returns the least time t with P(S ≤ t) ≥ q, for one q strictly between 0 and 1, in `jax.numpy`."""
 
     if TYPE_CHECKING:
 
@@ -112,19 +114,22 @@ class Service(Module):
         variance = _DefaultProperty(lambda law: _table(law).moment(2, about=_host_mean(law)))
 
     def survival(self, times: np.ndarray) -> np.ndarray:
-        """P(S > time) for an array of times of at least 0, in NumPy."""
+        """Returns P(S > time) for an array of times of at least 0, in NumPy."""
         return _table(self).survival(times)
 
     def corners(self) -> np.ndarray:
-        """The times at which `survival` has a kink or a jump."""
+        """Returns the times at which `survival` has a kink or a jump."""
         return _table(self).corners()
 
     def atoms(self) -> Atoms | None:
-        """The times of a discrete law and their probabilities, or None for any other law."""
+        """Returns the times of a discrete law and their probabilities, or None for any other law."""
         return _table(self).atoms()
 
     def sampler(self) -> Sampler:
-        """The function from probabilities to the times exceeded with them. Call this outside a scan."""
+        """Returns the function from a probability to the time that is exceeded with it.
+
+        Call this outside a scan, since it may build a table.
+        """
         guard = _gap_guard(self)
 
         def sample(survival: Array) -> Array:
@@ -135,12 +140,12 @@ class Service(Module):
 
 
 def parameter_names(law: Service) -> list[str]:
-    """The fields that are leaves of the pytree."""
+    """Returns the names of the law's fields that are leaves of the pytree."""
     return [field.name for field in dataclasses.fields(law) if not field.metadata.get("static")]
 
 
 def as_parameter(name: str, value: Any) -> Any:
-    """A field of a user's law as floats. One that holds other laws or modules keeps its structure."""
+    """Returns a field of a user's law as floats. One that holds other laws or modules keeps its structure."""
 
     def is_numbers(node: Any) -> bool:
         return type(node) in (list, tuple) and all(is_numbers(x) or hasattr(x, "real") for x in node)
@@ -157,14 +162,14 @@ def as_parameter(name: str, value: Any) -> Any:
 
 
 def for_a_queue(law: Service) -> Service:
-    """The law as `quantile` computes it now; or, if it comes from another queue, as it did for that one."""
+    """Returns the law as `quantile` computes it now, unless it comes from a queue and so is fixed already."""
     if law._trace is None or law._trace.is_final:
         return law
     return _with_trace(law, _QuantileTrace(_traced_quantile(law), is_final=True))
 
 
 def is_customised(law: Service) -> bool:
-    """Whether a user's class defines any part of the distribution."""
+    """Returns whether a user's class defines any part of the distribution."""
     members = ("quantile", "sampler", "survival", "mean", "variance")
     return any(not is_ours(cls) and name in vars(cls) for cls in type(law).__mro__ for name in members)
 
@@ -209,7 +214,11 @@ def require_valid(law: Service) -> None:
 
 
 def require_moments(name: str, table: Distribution, mean: bool, variance: bool, mend: str) -> None:
-    """Refuse an infinite mean, and a moment that is neither given nor settled by the table."""
+    """Refuses an infinite mean, and a moment that the table cannot settle.
+
+    `mean` and `variance` say whether the law gives those itself. `mend` is advice, with a gap for the
+    moment's name.
+    """
     if math.isinf(table.moment(1)) and not (mean and math.isinf(table.moment_error(1))):
         raise ValueError(f"{name} has an infinite mean, or a tail too heavy to tell it from one. Cut it off.")
     for order, key, given, tolerance in ((1, "mean", mean, 1e-5), (2, "variance", variance, 1e-3)):
@@ -221,7 +230,7 @@ def require_moments(name: str, table: Distribution, mean: bool, variance: bool, 
 
 
 def gap_parameters(law: Service) -> Service:
-    """A pytree like the law, with 1 for each parameter on which the probability below a gap depends."""
+    """Returns a pytree like the law, with 1 for each parameter that moves probability across a gap in it."""
     with _on_host():
         return jax.device_get(_moves_a_jump(_copied(law)))
 
@@ -232,6 +241,8 @@ def _is_overridden(law: Service, name: str) -> bool:
 
 
 def _quantiles(law: Service, q: Array) -> Array:
+    """Returns the law's quantiles for an array of probabilities."""
+
     def one(q: Array) -> Array:
         given = [*jax.tree.leaves(law), q]
         if law._trace and law._trace.program.input_shapes == [jnp.shape(x) for x in given]:
@@ -243,13 +254,14 @@ def _quantiles(law: Service, q: Array) -> Array:
 
 @contextlib.contextmanager
 def _on_host() -> Iterator[None]:
-    """In float64 and at once, whatever the precision and even under a trace."""
+    """Computes in float64 and at once, whatever the precision and even under a trace."""
     with jax.enable_x64(True), jax.core.eval_context():
         yield
 
 
 @contextlib.contextmanager
 def _in_jax(subject: str) -> Iterator[None]:
+    """Turns an error of tracing into a ValueError that says how `subject` must be written."""
     try:
         yield
     except TypeError as error:  # which JAX's tracing errors are
@@ -260,7 +272,7 @@ def _in_jax(subject: str) -> Iterator[None]:
 
 
 def _copied(law: Service) -> Service:
-    """The law on float64 copies of its arrays, as a trace would reuse their conversion to a precision."""
+    """Returns the law on float64 copies of its arrays, since a trace would reuse their earlier conversion."""
     return jax.tree.map(lambda leaf: np.array(leaf, float), law)
 
 
@@ -278,6 +290,7 @@ def _with_trace(law: Service, trace: _QuantileTrace | None) -> Service:
 
 
 def _traced_quantile(law: Service) -> Program:
+    """Traces the law's `quantile`, and refuses one that does not give one time from its fields alone."""
     name, blank = type(law).__name__, jax.tree.map(lambda x: np.zeros(np.shape(x)), _with_trace(law, None))
     with _on_host(), _in_jax(f"{name}.quantile must be a function of q"):
         frozen = Frozen(_QuantileOf(blank), arity=1)
@@ -294,7 +307,7 @@ def _at_logits(law: Service, logits: Array) -> Array:
 
 
 def _table(law: Service) -> Distribution:
-    """The law's table. The last few are kept, as every figure of the law comes from it."""
+    """Returns the law's tabulated distribution. The last few are kept, since all its figures come from it."""
     return _tables.get(digest(law), lambda: _tabulated(law))
 
 
@@ -326,9 +339,9 @@ _moves_a_jump = jax.jit(functools.partial(moves_a_jump, _quantiles))
 
 @jax.custom_jvp
 def _gap_guard(law: Service) -> Array:
-    """Zero, with the derivative NaN in any parameter that moves probability across a gap in the support.
+    """Returns zero, whose derivative is NaN in any parameter that moves probability across a gap.
 
-    A draw then leaps the gap, which its own derivative does not show.
+    A draw then leaps the gap in the law's support, which its own derivative does not show.
     """
     return jnp.zeros(())
 

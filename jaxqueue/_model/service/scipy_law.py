@@ -57,7 +57,7 @@ class SciPyLaw(BuiltInService):
 
 
 def as_service(service: Any) -> Service:
-    """A checked `Service` for whatever a user may pass as one."""
+    """Returns a checked `Service` for a law of jaxqueue's, of the user's own, or of SciPy's."""
     if isinstance(service, Service):
         require_valid(service := for_a_queue(service))
         return service
@@ -82,7 +82,7 @@ def as_service(service: Any) -> Service:
 
 
 def _is_unfrozen(law: Any) -> bool:
-    """A histogram or a list of values is complete as it is, though it too can be frozen."""
+    """Returns whether a SciPy law still needs parameters. A histogram or a list of values needs none."""
     listed = getattr(sys.modules.get("scipy.stats"), str(getattr(law, "name", "")), None)
     return isinstance(law, type) or law is listed or getattr(law, "numargs", 0) > 0
 
@@ -107,6 +107,7 @@ def _require_positive(name: str, law: Any) -> None:
 
 
 def _continuous_table(name: str, law: Any) -> Distribution:
+    """Tabulates a continuous SciPy law from its quantiles, as far into the tail as they are reliable."""
     lower, upper, survival = (
         (law.ppf, law.isf, law.sf) if hasattr(law, "isf") else (law.icdf, law.iccdf, law.ccdf)
     )
@@ -126,7 +127,7 @@ def _continuous_table(name: str, law: Any) -> Distribution:
 
 
 def _reliable_depth(inverse: Callable[[float], float], survival: Callable[[float], float]) -> int:
-    """How many halvings into the tail the survival function and its inverse still agree."""
+    """Returns how many halvings into the tail SciPy's survival function and its inverse still agree."""
     for depth in range(20, 120, TAIL_STEP):
         probability = 0.7 * 2.0 ** -(depth + TAIL_STEP)  # no power of two, which would survive 1 - (1 - p)
         try:
@@ -138,6 +139,7 @@ def _reliable_depth(inverse: Callable[[float], float], survival: Callable[[float
 
 
 def _discrete_table(name: str, law: Any) -> Distribution:
+    """Tabulates a discrete SciPy law from its probabilities, with a power law for any tail that is left."""
     family = getattr(law, "dist", law)
     if hasattr(family, "xk"):  # a list of values
         return discrete(family.xk + (law.support()[0] - family.xk[0]), family.pk)
@@ -165,7 +167,7 @@ def _discrete_table(name: str, law: Any) -> Distribution:
 
 
 def _power(values: np.ndarray, masses: np.ndarray, end: int) -> float:
-    """The power of the value with which the probabilities fall over the second half of those up to `end`."""
+    """Returns the power of the value with which the probabilities fall, over the half before `end`."""
     middle = (end + 1) // 2
     return np.log(masses[middle] / masses[end]) / np.log(values[end] / values[middle])
 

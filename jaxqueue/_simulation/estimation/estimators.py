@@ -17,8 +17,7 @@ _STEP = 1e-60  # f(x + i·step·dx) has the imaginary part step·df, with no can
 
 
 def estimates(sums: RunSums, servers: int, estimator: str, of: str = "profit") -> Estimates:
-    """Returns an estimate of each of the `Figures`, and of the `gradient` of one if the sums have
-    derivatives.
+    """Returns an estimate of each of the `Figures`, and a `gradient` if the sums have derivatives.
 
     Errors are by the jackknife over batches. The gradient of a ratio of sums is by complex-step
     differentiation.
@@ -44,8 +43,7 @@ def estimates(sums: RunSums, servers: int, estimator: str, of: str = "profit") -
 
 
 def period_estimates(sums: RunSums, servers: int, rates: np.ndarray, willing: np.ndarray) -> list[Estimates]:
-    """Returns the estimates for each period, given its arrival rate and the rate of those who would join at
-    once.
+    """Returns each period's estimates, given its arrival rate and the rate that joins with no wait.
 
     Figures that are undefined, as in a closed period, are NaN.
     """
@@ -81,16 +79,14 @@ def is_idling_common(sums: RunSums) -> bool:
 
 
 def outruns_servers(sums: RunSums, servers: int) -> bool:
-    """Returns whether customers clearly joined faster than they can be served, which no settled queue allows."""
+    """Returns whether customers clearly joined faster than a settled queue can serve them."""
     work = sums.customers * sums.constants.service / servers
     load = jackknife(lambda totals: {"load": totals[0] / totals[1]}, (work, sums.totals.time))["load"]
     return bool(load.value - 1 - 1e-3 > 6 * (load.stderr or np.inf))
 
 
 def drift(sums: RunSums, replications: int) -> int:
-    """Returns 1 if waits were clearly still growing during the run, -1 if they were still falling, and else
-    0.
-    """
+    """Returns 1 if waits were clearly still growing during the run, -1 if falling, and else 0."""
     if sums.totals.work is not None:
         return _drift_over_cycles(sums, replications)
     sizes, waits, trends = (
@@ -112,9 +108,7 @@ def drift(sums: RunSums, replications: int) -> int:
 
 
 def _drift_over_cycles(sums: RunSums, replications: int) -> int:
-    """Returns the drift of a run of whole cycles, which in a settled queue end with the work that they began
-    with.
-    """
+    """Returns the drift of whole cycles, which in a settled queue end with the work they began with."""
     if replications < 8:
         return 0
     change = np.reshape(sums.totals.work, (replications, -1)).sum(axis=1)

@@ -30,8 +30,7 @@ class OneCustomer(NamedTuple):
 
 
 def chosen(measured: Estimates, implied: Estimates) -> Estimates:
-    """Returns the figures, with each share as the throughput implies it if that is well within [0, 1] and no
-    worse.
+    """Returns the figures, each share as the throughput implies it if that is valid and no noisier.
 
     The joining fraction and the service level go the way of the abandonment, so that they agree with it.
     """
@@ -70,6 +69,6 @@ def _rounded(found: Estimates) -> Estimates:
 
 
 def _is_clear(estimate: Estimate, highest: float = 1) -> bool:
-    """Returns whether the estimate is many standard errors away from 0 and below its highest possible value."""
+    """Returns whether the estimate is many standard errors from 0 and from its highest possible value."""
     distance = min(abs(estimate.value), highest - estimate.value)
     return estimate.stderr is not None and bool(_CLEAR * estimate.stderr < distance)

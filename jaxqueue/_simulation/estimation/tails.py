@@ -20,8 +20,7 @@ _RAREST_DRAW = 2.0**-32
 
 
 def tail_doubts(queue: Queue, price: Price, customers: float, averages_services: bool) -> Iterator[str]:
-    """Yields a warning if the service law's tail is too long for a run that counted this many customers in
-    all.
+    """Yields a warning if the service law's tail is too long for a run of this many customers.
 
     Unless the estimator `averages_services`, it knows their mean, and only the waits are at risk.
     """
@@ -49,8 +48,7 @@ def _warning(consequence: str) -> str:
 def _waits_behind_long_services(
     queue: Queue, price: Price, survival: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the chance that a customer blocks the queue beyond each of `_TIMES`, and how fast waits then
-    add up.
+    """Returns the chance that a customer blocks the queue past each of `_TIMES`, and the waits' rate.
 
     That is from the fluid limit: the backlog drains at 1 - load, and all who join meanwhile wait for it.
     """

@@ -95,8 +95,7 @@ class CycleRunner(NamedTuple):
     change: PeriodSlopes | None = None
 
     def run(self, carried: CarriedState, start: Array, stop: Array) -> tuple[CarriedState, Totals, Totals]:
-        """Returns the state after the stretches from `start` to `stop`, their totals, and the totals by
-        period.
+        """Returns the state after the stretches from `start` to `stop`, and totals overall and by period.
 
         The totals by period have no derivatives.
         """
@@ -112,8 +111,7 @@ class CycleRunner(NamedTuple):
         return _while(lambda state: state[0] < stop, episode, (start, carried, totals, by_period))[1:]
 
     def _episode(self, carried: CarriedState, by_period: Totals, first: Array, last: Array) -> tuple:
-        """Serves the stretches from `first` to `last`, and follows their derivative on until the queue
-        forgets it.
+        """Serves the stretches from `first` to `last`, and follows their derivative until it is forgotten.
 
         Returns the state at `last`, the episode's totals, and `by_period` with its share added.
         """
@@ -145,9 +143,7 @@ class CycleRunner(NamedTuple):
         return _while(is_going, advance, (*start, self._nothing(carried.residual), by_period))[3:]
 
     def _serve(self, here: _Stretch, carried: CarriedState, counts: Array) -> tuple[CarriedState, Totals]:
-        """Serves one stretch. Unless it `counts` as the episode's own, it only passes on the derivative that
-        it is given.
-        """
+        """Serves one stretch. Unless it `counts` as the episode's own, it only carries the derivative on."""
 
         def held(tree: Any) -> Any:
             return jax.tree.map(lambda x: jnp.where(counts, x, lax.stop_gradient(x)), tree)
@@ -174,9 +170,7 @@ class CycleRunner(NamedTuple):
         before: Array,
         residual: Array,
     ) -> tuple[CarriedState, Totals]:
-        """Returns the state after a stretch of this length with this period's demand, and the stretch's
-        totals.
-        """
+        """Returns the state after a stretch of this length and demand, and the stretch's totals."""
         after, residual, compensators, services = serve_stretch(
             period.demand, period.is_closed, length, within, stream, before, residual
         )
@@ -190,8 +184,7 @@ class CycleRunner(NamedTuple):
         return jax.tree.map(lambda x: jnp.where(clock.stretch >= self.counted.first, x, 0), terms)
 
     def _boundary_term(self, carried: CarriedState, clock: _EpisodeClock, redraws: Array) -> Totals:
-        """Returns zero, with a tangent that restores the gradient lost when the residual exponential is
-        redrawn.
+        """Returns zero, with a tangent that restores the gradient lost by redrawing the exponential.
 
         Where cycles are far shorter than the queue's memory, one cycle in every few stands for them all.
         """
@@ -202,8 +195,7 @@ class CycleRunner(NamedTuple):
         return jax.tree.map(lambda x: -_slope_of(carried.residual) * (every * x), effect)
 
     def _extra_customer(self, workload: Array, clock: _EpisodeClock, is_wanted: Array) -> Totals:
-        """Returns what one more customer, just before this stretch, adds to the totals; zeros unless it
-        `is_wanted`.
+        """Returns what one more customer just before this stretch adds to the totals, if it `is_wanted`.
 
         It runs the queue with and without them on the same draws. It looks exactly as far ahead as the
         episode does, since it cancels most of the workload's derivative.
@@ -247,9 +239,7 @@ class CycleRunner(NamedTuple):
         return _Stretch(period, length, words, position == begins)
 
     def _next(self, clock: _EpisodeClock) -> tuple[_Stretch, _EpisodeClock]:
-        """Returns the stretch that starts now, cut short where the episode is forgotten, and the clock after
-        it.
-        """
+        """Returns the stretch that starts now, cut where the episode is forgotten, and the clock after it."""
         here = self._stretch(clock.stretch)
         is_whole = clock.stretch < jnp.maximum(clock.last, self.counted.drained)
         beyond = jnp.where(is_whole, 0, jnp.minimum(here.length, 1.001 * self.plan.memory - clock.beyond))

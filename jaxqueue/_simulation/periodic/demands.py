@@ -47,9 +47,7 @@ def periods_in(case: Case) -> Periods:
 
 
 def demands_of(case: Case) -> PeriodDemands:
-    """Returns each period's demand. Closed hours stay closed, so neither their rate nor their price has a
-    derivative.
-    """
+    """Returns each period's demand. Closed hours stay closed: their rate and price have no derivative."""
     periods, (joining, table) = periods_in(case), split_table(case.queue.joining)
     rates = jnp.asarray(periods.rates(case.queue.arrival_rate), float)
     prices = jnp.asarray(charged_while_open(periods, case.queue.arrival_rate, case.price), float)

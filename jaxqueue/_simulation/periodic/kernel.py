@@ -202,7 +202,7 @@ def advance(
         return Case(*variable.put(case.queue, case.price, value), case.mesh) if variable else case
 
     def change_of(value: Array) -> PeriodSlopes | None:
-        """Returns how each period's demand moves with the value, or None if the variable leaves demand alone."""
+        """Returns how each period's demand moves with the value, or None if it does not."""
         if slopes is None:
             return None
         spread_out = periods.prices if variable == PRICE else periods.rates

@@ -58,9 +58,7 @@ class CyclePlan(NamedTuple):
 
 
 def cycle_plan_of(case: Case) -> CyclePlan:
-    """Returns the plan, from a diffusion fitted to each period's load. It can be traced, and has no
-    derivative.
-    """
+    """Returns the plan, from a diffusion fitted to each period's load. It has no derivative."""
     case = lax.stop_gradient(case)
     queue, periods = case.queue, periods_in(case)
     lengths, shares = jnp.asarray(periods.lengths, float), jnp.asarray(periods.shares, float)
@@ -109,7 +107,7 @@ def cycle_plan_of(case: Case) -> CyclePlan:
 
 
 class CycleCounts(NamedTuple):
-    """How long a run under a timetable is. The counts are floats, since they may be too large for an integer."""
+    """How long a run under a timetable is. The counts are floats, which cannot overflow."""
 
     skipped: Any
     """The whole cycles of the warm-up."""
@@ -149,7 +147,7 @@ def length_for(
 
 
 def _drops(rates: Array) -> Array:
-    """Returns for each period whether its rate is below `_DROP` times the highest since the last such period."""
+    """Returns which periods have a rate below `_DROP` times the highest since the last such period."""
 
     def onward(highest: Array, rate: Array) -> tuple[Array, Array]:
         drops = rate < _DROP * highest
@@ -159,9 +157,7 @@ def _drops(rates: Array) -> Array:
 
 
 def _busy_share(load: Array, servers: int) -> Array:
-    """Returns roughly the utilization, from the birth and death chain that has this load at each of
-    `BACKLOGS`.
-    """
+    """Returns roughly the utilization, from a birth and death chain with these loads at `BACKLOGS`."""
     present = np.arange(servers + 200)
     births = jnp.interp(np.maximum(present - servers + 1.0, 0), BACKLOGS.copy(), load)
     busy = np.minimum(present + 1, servers) / servers

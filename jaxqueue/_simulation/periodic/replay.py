@@ -39,9 +39,7 @@ def _timed_path(inputs: Any, _: bool) -> Path:
         return ~is_never_open & (period.is_closed | (interarrival >= left))
 
     def next_period(state: tuple[_ReplayClock, Array, Array]) -> tuple[_ReplayClock, Array, Array]:
-        """Moves to the start of the next period, skipping any whole cycles in which an empty queue gets
-        nobody.
-        """
+        """Moves to the next period's start, skipping whole cycles in which an empty queue gets nobody."""
         (index, left, workload), exponential, elapsed = state
         period = demands.period(index)
         exponential -= jnp.where(period.is_closed, 0, implied_exponential(period.demand, workload, left))

@@ -25,7 +25,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Compensators(NamedTuple):
-    """Integrals of the joining rate over time: alone, times the wait, and while the wait is at most `within`."""
+    """Integrals of the joining rate: alone, times the wait, and while the wait is at most `within`."""
 
     joined: Array
     wait: Array
@@ -43,8 +43,7 @@ class DrawSource(NamedTuple):
 def compensators_of(
     demand: Demand, workload: Array, used: Array, position: Array, level: Array | None
 ) -> Compensators:
-    """Returns the compensators for the time in which this much of an exponential is `used`, from `workload`
-    on.
+    """Returns the compensators for the time that takes this much of an exponential, from `workload`.
 
     The wait is taken at a uniformly random `position` along the way, which needs no second table of H.
     `level` is the curve's `cumulative(within)`.
