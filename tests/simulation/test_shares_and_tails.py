@@ -102,3 +102,24 @@ def test_a_brief_run_without_a_warm_up_is_pointed_out():
     with pytest.warns(jq.QueueWarning, match="warm-up is too short"):
         found = jq.simulate(QUEUES["paper-3"], 45, KEY, customers=10, warmup=0, replications=4096)
     assert found.estimator == "paper"
+
+
+def test_a_run_that_a_backlog_keeps_everybody_out_of_earns_nothing_and_has_no_mean_wait():
+    rate = jq.Timetable(4, [0, 2], [1, 2])
+    queue = jq.Queue(rate, jq.Exponential(mean=1), "exp(-p) * (v <= 3)")
+    with pytest.warns(jq.QueueWarning, match="warmup"):
+        found = jq.simulate(queue, 1.0, KEY, customers=4, warmup=0, workload=500.0)
+    assert (found.revenue.value, found.throughput.value, found.gradient.value) == (0, 0, 0)
+    assert found.utilization.value == pytest.approx(1)
+    assert found.mean_wait is None
+
+
+@pytest.mark.slow
+def test_the_gradient_is_right_when_the_queue_remembers_hundreds_of_cycles():
+    """Every cycle has a closed period, but the effect of an extra customer is measured in only a few."""
+    rate = jq.Timetable(0.1, [0, 0.05], [6, 0])
+    queue = jq.Queue(rate, jq.Exponential(mean=1), "exp(-p - v/10)")
+    found = jq.simulate(queue, 0.8, KEY, customers=2000, replications=64)
+    exact = jq.solve(queue, 0.8)
+    assert_within(found.gradient, exact.gradient)
+    assert found.gradient.stderr < 0.2 * abs(exact.gradient)

@@ -138,7 +138,7 @@ def _doubts(run: Run, sums: RunSums, request: Request, estimator: str) -> Iterat
         yield "The queue is too overloaded for its waits to be accurate in this precision."
     if request.replications * run.batches < 8:
         yield "The run is too short for reliable standard errors. Ask for more replications."
-    if run.is_short:
+    if run.is_short and request.is_patient:  # a search chose its own length, and its errors allow for it
         yield (
             f"{at_price} customers join so rarely that each replication has about "
             f"{joined / request.replications:.3g}, fewer than were asked for. To see more, add replications."
