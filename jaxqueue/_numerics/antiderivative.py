@@ -1,7 +1,7 @@
 """The integral of a black-box function from 0, and the inverse of that integral, as one table.
 
-The nodes are constants to autodiff and the function's values are not, so both directions are
-differentiable in whatever the function depends on.
+Autodiff treats the table's nodes as constants and follows the function's values at them. So the integral and
+its inverse are both differentiable in whatever the function depends on.
 """
 
 import functools
@@ -21,41 +21,51 @@ _TO_MONOMIALS = np.linalg.inv(np.vander(_GAUSS, increasing=True))
 
 
 class Antiderivative(eqx.Module):
-    """In a cell the integral is a quintic in t = (x - left) / width, constant past the last."""
+    """The integral of a function from 0 to x, as a piecewise polynomial that can be called and inverted.
+
+    In each cell it is a quintic in t = (x - left) / width. Beyond the last cell it is constant.
+    """
 
     left: Array
     width: Array
-    coefficients: tuple[Array, ...]  # the constant first: the integral up to the cell
+    coefficients: tuple[Array, ...]
+    """One array over the cells for each power of t. The first is the integral up to the cell's left edge."""
 
     def __call__(self, x: Array) -> Array:
-        cell = _last_below(*lax.stop_gradient((self.left, x)))
+        cell = _search_cell(*lax.stop_gradient((self.left, x)))
         t = (x - at(self.left, cell)) / at(self.width, cell)
         return horner([at(c, cell) for c in self.coefficients], jnp.where(t > 1, 1, t))
 
     @property
     def total(self) -> Array:
+        """Returns the integral over the whole table, from 0 to the end of its last cell."""
         return functools.reduce(jnp.add, [c[-1] for c in self.coefficients])
 
     def inverse(self, y: Array) -> Array:
-        """The least x at which the integral is y."""
-        cell = _last_below(*lax.stop_gradient((self.coefficients[0], y)))
+        """Returns the least x at which the integral reaches y. It is differentiable in y and in the table."""
+        cell = _search_cell(*lax.stop_gradient((self.coefficients[0], y)))
         below, *rising = (at(c, cell) for c in self.coefficients)
-        # Newton's method, from the root of the parabola with the same ends and first slope. At the
-        # root, autodiff of one more step is the implicit derivative, so only the last step needs it.
+        # Two steps of Newton's method, started at the root of the parabola that shares the quintic's end
+        # values and its slope at the left edge. Differentiating a Newton step that starts at the root gives
+        # the implicit derivative, so everything before the last step is hidden from autodiff.
         rest, frozen = lax.stop_gradient((y - below, rising))
         mean = functools.reduce(jnp.add, frozen)
-        share, slope = _ratio(rest, mean), _ratio(frozen[0], mean)
-        t = _ratio(2 * share, slope + jnp.sqrt(jnp.abs(slope**2 + 4 * (1 - slope) * share)))
-        t = jnp.clip(_newton(frozen, rest, jnp.clip(t, 0, 1)), 0, 1)
-        t = _newton(rising, y - below, t)
+        share, slope = _safe_ratio(rest, mean), _safe_ratio(frozen[0], mean)
+        t = _safe_ratio(2 * share, slope + jnp.sqrt(jnp.abs(slope**2 + 4 * (1 - slope) * share)))
+        t = jnp.clip(_newton_step(frozen, rest, jnp.clip(t, 0, 1)), 0, 1)
+        t = _newton_step(rising, y - below, t)
         return at(self.left, cell) + at(self.width, cell) * jnp.where(t < 0, 0, jnp.where(t > 2, 1, t))
 
 
 def integrate(function: Callable[[Array], Array], mesh: Mesh, steps: Array) -> Antiderivative:
-    """The antiderivative of an elementwise function, to which `steps` are added where cells start."""
+    """Returns the antiderivative of an elementwise function, by Gauss quadrature in each cell of the mesh.
+
+    `steps` has an amount for each cell, which is added to the integral at that cell's left edge. A caller
+    uses it to supply the derivative of a jump whose position moves, which the fixed nodes would miss.
+    """
     width = jnp.diff(mesh.nodes)
     values = function(mesh.points(_GAUSS))
-    # Fitting the change within the cell keeps a constant exactly constant.
+    # The quartic is fitted to differences from the first value, so that a constant has no rounding error.
     quartic = combine(_TO_MONOMIALS, values - values[0])
     quartic[0] += values[0]
     rising = [c * (width / power) for power, c in enumerate(quartic, 1)]
@@ -64,7 +74,10 @@ def integrate(function: Callable[[Array], Array], mesh: Mesh, steps: Array) -> A
 
 
 def _running_sum(terms: Array) -> Array:
-    """`jnp.cumsum` by two small products of matrices, which on a CPU take a tenth of the time."""
+    """Returns `jnp.cumsum(terms)` by two small matrix products, which on a CPU take a tenth of the time.
+
+    The number of terms must be a multiple of 32.
+    """
     rows = terms.reshape(-1, 32)
     within = jnp.matmul(rows, np.triu(np.ones((32, 32))), precision="highest")
     before = jnp.matmul(within[:, -1], np.triu(np.ones((len(rows),) * 2), 1), precision="highest")
@@ -72,8 +85,8 @@ def _running_sum(terms: Array) -> Array:
 
 
 @computed_once
-def _last_below(rising: Array, x: Array) -> Array:
-    """Binary search for the last entry that is below x, or else the first."""
+def _search_cell(rising: Array, x: Array) -> Array:
+    """Returns the index of the last entry of the sorted array `rising` that is below x, or 0 if none is."""
     cell, size = jnp.zeros(x.shape, jnp.int32), rising.size
     while size > 1:
         half, size = size // 2, size - size // 2
@@ -81,10 +94,12 @@ def _last_below(rising: Array, x: Array) -> Array:
     return cell
 
 
-def _ratio(numerator: Array, denominator: Array) -> Array:
+def _safe_ratio(numerator: Array, denominator: Array) -> Array:
+    """Returns the quotient, or 0 where the denominator is not positive."""
     return numerator / jnp.where(denominator > 0, denominator, jnp.inf)
 
 
-def _newton(rising: list[Array], rest: Array, t: Array) -> Array:
+def _newton_step(rising: list[Array], rest: Array, t: Array) -> Array:
+    """Returns t after one Newton step on t·P(t) = rest, where P has the coefficients `rising`."""
     slope = horner([power * c for power, c in enumerate(lax.stop_gradient(rising), 1)], t)
-    return t - _ratio(t * horner(rising, t) - rest, slope)
+    return t - _safe_ratio(t * horner(rising, t) - rest, slope)

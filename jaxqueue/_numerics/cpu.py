@@ -1,7 +1,11 @@
-"""Tuning for XLA's CPU back end. Nothing here changes a result or reaches another back end.
+"""Hints that make XLA's CPU back end compile faster loops. They change no result, and no other back end.
 
-XLA may answer a kernel that it cannot emit by aborting the process. So a JAX newer than any tested first
-runs `cpu_trial` in a process of its own, and gets the tuning only if that passes.
+XLA makes two choices that are slow in a simulation's loop. It copies a cheap computation into each of its
+consumers, which `computed_once` and `stored` prevent. And it dispatches the operations of a loop's body one
+by one, where `as_kernel` has it compile the whole loop into a single native function, here called a *kernel*.
+
+If XLA cannot compile such a kernel it may abort the process, with no exception to catch. So a JAX newer than
+any that was tested first runs `cpu_trial` in a subprocess, and gets the hints only if that passes.
 """
 
 import functools
@@ -17,7 +21,8 @@ from jax import Array, lax
 
 from jaxqueue._numerics.jaxprs import equations
 
-_NEWEST_TESTED = (0, 12, 1)  # a patch release may break things too
+_NEWEST_TESTED = (0, 12, 1)  # down to the patch, since a patch release can break the hints too
+# The JAX primitives that a kernel is known to compile: arithmetic, which a user's code may hold as well.
 _KERNEL_OPERATIONS = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "min", "max", "clamp", "floor", "ceil"),
     *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "pow", "integer_pow", "square", "tanh", "logistic"),
@@ -25,6 +30,7 @@ _KERNEL_OPERATIONS = {
     *("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack"),
     *("jit", "custom_jvp_call", "stop_gradient", "one_minus_square"),
 }
+# Further primitives, for control flow, indexing and bits, that are known to compile in this package's loops.
 _LOOP_OPERATIONS = {
     *("while", "scan", "cond", "platform_index", "xla_metadata_value", "gather", "dynamic_slice", "pad"),
     *("dynamic_update_slice", "split", "tile", "transpose", "bitcast_convert_type", "rem", "copy"),
@@ -35,31 +41,31 @@ MOST_REDUCED = 4095  # XLA hands the reduction of a larger array to a library, w
 
 
 def computed_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep XLA from recomputing a cheap function's result in each of its consumers."""
+    """Returns the function, marked so that XLA computes its result once and not again in each consumer."""
     call = jax.jit(function)
 
     def tagged(*arguments: Any) -> Any:
         first, *others = jax.tree.leaves(results := call(*arguments))
         return jax.tree.unflatten(jax.tree.structure(results), [_tag(first, inlineable="false"), *others])
 
-    return _on_cpu(tagged, function)
+    return _tuned_on_cpu(tagged, function)
 
 
 def stored(x: Array) -> Array:
-    """The array itself, which XLA then keeps instead of recomputing it in each of its consumers."""
+    """Returns x, marked so that XLA keeps it in memory and does not recompute it in each of its consumers."""
     return _stored(x)
 
 
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Have the CPU compile a loop as one kernel, instead of dispatching each operation of its body.
+    """Returns the function, marked so that a CPU compiles all of it, loops included, as one native function.
 
-    This is for `host_jit` functions alone, where no user's transformation reaches it, and for a user's
-    code only if it `fits_a_kernel`. The function may hold arithmetic, gathers and loops, but no sort,
-    scatter or callback, and must close over no traced value.
+    That saves dispatching each operation of a loop's body. Use it only under `host_jit`, where no user's
+    transformation reaches it, and on a user's code only if `fits_a_kernel` says so. The function may hold
+    arithmetic, gathers and loops, but no sort, scatter or callback, and must close over no traced value.
     """
 
-    # XLA cannot emit a kernel that leaves an argument unread. So this reads them all, and the barriers
-    # keep XLA from dropping that reading or replacing an argument by a constant.
+    # XLA cannot compile a kernel that leaves an argument unread. So the kernel also returns a sum of one
+    # entry of each, and barriers keep XLA from dropping that sum or replacing an argument by a constant.
     @jax.jit
     def kernel(*arguments: Any) -> tuple[Array, Any]:
         read = sum(jnp.ravel(x)[0].astype(float) for x in jax.tree.leaves(arguments) if x.size)
@@ -69,20 +75,24 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         read, result = kernel(
             *jax.tree.map(lambda x: lax.optimization_barrier(x) if x.size else x, arguments)
         )
-        return lax.optimization_barrier((_tag(read, inlineable="false", xla_cpu_small_call="true"), result))[
-            1
-        ]
+        read = _tag(read, inlineable="false", xla_cpu_small_call="true")
+        _, result = lax.optimization_barrier((read, result))
+        return result
 
-    return _on_cpu(tagged, lambda *arguments: kernel(*arguments)[1])
+    return _tuned_on_cpu(tagged, lambda *arguments: kernel(*arguments)[1])
 
 
 def fits_a_kernel(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether the function is plain arithmetic, which `as_kernel` is known to take."""
+    """Returns whether the function, traced on these arguments, is plain arithmetic that `as_kernel` takes."""
     return _holds_only(_KERNEL_OPERATIONS, jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
 def call_as_kernel(function: Callable[[], Any]) -> Any:
-    """`function()`, as one kernel if it holds only arithmetic and loops. It may close over traced values."""
+    """Returns `function()`, compiled by `as_kernel` if it holds only arithmetic and loops.
+
+    The function may close over traced values, since it is traced first and they become the kernel's
+    arguments.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
     def evaluate(constants: list[Array]) -> Any:
@@ -93,6 +103,7 @@ def call_as_kernel(function: Callable[[], Any]) -> Any:
 
 
 def _holds_only(operations: set[str], jaxpr: Any) -> bool:
+    """Returns whether all of a jaxpr's primitives are among `operations`, and no reduction is too large."""
     return all(
         (name := equation.primitive.name) in operations
         and not (name.startswith("reduce_") and equation.invars[0].aval.size > MOST_REDUCED)
@@ -101,12 +112,13 @@ def _holds_only(operations: set[str], jaxpr: Any) -> bool:
 
 
 def takes_tuning() -> bool:
-    """Whether the installed JAX is one that was tested, or passes the trial."""
+    """Returns whether XLA may be given the hints: the installed JAX was tested, or passes `cpu_trial`."""
     return jax.__version_info__[:3] <= _NEWEST_TESTED or (jax.default_backend() == "cpu" and _passes_trial())
 
 
 @functools.cache
 def _passes_trial() -> bool:
+    """Runs `cpu_trial` in a subprocess, once, and returns whether it succeeded."""
     command = [sys.executable, "-P", "-m", "jaxqueue._numerics.cpu_trial"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "JAX_PLATFORMS": "cpu"}
     if not sys.executable or getattr(sys, "frozen", False):  # there is no interpreter to start
@@ -117,7 +129,9 @@ def _passes_trial() -> bool:
         return False
 
 
-def _on_cpu(tuned: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+def _tuned_on_cpu(tuned: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns a function that calls `tuned` on a CPU whose XLA takes the hints, and `plain` anywhere else."""
+
     def chosen(*arguments: Any) -> Any:
         if not takes_tuning():
             return plain(*arguments)
@@ -130,15 +144,17 @@ _stored = computed_once(lambda x: x)
 
 
 def _tag(result: Array, **attributes: str) -> Array:
+    """Returns the result, with these attributes set on the XLA operation that computes it."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(result, **attributes)
 
 
 def scan_flat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Any:
-    """The last carry of `lax.scan`, carried without its axes of length 1.
+    """Returns the final carry of a scan whose `body(carry, x)` returns the next carry and no output.
 
-    XLA moves reshapes through arithmetic, and then fails to see that two computations are the same.
+    Between steps the carry is held without its axes of length 1. Otherwise XLA moves reshapes through the
+    arithmetic, fails to see that two computations are the same, and does both.
     """
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(carry)]
     structure = jax.tree.structure(carry)

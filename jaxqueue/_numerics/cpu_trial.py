@@ -1,4 +1,7 @@
-"""A script that exits with 0 if the installed XLA takes all of `cpu`'s tuning, and computes the same."""
+"""A script that tests whether the installed XLA takes the hints in `cpu` and still computes the same.
+
+It exits with 0 if so. `cpu.takes_tuning` runs it in a subprocess, because a failure may abort the process.
+"""
 
 import contextlib
 import sys
@@ -19,6 +22,7 @@ _ANY = (jnp.tan, jnp.arctan, jnp.square, jnp.negative, jnp.abs, jnp.sign, jnp.fl
 
 
 def _arithmetic(table: Array, x: Array) -> Array:
+    """Returns a meaningless function of x that uses each elementwise operation that a kernel may hold."""
     bits = lax.bitcast_convert_type(table[: x.size], jnp.int64)
     cell = ((bits >> 40) ^ lax.shift_right_logical(bits << 9, np.int64(44))) % table.size
     chosen = ((x < 0.3) | ~(x <= 0.9) | (x == 0.5)) & jnp.isfinite(x) & (x != 0.6)
@@ -27,7 +31,10 @@ def _arithmetic(table: Array, x: Array) -> Array:
 
 
 def sample(tuned: Callable[..., Any], table: Array, draws: Array) -> Any:
-    """Loops of the simulator's sizes, which hold every operation that a kernel may."""
+    """Runs nested loops of the simulator's sizes that use every operation that a kernel may hold.
+
+    `tuned` wraps the inner loop. It is `cpu.as_kernel`, or the identity for a result to compare with.
+    """
 
     def serve(table: Array, lanes: Array, draws: Array, unread: Array) -> Array:
         def step(lanes: Array, row: Array) -> tuple[Array, None]:
@@ -49,11 +56,13 @@ def sample(tuned: Callable[..., Any], table: Array, draws: Array) -> Any:
 
 
 def sample_inputs() -> tuple[np.ndarray, np.ndarray]:
+    """Returns the table and the draws for `sample`. The table is the largest that a kernel may sum."""
     rng = np.random.default_rng(0)
     return rng.random(cpu.MOST_REDUCED), rng.random((256, 64))
 
 
 def _passes() -> bool:
+    """Returns whether `sample` gives the same numbers with the hints as without them."""
     cpu.takes_tuning = lambda: False
     plain = jax.jit(lambda *x: sample(lambda function: function, *x))(*sample_inputs())
     jax.clear_caches()
@@ -66,6 +75,6 @@ if __name__ == "__main__":
     with contextlib.suppress(ImportError):
         import resource
 
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # an abort is an answer, and needs no dump
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # an abort is expected, so dump no core
     jax.config.update("jax_enable_x64", True)
     sys.exit(not _passes())

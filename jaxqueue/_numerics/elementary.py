@@ -1,8 +1,9 @@
-"""Fast `exp`, `log`, `arctan` and `tan` for a CPU, where XLA calls scalar libm for all but the first.
+"""Versions of `exp`, `log`, `arctan` and `tan` that a CPU can vectorise, and fast reads from tables.
 
-Each is a ratio of polynomials, good to a few units in the last place. So each ends in a division, the
-one cheap operation that XLA computes once instead of in every consumer. Other back ends, and float32,
-use JAX's own functions.
+In float64, XLA calls the scalar C library for all of these but `exp`. Each function here is a ratio of
+polynomials instead, good to a few units in the last place on the range that its docstring gives. Ending in a
+division matters too: it is the one cheap operation that XLA computes once, and not again in every consumer.
+Other back ends, and float32, use JAX's own functions.
 """
 
 import math
@@ -15,15 +16,19 @@ from jax import Array, lax
 from numpy.polynomial import Polynomial
 
 Rational = tuple[np.ndarray, np.ndarray]
+"""The coefficients of a numerator and of a denominator, each with its constant term first."""
 
 
 def at(column: Array, index: Array) -> Array:
-    """`column[index]`, without the work of handling an index that is out of range."""
+    """Returns `column[index]` with no check of the index, which must be in range and not negative."""
     return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def row_at(table: Array, index: Array) -> list[Array]:
-    """The entries of `table[index]`, each read by itself, which a CPU does faster than the row at once."""
+    """Returns the entries of `table[index]` as a list, with no check of the index.
+
+    Each entry is gathered by itself, which a CPU does faster than the whole row at once.
+    """
     return [
         table.at[index, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for column in np.arange(table.shape[1], dtype=np.int32)
@@ -31,15 +36,15 @@ def row_at(table: Array, index: Array) -> list[Array]:
 
 
 def horner(coefficients: Iterable, x: Array | float) -> Array:
-    """The polynomial with these coefficients, the constant first."""
+    """Returns the polynomial with these coefficients at x, by Horner's rule. The constant term is first."""
     *lower, total = coefficients
     for coefficient in reversed(lower):
         total = total * x + coefficient
     return total
 
 
-def _convergent(terms: Iterable[tuple[float, int]]) -> Rational:
-    """Numerator and denominator in z of 1 / (1 + a₁z / (b₁ + a₂z / (b₂ + ...))), from the (aᵢ, bᵢ)."""
+def _continued_fraction(terms: Iterable[tuple[float, int]]) -> Rational:
+    """Returns 1 / (1 + a₁z / (b₁ + a₂z / (b₂ + ...))) as a ratio of polynomials in z, from the (aᵢ, bᵢ)."""
     before, last = (Polynomial([0]), Polynomial([1])), (Polynomial([1]), Polynomial([1]))
     for a, b in terms:
         az = Polynomial([0, a])
@@ -47,9 +52,9 @@ def _convergent(terms: Iterable[tuple[float, int]]) -> Rational:
     return last[0].coef / last[1].coef[0], last[1].coef / last[1].coef[0]
 
 
-_ARCTAN = _convergent((n**2, 2 * n + 1) for n in range(1, 12))  # arctan(x) / x, z = x²
-_TAN = _convergent((-1, 2 * n + 1) for n in range(1, 11))  # tan(x) / x, z = x²
-# Every customer needs these two. They interpolate at Chebyshev's nodes, which takes fewer terms.
+_ARCTAN = _continued_fraction((n**2, 2 * n + 1) for n in range(1, 12))  # arctan(x) / x, z = x²
+_TAN = _continued_fraction((-1, 2 * n + 1) for n in range(1, 11))  # tan(x) / x, z = x²
+# `log` and `exp` are called most often, so theirs interpolate at Chebyshev nodes, which takes fewer terms.
 _LOG = (  # log(1 + z) / z, for 1 + z from 1/√2 to √2
     np.array([1, 2.5, 2.2409979288461974, 0.8614968932692961, 0.13093600957791024, 0.005218522577405753]),
     np.array(
@@ -68,24 +73,29 @@ _HALF_TANH = (  # tanh(x/2) / x, z = x², for x up to log(2) / 2
     np.array([0.5, 0.013887383841500447, 3.304371777192465e-05]),
     np.array([1, 0.11110810101633221, 0.0009917625203728485]),
 )
-_TO_BITS = 2.0**52 + 1023  # added to a whole exponent, leaves it biased in the last bits
-_LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4  # the first times an exponent is exact
+# Adding this to a whole number n leaves n + 1023, which is the exponent field of 2ⁿ, in the lowest bits.
+_TO_BITS = 2.0**52 + 1023
+# log(2) in two parts, after Cody and Waite. The first has so few bits that its multiples are exact.
+_LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4
 
 
 def _offset_ratio(offset: Array | float, x: Array, z: Array, rational: Rational) -> Array:
+    """Returns offset + x·R(z) for a rational function R, arranged so that the division comes last."""
     numerator, denominator = (horner(part.tolist(), z) for part in rational)
     return (offset * denominator + x * numerator) / denominator
 
 
 def _log(x: Array) -> Array:
+    """Returns n·log(2) + log(1 + z), where x = 2ⁿ·(1 + z) is split by its bits so that 1 + z is near 1."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     z = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    # By way of int32, which processors without AVX-512 can also convert in vector lanes.
+    # The exponent goes through int32, because only AVX-512 can convert int64 to float in vector registers.
     return _offset_ratio(exponent.astype(jnp.int32).astype(x.dtype) * math.log(2), z, z, _LOG)
 
 
 def _exp(x: Array) -> Array:
+    """Returns 2ⁿ·exp(r), where x = n·log(2) + r, and exp(r) = (1 + tanh(r/2)) / (1 - tanh(r/2))."""
     x = jnp.where(x < -700, -700, x)
     power = jnp.floor(x * (1 / math.log(2)) + 0.5)
     scale = lax.bitcast_convert_type(lax.bitcast_convert_type(power + _TO_BITS, jnp.int64) << 52, jnp.float64)
@@ -95,6 +105,7 @@ def _exp(x: Array) -> Array:
 
 
 def _arctan(x: Array) -> Array:
+    """Returns arctan(x) as 0, π/4 or π/2, whichever is nearest, plus the arctangent of a small number."""
     middle, high = x > math.tan(math.pi / 8), x > math.tan(3 * math.pi / 8)
 
     def by_range(low: Array | float, between: Array | float, beyond: Array | float) -> Array:
@@ -114,6 +125,11 @@ def _vectorised(
     elsewhere: Callable[[Array], Array],
     tangent: Callable[[Array, Array, Array], Array],
 ) -> Callable[[Array], Array]:
+    """Returns a function that is `on_cpu` in float64 on a CPU, and `elsewhere` otherwise.
+
+    Its derivative is `tangent(dx, y, x)`, where y is its value at x.
+    """
+
     @jax.custom_jvp
     def function(x: Array) -> Array:
         if x.dtype != jnp.float64:
@@ -125,20 +141,24 @@ def _vectorised(
 
 
 exp = _vectorised(_exp, jnp.exp, lambda dx, y, x: dx * y)
-"""The exponential of a number that is not positive, at least 1e-304."""
+"""Returns the exponential of a number that is not positive. On a CPU it never falls below about 1e-304."""
 
 log = _vectorised(_log, jnp.log, lambda dx, y, x: dx / x)
-"""The logarithm of a positive, finite number."""
+"""Returns the logarithm of a positive, finite number."""
 
 arctan = _vectorised(_arctan, jnp.arctan, lambda dx, y, x: dx / (1 + x * x))
-"""The arctangent of a number that is not negative."""
+"""Returns the arctangent of a number that is not negative."""
 
 tan = _vectorised(_tan, lambda x: jnp.abs(jnp.tan(x)), lambda dx, y, x: dx * (1 + y * y))
-"""The tangent of an angle between 0 and π/2."""
+"""Returns the tangent of an angle between 0 and π/2."""
 
 
 def through_zero(ratio: Callable[[Array], Array], series: Callable[[int], float]) -> Callable[[Array], Array]:
-    """A function of z ≥ 0 that is 0/0 at 0, by its Taylor `series` where it or its slope would cancel."""
+    """Returns a version of `ratio`, a function of z ≥ 0 that is 0/0 at 0, that is accurate near 0 too.
+
+    Below 0.05, where the ratio or its slope would lose digits, it uses the Taylor series whose nth
+    coefficient is `series(n)`.
+    """
     coefficients = [series(n) for n in range(13)]
 
     def function(z: Array) -> Array:

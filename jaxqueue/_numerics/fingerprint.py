@@ -1,7 +1,8 @@
-"""A hash of what an object holds, functions included, that does not depend on the process.
+"""A hash of everything that an object holds, functions included, which is the same in every process.
 
-A function counts by its code, defaults and closure, and by the globals that it names. The standard library
-and installed packages are taken to be the same everywhere, so the search stops at their names.
+It serves as a cache key for a user's objects, and lets processes check that they were given the same work. A
+function is hashed by its code, its defaults, its closure and the globals that it reads. The standard library
+and installed packages are taken to be the same everywhere, so their functions and classes count by name.
 """
 
 import dataclasses
@@ -19,17 +20,21 @@ import numpy as np
 
 from jaxqueue._numerics.jaxprs import hidden_values
 
-_LIBRARIES = {"equinox", "jax", "jaxqueue", "optax", *sys.stdlib_module_names}  # wherever they are installed
+# These count as libraries even if they are not in site-packages, as in an editable install.
+_LIBRARIES = {"equinox", "jax", "jaxqueue", "optax", *sys.stdlib_module_names}
 
 
 def digest(root: Any) -> str:
-    """A hash of an object's structure, values and functions that is the same in every process."""
+    """Returns a hash of an object's structure, values and functions that is the same in every process.
+
+    It takes some hundreds of microseconds. In an inner loop, key a pytree by `recent.by_value` instead.
+    """
     seen: dict[int, tuple[Any, str]] = {}  # holds each object, so that its id is not used again
 
     def visit(value: Any) -> str:
         if id(value) not in seen:
-            seen[id(value)] = value, "itself"  # for whatever refers back to it
-            if isinstance(value, set | frozenset):  # whose order differs between processes
+            seen[id(value)] = value, "itself"  # stands in for the hash if the object contains itself
+            if isinstance(value, set | frozenset):  # a set's order differs between processes
                 data = " ".join(sorted(map(digest, value))).encode()
             elif isinstance(contents := _contents(value), list):
                 data = " ".join(map(visit, contents)).encode()
@@ -42,14 +47,14 @@ def digest(root: Any) -> str:
 
 
 def jaxpr_digest(jaxpr: Any, constants: Any) -> str:
-    """A hash of all that a traced function computes, including the arrays that an inner `jit` holds."""
-    return digest((_text(jaxpr), constants, hidden_values(jaxpr)))
+    """Returns a hash of all that a traced function computes, with the arrays that an inner `jit` holds."""
+    return digest((_stable_repr(jaxpr), constants, hidden_values(jaxpr)))
 
 
 def _contents(value: Any) -> list[Any] | bytes:
-    """The objects that make up a value, or its bytes if there are none."""
+    """Returns the objects that a value is made of, to be hashed in turn, or its bytes if it has no parts."""
     if isinstance(value, jax.core.Tracer):
-        return _text(value.aval)
+        return _stable_repr(value.aval)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return [str(value.dtype), jax.random.key_data(value)]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -60,9 +65,9 @@ def _contents(value: Any) -> list[Any] | bytes:
     if isinstance(value, list | tuple):
         return [type(value), *value]
     if isinstance(value, Mapping):
-        return sorted(value.items(), key=lambda item: _text(item[0]))
+        return sorted(value.items(), key=lambda item: _stable_repr(item[0]))
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return [value.unflatten([0] * value.num_leaves)]  # since its own data may be in no fixed order
+        return [value.unflatten([0] * value.num_leaves)]  # its node data may be in no fixed order
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.FunctionType):
@@ -81,31 +86,39 @@ def _contents(value: Any) -> list[Any] | bytes:
 
 
 def _function_contents(function: types.FunctionType) -> list[Any]:
+    """Returns what decides a function's behaviour: its code or library name, and the values that it reads."""
     closure = [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
     bound = [function.__defaults__, function.__kwdefaults__, closure]
     if _is_library(function.__globals__.get("__name__")):
         return [function.__module__, function.__qualname__, *bound]
-    read = _names(function.__code__, ("LOAD_GLOBAL",))
-    attributes = _names(function.__code__, ("LOAD_ATTR", "LOAD_METHOD"))
-    return [function.__code__, *bound, _named(function.__globals__, read, attributes, ())]
+    read = _names_read(function.__code__, ("LOAD_GLOBAL",))
+    attributes = _names_read(function.__code__, ("LOAD_ATTR", "LOAD_METHOD"))
+    return [function.__code__, *bound, _values_named(function.__globals__, read, attributes, ())]
 
 
-def _names(code: types.CodeType, operations: tuple[str, ...]) -> set[str]:
-    """The names that these operations read, in the code and in the functions within it."""
+def _names_read(code: types.CodeType, operations: tuple[str, ...]) -> set[str]:
+    """Returns the names that these bytecode operations read, in the code and in the functions within it."""
     own = {step.argval for step in dis.get_instructions(code) if step.opname in operations}
-    return own.union(*(_names(x, operations) for x in code.co_consts if isinstance(x, types.CodeType)))
+    return own.union(*(_names_read(x, operations) for x in code.co_consts if isinstance(x, types.CodeType)))
 
 
-def _named(namespace: dict[str, Any], names: set[str], attributes: set[str], within: tuple) -> dict[str, Any]:
-    """The values of these names, looking into the user's own modules for such as `settings.RATE`."""
+def _values_named(
+    namespace: dict[str, Any], names: set[str], attributes: set[str], within: tuple
+) -> dict[str, Any]:
+    """Returns the values that these names have in a namespace.
+
+    A module of the user's own is replaced by those of its `attributes` that exist, so that a change to
+    `settings.RATE` is seen. `within` lists the modules already entered, which ends a circular import.
+    """
     found = {name: namespace[name] for name in names if name in namespace}
     for name, value in found.items():
         if isinstance(value, types.ModuleType) and not (_is_library(value.__name__) or value in within):
-            found[name] = _named(vars(value), attributes, attributes, (*within, value))
+            found[name] = _values_named(vars(value), attributes, attributes, (*within, value))
     return found
 
 
 def _class_contents(cls: type) -> list[Any]:
+    """Returns a library class's name, or the name, bases, methods and attributes of a user's class."""
     if _is_library(cls.__module__):
         return [cls.__module__, cls.__qualname__]
     own = {
@@ -115,6 +128,7 @@ def _class_contents(cls: type) -> list[Any]:
 
 
 def _instance_contents(value: Any) -> list[Any] | bytes:
+    """Returns an object's class and state, or its `repr` if it is a library's and has no public state."""
     cls = type(value)
     if dataclasses.is_dataclass(value):
         return [cls, {x.name: getattr(value, x.name, None) for x in dataclasses.fields(value) if x.compare}]
@@ -130,10 +144,11 @@ def _instance_contents(value: Any) -> list[Any] | bytes:
         public = {name: x for name, x in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
         if public:
             return [cls, public]
-    return _text(value)
+    return _stable_repr(value)
 
 
 def _is_library(module: str | None) -> bool:
+    """Returns whether the module belongs to the standard library or an installed package."""
     package = (module or "").partition(".")[0]
     if package in _LIBRARIES:
         return True
@@ -141,5 +156,6 @@ def _is_library(module: str | None) -> bool:
     return package != "__main__" and re.search(r"\b(site|dist)-packages\b", file) is not None
 
 
-def _text(value: Any) -> bytes:
+def _stable_repr(value: Any) -> bytes:
+    """Returns the value's `repr` without memory addresses, which differ between processes."""
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)).encode()

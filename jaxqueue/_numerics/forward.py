@@ -1,4 +1,4 @@
-"""Forward mode in a few numbers, for loops that reverse mode would have to store."""
+"""Forward-mode derivatives in a few inputs, for loops so long that reverse mode could not store them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,10 +14,11 @@ from jaxqueue._numerics.varying import axes_of, varying
 
 
 def push_forward(function: Callable[..., Any], value: Array, state: Any, d_state: Any) -> tuple[Any, Any]:
-    """`function(value, state)` and its derivative in `value`, given that of `state`.
+    """Returns `function(value, state)` and its total derivative in `value`, as in one step of a recursion.
 
-    If `value` is a vector, derivatives have a leading axis with an entry for each of its numbers. None in
-    `d_state` marks a part of the state that is constant, and costs nothing.
+    `d_state` is the derivative of `state` in `value`. None in it marks a part of the state that is constant,
+    and costs nothing. If `value` is a vector, every derivative has a leading axis with an entry for each of
+    its numbers.
     """
     varies = jax.tree.map(lambda d: d is not None, d_state, is_leaf=lambda d: d is None)
     moving, constant = eqx.partition(state, varies)
@@ -37,10 +38,11 @@ def push_forward(function: Callable[..., Any], value: Array, state: Any, d_state
 
 
 def linearised(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of a number, rows and a row, whose last axis holds lanes that do not interact.
+    """Returns `function(number, rows, row)` in a form that is cheap to differentiate in many directions.
 
-    It is differentiated once in each of those few inputs, however many derivatives then go through it. It
-    must close over nothing that has a derivative.
+    The arguments have the shapes (), (n, lanes) and (lanes,), and the lanes must not interact. The function
+    is differentiated once in each of those n + 2 inputs, and every tangent that then goes through it costs
+    only a product with that Jacobian. It must close over nothing that has a derivative.
     """
 
     def linear(number: Array, rows: Array, row: Array) -> Any:
@@ -63,9 +65,11 @@ def linearised(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def by_forward_mode(function: Callable[[Any, bool], Any]) -> Callable[[Any], Any]:
-    """`function(inputs, False)`, which reverse mode can differentiate though it has loops of unknown length.
+    """Returns a function of `inputs` that `jax.grad` can differentiate even though it holds while loops.
 
-    The derivative is that of `function(inputs, True)`, by forward mode in each number that has one.
+    Its value is `function(inputs, False)`. Its derivative comes from the Jacobian of `function(inputs,
+    True)`, which forward mode builds with one pass for each input number that is being differentiated. The
+    flag lets the function skip work that only a derivative needs.
     """
 
     @jax.custom_jvp

@@ -1,4 +1,4 @@
-"""Compiled calls from the host, with the compiler options that the installed XLA accepts."""
+"""`jax.jit` for functions that are called from Python, with the compiler options that suit long loops."""
 
 import functools
 from collections.abc import Callable
@@ -7,26 +7,30 @@ from typing import Any
 import jax
 
 _OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register goes unused
-    "xla_cpu_use_fusion_emitters": False,  # the same speed from a third less compiling
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a job of its own
+    "xla_cpu_prefer_vector_width": 512,  # by default half of an AVX-512 register goes unused
+    "xla_cpu_use_fusion_emitters": False,  # runs as fast, and compiles in a third less time
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core already has a job of its own
     "xla_backend_optimization_level": 3,
 }
 
-runner: Callable[..., Any] | None = None  # if set, it gets each `HostFunction` and its arguments to run
+runner: Callable[..., Any] | None = None
+"""If set, as by the commands' cache, each `HostFunction` is called as `runner(function, *arguments)`."""
 
 
 class HostFunction:
+    """A function compiled by `jax.jit` with options for the back end in use. `host_jit` makes one."""
+
     def __init__(self, function: Callable[..., Any], static_argnames: tuple[str, ...], brief: bool) -> None:
         self.function, self.static_argnames, self.brief = function, static_argnames, brief
-        self._on = functools.cache(self._jit)
+        self._jitted_for = functools.cache(self._jit)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return runner(self, *arguments, **keywords) if runner else self.jitted(*arguments, **keywords)
 
     @property
     def jitted(self) -> Any:
-        return self._on(jax.default_backend())
+        """Returns the plain `jax.jit` function for the default back end, which bypasses `runner`."""
+        return self._jitted_for(jax.default_backend())
 
     def _jit(self, platform: str) -> Any:
         options = dict(_accepted_options()) if platform == "cpu" else {}
@@ -36,15 +40,18 @@ class HostFunction:
 
 
 def host_jit(function: Callable[..., Any], *static_argnames: str, brief: bool = False) -> HostFunction:
-    """`jax.jit` for calls from the host, the only place where compiler options may be given.
+    """Returns the function compiled as by `jax.jit`, with compiler options that make it faster on a CPU.
 
-    `brief` is for a function that runs for less time than it takes to optimise.
+    JAX takes such options only on the outermost `jit`, so the result must not be called under another.
+    `brief` turns optimisation off, for a function that runs for less time than optimising it would take.
     """
     return HostFunction(function, static_argnames, brief)
 
 
 @functools.cache
 def _accepted_options() -> dict[str, Any]:
+    """Returns the compiler options that the installed XLA knows, by compiling an empty function with them."""
+
     def accepts(options: dict[str, Any]) -> bool:
         try:
             jax.jit(lambda: (), compiler_options=options).lower().compile()

@@ -1,13 +1,14 @@
-"""Projection onto the sequences that never fall."""
+"""Isotonic regression in JAX: the projection onto sequences that never fall."""
 
 import jax.numpy as jnp
 from jax import Array
 
 
 def isotonic(values: Array, weights: Array) -> Array:
-    """The never-falling sequence nearest to `values` in weighted least squares.
+    """Returns the non-decreasing sequence that is nearest to `values` in weighted least squares.
 
-    Entry i is the largest over j ≤ i of the least over k ≥ i of the mean of entries j to k.
+    It uses the max-min formula: entry i is the largest, over j ≤ i, of the least, over k ≥ i, of the weighted
+    mean of entries j to k. That needs no loop, but its work grows as the cube of the length.
     """
     index = jnp.arange(values.size)
     inside = (index[:, None, None] <= index) & (index <= index[None, :, None])  # [j, k, i]

@@ -1,4 +1,4 @@
-"""Questions about a traced function that must look inside its inner `jit`s, loops and branches too."""
+"""Questions about a traced function (a jaxpr) that must also look inside its inner `jit`s and loops."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +14,7 @@ _LIBRARY_OPERATIONS = {
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of the jaxpr and of the jaxprs within it."""
+    """Yields every equation of the jaxpr, and of the jaxprs nested in its calls, loops and branches."""
     for equation in jaxpr.eqns:
         yield equation
         for parameter in _parameters(equation):
@@ -23,7 +23,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def hidden_values(jaxpr: Any) -> list[Any]:
-    """What the jaxpr's text leaves out: its literals, the constants of inner jaxprs, and its callbacks."""
+    """Returns what a jaxpr's printed text leaves out: literals, constants of inner jaxprs, and callbacks."""
     found: list[Any] = []
     for equation in equations(jaxpr):
         found += [operand.val for operand in equation.invars if isinstance(operand, Literal)]
@@ -33,14 +33,14 @@ def hidden_values(jaxpr: Any) -> list[Any]:
 
 
 def library_calls(jaxpr: Any) -> list[Any]:
-    """The equations that call a linear algebra or FFT library.
+    """Returns the equations of the jaxpr that call a linear algebra or FFT library.
 
     Given a batch, such a call waits for the other threads of XLA's pool. If each of those is waiting in a
-    call of its own, the process hangs.
+    call of its own, the process hangs. So a function that has any must not run on several threads at once.
     """
     return [equation for equation in equations(jaxpr) if equation.primitive.name in _LIBRARY_OPERATIONS]
 
 
 def _parameters(equation: Any) -> list[Any]:
-    """The equation's parameters, with tuples such as the branches of a `cond` taken apart."""
+    """Returns an equation's parameters as a flat list, in which each branch of a `cond` is an entry."""
     return jax.tree.leaves(list(equation.params.values()))

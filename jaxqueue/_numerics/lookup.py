@@ -1,7 +1,11 @@
-"""A function resampled into cubics whose cell is read off the argument's own bits, with no search.
+"""A function resampled into piecewise cubics, whose cell is read off the argument's bits with no search.
 
-A float's exponent and first mantissa bits cut every octave into equal buckets. A break of the function
-cuts its bucket in two, so a cell's number is its bucket's plus the count of breaks below it.
+A float's exponent and first mantissa bits cut every octave (from x to 2x) into equal *buckets*. A *break*,
+where the function has a kink or a jump, cuts its bucket in two. So the index of the cell that holds x is that
+of its bucket plus the number of breaks below x.
+
+A CPU gathers from a table one word at a time, so the higher coefficients, which need fewer digits, are packed
+two to a float64.
 """
 
 import functools
@@ -17,45 +21,60 @@ from jax import Array, lax
 from jaxqueue._numerics.cpu import computed_once
 from jaxqueue._numerics.elementary import at, horner
 from jaxqueue._numerics.mesh import combine
-from jaxqueue._numerics.pairs import Pair, paired, unpaired
 
 _BITS = 6  # so 64 buckets an octave
-_OFFSET, _END = 2.0**-16, 2.0**48  # the argument is shifted, so that it starts on a bucket's edge
-ON_AN_EDGE = 1 - _OFFSET
+_OFFSET, _END = 2.0**-16, 2.0**48  # the offset is added to the argument, so that 0 starts a bucket
+ON_AN_EDGE = 1 - _OFFSET  # an argument near 1 that lies on a bucket's edge, so a kink there needs no break
 _CHEBYSHEV = (1 - np.cos(np.pi * np.arange(1, 8, 2) / 8)) / 2
 _TO_MONOMIALS = np.linalg.inv(np.vander(_CHEBYSHEV, increasing=True))
-_NEAREST_QUADRATIC = (1 / 32, -9 / 16, 3 / 2, -1)  # less t³, on [0, 1]
+_NEAREST_QUADRATIC = (1 / 32, -9 / 16, 3 / 2, -1)  # the best quadratic for t³ on [0, 1], minus t³
+
+Pair = Array | tuple[Array, Array]
+"""Two arrays, either packed into one by `paired` or left as a tuple."""
 
 
 class Cubics(NamedTuple):
-    """In the distance from a cell's left edge. The higher the power, the fewer digits it needs."""
+    """The coefficients of each cell's cubic, in the distance from the cell's left edge.
+
+    The higher the power, the fewer digits its coefficient needs, so all but the constant are held in pairs.
+    """
 
     constant: Array
-    middle: Pair  # the linear and the square term
-    rest: Pair  # what that leaves of the linear term, and the cubic term; these have no derivative
+    middle: Pair
+    """The linear and the quadratic coefficient."""
+    rest: Pair
+    """What packing dropped from the linear coefficient, and the cubic one. Neither has a derivative."""
 
     def coefficients(self) -> list[Array]:
+        """Returns the four coefficients unpacked, with the constant term first."""
         (linear, square), (more, cube) = unpaired(self.middle), unpaired(self.rest)
         return [self.constant, linear + more, square, cube]
 
 
 class Lookup(eqx.Module):
-    """A piecewise cubic from 0 to 2⁴⁸, and constant beyond. It is for first derivatives by forward mode."""
+    """A piecewise cubic function on [0, 2⁴⁸], constant beyond, that is evaluated without a search.
 
-    breaks: Array  # shifted
-    cubics: Cubics  # with their pairs apart
-    words: (
-        tuple[Array, Array] | None
-    )  # the same pairs for a CPU; None in float32, which has no digits to spare
+    It supports first derivatives in forward mode only.
+    """
+
+    breaks: Array
+    """The points at which the function has a kink or a jump, with `_OFFSET` added."""
+    cubics: Cubics
+    """The coefficients, with their pairs unpacked."""
+    words: tuple[Array, Array] | None
+    """The same two pairs, packed for a CPU. It is None in float32, which has no digits to spare."""
 
     def __call__(self, x: Array) -> Array:
         cell, offset = located(x, self.breaks, _BITS)
         fixed = lax.stop_gradient(offset)
-        value, slope = self.apply(lambda cubics, cell, at: _cubic(_read(cubics, cell), at), cell, fixed)
-        return value + slope * (offset - fixed)  # so that all the entries of a gradient share one slope
+        value, slope = self.apply(
+            lambda cubics, cell, at: _value_and_slope(_gather_cell(cubics, cell), at), cell, fixed
+        )
+        # The second term is 0. It supplies the derivative in x, from one slope for all entries of a gradient.
+        return value + slope * (offset - fixed)
 
     def apply(self, function: Callable[..., Any], *arguments: Array) -> Any:
-        """`function(cubics, *arguments)`, on the form of the cubics that this platform reads."""
+        """Returns `function(cubics, *arguments)`, with the cubics packed on a CPU and unpacked elsewhere."""
         if self.words is None:
             return function(self.cubics, *arguments)
         return lax.platform_dependent(
@@ -67,17 +86,17 @@ class Lookup(eqx.Module):
         )
 
     def constant_parts(self) -> list[Any]:
-        """The arrays that have no derivative."""
+        """Returns the table's coefficient arrays that have no derivative, and so need no tangent stored."""
         return [*self.cubics.rest, *(self.words[1:] if self.words else ())]
 
 
 def bucket_edges(bits: int) -> np.ndarray:
-    """In the argument, with 2 ** `bits` buckets an octave."""
+    """Returns the arguments, rising from 0, at which buckets meet if an octave has 2 ** `bits` of them."""
     return np.append(np.outer(2.0 ** np.arange(-16, 48), 1 + np.arange(2**bits) / 2**bits), _END) - _OFFSET
 
 
 def located(x: Array, breaks: Any, bits: int) -> tuple[Array, Array]:
-    """The cell that holds x, which must not be negative, and the distance from its left edge."""
+    """Returns the index of the cell that holds x ≥ 0, and the distance of x from that cell's left edge."""
     last = _END * (1 - float(jnp.finfo(x.dtype).eps))
     x = jnp.where(x < last, x + _OFFSET, last)
     cell, left = _locator(bits)(*lax.stop_gradient((x, breaks)))
@@ -86,11 +105,12 @@ def located(x: Array, breaks: Any, bits: int) -> tuple[Array, Array]:
 
 @functools.cache
 def _locator(bits: int) -> Callable[..., Any]:
+    """Returns `_locate` for this many bits, marked so that XLA computes it once for all its consumers."""
     return computed_once(functools.partial(_locate, bits))
 
 
 def _bucket_by_bits(bits: int, x: Array) -> tuple[Array, Array]:
-    """The number of the bucket that holds x, and its left edge."""
+    """Returns the index and the left edge of the bucket that holds x, by dropping the low bits of x."""
     limits = jnp.finfo(x.dtype)
     integer, dropped = np.dtype(f"int{limits.bits}"), limits.nmant - bits
     bucket = lax.bitcast_convert_type(x, integer) >> dropped
@@ -99,7 +119,10 @@ def _bucket_by_bits(bits: int, x: Array) -> tuple[Array, Array]:
 
 
 def _bucket_by_logarithm(bits: int, x: Array) -> tuple[Array, Array]:
-    """The same as `_bucket_by_bits` with no bit cast, which a TPU is reported to reject in float64."""
+    """Returns the index and the left edge of the bucket that holds x, by arithmetic alone.
+
+    This is for accelerators, since a TPU is reported to reject bit casts of a float64.
+    """
     octaves = jnp.asarray(_OFFSET * 2.0 ** np.arange(66), x.dtype)
     octave = jnp.clip(jnp.floor(jnp.log2(x / _OFFSET)), 0, 64).astype(f"int{jnp.finfo(x.dtype).bits}")
     octave = octave - (x < at(octaves, octave)) + (x >= at(octaves, octave + 1))  # the logarithm is rounded
@@ -109,40 +132,49 @@ def _bucket_by_logarithm(bits: int, x: Array) -> tuple[Array, Array]:
 
 
 def _locate(bits: int, x: Array, breaks: Any) -> tuple[Array, Array]:
+    """Returns the index and the left edge of the cell that holds x, to which `_OFFSET` has been added."""
     by_bits, by_logarithm = (
         functools.partial(find, bits) for find in (_bucket_by_bits, _bucket_by_logarithm)
     )
     cell, left = lax.platform_dependent(x, cpu=by_bits, default=by_logarithm)
     passed = left
-    for edge in breaks:  # which rise
+    for edge in breaks:  # in rising order
         cell, passed = cell + (x >= edge), jnp.where(x >= edge, edge, passed)
     return cell.astype(jnp.int32), jnp.where(passed > left, passed, left)
 
 
 @computed_once
-def _read(cubics: Cubics, cell: Array) -> Cubics:
-    """By itself, since LLVM may leave a loop scalar that both gathers and unpairs."""
+def _gather_cell(cubics: Cubics, cell: Array) -> Cubics:
+    """Returns the coefficients of the given cells, still packed.
+
+    Gathering is a step by itself, because LLVM may fail to vectorise a loop that also unpacks.
+    """
     return jax.tree.map(lambda column: at(column, cell), cubics)
 
 
 @computed_once
-def _cubic(cubics: Cubics, offset: Array) -> tuple[Array, Array]:
+def _value_and_slope(cubics: Cubics, offset: Array) -> tuple[Array, Array]:
+    """Returns a cubic's value and slope at this distance from its cell's left edge."""
     own = cubics.coefficients()
     return horner(own, offset), lax.stop_gradient(horner([n * c for n, c in enumerate(own) if n], offset))
 
 
 class Resampled(NamedTuple):
+    """A `Lookup`, with the samples that it was fitted to and its errors, by which a caller can judge it."""
+
     lookup: Lookup
-    points: Array  # (5, cells): where the function was sampled, the middle of the cell last
+    points: Array
+    """Where the function was sampled, of shape (5, cells). The last row is the middle of each cell."""
     values: Array
-    misses: Array  # (cells,): the cubic less the function, in the middle
+    misses: Array
+    """The cubic minus the function in the middle of each cell, where it was not fitted."""
 
 
 def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
-    """The lookup for an elementwise function that is smooth between its rising `breaks`."""
+    """Returns a `Lookup` for an elementwise function that is smooth between its rising `breaks`."""
     breaks = lax.stop_gradient(jnp.minimum(breaks + _OFFSET, _END))
     edges = jnp.asarray(bucket_edges(_BITS) + _OFFSET, float)
-    # A merge: each break goes in where it belongs, and moves those after it along by one.
+    # The breaks are merged into the bucket edges without a sort: each moves the later edges along by one.
     index = jnp.arange(edges.size + breaks.size)
     places = jnp.sum(edges <= breaks[:, None], axis=1) + jnp.arange(breaks.size)
     edges = at(edges, index - jnp.sum(index >= places[:, None], axis=0))
@@ -152,8 +184,9 @@ def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
     width = jnp.diff(edges)
     points = (edges[:-1] - _OFFSET) + width * np.append(_CHEBYSHEV, 0.5)[:, None]
     values = function(points)
-    cubic = combine(_TO_MONOMIALS, values[:4] - values[0])  # which keeps a constant exactly constant
-    # A derivative needs fewer digits, so that of the cubic term goes to the nearest quadratic.
+    cubic = combine(_TO_MONOMIALS, values[:4] - values[0])  # so that a constant has no rounding error
+    # A derivative needs fewer digits than a value. So the cubic term's derivative is moved to the quadratic
+    # that best approximates it (Chebyshev economisation), which leaves one column fewer to gather.
     change = cubic[3] - lax.stop_gradient(cubic[3])
     cubic = [c + share * change for c, share in zip(cubic, _NEAREST_QUADRATIC, strict=True)]
     per = 1 / jnp.where(width > 0, width, 1)
@@ -167,3 +200,38 @@ def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
     )
     middles = lookup.apply(lambda cubics, at: horner(cubics.coefficients(), at), width / 2)
     return Resampled(lookup, points, values, middles - values[4] + _NEAREST_QUADRATIC[0] * change)
+
+
+def paired(first: Array, second: Array) -> Array:
+    """Returns two float64 arrays packed into one, which keeps six digits of each.
+
+    The packed word is the first number, with the leading half of the second in place of its last digits. Its
+    tangent is the packed pair of their tangents. So it may be moved or gathered but not computed with, and
+    has no reverse mode. Only a CPU packs, since a TPU is reported to reject the bit casts. Other back ends
+    get `first`.
+    """
+    return lax.platform_dependent(first, second, cpu=_pack, default=lambda first, _: first)
+
+
+def unpaired(pair: Pair) -> tuple[Array, Array]:
+    """Returns the two arrays of a pair, whether it was packed by `paired` or is a tuple."""
+    return pair if isinstance(pair, tuple) else (pair, _unpack_second(pair))
+
+
+@jax.custom_jvp
+def _pack(first: Array, second: Array) -> Array:
+    """Returns the float64 whose bits are the leading 32 of `first`, then the leading 32 of `second`."""
+    high, low = (
+        lax.bitcast_convert_type(x, jnp.uint64) >> 32 for x in (first, lax.reduce_precision(second, 11, 20))
+    )
+    return lax.bitcast_convert_type(high << 32 | low, jnp.float64)
+
+
+@jax.custom_jvp
+def _unpack_second(word: Array) -> Array:
+    """Returns the second number of a packed pair, from the word's last 32 bits."""
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(word, jnp.uint64) << 32, jnp.float64)
+
+
+_pack.defjvp(lambda x, dx: (_pack(*x), _pack(*dx)))
+_unpack_second.defjvp(lambda x, dx: (_unpack_second(*x), _unpack_second(*dx)))

@@ -1,10 +1,12 @@
-"""An adaptive mesh on [0, ∞) on which a function is a quartic in each cell.
+"""An adaptive mesh on [0, ∞), so fine that a given function is close to a quartic in each cell.
 
-The mesh has room for a fixed number of cells, so that it can be built under `jit` and `vmap`; those that
-are not needed lie empty at its far end. It starts geometric about the function's own scale, which makes
-it the same in any units. Then cells are cut: where the function changes branch, or else in half.
+The mesh has room for a fixed number of cells, so that it can be built under `jit` and `vmap`. Cells that are
+not needed lie empty at its far end. It starts with nodes in geometric progression around the function's own
+length scale, which makes it the same in any units. Then the cells that fit badly are split: at the point
+where the function changes *branch* (a comparison in it flips), or else in half.
 
-A cell is sampled a little inside its ends, so a jump at a node lies in the *seam* between two cells.
+A cell is sampled a little inside its ends. The sliver left out around each node is its *seam*, and a jump of
+the function at a node lies in the seam, where it spoils neither cell's polynomial.
 """
 
 import functools
@@ -15,99 +17,122 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Elementwise: values that are not negative, and integers that name their branches, or None if there is one.
-Sampler = Callable[[Array], tuple[Array, Array | None]]
+# The function to be meshed. It is elementwise, and returns values that are not negative, together with an
+# integer that identifies the branch taken at each point, or None if the function has only one branch.
+BranchSampler = Callable[[Array], tuple[Array, Array | None]]
 
+# A cell's quartic goes through the five Gauss–Lobatto nodes, and is checked at two more points.
 LOBATTO = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 _CHECKS = np.array([1 / 3, 0.93])
 _TO_CHECKS = np.vander(_CHECKS, LOBATTO.size) @ np.linalg.inv(np.vander(LOBATTO))
+# `_MISSES` takes those seven values to the quartic's two errors, and the middle's distance from the chord.
 _BEND = [-0.5, 0, 1, 0, -0.5, 0, 0]
 _MISSES = np.vstack([np.hstack([_TO_CHECKS, -np.eye(2)]), _BEND])
-_PROBES = 2.0 ** np.arange(-60, 61)
+_PROBES = 2.0 ** np.arange(-60, 61)  # where the function is sampled to find its length scale
 _FIRST_NODES = np.concatenate([[0], 2.0 ** np.arange(-3, 12), 2.0 ** np.arange(12, 49, 3)])
 
 
 class Mesh(NamedTuple):
-    nodes: Array  # (cells + 1,), rising from 0
-    finest: Array  # where the function has made half of its change
-    scale: Array  # the same, but of its last change if it stays level for long before that
-    error: Array  # the worst relative error of a cell that could still be cut
-    aim: Array  # the error that is good enough, or else that the cells allow
+    """The cells into which [0, ∞) is cut for one function, with that function's length scales."""
 
-    def _seam(self, x: Array) -> Array:
+    nodes: Array
+    """The edges of the cells, rising from 0, of shape (cells + 1,). Unused cells repeat the last edge."""
+    finest: Array
+    """The x by which the function has made half of its whole change."""
+    scale: Array
+    """The x by which the function has made half of its change after any long plateau. 0 if blank."""
+    error: Array
+    """The worst relative error among the cells that are still wide enough to split."""
+    aim: Array
+    """The error at which refinement stops: the one asked for, or a larger one if the cells ran out."""
+
+    def _seam_width(self, x: Array) -> Array:
+        """Returns how far inside an edge at x a cell is sampled, which is well above rounding error."""
         return float(jnp.finfo(self.nodes.dtype).eps) ** 0.75 * (x + self.finest / 64)
 
     def points(self, shares: np.ndarray) -> Array:
-        """The points at these shares of each cell's width, less its seams: (shares, cells)."""
+        """Returns the points at these fractions of the way across each cell, of shape (shares, cells).
+
+        The fractions 0 and 1 lie just inside the cell's edges, so they never fall on a jump.
+        """
         left, right = self.nodes[:-1], self.nodes[1:]
         middle = (left + right) / 2
         first, last = (
-            jnp.minimum(left + self._seam(left), middle),
-            jnp.maximum(right - self._seam(right), middle),
+            jnp.minimum(left + self._seam_width(left), middle),
+            jnp.maximum(right - self._seam_width(right), middle),
         )
         return first * (1 - shares[:, None]) + last * shares[:, None]
 
     def seams(self) -> tuple[Array, Array]:
-        """The points just before and just after the start of each cell."""
+        """Returns the points just before and just after each cell's left edge, which bracket any jump."""
         first, last = self.points(np.array([0.0, 1.0]))
         return jnp.pad(last[:-1], (1, 0)), first
 
     @property
     def irreducible(self) -> Array:
-        """Whether each cell is too small to halve. A jump that no branch explains ends up in one."""
-        return jnp.diff(self.nodes) <= 8 * self._seam(self.nodes[1:])
+        """Returns whether each cell is too narrow to halve.
+
+        A jump that no change of branch explains ends up in such a cell.
+        """
+        return jnp.diff(self.nodes) <= 8 * self._seam_width(self.nodes[1:])
 
 
 def blank_mesh(cells: int) -> Mesh:
-    """A mesh that `adapt` must build afresh."""
+    """Returns an empty mesh with room for this many cells, from which `adapt` starts afresh."""
     return Mesh(jnp.zeros(cells + 1), *[jnp.zeros(())] * 4)
 
 
-def adapt(sample: Sampler, start: Mesh, aim: float | Array, breaks: tuple[float, ...] = ()) -> Mesh:
-    """A mesh whose error is at most `aim` if the cells allow, with a node at each of the known `breaks`.
+def adapt(sample: BranchSampler, start: Mesh, aim: float | Array, breaks: tuple[float, ...] = ()) -> Mesh:
+    """Returns a mesh on which quartics fit the function to the error `aim`, or as well as the cells allow.
 
-    `start` is refined as far as it needs, which costs little if it was made for a similar function. If
-    it is blank, on too small a scale or out of cells, the work starts afresh.
+    `start` sets the number of cells. It is refined as far as needed, which costs little if it was made for a
+    similar function. If it is blank, has too small a scale or runs out of cells, a new mesh is built, which
+    has a node at each of the known `breaks`.
     """
     aim = jnp.maximum(aim, 16 * float(jnp.finfo(start.nodes.dtype).eps))
 
+    # If most of the function's change lies far beyond the old mesh's scale, that mesh is marked as blank.
     early, late, last = sample(jnp.stack([start.finest / 1024, start.scale * 1024, _PROBES[-1]]))[0]
     start = start._replace(scale=jnp.where(jnp.abs(late - last) > jnp.abs(early - last) / 2, 0, start.scale))
 
-    def afresh(mesh: Mesh) -> Mesh:
-        finest, scale = _scales(sample, jnp.maximum(mesh.scale, jnp.asarray(_PROBES, float)))
+    def geometric_mesh(mesh: Mesh) -> Mesh:
+        finest, scale = _length_scales(sample, jnp.maximum(mesh.scale, jnp.asarray(_PROBES, float)))
         nodes = scale * jnp.asarray(_FIRST_NODES, float)
         nodes = jnp.sort(jnp.append(nodes, jnp.array(breaks))) if breaks else nodes
         padded = jnp.full_like(mesh.nodes, nodes[-1]).at[: nodes.size].set(nodes)
         return Mesh(padded, finest, scale, mesh.error, 0 * mesh.aim + aim)
 
     def improve(state: tuple[Mesh, Array, Array]) -> tuple[Mesh, Array, Array]:
+        """Refines once. The state is the mesh, whether it was built in this call, and whether to go on."""
         mesh, is_fresh, _ = state
         is_fresh |= mesh.scale == 0
-        mesh = _when(mesh.scale == 0, afresh, mesh)
-        error, urgency, broken = _survey(sample, mesh)
-        wanting, full = jnp.max(urgency) > mesh.aim, mesh.nodes[-2] < mesh.nodes[-1]
-        found = _when(wanting & ~full, lambda found: _cut(sample, *found), (mesh, urgency, broken))
-        scale = jnp.where(wanting & full & ~is_fresh, 0, mesh.scale)
-        allowed = jnp.where(wanting & full, 2 * jnp.max(urgency), mesh.aim)
+        mesh = _update_if(mesh.scale == 0, geometric_mesh, mesh)
+        error, urgency, has_break = _cell_errors(sample, mesh)
+        is_rough, full = jnp.max(urgency) > mesh.aim, mesh.nodes[-2] < mesh.nodes[-1]
+        found = _update_if(
+            is_rough & ~full, lambda found: _split_cells(sample, *found), (mesh, urgency, has_break)
+        )
+        scale = jnp.where(is_rough & full & ~is_fresh, 0, mesh.scale)
+        allowed = jnp.where(is_rough & full, 2 * jnp.max(urgency), mesh.aim)
         return (
             Mesh(found[0].nodes, mesh.finest, scale, error, allowed),
             is_fresh,
-            wanting & ~(full & is_fresh),
+            is_rough & ~(full & is_fresh),
         )
 
     return lax.while_loop(lambda state: state[2], improve, (start, start.scale < 0, start.scale >= 0))[0]
 
 
 def combine(matrix: np.ndarray, values: Array) -> list[Array]:
-    """`matrix @ values` along the first axis, spelt out so that it fuses with its neighbours."""
+    """Returns the rows of `matrix @ values` as a list, written out as sums so that XLA can fuse them."""
     return [functools.reduce(jnp.add, map(jnp.multiply, row.tolist(), values)) for row in matrix]
 
 
-def _when(condition: Array, update: Callable[[Any], Any], state: Any) -> Any:
-    """Like `lax.cond`, which under `vmap` would run its branch even if no lane took it.
+def _update_if(condition: Array, update: Callable[[Any], Any], state: Any) -> Any:
+    """Returns `update(state)` if the condition holds, and otherwise the state.
 
-    The barrier keeps XLA from lifting the work out of the loop.
+    It is a loop of at most one pass, because under `vmap` a `lax.cond` would run its branch even if no
+    element of the batch took it. The barrier keeps XLA from lifting the work out of that loop.
     """
 
     def once(carry: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -116,9 +141,13 @@ def _when(condition: Array, update: Callable[[Any], Any], state: Any) -> Any:
     return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
-def _scales(sample: Sampler, probes: Array) -> tuple[Array, Array]:
-    """A mesh's `finest` and `scale`, which are 1 if the function makes no change."""
+def _length_scales(sample: BranchSampler, probes: Array) -> tuple[Array, Array]:
+    """Returns the `finest` and `scale` of a `Mesh` for the function, from its values at doubling `probes`.
+
+    Both are 1 if the function is constant.
+    """
     values, _ = sample(probes)
+    # How much the function has left to change after each probe. A plateau is 12 doublings with little change.
     left = jnp.abs(values - values[jnp.max(jnp.where(jnp.isnan(values), 0, jnp.arange(values.size)))])
     largest = jnp.nanmax(left)
     is_level = (left[12:] > 0.9 * left[:-12]) & (left[12:] > 1e-9 * largest)
@@ -128,11 +157,13 @@ def _scales(sample: Sampler, probes: Array) -> tuple[Array, Array]:
     return finest, scale
 
 
-def _survey(sample: Sampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
-    """The worst error; how much each cell needs cutting; and whether it holds a change of branch.
+def _cell_errors(sample: BranchSampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
+    """Returns the mesh's worst error, how urgently each cell needs splitting, and which cells change branch.
 
-    A cell's error is how badly the quartic misses, plus how hard its integral is to invert. It is measured
-    between absolutely and relatively, since an overloaded queue lives in the tail.
+    A cell's error is how far its quartic misses the function, plus a term for curvature, which makes the
+    integral harder to invert. It is the geometric mean of the absolute and the relative error, because
+    callers may read the table mostly where the function is tiny. The last result is None if there is only one
+    branch.
     """
     values, branches = sample(mesh.points(np.append(LOBATTO, _CHECKS)))
     level = functools.reduce(jnp.maximum, values)
@@ -142,43 +173,49 @@ def _survey(sample: Sampler, mesh: Mesh) -> tuple[Array, Array, Array | None]:
     errors = (jnp.maximum(*map(jnp.abs, misses)) / height + 1e-3 * (bend / height) ** 2 / floor) / jnp.sqrt(
         floor
     )
-    # The very first cells hold next to nothing, and the very last are hardly ever reached.
+    # The very first cells add almost nothing to the integral, and the very last are hardly ever read.
     ends = mesh.nodes[1:]
     weight = jnp.minimum(1e3 * ends / mesh.finest, 1) * jnp.sqrt(jnp.minimum(1e2 * mesh.scale / ends, 1))
     errors = jnp.where(mesh.irreducible, 0, errors * weight)
     if branches is None:
         return jnp.max(errors), errors, None
-    broken = branches[0] != branches[LOBATTO.size - 1]
-    unseen = jnp.where(broken, level - functools.reduce(jnp.minimum, values) / height, 0)
-    urgency = jnp.where(broken, 1e3 * (errors + unseen) + 1e-4 * level, errors)
-    return jnp.max(jnp.maximum(errors, unseen)), urgency, broken
+    has_break = branches[0] != branches[LOBATTO.size - 1]
+    unseen = jnp.where(has_break, level - functools.reduce(jnp.minimum, values) / height, 0)
+    urgency = jnp.where(has_break, 1e3 * (errors + unseen) + 1e-4 * level, errors)
+    return jnp.max(jnp.maximum(errors, unseen)), urgency, has_break
 
 
-def _cut(
-    sample: Sampler, mesh: Mesh, urgency: Array, broken: Array | None
+def _split_cells(
+    sample: BranchSampler, mesh: Mesh, urgency: Array, has_break: Array | None
 ) -> tuple[Mesh, Array, Array | None]:
-    """The same with more nodes: in every cell that needs one if there is room, and else in the worst."""
+    """Returns the mesh with more nodes, followed by the other two arguments unchanged.
+
+    Every cell that needs it is split if there is ample room, and otherwise only the worst are. A cell is
+    split where it changes branch, or else in the middle.
+    """
     nodes, cells = mesh.nodes, jnp.arange(urgency.size)
     room, cuts = jnp.sum(nodes[:-1] == nodes[-1]), (nodes[:-1] + nodes[1:]) / 2
     ample = 4 * jnp.sum(urgency > mesh.aim) <= room
     chosen = (urgency > mesh.aim) & (ample | (urgency >= jnp.max(urgency) / 16))
-    if broken is not None:  # a few at a time, since each takes some forty samples
-        rank, most = jnp.cumsum(chosen & broken), max(cells.size // 32, 2)
+    if has_break is not None:  # only a few breaks are located in a round, since each takes some forty samples
+        rank, most = jnp.cumsum(chosen & has_break), max(cells.size // 32, 2)
         which = jnp.minimum(jnp.sum(rank <= jnp.arange(most)[:, None], axis=1), cells.size - 1)
         first, last = mesh.points(np.array([0.0, 1.0]))[:, which]
-        located = _bisect(sample, mesh, jnp.where(jnp.arange(most) < rank[-1], first, last), last)
-        chosen &= ~broken | (rank <= most)
-        cuts = jnp.where(broken, located[jnp.clip(rank - 1, 0, most - 1)], cuts)
+        located = _locate_branch_changes(
+            sample, mesh, jnp.where(jnp.arange(most) < rank[-1], first, last), last
+        )
+        chosen &= ~has_break | (rank <= most)
+        cuts = jnp.where(has_break, located[jnp.clip(rank - 1, 0, most - 1)], cuts)
     chosen &= jnp.cumsum(chosen) <= room
     ends = jnp.cumsum(1 + chosen)  # how many nodes there will be, up to each cell's right end
     source = jnp.searchsorted(ends, cells, side="right")
     is_cut = chosen[source] & (ends[source] == cells + 1)
     nodes = jnp.append(jnp.where(is_cut, cuts[source], nodes[source]), nodes[-1])
-    return mesh._replace(nodes=nodes), urgency, broken
+    return mesh._replace(nodes=nodes), urgency, has_break
 
 
-def _bisect(sample: Sampler, mesh: Mesh, low: Array, high: Array) -> Array:
-    """A point at which the branch changes, between each pair of points, to well within a seam."""
+def _locate_branch_changes(sample: BranchSampler, mesh: Mesh, low: Array, high: Array) -> Array:
+    """Returns a point at which the branch changes between each `low` and `high`, found by bisection."""
     branch = sample(low)[1]
 
     def halve(pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -187,5 +224,5 @@ def _bisect(sample: Sampler, mesh: Mesh, low: Array, high: Array) -> Array:
         return jnp.where(same, middle, pair[0]), jnp.where(same, pair[1], middle)
 
     return lax.while_loop(
-        lambda pair: jnp.any(pair[1] - pair[0] > mesh._seam(pair[0]) / 8), halve, (low, high)
+        lambda pair: jnp.any(pair[1] - pair[0] > mesh._seam_width(pair[0]) / 8), halve, (low, high)
     )[1]

@@ -1,6 +1,8 @@
-"""The mean of a quantile function with traced parameters, and which of those parameters move its jumps.
+"""The mean of a distribution, from a quantile function with traced parameters, and which move its jumps.
 
-This is adaptive quadrature on a fixed budget, so that it runs under `jit`, `vmap` and `grad`.
+The mean is the integral of the quantile function. It is taken by adaptive quadrature with a fixed number of
+panels and rounds, so that it runs under `jit`, `vmap` and `grad`. As in `distribution`, the variable of
+integration is the logit of the probability.
 """
 
 import math
@@ -15,30 +17,37 @@ from jax.flatten_util import ravel_pytree
 
 from jaxqueue._numerics.distribution import LOWEST, TAIL_STEP, lobatto, tail_logits
 
-Function = Callable[[Array], Array]  # elementwise, of probabilities
+Function = Callable[[Array], Array]  # an elementwise quantile function of probabilities
 
 _PANELS, _ROUNDS = 64, 30  # each round halves the worse half of the panels, and keeps the others as they are
 _NODES = lobatto(9)
 
 
 def _weights(nodes: np.ndarray) -> np.ndarray:
+    """Returns the weights of the interpolatory quadrature rule with these nodes on [0, 1]."""
     return np.linalg.solve(np.vander(nodes, increasing=True).T, 1 / np.arange(1, nodes.size + 1))
 
 
 _WEIGHTS = _weights(_NODES)
-# Misses of the quartic through every other node, at the nodes between.
+# Takes a panel's nine values to the errors, at the odd nodes, of the quartic through the even ones.
 _MISSES = np.zeros((9, 4))
 _MISSES[::2] = np.linalg.solve(np.vander(_NODES[::2]).T, np.vander(_NODES[1::2], 5).T)
 _MISSES[1::2] = -np.eye(4)
 
 
 def tail_depth() -> int:
-    """The quantile is asked for up to q = 1 - 2^-depth, which this precision still resolves."""
+    """Returns the n for which q = 1 - 2⁻ⁿ is the highest probability at which a quantile function is read.
+
+    It depends on JAX's precision, which must still resolve that probability from 1.
+    """
     return 44 if jnp.result_type(float) == jnp.float64 else 20
 
 
 def at_logits(quantile: Function, logits: Array) -> Array:
-    """The quantile at sigmoid(logits). Floats are sparse near 1, so there it is interpolated between two."""
+    """Returns the quantile at the probabilities sigmoid(logits).
+
+    Floats are too sparse near 1 to hold those, so there it interpolates between the two nearest.
+    """
     spacing = jnp.finfo(logits.dtype).epsneg
     steps = jax.nn.sigmoid(-logits) / spacing
     whole = jnp.floor(steps)
@@ -48,13 +57,13 @@ def at_logits(quantile: Function, logits: Array) -> Array:
 
 
 def _integrand(quantile: Function, left: Array, width: Array) -> tuple[Array, Array]:
-    """The quantile at each panel's nodes, and the probability that each node stands for before weighting."""
+    """Returns the quantile at each panel's nodes, and dq/ds there, where s runs from 0 to 1 over a panel."""
     logits = left[:, None] + width[:, None] * jnp.asarray(_NODES, float)
     return at_logits(quantile, logits), jax.nn.sigmoid(logits) * jax.nn.sigmoid(-logits) * width[:, None]
 
 
-def _panels(quantile: Function) -> tuple[Array, Array]:
-    """Left edges and widths, in logits. Kinks and jumps end up in narrow panels."""
+def _adaptive_panels(quantile: Function) -> tuple[Array, Array]:
+    """Returns the left edges and widths, in logits, of panels that narrow towards kinks and jumps."""
 
     def halve(panels: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         values, masses = _integrand(quantile, *panels)
@@ -69,9 +78,12 @@ def _panels(quantile: Function) -> tuple[Array, Array]:
 
 
 def mean_of(quantile: Callable[[Any, Array], Array], parameters: Any) -> Array:
-    """∫ quantile(parameters, q) dq, with a power law for the far tail. NaN if a quantile is negative."""
+    """Returns the mean of a distribution, ∫ quantile(parameters, q) dq, differentiably in the parameters.
+
+    The far tail is taken to be a power law. The result is NaN if the quantile function is ever negative.
+    """
     fixed = lax.stop_gradient(parameters)
-    panels = _panels(lambda q: quantile(fixed, q))
+    panels = _adaptive_panels(lambda q: quantile(fixed, q))
     values, masses = _integrand(lambda q: quantile(parameters, q), *panels)
     body = jnp.sum(values * masses * jnp.asarray(_WEIGHTS, float))
     beyond = 2.0 ** -tail_depth()
@@ -82,9 +94,14 @@ def mean_of(quantile: Callable[[Any, Array], Array], parameters: Any) -> Array:
 
 
 def moves_a_jump(quantile: Callable[[Any, Array], Array], parameters: Any) -> Any:
-    """For each entry of the parameters, 1 if the q at which the quantile jumps depends on it, and else 0."""
+    """Returns a pytree like the parameters, with 1 for each entry that moves a jump of the quantile function.
+
+    The other entries are 0. A pathwise derivative in an entry that moves a jump is biased, since it misses
+    the draws that leap across. Each entry is nudged by 1% both ways, to see if a jump leaves its narrow
+    panel.
+    """
     flat, unflatten = ravel_pytree(lax.stop_gradient(parameters))
-    left, width = _panels(lambda q: quantile(unflatten(flat), q))
+    left, width = _adaptive_panels(lambda q: quantile(unflatten(flat), q))
     centre, eps = jax.nn.sigmoid(left + width / 2), jnp.finfo(left.dtype).eps
     reach = centre * ((1 - centre) * width + 4 * eps * (1 + (1 - centre) * jnp.abs(left)))
 
@@ -94,7 +111,7 @@ def moves_a_jump(quantile: Callable[[Any, Array], Array], parameters: Any) -> An
         return jnp.where(high - low > 64 * eps * high, high - low, 0)
 
     jumps = rise(flat, reach)
-    jumps *= (width < 1e-3) & (jumps > rise(flat, 16 * reach) / 2)  # or else it is only steep
+    jumps *= (width < 1e-3) & (jumps > rise(flat, 16 * reach) / 2)  # a steep slope rises with reach
 
     def moves(index: Array) -> Array:
         nudge = 0.01 * jnp.where(flat[index] == 0, 1, flat[index]) * jnp.array([-1, 1])

@@ -1,7 +1,7 @@
-"""Quantile functions that have no fast closed form, as differentiable tables.
+"""Quantile functions that have no fast closed form, as differentiable tables for inverse-CDF sampling.
 
-A table holds a smooth function of z = logit(P(X ≤ x)) in cubic Hermite cells of equal width, so a
-draw costs one logarithm and one lookup.
+A table holds the quantile as a function of z = logit(P(X ≤ x)), in cubic cells of equal width. So a draw
+costs one logarithm and one lookup.
 """
 
 import equinox as eqx
@@ -14,19 +14,22 @@ from jax.scipy.special import ndtri
 from jaxqueue._numerics.distribution import Distribution, fit_panels, lobatto, padding
 from jaxqueue._numerics.elementary import horner, log
 
-_REACH, _CELLS = 23.0, 512  # a 32-bit uniform has |z| < 22.9
-_LOGITS = np.linspace(-_REACH, _REACH, _CELLS + 1)
-_WIDTH = 2 * _REACH / _CELLS
+_MAX_LOGIT, _CELLS = 23.0, 512  # a 32-bit uniform has |z| < 22.9
+_LOGITS = np.linspace(-_MAX_LOGIT, _MAX_LOGIT, _CELLS + 1)
+_WIDTH = 2 * _MAX_LOGIT / _CELLS
 
 
 def _hermite(values: Array, slopes: Array, width: Array | float) -> tuple[Array, ...]:
-    """Each cell's cubic in its own coordinate from 0 to 1."""
+    """Returns the coefficients of the cubic Hermite spline with these values and slopes at its nodes.
+
+    Each cell's cubic is in a coordinate that runs from 0 to 1 across it, with the constant term first.
+    """
     rise, left, right = jnp.diff(values), slopes[:-1] * width, slopes[1:] * width
     return values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise
 
 
 class QuantileTable(eqx.Module):
-    """The value that a random variable exceeds with a given probability."""
+    """A smooth quantile function. Called with a probability s, it returns the x at which P(X > x) = s."""
 
     coefficients: tuple[Array, ...]
 
@@ -36,11 +39,18 @@ class QuantileTable(eqx.Module):
 
 
 class SplitQuantileTable(eqx.Module):
-    """The same with cells cut into pieces at kinks and jumps, among which a draw searches by bisection."""
+    """A quantile function with kinks or jumps. Called with s, it returns the x at which P(X > x) = s.
 
-    first: np.ndarray  # each cell's first piece; floats, since `jax.grad` takes no integers
-    starts: np.ndarray  # of the pieces, in cells
-    coefficients: tuple[np.ndarray, ...]  # in the distance from the start
+    Its cells of equal width are cut into pieces at the kinks and jumps, and a draw finds its piece within its
+    cell by bisection.
+    """
+
+    first: np.ndarray
+    """The index of each cell's first piece, as floats because `jax.grad` takes no integers."""
+    starts: np.ndarray
+    """Where each piece starts, measured in cells."""
+    coefficients: tuple[np.ndarray, ...]
+    """Each piece's polynomial in the distance from its start, with the constant term first."""
     bisections: int = eqx.field(static=True)
 
     def __call__(self, survival: Array) -> Array:
@@ -56,8 +66,8 @@ class SplitQuantileTable(eqx.Module):
 
 
 def _locate(survival: Array) -> tuple[Array, Array]:
-    """The position in a table, measured in cells, and its cell."""
-    position = (log((1 - survival) / survival) + _REACH) * (1 / _WIDTH)
+    """Returns where the probability P(X > x) lies in a table, measured in cells, and its cell's index."""
+    position = (log((1 - survival) / survival) + _MAX_LOGIT) * (1 / _WIDTH)
     return position, jnp.clip(position.astype(jnp.int32), 0, _CELLS - 1)
 
 
@@ -66,9 +76,9 @@ def _take(column: Array | np.ndarray, rows: Array) -> Array:
 
 
 def quantiles_of(distribution: Distribution) -> SplitQuantileTable:
-    """Of a distribution that was tabulated on the host."""
-    if distribution.series.shape[0] == 1:  # a staircase
-        edges = np.union1d(_LOGITS, distribution.logits.clip(-_REACH, _REACH))
+    """Returns a table from which JAX can sample a distribution that was tabulated in NumPy."""
+    if distribution.series.shape[0] == 1:  # a discrete law, whose quantile function is a staircase
+        edges = np.union1d(_LOGITS, distribution.logits.clip(-_MAX_LOGIT, _MAX_LOGIT))
         powers = distribution.quantile((edges[:-1] + edges[1:]) / 2)[None]
     else:
         edges, values = fit_panels(distribution.quantile, _LOGITS, 4, 1e-9)
@@ -77,14 +87,14 @@ def quantiles_of(distribution: Distribution) -> SplitQuantileTable:
     first, extra = np.searchsorted(edges, _LOGITS), padding(edges.size - 1)
     return SplitQuantileTable(
         first[:-1].astype(float),
-        np.pad((edges[:-1] + _REACH) / _WIDTH, (0, extra), constant_values=2 * _CELLS),
+        np.pad((edges[:-1] + _MAX_LOGIT) / _WIDTH, (0, extra), constant_values=2 * _CELLS),
         tuple(np.pad(row, (0, extra)) for row in powers),
         int(np.diff(first).max() - 1).bit_length(),
     )
 
 
 def normal_quantiles() -> QuantileTable:
-    """Of the standard normal distribution."""
+    """Returns the quantile table of the standard normal distribution."""
     logits = jnp.asarray(_LOGITS, float)
     tail = jax.nn.sigmoid(-jnp.abs(logits))
     values = -jnp.sign(logits) * ndtri(tail)
@@ -93,10 +103,11 @@ def normal_quantiles() -> QuantileTable:
 
 
 def log_gamma_quantiles(shape: Array) -> QuantileTable:
-    """Of t = log(X / E[X]) for a gamma variable X, whose density is ∝ exp(-shape·(eᵗ - 1 - t)).
+    """Returns the quantile table of t = log(X / E[X]), for a gamma variable X of this shape.
 
-    The density is integrated from both ends, which keeps both tails accurate, and the result inverted
-    onto the table's grid. Autodiff passes through, so draws have a derivative in the shape.
+    The density of t is proportional to exp(-shape·(eᵗ - 1 - t)). It is integrated from both ends, which keeps
+    both tails accurate, and the resulting CDF is inverted onto the table's grid. Autodiff passes through all
+    of that, so draws have a derivative in the shape.
     """
 
     def density(t: Array) -> Array:
@@ -120,7 +131,10 @@ def log_gamma_quantiles(shape: Array) -> QuantileTable:
 
 
 def _gamma_nodes(shape: Array) -> Array:
-    """Values of t, closest near the mode, at which the density falls to exp(-42) on both sides."""
+    """Returns the nodes at which to integrate the density of t = log(X / E[X]) for a gamma variable X.
+
+    They are closest near the mode, and reach on both sides to where the density has fallen by exp(-42).
+    """
     root = np.sinh(np.linspace(-3, 3, 2048)) * (9.2 / np.sinh(3))
     depth = root**2 / (2 * shape)  # solve eᵗ - 1 - t = depth by Newton's method, from outside
     near = jnp.sqrt(2 * depth)

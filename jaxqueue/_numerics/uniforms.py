@@ -1,8 +1,9 @@
-"""Counter-based uniforms: a draw depends on its key and its two indices, and on nothing else.
+"""Counter-based uniform random numbers: a draw depends on its key and its two indices, and nothing else.
 
-So a result cannot depend on how the work is cut into blocks, chunks, devices or processes. The
-generator is JAX's own, Threefry-2x32, bit for bit. It is written out because JAX runs its rounds as a
-loop on the CPU, which takes three times as long.
+So a result cannot depend on how the work is cut into blocks, chunks, devices or processes. The generator is
+JAX's own, bit for bit: Threefry-2x32 (Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1,
+2, 3", 2011). It is written out because JAX runs its rounds as a loop on a CPU, which takes three times as
+long.
 """
 
 import jax
@@ -16,13 +17,14 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def key_words(key: Array) -> Array:
-    """Two 32-bit words that stand for a JAX key of any kind."""
+    """Returns the two 32-bit words that seed `threefry`, from one JAX key of any implementation."""
     shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", None)
     typed = shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not (typed or (shape == (2,) and dtype == np.uint32)):
         raise ValueError(f"key must be one JAX key, such as jax.random.key(0); got {key!r:.80}.")
     words = jax.random.key_data(key) if typed else key
-    # Other kinds are hashed here, since under `vmap` JAX draws an rbg batch's bits from its first key alone.
+    # A longer key is hashed down to two words here. `jax.random.bits` would not do: under `vmap` it draws
+    # the bits for a whole batch of rbg keys from the first of them.
     words = jnp.pad(words.ravel(), (0, words.size % 2)) if words.shape != (2,) else words
     for first in range(2, words.size, 2):
         words = words.at[:2].set(jnp.stack(threefry(words, words[first], words[first + 1])))
@@ -30,7 +32,7 @@ def key_words(key: Array) -> Array:
 
 
 def threefry(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """64 random bits, as two words, for each pair of counters."""
+    """Returns 64 random bits, as two 32-bit words, for each pair of counters under the key `words`."""
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
     x, y = first.astype(jnp.uint32) + schedule[0], second.astype(jnp.uint32) + schedule[1]
     for group in range(1, 6):
@@ -43,13 +45,14 @@ def threefry(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
 
 @computed_once
 def _packed_threefry(words: Array, first: Array, second: Array) -> Array:
+    """Returns the two words of `threefry` in one uint64 array, so that XLA runs the rounds only once."""
     x, y = threefry(words, first, second)
     return x.astype(jnp.uint64) << 32 | y.astype(jnp.uint64)
 
 
 def uniform_pair(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """Two independent uniforms for each pair of counters, of 32 bits each and strictly inside (0, 1)."""
-    if jnp.result_type(float) == jnp.float64:  # as one array, or XLA runs the rounds once for each word
+    """Returns two independent uniforms for each pair of counters, of 32 bits and strictly inside (0, 1)."""
+    if jnp.result_type(float) == jnp.float64:  # JAX has uint64 only when it has float64
         packed = _packed_threefry(words, first, second)
         x, y = (packed >> 32).astype(jnp.uint32), packed.astype(jnp.uint32)
     else:
@@ -58,5 +61,6 @@ def uniform_pair(words: Array, first: Array, second: Array) -> tuple[Array, Arra
 
 
 def _to_unit_interval(word: Array) -> Array:
+    """Returns (word + ½) / 2³², which lies inside (0, 1). In float32 it is kept from rounding up to 1."""
     uniform = word.astype(float) * 2.0**-32 + 2.0**-33
     return uniform if uniform.dtype == jnp.float64 else jnp.minimum(uniform, 1 - 2.0**-24)

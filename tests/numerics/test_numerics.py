@@ -11,8 +11,7 @@ from jaxqueue._numerics import elementary, lookup
 from jaxqueue._numerics.cpu import as_kernel, call_as_kernel
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._numerics.isotonic import isotonic
-from jaxqueue._numerics.lookup import resample
-from jaxqueue._numerics.pairs import paired, unpaired
+from jaxqueue._numerics.lookup import paired, resample, unpaired
 from jaxqueue._numerics.quantiles import log_gamma_quantiles, normal_quantiles
 from jaxqueue._numerics.uniforms import threefry, uniform_pair
 
