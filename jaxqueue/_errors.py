@@ -12,7 +12,7 @@ class QueueWarning(UserWarning):
 
 
 def warn(message: str) -> str:
-    """Warn at the caller's line outside this package and JAX, and hand the message back for the result."""
+    """Issues a `QueueWarning` that points at the user's own line, and returns the message for a result."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         level, frame = level + 1, frame.f_back

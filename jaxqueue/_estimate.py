@@ -1,4 +1,4 @@
-"""A value with its standard error, and two ways to get one."""
+"""`Estimate`, a value with its standard error, and how to get one from samples or by the jackknife."""
 
 import dataclasses
 import math
@@ -9,13 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-_FORMAT = re.compile(r"(.?[<>^])?([-+ ])?(\d+)?(.*)", re.DOTALL)  # the width is that of the whole text
+# Splits a format into its alignment, its sign, the width of the whole text, and the format of each number.
+_FORMAT_SPEC = re.compile(r"(.?[<>^])?([-+ ])?(\d+)?(.*)", re.DOTALL)
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """A value and its standard error, which is None where there is too little data to tell it.
+    """A value and its standard error, which is None if there is too little data to estimate it.
 
+    Both are numbers, or arrays for a gradient with several entries.
     `float` gives the value, and a format applies to both numbers:
 
     >>> estimate = Estimate(17.77346, 0.00123)
@@ -32,18 +34,20 @@ class Estimate:
         return float(self.value)
 
     def __format__(self, specification: str) -> str:
-        found = _FORMAT.fullmatch(specification)
-        assert found  # as it matches any text
+        found = _FORMAT_SPEC.fullmatch(specification)
+        assert found  # the pattern matches any text
         fill, sign, width, numbers = found.groups("")
         text = self._formatted(sign, numbers) if sign or numbers else str(self)
         return format(text, (fill or ">") + width)
 
     def _formatted(self, sign: str, numbers: str) -> str:
+        """Returns "value ± error" with both in the format `numbers`, or a list of those for a vector."""
         if np.ndim(self.value):
             return f"[{', '.join(entry._formatted(sign, numbers) for entry in self._entries())}]"
         return format(self.value, sign + numbers) + (f" ± {self.stderr:{numbers}}" if self.stderr else "")
 
     def _entries(self) -> list["Estimate"]:
+        """Returns a scalar estimate for each entry of a vector estimate."""
         errors = [None] * len(self.value) if self.stderr is None else self.stderr
         return [Estimate(plain(value), plain(error)) for value, error in zip(self.value, errors, strict=True)]
 
@@ -59,15 +63,16 @@ class Estimate:
 
 
 def mean_of(samples: np.ndarray) -> Estimate:
-    """The mean of independent samples, along the first axis."""
+    """Returns the mean of independent samples along the first axis, with its standard error."""
     stderr = np.std(samples, axis=0, ddof=1) / np.sqrt(len(samples)) if len(samples) > 1 else None
     return Estimate(plain(np.mean(samples, axis=0)), plain(stderr))
 
 
 def jackknife(statistics: Callable[[Any], dict[str, np.ndarray]], sums: Any) -> dict[str, Estimate]:
-    """Estimates of `statistics(sums)`, from a pytree of sums over independent batches along the first axis.
+    """Returns each of `statistics(sums)` for all batches together, with its jackknife standard error.
 
-    `statistics` must treat the first axis elementwise: it also gets the sums without each batch.
+    `sums` is a pytree whose first axis runs over independent batches. `statistics` is called on their total,
+    and then on the totals that leave out one batch each, so it must treat the first axis elementwise.
     """
     whole = jax.tree.map(lambda x: np.sum(x, axis=0, keepdims=True), sums)
     values, count = statistics(whole), len(jax.tree.leaves(sums)[0])
@@ -79,5 +84,5 @@ def jackknife(statistics: Callable[[Any], dict[str, np.ndarray]], sums: Any) -> 
 
 
 def plain(value: Any) -> Any:
-    """A Python float for a scalar; anything else as it is."""
+    """Returns a NumPy or JAX scalar as a Python float, and None or an array as it is."""
     return float(value) if value is not None and np.ndim(value) == 0 else value

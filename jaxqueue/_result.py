@@ -1,6 +1,7 @@
-"""What the results of all host functions share: a table, a figure and a short `repr`.
+"""What the results of `solve`, `simulate`, `learn` and the rest share: a table, a figure and a `repr`.
 
-The commands import this before they know whether they need JAX, so it knows values only by their attributes.
+The commands import this module before they know whether they need JAX. So it imports none of the library's
+classes, and recognises a tariff, a timetable or an estimate by its attributes.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Row = Mapping[str, Any]
+# The long-run figures that `solve` and `simulate` report, in the order in which they are shown.
 FIGURES = (
     *("revenue", "profit", "gradient", "throughput", "joining_fraction", "mean_wait", "utilization"),
     *("abandonment", "service_level"),
@@ -21,7 +23,7 @@ FIGURES = (
 
 @dataclasses.dataclass(frozen=True)
 class Period:
-    """The figures of those who come in one period of the cycle, per unit of its own time.
+    """The figures for the customers who come in one period of a cycle, per unit of that period's time.
 
     They are numbers from `solve` and estimates from `simulate`, and None if they are undefined.
     """
@@ -35,34 +37,40 @@ class Period:
     joining_fraction: Any
     mean_wait: Any
     utilization: Any
-    """The share of this period that a server is busy, with whoever's work."""
+    """The share of this period for which a server is busy, even with customers who came earlier."""
     abandonment: Any
     service_level: Any
 
 
 def period_rows(result: Any, whole: Row) -> Iterator[Row]:
-    """The row for the whole cycle, which has no start, and then one for each period if there are any."""
+    """Yields the rows of a result's table: `whole` for the whole cycle, then one for each period if any."""
     yield ({"start": None} if result.periods else {}) | dict(whole)
     yield from map(fields, result.periods or ())
 
 
 class Result:
-    """A dataclass that a host function returns."""
+    """The base of the dataclasses that `solve`, `simulate`, `learn` and the other top-level calls return.
 
-    _headline: ClassVar[tuple[str, ...]]  # what its `repr` shows
-    _context: Any = None  # what its figure needs; not a field, so that `dataclasses.asdict` gives plain data
+    A subclass sets `_headline`, and writes `_rows` and `_draw`.
+    """
+
+    _headline: ClassVar[tuple[str, ...]]
+    """The fields that `repr` shows."""
+    _context: Any = None
+    """What `_draw` needs beyond the fields. It is no field itself, so `dataclasses.asdict` leaves it out."""
 
     def to_frame(self) -> "polars.DataFrame":
-        """A flat Polars frame: what the command's `--out` saves as CSV."""
+        """Returns the result as a flat Polars frame, which is what the command's `--out` saves as CSV."""
         import polars
 
         rows = [
-            dict(cell for name, x in plain(row).items() for cell in _cells(name, x)) for row in self._rows()
+            dict(cell for name, x in plain(row).items() for cell in _flat_cells(name, x))
+            for row in self._rows()
         ]
         return polars.from_dicts(rows, infer_schema_length=None)
 
     def plot(self) -> "Figure":
-        """A Matplotlib figure: what the command's `--out` saves as PNG."""
+        """Returns a Matplotlib figure of the result, which is what the command's `--out` saves as PNG."""
         from jaxqueue._plots.style import finished
 
         return finished(self._draw())
@@ -74,24 +82,30 @@ class Result:
         )
 
     def _rows(self) -> Iterable[Row]:
+        """Returns the rows of the result's table. A value in a row may be nested, as an estimate is."""
         raise NotImplementedError
 
     def _draw(self) -> "Figure":
+        """Returns the result's figure, to which `plot` adds the legends."""
         raise NotImplementedError
 
     def _with_context(self, context: Any) -> Self:
+        """Attaches what the figure needs to this frozen result, and returns the result."""
         object.__setattr__(self, "_context", context)
         return self
 
 
 def fields(result: Any, *names: str) -> dict[str, Any]:
-    """These attributes by name; or with no names, all of a dataclass's public fields."""
+    """Returns the named attributes as a dict, or all of a dataclass's public fields if none is named."""
     names = names or tuple(field.name for field in dataclasses.fields(result) if field.name[0] != "_")
     return {name: getattr(result, name) for name in names}
 
 
 def plain(value: Any) -> Any:
-    """What JSON can hold. A number that is not finite is undefined, and so None."""
+    """Returns the value as the dicts, lists and scalars that JSON can hold.
+
+    A tariff or a timetable becomes the list of its values, and a number that is not finite becomes None.
+    """
     if hasattr(value, "waits") and hasattr(value, "prices"):  # a tariff
         return plain(value.prices)
     if hasattr(value, "starts") and hasattr(value, "values"):  # a timetable
@@ -110,7 +124,7 @@ def plain(value: Any) -> Any:
 
 
 def show(value: Any) -> str:
-    """A value as text."""
+    """Returns a value as a command prints it: floats to six digits, and "-" for what is undefined."""
     if isinstance(value, str | bool) or hasattr(value, "stderr"):  # an estimate
         return str(value)
     value = plain(value)
@@ -118,14 +132,15 @@ def show(value: Any) -> str:
         return f"[{', '.join(map(show, value))}]"
     if isinstance(value, dict):
         return f"({', '.join(f'{name}={show(x)}' for name, x in value.items())})"
-    if isinstance(value, float) and 999_999 < abs(value) < 1e15:  # a price, in some currencies
+    if isinstance(value, float) and 999_999 < abs(value) < 1e15:  # no exponent for a price in millions
         return f"{value:.0f}"
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.6g}"
 
 
-def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _flat_cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yields the column names and scalars that a nested value becomes, as `revenue` and `revenue_stderr`."""
     if isinstance(value, dict | list):
         for key, x in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _cells(name if key == "value" else f"{name}_{key}", x)
+            yield from _flat_cells(name if key == "value" else f"{name}_{key}", x)
     else:
         yield name, value

@@ -1,4 +1,4 @@
-"""Text files as people save them, and writing that never leaves half a file."""
+"""Decoding text files in the encodings that editors and spreadsheets use, and writing files atomically."""
 
 import codecs
 import os
@@ -19,7 +19,7 @@ _SAMPLE = 1 << 16
 
 
 def decode(data: bytes) -> str:
-    """The text of a file, with every line ending in ``\\n``.
+    """Returns the text of a file, with every line ending in ``\\n``.
 
     Reads UTF-8, UTF-16 and UTF-32, with or without a byte-order mark, and takes anything else for
     Windows-1252. Another code page then garbles its own letters, but no digit or punctuation.
@@ -44,7 +44,10 @@ def decode(data: bytes) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """Recognise unmarked UTF-16 or UTF-32 by where the zero bytes of its ASCII characters fall."""
+    """Returns the encoding of UTF-16 or UTF-32 text that has no byte-order mark, or None for other data.
+
+    It goes by where the zero bytes of ASCII characters fall.
+    """
     sample = data[:_SAMPLE]
     zeros = tuple(3 * sample[i::4].count(0) > len(sample[i::4]) for i in range(4))
     layouts: dict[tuple[bool, ...], str] = {
@@ -57,7 +60,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """Write ``data`` so that ``path`` holds either all of it or what it held before."""
+    """Writes the file so that it holds either all of `data` or, after a failure, what it held before."""
     if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
         path.write_bytes(data)
         return

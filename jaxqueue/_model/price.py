@@ -200,3 +200,11 @@ def describe(price: Price) -> str:
         numbers[4:-2] = ["..."]
     listed = ", ".join(numbers)
     return f"{kind_name(price)} [{listed}]" if entry_names(price) else f"price {listed}"
+
+
+def outline(price: Price) -> tuple[np.ndarray, np.ndarray] | None:
+    """Returns waits and prices through which to draw the price, or None if the wait does not matter."""
+    if not isinstance(price, Tariff):
+        return None
+    waits = np.union1d([0, 1.2 * price.waits[-1]], price.waits)
+    return waits, quoted(price, waits)

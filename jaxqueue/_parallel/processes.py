@@ -11,11 +11,17 @@ from jaxqueue._errors import LOST_PROCESS
 from jaxqueue._numerics.fingerprint import digest
 
 Arrays = dict[str, np.ndarray]
+"""The result of one job, as NumPy arrays by name, which is the form that can be sent between processes."""
 
 
 def together(do_mine: Callable[[], list[Arrays]], count: int, request: Any) -> list[Arrays]:
-    """Every process's results. Either all processes return all of them, or all raise."""
-    if len(set(_exchange(digest(request).encode()))) > 1:
+    """Runs this process's share of `count` jobs, and returns the results of all processes in job order.
+
+    Of n processes, number i has the jobs i, i + n, ..., whose results `do_mine` returns. First the processes
+    compare a hash of `request`, and raise ValueError if they differ. Either every process returns all the
+    results, or every process raises.
+    """
+    if len(set(_all_gather(digest(request).encode()))) > 1:
         raise ValueError(
             "The processes were asked different things. "
             "Give each the same scenario, seed, flags and functions."
@@ -26,9 +32,9 @@ def together(do_mine: Callable[[], list[Arrays]], count: int, request: Any) -> l
         }
         np.savez(buffer := io.BytesIO(), **flat)
     except Exception:  # but not an interrupt, which must not wait for the others to finish
-        _exchange(b"")  # so that they do not wait for this one
+        _all_gather(b"")  # an empty share tells the others that this process failed
         raise
-    shares = _exchange(buffer.getvalue())
+    shares = _all_gather(buffer.getvalue())
     if b"" in shares:
         raise RuntimeError(f"Process {shares.index(b'')} failed, so there is no result.")
     results: list[Arrays] = [{} for _ in range(count)]
@@ -39,7 +45,8 @@ def together(do_mine: Callable[[], list[Arrays]], count: int, request: Any) -> l
     return results
 
 
-def _exchange(message: bytes) -> list[bytes]:
+def _all_gather(message: bytes) -> list[bytes]:
+    """Returns every process's message, in the order of their indices. All processes must call it."""
     from jax.experimental.multihost_utils import process_allgather
 
     try:

@@ -1,19 +1,23 @@
-"""Progress on standard error, for runs that turn out to be long."""
+"""Shows progress on standard error, but only once a run has turned out to be long."""
 
 import sys
 import threading
 import time
 from typing import Any, Self
 
-_QUIET_SECONDS, _LOG_SECONDS = 2.0, 15.0
+_QUIET_SECONDS = 2.0  # before a bar appears on a terminal
+_LOG_SECONDS = 15.0  # between lines, where standard error is a file or a pipe
 
 
 class Cancelled(Exception):
-    """The run is being abandoned, so this job should stop too."""
+    """Raised in a worker thread when the run has ended early, so that its job stops too."""
 
 
 class Progress:
-    """Counts work done by several threads. It shows a bar on a terminal and a line now and then elsewhere."""
+    """Counts the work that several threads have done, as a context manager around the run.
+
+    On a terminal it shows a bar, which it removes at the end. Elsewhere it prints a line now and then.
+    """
 
     def __init__(self, label: str, total: float, shown: bool) -> None:
         self._label, self._total, self._shown = label, total, shown
@@ -32,7 +36,7 @@ class Progress:
                 self._bar.stop()
 
     def advance(self, amount: float) -> None:
-        """Report work done. Raises `Cancelled` once the run has ended, as after an interrupt."""
+        """Adds to the work done. Raises `Cancelled` if the run has ended, as after an interrupt."""
         with self._lock:
             if self._cancelled:
                 raise Cancelled
@@ -41,6 +45,7 @@ class Progress:
                 self._show(min(self._done / self._total, 1.0))
 
     def _show(self, share: float) -> None:
+        """Shows that this share of the work is done: as a line, or on the bar, which it starts if needed."""
         if not self._terminal:
             print(f"{self._label}: {share:.0%}", file=sys.stderr, flush=True)
             self._due = time.monotonic() + _LOG_SECONDS

@@ -1,4 +1,4 @@
-"""How many threads to compute on."""
+"""How many threads to compute on, given the user's setting, the cores and a container's CPU quota."""
 
 import functools
 import math
@@ -10,7 +10,7 @@ VARIABLE, MOST_THREADS = "JAXQUEUE_THREADS", 4096
 
 
 def thread_count() -> int:
-    """What JAXQUEUE_THREADS says, or else the cores that this process may use, within its CPU quota."""
+    """Returns JAXQUEUE_THREADS if it is set, or else the cores that this process may use within its quota."""
     if text := os.environ.get(VARIABLE, "").strip():
         if not (text.isdecimal() and 1 <= int(text) <= MOST_THREADS):
             raise ValueError(
@@ -23,7 +23,7 @@ def thread_count() -> int:
 
 @functools.cache
 def cpu_quota(process: Path = Path("/proc/self")) -> float:
-    """The cores' worth of time that Linux's control groups allow a process. Infinite if none is known."""
+    """Returns how many cores' worth of time Linux's control groups allow a process, or inf if no limit."""
     try:
         return min(map(_quota_of, _control_groups(process)), default=math.inf)
     except (OSError, ValueError):
@@ -31,7 +31,7 @@ def cpu_quota(process: Path = Path("/proc/self")) -> float:
 
 
 def _control_groups(process: Path) -> Iterator[Path]:
-    """The folders of the process's group and of those above it, any of which may set the limit."""
+    """Yields the folders of the process's control group and of those above it, which may each set a limit."""
     groups = {}
     for line in (process / "cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
@@ -46,6 +46,7 @@ def _control_groups(process: Path) -> Iterator[Path]:
 
 
 def _quota_of(group: Path) -> float:
+    """Returns how many cores' worth of time one control group allows, or inf if it sets no limit."""
     for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # version 2, and version 1
         try:
             quota, period = map(int, " ".join((group / file).read_text() for file in files).split())

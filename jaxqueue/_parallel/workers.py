@@ -1,9 +1,8 @@
-"""Replications across cores, devices and machines.
+"""Runs independent jobs on every core, device and machine, and gathers their results.
 
-Work is cut into jobs, each a group of replications that run side by side under `vmap`. Jobs share
-nothing, so each core or device takes the next one from its process's share, and the results meet at
-the end. A thread a core does on one CPU device what several CPU devices would, with one compilation
-and no setting made before JAX starts.
+The jobs are dealt out among the processes. Within a process each worker thread takes the next job, and the
+results meet at the end. On a CPU there is a thread for each core. That uses the cores as well as several CPU
+devices would, but compiles once and needs no setting before JAX starts.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,15 +19,18 @@ from jaxqueue._parallel.threads import thread_count
 Job = TypeVar("Job")
 
 
-def _workers(one_by_one: bool) -> list[Any]:
-    """The device of each worker thread in this process."""
+def _worker_devices(one_by_one: bool) -> list[Any]:
+    """Returns the device of each worker thread: a thread for each accelerator, or else for each core."""
     devices = jax.local_devices()
     count = len(devices) if jax.default_backend() != "cpu" else 1 if one_by_one else thread_count()
     return [devices[i % len(devices)] for i in range(count)]
 
 
-def _awaited(future: Future[Arrays]) -> Arrays:
-    """In short waits, since an interrupt that reaches another thread does not wake this one."""
+def _wait_for(future: Future[Arrays]) -> Arrays:
+    """Returns the future's result, waiting in short spells so that Ctrl-C is noticed.
+
+    An interrupt that the system delivers to another thread would not wake this one from a long wait.
+    """
     while not wait([future], timeout=0.2).done:
         pass
     return future.result()
@@ -43,15 +45,15 @@ def spread(
     progress: bool,
     one_by_one: bool = False,
 ) -> list[Arrays]:
-    """`work(job, report)` for every job, in order, on every process.
+    """Returns `work(job, report)` for every job, in order, computed in parallel. Every process gets them all.
 
-    `work` calls `report` with each share of the job that it finishes. `request` is a pytree of what was
-    asked, by which processes make sure that they are doing the same thing. With `one_by_one` a CPU runs one
-    job at a time, for work that could deadlock if several threads ran it.
+    `work` calls `report` with each fraction of its job that it finishes, for a progress bar named `label`.
+    `request` is a pytree of what was asked, by which processes make sure that they are doing the same thing.
+    With `one_by_one` a CPU runs one job at a time, for work that could deadlock if several threads ran it.
     """
     mine = range(jax.process_index(), len(jobs), jax.process_count())
     x64, idle = jax.config.jax_enable_x64, SimpleQueue()  # type: ignore[attr-defined, var-annotated]
-    for device in (workers := _workers(one_by_one)):
+    for device in (workers := _worker_devices(one_by_one)):
         idle.put(device)
     tracker = Progress(label, max(len(mine), 1), progress and jax.process_index() == 0)
 
@@ -67,7 +69,7 @@ def spread(
         pool = ThreadPoolExecutor(len(workers))
         try:
             with tracker:
-                return list(map(_awaited, [pool.submit(do, index) for index in mine]))
+                return list(map(_wait_for, [pool.submit(do, index) for index in mine]))
         finally:
             pool.shutdown(cancel_futures=True)
 

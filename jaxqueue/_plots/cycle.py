@@ -1,4 +1,4 @@
-"""A timetable's figures against the time of its cycle."""
+"""The figure of a queue with a timetable, against the time of its cycle."""
 
 from typing import Any
 
@@ -17,7 +17,10 @@ _PANELS = {
 
 
 def over_the_cycle(result: Any, cycle: float, flat_price: Any = None) -> Figure:
-    """The arrival rate, the price, the wait and the abandonment. Closed periods are shaded."""
+    """Returns panels of the arrival rate, the price, the mean wait and the abandonment in each period.
+
+    Closed periods are shaded, and simulated figures get a 95% band. `flat_price` is drawn for comparison.
+    """
     figure, axes = panels(*(("time of the cycle", label) for label in _PANELS.values()), rows=2)
     periods = result.periods if result.periods[0].start == 0 else (result.periods[-1], *result.periods)
     edges = np.array([0, *(period.start for period in periods[1:]), cycle])

@@ -1,4 +1,4 @@
-"""Figures of a queue at fixed prices."""
+"""The figures of `solve`, `simulate`, `sweep` and `staff`, which describe a queue at fixed prices."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,15 +7,19 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxqueue._model.price import describe, entries, entry_names, knots, quoted
+from jaxqueue._model.price import describe, entries, outline
 from jaxqueue._plots.style import TRUTH, panels
 
-Line = tuple[np.ndarray, np.ndarray] | None  # exact profit against the price
+ProfitCurve = tuple[np.ndarray, np.ndarray] | None
+"""Prices and the exact profit at each, or None if the queue has no exact solution."""
 _EXACT: dict[str, Any] = {"color": "black", "linewidth": 1, "label": "exact"}
 
 
-def sweep(result: Any, axis: tuple[str, Sequence[Any]], objective: str, line: Line) -> Figure:
-    """Profit against what the sweep varies, whose name and values are `axis`."""
+def sweep(result: Any, axis: tuple[str, Sequence[Any]], objective: str, line: ProfitCurve) -> Figure:
+    """Returns a figure of simulated profit against what a sweep varies, with the exact curve if given.
+
+    `axis` is the name and the values of what varies, and `objective` is the label of the y axis.
+    """
     figure, (panel,) = panels((axis[0], objective))
     if line:
         panel.plot(*line, **_EXACT)
@@ -27,19 +31,24 @@ def sweep(result: Any, axis: tuple[str, Sequence[Any]], objective: str, line: Li
     return figure
 
 
-def solution(result: Any, objective: str, line: Line, service: float) -> Figure:
-    """The wait's distribution, beside the tariff or the profit curve."""
-    price = result.price
-    first = [("quoted wait", "price")] if knots(price) else [("price", objective)] * bool(line)
-    figure, axes = panels(*first, ("wait", "share of joining customers who wait no longer"))
-    if knots(price):
-        waits = np.union1d([0, 1.2 * knots(price)[-1]], knots(price))
-        axes[0].plot(waits, quoted(price, waits), marker="o", label="tariff")
+def solution(result: Any, objective: str, line: ProfitCurve, service: float) -> Figure:
+    """Returns a figure of the exact distribution of the wait, beside a panel about the price.
+
+    That panel shows the price against the quoted wait if it depends on it, and otherwise the profit curve
+    `line` if there is one. `service` is the mean service time, which sets the axis if nobody waits.
+    """
+    price, wait_labels = result.price, ("wait", "share of joining customers who wait no longer")
+    if price_by_wait := outline(price):
+        figure, axes = panels(("quoted wait", "price"), wait_labels)
+        axes[0].plot(*price_by_wait, marker="o", label="tariff")
         if result.flat:
             axes[0].axhline(result.flat.price, label="best flat price", **TRUTH)
     elif line:
+        figure, axes = panels(("price", objective), wait_labels)
         axes[0].plot(*line, **_EXACT)
         axes[0].plot(price, result.profit, "o", label=f"chosen, {describe(price)}")
+    else:
+        figure, axes = panels(wait_labels)
     if result.throughput:
         waits = np.linspace(0, float(result.wait_quantile(0.995)) or service, 300)
         axes[-1].plot(waits, result.wait_cdf(waits), label="exact")
@@ -50,7 +59,7 @@ def solution(result: Any, objective: str, line: Line, service: float) -> Figure:
 
 
 def sample_path(result: Any, path: Any) -> Figure:
-    """What the queue looks like at this price: the wait on offer to its first customers, if any join."""
+    """Returns a figure of the quoted wait over time along one `Path`, which is None if nobody joins."""
     figure, (panel,) = panels(("time", "quoted wait"))
     panel.set_title(f"One path from an empty queue at {describe(result.price)}", fontsize="medium")
     if path is None:
@@ -66,14 +75,18 @@ def sample_path(result: Any, path: Any) -> Figure:
 
 
 def staffing(result: Any, target: Any, prices_vary: bool) -> Figure:
-    """Against the servers, those of profit, price, service level and abandonment that say something."""
+    """Returns panels of profit, best price, service level and abandonment against the number of servers.
+
+    The first three are left out if they are 0, fixed or not asked for. Abandonment is shown only if that
+    leaves fewer than two panels.
+    """
     rows, series = result.rows, {}
     if any(row.profit for row in rows):
         series["profit per unit time"] = [row.profit for row in rows]
     if prices_vary:
-        series["lowest of the best prices" if entry_names(rows[0].price) else "best price"] = [
-            np.min(entries(row.price)) for row in rows
-        ]
+        prices = [entries(row.price) for row in rows]
+        label = "lowest of the best prices" if np.ndim(prices[0]) else "best price"
+        series[label] = [np.min(own) for own in prices]
     if target.within is not None:
         series[f"service level within {target.within:g}"] = [row.service_level for row in rows]
     if len(series) < 2:

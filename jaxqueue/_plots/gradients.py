@@ -1,4 +1,4 @@
-"""The routes of a gradient check."""
+"""The figure of `check`, which compares ways to compute the gradient."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,10 @@ from jaxqueue._plots.style import TRUTH, panels
 
 
 def gradients(result: Any, names: Sequence[str]) -> Figure:
+    """Returns a figure of each route's gradient with its 95% interval, against the exact one if known.
+
+    `names` labels the entries of a gradient that has several, and is empty otherwise.
+    """
     figure, (panel,) = panels((f"gradient of profit in {result.wrt}, with 95% interval", "route"))
     routes = {name: g for name, g in result.gradients.items() if name != "exact"}
     values, errors = (

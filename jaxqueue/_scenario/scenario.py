@@ -1,4 +1,8 @@
-"""Reading and writing scenarios."""
+"""`load_scenario`, which turns a TOML file into a `Scenario`: a queue and the settings that go with it.
+
+`schema` checks the keys and their types. The functions here build the model from each section, and put the
+section's name in front of any message about its values.
+"""
 
 import contextlib
 import dataclasses
@@ -42,36 +46,41 @@ _MOST_BYTES = 50 * 10**6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenario:
-    """A queue, with the range of its price and how that is to be learned."""
+    """The contents of a scenario file: a queue, the range of its price, and how that is to be learned."""
 
     queue: Queue
     bounds: tuple[float, float] | None
     """The price's min and max, or None if there is no [price]."""
     start: Any
+    """The price at which a learner starts: a number, a `Tariff` or a `Timetable`. None with no [price]."""
     waits: tuple[float, ...] | None
+    """The quoted waits at which a tariff has its prices, or None if the price does not follow the wait."""
     learning: dict[str, Any]
     """The keys given under [learning], which are keywords of `learn`."""
     table: dict[str, Any] = dataclasses.field(repr=False)
-    """The file's contents."""
+    """The whole file as a dict, which `load_scenario` accepts."""
     target: dict[str, float] = dataclasses.field(default_factory=dict)
     """The keys given under [target], which are keywords of `solve` and `staff`."""
     starts: tuple[float, ...] | None = None
-    """The times of the cycle from which a price of its own is charged."""
+    """The times of the cycle at which the price may change, or None if it does not follow the clock."""
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the scenario as a TOML file."""
+        """Writes the scenario as a TOML file."""
         import tomli_w
 
         write_atomically(Path(path), tomli_w.dumps(self.table).encode())
 
 
 def load_scenario(source: str | PathLike[str] | dict[str, Any]) -> Scenario:
-    """A scenario from a TOML file, a bundled name ("paper-1" to "paper-4"), or a dict like such a file."""
+    """Returns the scenario in a TOML file, in a dict with the same keys, or named "paper-1" to "paper-4".
+
+    Raises ValueError, naming the key and how to mend it, if the scenario is not valid.
+    """
     if isinstance(source, dict):
         return _build(source)
     if not isinstance(source, str | PathLike):
         raise ValueError(f"A scenario is a file, a bundled name or a dict; got a {type(source).__name__}.")
-    with _prefixed(f"{source}: "):
+    with _errors_prefixed(f"{source}: "):
         try:
             table = tomllib.loads(decode(_read(source)).replace("\N{NO-BREAK SPACE}", " "))
         except tomllib.TOMLDecodeError as error:
@@ -84,7 +93,10 @@ def load_scenario(source: str | PathLike[str] | dict[str, Any]) -> Scenario:
 
 
 def bounds_of(scenario: Scenario, takes_price: bool = False) -> tuple[float, float]:
-    """The scenario's range of prices. If it has none, a command that `takes_price` offers that too."""
+    """Returns the scenario's range of prices, or raises ValueError if it has none.
+
+    With `takes_price`, for a command that has a `--price` flag, the message suggests that flag too.
+    """
     if scenario.bounds is None:
         other = " Or give one price with --price, which is 0 for a free service." if takes_price else ""
         raise ValueError(
@@ -94,14 +106,17 @@ def bounds_of(scenario: Scenario, takes_price: bool = False) -> tuple[float, flo
 
 
 def warn_of_unused_target(scenario: Scenario, command: str) -> list[str]:
-    """For a command that chooses a price by profit alone."""
+    """Warns that this command ignores the scenario's target service level, if any. Returns the warnings."""
     if "service_level" not in scenario.target:
         return []
     return [warn(f"{command} goes by profit alone, and does not honour [target]. solve and staff do.")]
 
 
 def learning_settings(scenario: Scenario, method: str | None) -> dict[str, Any]:
-    """The scenario's [learning], for its own method or another. Another gets only the horizon."""
+    """Returns the keywords for `learn` from the scenario's [learning], if `method` is None or its own.
+
+    For another method only the horizon is kept, since the other settings were chosen for the scenario's.
+    """
     given = scenario.learning
     if method in (None, method_for(given.get("method"), given.get("step"), given.get("window"))):
         return dict(given)
@@ -109,6 +124,7 @@ def learning_settings(scenario: Scenario, method: str | None) -> dict[str, Any]:
 
 
 def _read(source: str | PathLike[str]) -> bytes:
+    """Returns the bytes of a scenario file, or of the bundled example if no file has that name."""
     if source in EXAMPLES and not Path(source).is_file():
         return (resources.files(__package__) / "examples" / f"{source}.toml").read_bytes()
     try:
@@ -125,7 +141,8 @@ def _read(source: str | PathLike[str]) -> bytes:
 
 
 @contextlib.contextmanager
-def _prefixed(prefix: str) -> Iterator[None]:
+def _errors_prefixed(prefix: str) -> Iterator[None]:
+    """Puts the prefix before the message of any ValueError raised in this block or decorated function."""
     try:
         yield
     except ValueError as error:
@@ -133,9 +150,10 @@ def _prefixed(prefix: str) -> Iterator[None]:
 
 
 def _build(table: dict[str, Any]) -> Scenario:
+    """Returns the scenario that a parsed file describes, after checking every section."""
     file = typed(table)
     law, demand = _service(file.service), _joining(file.joining)
-    with _prefixed("[costs] "):
+    with _errors_prefixed("[costs] "):
         holding, server = (
             real("holding", file.costs.holding, least=0),
             real("server", file.costs.server, least=0),
@@ -149,28 +167,31 @@ def _build(table: dict[str, Any]) -> Scenario:
     )
 
 
-@_prefixed("arrival_rate: ")
+@_errors_prefixed("arrival_rate: ")
 def _rate(given: float | RateTable) -> float | Timetable:
+    """Returns the arrival rate, as a number or as a timetable."""
     return Timetable(given.cycle, given.starts, given.values) if isinstance(given, RateTable) else given
 
 
 def _service(table: dict[str, Any]) -> service.Service:
+    """Returns the service law in [service], whose keys are the arguments of its family's class."""
     keys = dict(table)
-    with _prefixed("[service] "):
+    with _errors_prefixed("[service] "):
         law = service.FAMILIES[one_of("family", keys.pop("family", None), service.FAMILIES)]
     accepted = inspect.signature(law.__init__).parameters
     names = tuple(accepted)[1:]
     for key in keys:
         if key not in names:
             raise ValueError(unknown_key(key, "service", ("family", *names)))
-    with _prefixed("[service] "):
+    with _errors_prefixed("[service] "):
         if missing := [n for n in names if n not in keys and accepted[n].default is inspect.Parameter.empty]:
             raise ValueError(f"The family {table['family']} needs {' and '.join(missing)}. Add it.")
         return law(**keys)
 
 
-@_prefixed("[joining] ")
+@_errors_prefixed("[joining] ")
 def _joining(table: JoiningTable) -> joining.Joining:
+    """Returns the joining function in [joining], which gives either a family or a formula."""
     given = {key for key, value in msgspec.structs.asdict(table).items() if value is not None}
     if table.formula is not None and given <= {"formula", "parameters"}:
         return joining.FormulaJoining(table.formula, table.parameters)
@@ -183,8 +204,9 @@ def _joining(table: JoiningTable) -> joining.Joining:
     return joining.FAMILIES[one_of("family", table.family, joining.FAMILIES)](*thetas)
 
 
-@_prefixed("[price] ")
+@_errors_prefixed("[price] ")
 def _price(table: PriceTable, rate: float | Timetable) -> tuple[tuple[float, float], Any]:
+    """Returns the bounds in [price] and the starting price, in the form that `waits` or `starts` asks for."""
     low, high = price_bounds((real("min", table.min, least=0).item(), real("max", table.max).item()))
     start = starting_price(table.start, price_form(rate, table.waits, table.starts), (low, high))
     if np.min(entries(start)) < low or np.max(entries(start)) > high:
@@ -192,14 +214,16 @@ def _price(table: PriceTable, rate: float | Timetable) -> tuple[tuple[float, flo
     return (low, high), for_users(start)
 
 
-@_prefixed("[target] ")
+@_errors_prefixed("[target] ")
 def _target(table: TargetTable | None) -> dict[str, float]:
+    """Returns the keys given in [target], after checking their values."""
     given = target_of(table.within, table.service_level)._asdict() if table else {}
     return {key: value for key, value in given.items() if value is not None}
 
 
-@_prefixed("[learning] ")
+@_errors_prefixed("[learning] ")
 def _learning(table: LearningTable) -> dict[str, Any]:
+    """Returns the keys given in [learning], after checking their values."""
     checks: dict[str, Any] = {
         "method": lambda key, value: one_of(key, value, METHODS),
         "iterations": lambda key, value: whole(key, value, 1, MOST_ITERATIONS),

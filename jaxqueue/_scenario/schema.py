@@ -1,4 +1,4 @@
-"""The keys of a scenario file and their types. What their values may be is the model's business."""
+"""The keys of a scenario file and their types, with messages for mistakes. The model checks the values."""
 
 import math
 import re
@@ -9,20 +9,24 @@ import msgspec
 from jaxqueue._model.parameters import suggest
 from jaxqueue._model.queue import as_servers
 
-FORMAT = 1
+FORMAT = 1  # the version of the file format
 
 
 class _Table(msgspec.Struct, forbid_unknown_fields=True):
-    pass
+    """A table of a scenario file, in which an unknown key is an error."""
 
 
 class RateTable(_Table):
+    """The table that `arrival_rate` holds if the rate follows a timetable."""
+
     cycle: float
     starts: list[float]
     values: list[float]
 
 
 class JoiningTable(_Table):
+    """The [joining] section: a family with its two thetas, or a formula with its parameters."""
+
     family: str | None = None
     theta1: float | None = None
     theta2: float | None = None
@@ -31,6 +35,8 @@ class JoiningTable(_Table):
 
 
 class PriceTable(_Table):
+    """The [price] section: the range, the starting price, and the waits or times at which it may differ."""
+
     min: float
     max: float
     start: float | list[float] | None = None
@@ -39,16 +45,22 @@ class PriceTable(_Table):
 
 
 class CostsTable(_Table):
+    """The [costs] section, per unit time: for each customer in the system, and for each server."""
+
     holding: float = 0.0
     server: float = 0.0
 
 
 class TargetTable(_Table):
+    """The [target] section: the wait that the service level is about, and the least level allowed."""
+
     within: float
     service_level: float | None = None
 
 
 class LearningTable(_Table):
+    """The [learning] section, whose keys are keywords of `learn`."""
+
     method: str | None = None
     iterations: int | float | None = None
     horizon: float | None = None
@@ -57,6 +69,8 @@ class LearningTable(_Table):
 
 
 class ScenarioTable(_Table):
+    """The top level of a scenario file."""
+
     arrival_rate: float | RateTable
     service: dict[str, Any]  # its keys depend on the family
     joining: JoiningTable
@@ -77,6 +91,7 @@ _TABLES = {
     "target": TargetTable,
     "learning": LearningTable,
 }
+# How a message names the type that was wanted, and below, the type that was found.
 _TYPES = {
     "float": "a number",
     "int": "a whole number",
@@ -88,12 +103,13 @@ _FOUND = _TYPES | {"float": "a number with a decimal point", "int": "a number", 
 
 
 def typed(table: dict[str, Any]) -> ScenarioTable:
+    """Returns a parsed file as a `ScenarioTable`. Raises ValueError for a wrong key, type or format."""
     if isinstance(version := table.get("format"), int) and version > FORMAT:
         raise ValueError(
             f"format = {version} is newer than this jaxqueue reads, which is {FORMAT}. Upgrade it."
         )
     if isinstance(servers := table.get("servers"), dict | list) or servers == math.inf:
-        as_servers(servers)  # whose refusal names a way forward, as that of the wrong type would not
+        as_servers(servers)  # its message suggests what to do, where "must be a whole number" would not
     try:
         return msgspec.convert(table, ScenarioTable)
     except msgspec.ValidationError as error:
@@ -101,6 +117,7 @@ def typed(table: dict[str, Any]) -> ScenarioTable:
 
 
 def unknown_key(key: str, section: str, known: tuple[str, ...]) -> str:
+    """Returns the message for a key that the section does not have, with where it belongs or a near match."""
     where = f"in [{section}]" if section else "at the top level"
     homes = [name for name, table in _TABLES.items() if key in table.__struct_fields__ and name != section]
     if homes:
@@ -111,7 +128,7 @@ def unknown_key(key: str, section: str, known: tuple[str, ...]) -> str:
 
 
 def _explain(message: str) -> str:
-    """msgspec's message in the words of the file."""
+    """Returns msgspec's validation message, reworded in terms of the file's sections and keys."""
     problem, _, path = message.partition(" - at `$.")
     path = path.rstrip("`")
     if found := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
