@@ -1,12 +1,13 @@
-"""The `jaxqueue` command.
+"""The `jaxqueue` command: its global options, and `main`, which turns errors into exit statuses.
 
-Help and the version must not wait for JAX. So the files here import it, NumPy and the library's private
-packages inside functions, and name the library's types only in annotations that are not evaluated.
+`--help` and `--version` must not wait for JAX to load. So the files here import JAX, NumPy and the packages
+that need them only inside functions, and name the library's types only in annotations that are not evaluated.
 """
 
 import atexit
 import contextlib
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -16,15 +17,17 @@ import typer
 from typer.core import TyperCommand
 
 from jaxqueue import __version__
-from jaxqueue._cli import advise, check, fit, learn, pipe, simulate, solve, staff, supervisor, sweep
+from jaxqueue._cli import report
 from jaxqueue._cli.cache import compilation_cache
-from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster, leave_cluster
-from jaxqueue._cli.threads import limited_threads
-from jaxqueue._parallel.threads import MOST_THREADS, VARIABLE
+from jaxqueue._cli.cluster import has_joined, is_first_process, join_cluster, leave_cluster, report_to_parent
+from jaxqueue._cli.commands import advise, check, fit, learn, simulate, solve, staff, sweep
+from jaxqueue._parallel.threads import MOST_THREADS, VARIABLE, thread_count
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "POLARS_MAX_THREADS")  # read when BLAS and Polars are first imported
 
 
 class _Command(TyperCommand):
-    """Applies the global options once its own arguments have been read, and so not for `--help`."""
+    """A command that applies the global options only when it really runs, and so not for its `--help`."""
 
     def invoke(self, ctx: Any) -> Any:
         with ctx.obj:
@@ -100,7 +103,7 @@ def _global_options(
 
     @contextlib.contextmanager
     def applied() -> Iterator[None]:
-        with limited_threads(threads):
+        with _limited_threads(threads):
             join_cluster(distributed, coordinator, processes, process_id)  # before JAX is imported
             import jax
 
@@ -111,18 +114,37 @@ def _global_options(
     context.obj = applied()
 
 
+@contextlib.contextmanager
+def _limited_threads(threads: int | None) -> Iterator[None]:
+    """Sets the thread count for jaxqueue, BLAS and Polars within this block, through their variables.
+
+    A variable that the user has set for BLAS or Polars is left alone.
+    """
+    names = [VARIABLE, *(name for name in _THREAD_VARIABLES if name not in os.environ)]
+    before = os.environ.get(VARIABLE)
+    os.environ.update(dict.fromkeys(names, str(threads or thread_count())))
+    try:
+        yield
+    finally:
+        for name in names:
+            del os.environ[name]
+        if before is not None:
+            os.environ[VARIABLE] = before
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Prints a warning as one line without a file name, and only in the first of several processes."""
     if is_first_process():
         print(f"Warning: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command, and exit with its status.
+    """Runs the command in `arguments`, or else on the command line, and exits with its status.
 
-    That is 0, or 1 if `check` fails, 2 for bad input, 3 if the run broke, 130 if it was interrupted and 141
-    if the pipe that it printed to was closed.
+    That is 0 for success, 1 if `check` fails, 2 for bad input, 3 if the run broke, 130 if it was interrupted
+    and 141 if the pipe that it printed to was closed.
     """
-    if arguments is None:  # the process is this command's own
+    if arguments is None:  # the process runs nothing else, so its garbage collector may be tuned
         gc.set_threshold(200_000)  # imports and tracing make many objects and little garbage
         atexit.register(gc.freeze)  # there is no need to search them all again on the way out
     status: Any = 0
@@ -132,14 +154,16 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="jaxqueue")
     except SystemExit as exit:
         status = exit.code
-        if isinstance(exit.__context__, BrokenPipeError):  # Typer's status for that is a failed check's
-            pipe.give_up()
+        if isinstance(
+            exit.__context__, BrokenPipeError
+        ):  # Typer exits with 1, which here means a failed check
+            report.give_up_on_pipe()
             status = 0
     except (ValueError, OSError, RuntimeError) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 3 if isinstance(error, RuntimeError) else 2
-    status = status or (pipe.STATUS if pipe.is_closed else 0)
-    supervisor.report(status)
+    status = status or (report.CLOSED_PIPE_STATUS if report.is_pipe_closed else 0)
+    report_to_parent(status)
     if has_joined():
         leave_cluster(status)
     sys.exit(status)

@@ -1,4 +1,7 @@
-"""The commands' compilation cache on disk. No fault of the cache may stop a command."""
+"""The commands' compilation cache on disk. No fault of the cache may stop a command.
+
+It is JAX's persistent cache in a folder of the user's own, together with the entries that `programs` keeps.
+"""
 
 import contextlib
 import functools
@@ -22,7 +25,10 @@ _CPU_FACTS = ("vendor_id", "cpu family", "model", "model name", "flags", "CPU pa
 
 @contextlib.contextmanager
 def compilation_cache(wanted: bool) -> Iterator[None]:
-    """Keep what is compiled within this, unless the user has set JAX's cache up or turned it off."""
+    """Keeps on disk what is compiled within this block, or with `wanted` false, turns all caching off.
+
+    If the user has set up JAX's own cache or turned it off, or there is no safe folder, JAX is left as it is.
+    """
     import jax
 
     from jaxqueue._cli.programs import Programs
@@ -45,7 +51,7 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
         ours = {"jax_compilation_cache_dir": str(folder), "jax_compilation_cache_max_size": -1}
         if (least := "jax_persistent_cache_min_compile_time_secs").upper() not in os.environ:
             ours[least] = 0.0
-        with _jax_settings(**ours), _faults_mended(folder):
+        with _jax_settings(**ours), _cache_faults_handled(folder):
             try:
                 host.runner = Programs(folder, uncached)
                 yield
@@ -55,9 +61,10 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
 
 
 def trim(root: Path, most_bytes: int) -> None:
-    """Delete the entries that were used longest ago, until the rest fit.
+    """Deletes the cache entries that were used longest ago, until the rest fit in `most_bytes`.
 
-    JAX's own limit needs a lock, which a read-only folder cannot give, and reads every entry at each write.
+    JAX's own limit is not used: it needs a lock, which a read-only folder cannot give, and it reads every
+    entry at each write.
     """
     with contextlib.suppress(OSError):  # as when another command is trimming too
         entries = [(entry.stat(), entry) for entry in root.glob(f"*/{_ENTRIES}")]
@@ -70,7 +77,7 @@ def trim(root: Path, most_bytes: int) -> None:
 
 
 def _folder() -> Path | None:
-    """The folder for this kind of processor. None if there is none that only this user can write to."""
+    """Returns the cache folder for this processor, or None if there is none that only this user can write."""
     try:
         root = _user_cache() / "jaxqueue"
         folder = root / _processor()
@@ -79,12 +86,13 @@ def _folder() -> Path | None:
             status = path.stat()
             if os.name == "posix" and (status.st_uid != os.geteuid() or status.st_mode & 0o022):
                 return None  # entries are machine code, and would be run
-    except (OSError, RuntimeError):  # the second is for a user who has no home
+    except (OSError, RuntimeError):  # RuntimeError is raised for a user who has no home
         return None
     return folder
 
 
 def _user_cache() -> Path:
+    """Returns the folder in which this system keeps a user's caches."""
     for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
         if os.path.isabs(folder := os.environ.get(name, "")):
             return Path(folder)
@@ -92,7 +100,7 @@ def _user_cache() -> Path:
 
 
 def _processor() -> str:
-    """A name for this model and its instructions, since machines that share a home may differ in them."""
+    """Returns a name for this processor and its instruction set. Machines that share a home may differ."""
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         facts = sorted({line for line in lines if line.partition(":")[0].strip() in _CPU_FACTS})
@@ -103,6 +111,7 @@ def _processor() -> str:
 
 @contextlib.contextmanager
 def _jax_settings(**settings: Any) -> Iterator[None]:
+    """Applies these settings of JAX's compilation cache within the block, and then restores the old ones."""
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
@@ -120,8 +129,8 @@ def _jax_settings(**settings: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _faults_mended(folder: Path) -> Iterator[None]:
-    """Silence JAX's cache warnings, and delete what it cannot read, which it would never replace."""
+def _cache_faults_handled(folder: Path) -> Iterator[None]:
+    """Silences JAX's cache warnings, and deletes the entries it cannot read, which it would never replace."""
     show = warnings.showwarning
 
     def mend(message: Warning | str, *arguments: Any, **keywords: Any) -> None:

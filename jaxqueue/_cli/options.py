@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _usable_folder(folder: Path | None) -> Path | None:
-    """Find out before the run, and not after it, that its results could not be saved."""
+    """Returns the `--out` folder, or refuses it before the run if results could not be saved there."""
     if folder is not None:
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK):
@@ -27,6 +27,7 @@ def _usable_folder(folder: Path | None) -> Path | None:
 
 
 def _usable_file(file: Path | None) -> Path | None:
+    """Returns the path of a file to be saved, or refuses it before the run if it could not be written."""
     if file is not None and (
         file.is_dir() or not os.access(file.parent, os.W_OK) or not file.parent.is_dir()
     ):
@@ -35,13 +36,14 @@ def _usable_file(file: Path | None) -> Path | None:
 
 
 def _count(text: str) -> int:
-    """A whole number, which may be written as 1e6."""
+    """Returns the whole number in a flag's text, which may be written as 1e6."""
     if len(numbers := _numbers(str(text), ":")) != 1 or not numbers[0].is_integer():
         raise typer.BadParameter(f"{text!r} is not a whole number.")
     return int(numbers[0])
 
 
 def file_option(help: str) -> Any:
+    """Returns an option that names a file to save, and that is checked before the command runs."""
     return typer.Option(metavar="FILE", help=help, callback=_usable_file)
 
 
@@ -83,7 +85,7 @@ PRICE_HELP = (
 
 
 def key_from(seed: int) -> Array:
-    """`jax.random.key(seed)`, without the compilation."""
+    """Returns the raw key for `--seed`. It draws as `jax.random.key(seed)` does, but compiles nothing."""
     import jax
     import numpy as np
 
@@ -94,12 +96,17 @@ def key_from(seed: int) -> Array:
 
 
 def target_from(within: float | None, scenario: jq.Scenario) -> dict[str, Any]:
-    """The scenario's [target], with `--within` in place of its own."""
+    """Returns the scenario's [target] as keywords, with `--within` in place of its own if that was given."""
     return scenario.target | ({} if within is None else {"within": within})
 
 
 def price_from(text: str, scenario: jq.Scenario) -> Price:
-    numbers, count = _numbers(text, ","), len(scenario.waits or scenario.starts or [0])
+    """Returns the price in `--price`, which has one number for all the scenario's prices or one for each."""
+    import numpy as np
+
+    from jaxqueue._model.price import entries
+
+    numbers, count = _numbers(text, ","), np.size(entries(scenario.start))
     if not numbers or len(numbers) not in (1, count):
         several = f", or {count} with commas between" if count > 1 else ", with a decimal point"
         raise ValueError(f"--price must be one number{several}; got {text!r}.")
@@ -107,13 +114,14 @@ def price_from(text: str, scenario: jq.Scenario) -> Price:
 
 
 def charged(numbers: float | list[float], scenario: jq.Scenario) -> Price:
-    """The price in the scenario's own form, from one number for all its entries or one for each."""
+    """Returns a price in the scenario's own form, from one number for all its entries or one for each."""
     from jaxqueue._model.price import for_users, in_form
 
     return for_users(in_form(scenario.start, numbers))
 
 
 def bounds_from(text: str | None) -> tuple[float, float] | None:
+    """Returns the two numbers in `--bounds LOW:HIGH`, or None if the flag was not given."""
     if text is None:
         return None
     try:
@@ -124,7 +132,7 @@ def bounds_from(text: str | None) -> tuple[float, float] | None:
 
 
 def grid_from(text: str, flag: str, default_step: float | None = None) -> list[float]:
-    """LOW:HIGH:STEP, with HIGH included."""
+    """Returns the values that a flag's LOW:HIGH:STEP stands for. HIGH is always the last of them."""
     from jaxqueue._simulation.simulate import MOST_CASES
 
     numbers = _numbers(text, ":")
@@ -140,7 +148,7 @@ def grid_from(text: str, flag: str, default_step: float | None = None) -> list[f
 
 
 def _numbers(text: str, separator: str) -> list[float]:
-    """Empty unless all are finite numbers."""
+    """Returns the numbers between the separators, or an empty list unless every part is a finite number."""
     try:
         numbers = [float(part) for part in text.strip("[]").split(separator)]
     except ValueError:

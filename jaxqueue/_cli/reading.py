@@ -12,6 +12,7 @@ from jaxqueue._cli.report import columns
 
 
 def _option(metavar: str, help: str) -> Any:
+    """Returns an option that `--help` lists under "Reading the log"."""
     return typer.Option(metavar=metavar, help=help, rich_help_panel="Reading the log")
 
 
@@ -40,7 +41,7 @@ ClosedAfter = Annotated[
 
 
 def read(source: Path, *, keep: list[str] | None, **options: Any) -> jq.Log:
-    """Calls `read_log` with the flags' values, each under its keyword."""
+    """Returns the log, read by `read_log` with the flags' values. Each of `keep` is a COLUMN=VALUE."""
     kept: dict[str, list[str]] = {}
     for pair in keep or []:
         column, equals, value = pair.partition("=")
@@ -51,7 +52,7 @@ def read(source: Path, *, keep: list[str] | None, **options: Any) -> jq.Log:
 
 
 def spare(source: Path, flag: str, *targets: Path) -> None:
-    """Refuse to write any of `targets` if it is the log, under whatever name."""
+    """Raises ValueError if a file that this flag would write is the log itself, under whatever name."""
     log = source.expanduser()
     for target in targets:
         if target.exists() and log.exists() and target.samefile(log):

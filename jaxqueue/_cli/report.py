@@ -1,4 +1,4 @@
-"""A command's result as text or JSON on standard output, and as files."""
+"""Prints a command's result as text or JSON, and saves it as CSV, PNG and JSON for `--out`."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import csv
 import dataclasses
 import io
 import json
+import os
 import platform
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,24 +14,32 @@ from pathlib import Path
 from typing import Any
 
 import jaxqueue as jq
-from jaxqueue._cli import pipe
 from jaxqueue._cli.cluster import is_first_process
 from jaxqueue._result import Result, fields, plain, show
 from jaxqueue._text import write_atomically
 
-FORMAT = 1  # of the saved JSON
+FORMAT = 1  # the version of the saved JSON
+CLOSED_PIPE_STATUS = 141  # as a shell reports a process that SIGPIPE ended
+
+is_pipe_closed = False
 
 
 @dataclasses.dataclass(frozen=True)
 class Report:
+    """What a command has to show, in each of the forms in which it may be asked for."""
+
     command: str
     data: Mapping[str, Any]
+    """What `--json` prints."""
     text: str
+    """What is printed otherwise."""
     result: Result
+    """The library's result, whose table and figure `--out` saves."""
     scenario: jq.Scenario | None
     seed: int | None = None
 
     def deliver(self, as_json: bool, out: Path | None) -> None:
+        """Prints the text or the JSON, and saves the files in `out` if given. Only the first process does."""
         if not is_first_process():
             return
         data = plain(self.data)
@@ -39,6 +48,7 @@ class Report:
             self._save(data, out)
 
     def _save(self, data: dict[str, Any], out: Path) -> None:
+        """Saves the table, the figure, and the JSON with all that is needed to repeat the run."""
         from importlib.metadata import version
 
         self.result.plot().savefig(picture := io.BytesIO(), format="png")
@@ -63,7 +73,7 @@ class Report:
 
 
 def say(text: str) -> None:
-    """Print from the first process, in whatever the output can encode."""
+    """Prints text from the first process only, replacing any character that the output cannot encode."""
     encoding = sys.stdout.encoding or "utf-8"
     if encoding.lower() != "utf-8":
         text = text.replace("±", "+-").encode(encoding, "replace").decode(encoding)
@@ -71,22 +81,33 @@ def say(text: str) -> None:
         try:
             print(text, flush=True)
         except BrokenPipeError:  # the command goes on, since it may have files to save
-            pipe.give_up()
+            give_up_on_pipe()
+
+
+def give_up_on_pipe() -> None:
+    """Notes that the reader of standard output has gone, as after `| head`, and discards further output."""
+    global is_pipe_closed
+    is_pipe_closed = True
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def columns(rows: Iterable[Sequence[Any]]) -> str:
-    """Rows of values as aligned, indented text."""
+    """Returns rows of values as indented text with aligned columns."""
     cells = [[show(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def listing(values: Mapping[str, Any]) -> str:
+    """Returns text with a line for each value, beside its name with spaces for underscores."""
     return columns((name if " " in name else name.replace("_", " "), value) for name, value in values.items())
 
 
 def labelled(figures: Mapping[str, Any], within: float | None, wrt: str = "price") -> dict[str, Any]:
-    """Figures under names that say what they are about, without a service level that was not asked for."""
+    """Returns the figures, with the service level and the gradient renamed to say what they are about.
+
+    The service level is left out if no wait was given for it.
+    """
     names = {"service_level": f"service level within {show(within)}"}
     names |= {"gradient": f"gradient in {wrt}"} if wrt != "price" else {}
     return {
@@ -97,7 +118,7 @@ def labelled(figures: Mapping[str, Any], within: float | None, wrt: str = "price
 
 
 def period_table(result: jq.Simulation | jq.Solution) -> list[str]:
-    """A table of the periods, if there are any."""
+    """Returns a heading and a table of each period's figures, or an empty list if there is no timetable."""
     if not result.periods:
         return []
     names = (
@@ -117,8 +138,17 @@ def period_table(result: jq.Simulation | jq.Solution) -> list[str]:
     return ["In each period", columns([header, *(list(row.values()) for row in rows)])]
 
 
+def run_size(result: jq.Simulation | jq.Check) -> str:
+    """Returns the line that gives a simulation's replications, customers and warm-up."""
+    size = f"{result.replications:,} × {result.customers:,} customers"
+    size += f" in {cycles:,} cycles" if (cycles := getattr(result, "cycles", None)) else ""
+    return f"{size}, each replication after a warm-up of {result.warmup:,}"
+
+
 def _csv(result: Result) -> bytes:
-    def safe(cell: Any) -> Any:  # or a spreadsheet would run it as a formula
+    """Returns the result's table as CSV, with any text that a spreadsheet would run as a formula escaped."""
+
+    def safe(cell: Any) -> Any:
         return (
             f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
         )

@@ -12,7 +12,7 @@ import pytest
 from support import command_json, run_command
 
 import jaxqueue as jq
-from jaxqueue._cli import cluster, supervisor
+from jaxqueue._cli import cluster
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs signals")]
 
@@ -187,6 +187,6 @@ def test_a_name_that_means_loopback_here_is_pointed_out(monkeypatch):
 
 
 def test_a_crash_of_another_kind_is_shown_whole():
-    status, message = supervisor.outcome(-signal.SIGSEGV, "trace\n")
+    status, message = cluster.child_outcome(-signal.SIGSEGV, "trace\n")
     assert status == 3
     assert message.startswith("trace\nError: This process ended with signal 11")

@@ -1,3 +1,5 @@
+"""`jaxqueue simulate`, which prints the simulated figures at one price with their standard errors."""
+
 from __future__ import annotations
 
 from typing import Annotated
@@ -6,7 +8,7 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, labelled, listing, period_table
+from jaxqueue._cli.report import Report, labelled, listing, period_table, run_size
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._result import FIGURES, fields
 
@@ -45,11 +47,5 @@ def simulate(
     )
     heading = f"{source} at {describe(result.price)}, {result.estimator} estimator, ± one standard error"
     figures = listing(labelled(fields(result, *FIGURES), result.within, result.wrt))
-    text = "\n".join([heading, figures, *period_table(result), design(result)])
+    text = "\n".join([heading, figures, *period_table(result), run_size(result)])
     Report("simulate", fields(result), text, result, scenario, seed).deliver(as_json, out)
-
-
-def design(result: jq.Simulation | jq.Check) -> str:
-    size = f"{result.replications:,} × {result.customers:,} customers"
-    size += f" in {cycles:,} cycles" if (cycles := getattr(result, "cycles", None)) else ""
-    return f"{size}, each replication after a warm-up of {result.warmup:,}"

@@ -1,3 +1,5 @@
+"""`jaxqueue learn`, which runs a learner on a simulated queue and prints its final price and regret."""
+
 from __future__ import annotations
 
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""`jaxqueue staff`, which prints a row of figures for each number of servers, and the best number."""
+
 from typing import Annotated, Any
 
 import typer
@@ -49,6 +51,6 @@ def staff(
 
 
 def _with_error(row: "jq.Optimum", name: str) -> Any:
-    """A figure of the row, as an estimate if it was simulated."""
+    """Returns the named figure of one row: an `Estimate` if it was simulated, and otherwise a number."""
     stderr = getattr(row, "stderr" if name == "profit" else f"{name}_stderr", None)
     return getattr(row, name) if stderr is None else jq.Estimate(getattr(row, name), stderr)

@@ -1,21 +1,160 @@
-"""What `fit` prints: its verdict, and then what it found, in units that suit the log."""
+"""`jaxqueue fit`, and what it prints: a verdict, and then the findings in units that suit the log."""
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Collection, Iterator
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
 
 import jaxqueue as jq
-from jaxqueue._cli.report import columns
+from jaxqueue._cli import options, reading
+from jaxqueue._cli.report import Report, columns, say
+from jaxqueue._errors import warn
 from jaxqueue._logs.units import number, with_error
+from jaxqueue._result import fields
 
 _FIGURES = ("mean", "sd", "median", "p90", "p99", "max")
-_POWERS_OF_WAIT = {"exponential": 1, "power": 2}  # by which theta2 is multiplied
+_POWERS_OF_WAIT = {"exponential": 1, "power": 2}  # the power of the wait that theta2 multiplies
 
 
-def verdict(result: jq.Fit) -> str:
+def _pairs_option(help: str) -> Any:
+    """Returns an option that takes NAME=VALUE, and may be given several times."""
+    return typer.Option(metavar="NAME=VALUE", help=f"{help} May be repeated.")
+
+
+def fit(
+    source: reading.LogFile,
+    joining: Annotated[
+        str,
+        typer.Option(
+            metavar="FAMILY|FORMULA",
+            help="exponential, power, or a formula in the price p, the wait v and names to fit.",
+        ),
+    ] = "exponential",
+    servers: Annotated[int | None, typer.Option(metavar="C", help="By default inferred.")] = None,
+    fix: Annotated[
+        list[str] | None, _pairs_option("What is known, as in theta1=0.1 or arrival_rate=15/hour.")
+    ] = None,
+    guess: Annotated[list[str] | None, _pairs_option("Where to start looking for a parameter.")] = None,
+    price: Annotated[
+        float | None, typer.Option(metavar="P", help="What everyone paid, if the log has no prices.")
+    ] = None,
+    posted: Annotated[
+        bool,
+        typer.Option("--posted", help="Each price was on show beforehand, even if it looks like a bill."),
+    ] = False,
+    bounds: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The prices that may be recommended and saved.")
+    ] = None,
+    cycle: Annotated[
+        str | None,
+        typer.Option(
+            metavar="day|week|none|LENGTH",
+            help="In which the arrival rate repeats. The scenario then holds it.",
+        ),
+    ] = None,
+    periods: Annotated[
+        str | None,
+        typer.Option(metavar="8:00,11:00", help="When periods start. By default found in the log."),
+    ] = None,
+    save: Annotated[Path | None, options.file_option("Save the fitted scenario.")] = None,
+    arrival: reading.Arrival = None,
+    start: reading.Start = None,
+    end: reading.End = None,
+    duration: reading.Duration = None,
+    wait: reading.Wait = None,
+    date: reading.Date = None,
+    price_column: reading.PriceColumn = None,
+    sheet: reading.Sheet = None,
+    keep: reading.Keep = None,
+    unit: reading.Unit = None,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    closed_after: reading.ClosedAfter = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+    out: options.Out = None,
+) -> None:
+    """Estimate a queue from the log of those it served, and recommend a price."""
+    reading.spare(source, "--save", *[save] if save else [])
+    reading.spare_from_out(source, out, "fit")
+    known, guessed, limits = (
+        _named_values(fix, "--fix"),
+        _named_values(guess, "--guess"),
+        options.bounds_from(bounds),
+    )
+    log = reading.read(
+        source,
+        arrival=arrival,
+        start=start,
+        end=end,
+        duration=duration,
+        wait=wait,
+        date=date,
+        price_column=price_column,
+        sheet=sheet,
+        keep=keep,
+        unit=unit,
+        date_order=date_order,
+        decimal=decimal,
+    )
+    with warnings.catch_warnings(action="ignore", category=jq.QueueWarning):  # they follow the verdict
+        result = jq.fit(
+            log,
+            joining=joining,
+            servers=servers,
+            fix=known,
+            guess=guessed,
+            price=price,
+            posted=posted,
+            bounds=limits,
+            cycle=cycle,
+            periods=periods,
+            closed_after=closed_after,
+            seed=seed,
+        )
+    if not as_json:
+        say(_verdict(result))
+    for message in result.warnings:
+        if as_json or message != result.verdict:
+            warn(message)
+    Report(
+        "fit",
+        reading.facts(log)
+        | fields(result, *(field.name for field in dataclasses.fields(result) if field.repr)),
+        f"\n{reading.summary(source, log)}\n{_findings(result, joining, known)}",
+        result,
+        result.scenario,
+        seed,
+    ).deliver(as_json, out)
+    if save is not None:
+        if result.scenario is None:
+            raise ValueError(f"{save} was not saved: the log gives no complete model, as said above.")
+        result.scenario.save(save)
+        typer.echo(f"Saved the scenario as {save}", err=True)
+
+
+def _named_values(pairs: list[str] | None, flag: str) -> dict[str, float | str]:
+    """Returns a flag's NAME=VALUE pairs as a dict. A value with a unit, such as 15/hour, stays as text."""
+    values: dict[str, float | str] = {}
+    for pair in pairs or []:
+        name, _, text = pair.partition("=")
+        try:
+            values[name.strip()] = text if "/" in text else float(text)
+        except ValueError:
+            raise ValueError(
+                f"{flag} must be NAME=VALUE, as in theta1=0.1 or arrival_rate=15/hour; got {pair!r}."
+            ) from None
+    return values
+
+
+def _verdict(result: jq.Fit) -> str:
     """Returns the verdict, followed by the table of periods if the fit has a timetable."""
     if (timetable := result.timetable) is None:
         return result.verdict
@@ -42,7 +181,7 @@ def verdict(result: jq.Fit) -> str:
 
 
 def _rate(rate: jq.Estimate | None, factor: float) -> str:
-    """Returns a period's rate as a cell of that table."""
+    """Returns a period's rate times `factor` as text, or says that it is closed or not identified."""
     return "not identified" if rate is None else with_error(rate, factor) if rate.value else "closed"
 
 
@@ -83,7 +222,7 @@ def _periods(result: jq.Fit) -> Iterator[tuple[str, str, str, int]]:
                 label = ""
 
 
-def findings(result: jq.Fit, joining: str, fixed: Collection[str]) -> str:
+def _findings(result: jq.Fit, joining: str, fixed: Collection[str]) -> str:
     """Returns the text about the servers, the services and waits, and the demand."""
     return "\n".join([_servers(result), _times(result), *_demand(result, joining, fixed)])
 

@@ -1,3 +1,5 @@
+"""`jaxqueue check`, which compares ways to compute the gradient and tests the paper's assumptions."""
+
 from __future__ import annotations
 
 import textwrap
@@ -8,8 +10,7 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, columns
-from jaxqueue._cli.simulate import design
+from jaxqueue._cli.report import Report, columns, run_size
 from jaxqueue._defaults import CHECK_CUSTOMERS, CHECK_REPLICATIONS
 from jaxqueue._result import fields
 
@@ -49,8 +50,10 @@ def check(
     miss = result.closed_form_error
     lines = [
         f"{source} at {describe(result.price)}: the gradient of profit in {result.wrt}, ± one standard error",
-        columns([["route", "gradient", "less exact", "variance per customer", "agrees"], *_routes(result)]),
-        design(result),
+        columns(
+            [["route", "gradient", "less exact", "variance per customer", "agrees"], *_route_rows(result)]
+        ),
+        run_size(result),
         *([] if miss is None else [f"The closed-form inverse misses the integral of H by {miss:.1g}."]),
         "The paper's assumptions",
         *(_verdict(name, assumption) for name, assumption in result.assumptions.items()),
@@ -79,8 +82,8 @@ def _default_price(scenario: jq.Scenario) -> Price:
     return best_price(scenario.queue, scenario.bounds, scenario.waits)
 
 
-def _routes(result: jq.Check) -> Iterator[list[Any]]:
-    """A row for each route, and for each entry if the gradient has several."""
+def _route_rows(result: jq.Check) -> Iterator[list[Any]]:
+    """Yields the table's row for each way of computing the gradient, and for each of its entries."""
     import numpy as np
 
     for i, entry in enumerate(result._entry_names() or [""]):
@@ -89,11 +92,12 @@ def _routes(result: jq.Check) -> Iterator[list[Any]]:
                 None if x is None else float(np.atleast_1d(x)[i])
                 for x in (route.value, route.stderr, route.error, route.variance)
             )
-            label = name.replace("_", " ") + (entry and f", {entry}")
-            rounded = [x and f"{x:.3g}" for x in (error, variance)]
+            label = name.replace("_", " ") + (f", {entry}" if entry else "")
+            rounded = [f"{x:.3g}" if x else x for x in (error, variance)]
             yield [label, jq.Estimate(value, stderr), *rounded, "yes" if route.agrees else "NO"]
 
 
 def _verdict(name: str, assumption: Assumption) -> str:
+    """Returns a wrapped paragraph that says whether one of the paper's assumptions holds, and why."""
     text = f"  {_VERDICTS[assumption.holds]:9}{name.replace('_', ' ')}: {assumption.detail}"
     return textwrap.fill(text, 100, subsequent_indent=" " * 11)

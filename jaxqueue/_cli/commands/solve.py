@@ -1,3 +1,5 @@
+"""`jaxqueue solve`, which prints the exact figures at a given price or at the best one."""
+
 from typing import Annotated
 
 import typer

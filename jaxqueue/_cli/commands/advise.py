@@ -1,3 +1,5 @@
+"""`jaxqueue advise`, which replays a learner over a log and prints the next price."""
+
 from __future__ import annotations
 
 import datetime
@@ -63,11 +65,11 @@ def advise(
         log, scenario, method=method, price=price, origin=origin, closed_after=closed_after, **settings
     )
     is_blind = scenario is None or (method or scenario.learning.get("method")) == "blind"
-    text = "\n".join([reading.summary(source, log), *(_trial if is_blind else _step)(advice)])
+    text = "\n".join([reading.summary(source, log), *(_trial_lines if is_blind else _gradient_lines)(advice)])
     Report("advise", fields(advice) | reading.facts(log), text, advice, scenario).deliver(as_json, out)
 
 
-def _trial(advice: jq.Advice) -> list[str]:
+def _trial_lines(advice: jq.Advice) -> list[str]:
     """Returns the lines of text for the method "blind", whose next price is a trial."""
 
     def rounded(price: Any) -> str:
@@ -80,7 +82,7 @@ def _trial(advice: jq.Advice) -> list[str]:
     ]
 
 
-def _step(advice: jq.Advice) -> list[str]:
+def _gradient_lines(advice: jq.Advice) -> list[str]:
     """Returns the lines of text for a learner that follows the gradient."""
     log = advice._context  # in the scenario's unit
     units, slope = PrintedUnits.suiting(log.unit, float(log.service.mean())), show(advice.gradient)

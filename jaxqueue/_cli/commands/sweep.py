@@ -1,11 +1,12 @@
+"""`jaxqueue sweep`, which prints a row of simulated figures for each price of a grid."""
+
 from typing import Annotated
 
 import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, columns
-from jaxqueue._cli.simulate import design
+from jaxqueue._cli.report import Report, columns, run_size
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._errors import warn
 from jaxqueue._result import fields, show
@@ -26,6 +27,9 @@ def sweep(
     out: options.Out = None,
 ) -> None:
     """Simulate a grid of prices on common random numbers."""
+    import numpy as np
+
+    from jaxqueue._model.price import entries
     from jaxqueue._scenario.scenario import warn_of_unused_target
 
     scenario = jq.load_scenario(source)
@@ -49,9 +53,10 @@ def sweep(
     elif len(grid) > 1 and any(row.price is result.best_price for row in (result.rows[0], result.rows[-1])):
         warn("The best price is at an end of the grid: a wider one may earn more.")
     objective = ["revenue", "profit"] if queue.holding_cost or queue.server_cost else ["revenue"]
+    gradient_fits_a_column = gradient and np.ndim(entries(scenario.start)) == 0
     names = [
         *objective,
-        *(["gradient"] if gradient and not (scenario.waits or scenario.starts) else []),
+        *(["gradient"] if gradient_fits_a_column else []),
         "mean_wait",
         "utilization",
         *([] if within is None else ["abandonment", "service_level"]),
@@ -61,7 +66,7 @@ def sweep(
     Report(
         "sweep",
         fields(result),
-        f"{source}, ± one standard error\n{table}\n{design(result.rows[0])}\n"
+        f"{source}, ± one standard error\n{table}\n{run_size(result.rows[0])}\n"
         f"Best price: {show(result.best_price)}",
         result,
         scenario,
