@@ -22,7 +22,7 @@ TAIL_STEP = 4  # the tail index comes from how the quantile grows over this many
 _MOST_PANELS = 2**16  # the most panels that one round of refinement may halve
 
 
-class Uncertainty(NamedTuple):
+class MomentErrors(NamedTuple):
     """How far the first two moments of a tabulated distribution may be off, in units of its mean.
 
     The errors come from the far tail, which is extrapolated and not tabulated.
@@ -34,7 +34,7 @@ class Uncertainty(NamedTuple):
     """The value beyond which the tail is extrapolated."""
 
 
-class Distribution(NamedTuple):
+class TabulatedDistribution(NamedTuple):
     """A distribution, as a piecewise polynomial quantile function of the logit with a power-law tail.
 
     A discrete distribution has one term in each series, so that its quantile function is a staircase.
@@ -116,7 +116,7 @@ class Distribution(NamedTuple):
         means = self._last_value * np.diff(above ** (1 - index)) / np.diff(above) / (1 - index)
         return np.append(_evaluate(self.series, -1.0), means), np.append(masses, -beyond * np.diff(above))
 
-    def uncertainty(self) -> Uncertainty:
+    def uncertainty(self) -> MomentErrors:
         """Returns how far the first two moments may be off, given that the tail is only extrapolated."""
         mean, index = self.moment(1), self.indices[0]
         # A smooth tail misses that of a law on a lattice by about one step, and any other by rounding.
@@ -126,9 +126,9 @@ class Distribution(NamedTuple):
         for order in (1, 2):
             tail = self._tail_moment(order, 0, index)
             errors.append((self.moment_error(order) + (slack * tail if tail < math.inf else 0)) / mean**order)
-        return Uncertainty(errors[0], errors[1], self._last_value / mean)
+        return MomentErrors(errors[0], errors[1], self._last_value / mean)
 
-    def padded(self) -> "Distribution":
+    def padded(self) -> "TabulatedDistribution":
         """Returns a copy with empty panels up to a power of two, so that similar tables compile once."""
         extra = padding(self.series.shape[1])
         empty = np.zeros((self.series.shape[0], extra))
@@ -184,7 +184,7 @@ def lobatto(points: int) -> np.ndarray:
     return (1 - np.cos(np.linspace(0, np.pi, points))) / 2
 
 
-def tabulate(quantile: Quantile, depth: int, noise: float = 0.0) -> Distribution:
+def tabulate(quantile: Quantile, depth: int, noise: float = 0.0) -> TabulatedDistribution:
     """Returns the distribution with this quantile function, which is read until P(X > x) is 2^-depth.
 
     `noise` is the relative error that the quantile function itself may have. If the function is not finite,
@@ -205,21 +205,21 @@ def tabulate(quantile: Quantile, depth: int, noise: float = 0.0) -> Distribution
     _require_rising((edges[:-1, None] + np.outer(np.diff(edges), lobatto(12))).ravel(), values.ravel())
     highest = np.maximum(checked(tail), 1e-300)
     indices = np.maximum(np.log(highest[:-1] / highest[1:]), 0) / (TAIL_STEP * math.log(2))
-    return Distribution(edges, _chebyshev_series(np.maximum(values, 0)), indices)
+    return TabulatedDistribution(edges, _chebyshev_series(np.maximum(values, 0)), indices)
 
 
 def discrete(
     values: np.ndarray, masses: np.ndarray, beyond: float = 0.0, indices: tuple[float, float] = (0.0, 0.0)
-) -> Distribution:
+) -> TabulatedDistribution:
     """Returns the distribution that puts the probabilities `masses` on these rising values.
 
     A further probability `beyond` lies in a power-law tail above them, with the tail `indices` that a
-    `Distribution` holds.
+    `TabulatedDistribution` holds.
     """
     values, masses = values[masses > 1e-40], masses[masses > 1e-40]
     below, above = np.append(0, np.cumsum(masses)), np.append(np.cumsum(masses[::-1])[::-1], 0) + beyond
     logits = np.log(np.maximum(below, 1e-50) / np.maximum(above, 1e-50))
-    return Distribution(logits, values[None].astype(float), np.array(indices))
+    return TabulatedDistribution(logits, values[None].astype(float), np.array(indices))
 
 
 def fit_panels(

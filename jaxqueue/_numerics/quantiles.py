@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxqueue._numerics.distribution import Distribution, fit_panels, lobatto, padding
+from jaxqueue._numerics.distribution import TabulatedDistribution, fit_panels, lobatto, padding
 from jaxqueue._numerics.elementary import horner, log
 
 _MAX_LOGIT, _CELLS = 23.0, 512  # a 32-bit uniform has |z| < 22.9
@@ -75,7 +75,7 @@ def _take(column: Array | np.ndarray, rows: Array) -> Array:
     return jnp.asarray(column, float).at[rows].get(mode="promise_in_bounds")
 
 
-def quantiles_of(distribution: Distribution) -> SplitQuantileTable:
+def quantiles_of(distribution: TabulatedDistribution) -> SplitQuantileTable:
     """Returns a table from which JAX can sample a distribution that was tabulated in NumPy."""
     if distribution.series.shape[0] == 1:  # a discrete law, whose quantile function is a staircase
         edges = np.union1d(_LOGITS, distribution.logits.clip(-_MAX_LOGIT, _MAX_LOGIT))

@@ -110,9 +110,7 @@ def _run_job(
     horizons[job.wanted :] = 0  # spare lanes have no time
     on_host = defines(learner, "on_host")
     setting = Setting(cells, 1 if on_host else _WINDOWS, online.shared_periods(queue, learner, start))
-    blocks = np.int32(
-        max(layout().customers // (job.trials.size * online.BLOCK * (1 + queue.servers // 16)), 1)
-    )
+    blocks = np.int32(max(layout().steps // (job.trials.size * online.BLOCK * (1 + queue.servers // 16)), 1))
     loop, first = _start(joinings, learners, starts, words, job.replications, horizons, setting)
     chunks, windows, left, is_open, done = [], 0, horizons.max(), True, 0.0
     while windows < (iterations or np.inf) and left > 0:

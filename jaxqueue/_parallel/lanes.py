@@ -19,7 +19,7 @@ class Layout(NamedTuple):
 
     lanes: int
     """The most lanes that run side by side."""
-    customers: int
+    steps: int
     """The steps that one call takes, summed over its lanes, so that it lasts about a tenth of a second."""
     is_wide: bool
     """Whether a step takes the same time however many lanes it has, as on an accelerator."""
@@ -28,7 +28,7 @@ class Layout(NamedTuple):
         """Returns the most lanes of this width that one call may hold, which bounds its memory."""
         return min(self.lanes, 2**24 // width)
 
-    def cases(self, count: int, replications: int, width: int) -> int:
+    def problems_per_call(self, count: int, replications: int, width: int) -> int:
         """Returns how many of `count` problems, each with a lane for each replication, share one call."""
         fit = self.most_lanes(width) // replications if self.is_wide else 1
         return max(min(fit, -(-count // jax.device_count()), _MOST_PROBLEMS), 1)

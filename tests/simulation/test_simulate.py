@@ -75,7 +75,7 @@ def test_sweep_shares_its_draws_and_its_compilation():
 
 def test_chunks_and_groups_do_not_change_the_result(monkeypatch):
     whole = jq.simulate(PAPER_3, 29.0, KEY, customers=3000, replications=10)
-    monkeypatch.setattr(lanes, "CPU", lanes.CPU._replace(customers=1))
+    monkeypatch.setattr(lanes, "CPU", lanes.CPU._replace(steps=1))
     monkeypatch.setattr(driver, "replication_groups", lambda n, _: np.arange(n, dtype=np.uint32)[:, None])
     cut = jq.simulate(PAPER_3, 29.0, KEY, customers=3000, replications=10)
     assert dataclasses.astuple(cut.gradient) == pytest.approx(dataclasses.astuple(whole.gradient), rel=1e-9)

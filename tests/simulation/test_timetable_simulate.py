@@ -71,7 +71,7 @@ def test_the_result_does_not_depend_on_how_the_work_is_cut(monkeypatch):
         return jq.simulate(ALL_HOURS, PRICES["all hours"], KEY, customers=2000, replications=70, within=0.1)
 
     whole = run()
-    monkeypatch.setattr(lanes, "CPU", lanes.CPU._replace(customers=2**14))
+    monkeypatch.setattr(lanes, "CPU", lanes.CPU._replace(steps=2**14))
     np.testing.assert_allclose(run().gradient.value, whole.gradient.value, rtol=1e-9)
 
 

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxqueue._model.frozen import Frozen, Program
 from jaxqueue._model.parameters import Module, Parameter, defining_class, is_ours, is_traced, real
-from jaxqueue._numerics.distribution import Distribution, Uncertainty, sigmoid, tabulate
+from jaxqueue._numerics.distribution import MomentErrors, TabulatedDistribution, sigmoid, tabulate
 from jaxqueue._numerics.fingerprint import digest
 from jaxqueue._numerics.quadrature import at_logits, mean_of, moves_a_jump, tail_depth
 from jaxqueue._numerics.recent import Recent
@@ -27,7 +27,7 @@ Sampler = Callable[[Array], Array]
 Atoms = tuple[np.ndarray, np.ndarray]
 
 _CHUNK = 1024  # quantiles a call, so that one compilation serves every table
-_tables: Recent[Distribution] = Recent(64)
+_tables: Recent[TabulatedDistribution] = Recent(64)
 
 
 class _DefaultProperty:
@@ -85,13 +85,13 @@ class Service(Module):
         return False
 
     @property
-    def _uncertainty(self) -> Uncertainty:
+    def _uncertainty(self) -> MomentErrors:
         """How far the mean and the variance may be off. One that has a closed form is exact."""
         if not self._is_numerical:
-            return Uncertainty()
+            return MomentErrors()
         mean, second_moment, start = _table(self).uncertainty()
         is_exact = functools.partial(_is_overridden, self)
-        return Uncertainty(
+        return MomentErrors(
             0.0 if is_exact("mean") else mean, 0.0 if is_exact("variance") else second_moment, start
         )
 
@@ -213,7 +213,7 @@ def require_valid(law: Service) -> None:
             raise ValueError(f"{name}.sampler does not draw from its quantile function. Correct either.")
 
 
-def require_moments(name: str, table: Distribution, mean: bool, variance: bool, mend: str) -> None:
+def require_moments(name: str, table: TabulatedDistribution, mean: bool, variance: bool, mend: str) -> None:
     """Refuses an infinite mean, and a moment that the table cannot settle.
 
     `mean` and `variance` say whether the law gives those itself. `mend` is advice, with a gap for the
@@ -306,12 +306,12 @@ def _at_logits(law: Service, logits: Array) -> Array:
     return at_logits(functools.partial(_quantiles, law), logits)
 
 
-def _table(law: Service) -> Distribution:
+def _table(law: Service) -> TabulatedDistribution:
     """Returns the law's tabulated distribution. The last few are kept, since all its figures come from it."""
     return _tables.get(digest(law), lambda: _tabulated(law))
 
 
-def _tabulated(law: Service) -> Distribution:
+def _tabulated(law: Service) -> TabulatedDistribution:
     def quantile(logits: np.ndarray) -> np.ndarray:
         chunks = np.pad(logits.ravel(), (0, -logits.size % _CHUNK)).reshape(-1, _CHUNK)
         values = np.concatenate([_at_logits(copy, chunk) for chunk in chunks])

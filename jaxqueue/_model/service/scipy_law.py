@@ -12,7 +12,14 @@ from jax import lax
 from jaxqueue._model.parameters import Parameter, is_traced
 from jaxqueue._model.service.families import BuiltInService, Exponential
 from jaxqueue._model.service.law import Atoms, Sampler, Service, for_a_queue, require_moments, require_valid
-from jaxqueue._numerics.distribution import TAIL_STEP, Distribution, Uncertainty, discrete, sigmoid, tabulate
+from jaxqueue._numerics.distribution import (
+    TAIL_STEP,
+    MomentErrors,
+    TabulatedDistribution,
+    discrete,
+    sigmoid,
+    tabulate,
+)
 from jaxqueue._numerics.quantiles import SplitQuantileTable, quantiles_of
 
 _MOST_VALUES = 2**20  # of a discrete law
@@ -25,7 +32,7 @@ class SciPyLaw(BuiltInService):
     """
 
     moments: np.ndarray  # the mean and the variance
-    table: Distribution
+    table: TabulatedDistribution
     draws: SplitQuantileTable
 
     def __repr__(self) -> str:
@@ -40,7 +47,7 @@ class SciPyLaw(BuiltInService):
         return float(self.moments[1])
 
     @property
-    def _uncertainty(self) -> Uncertainty:
+    def _uncertainty(self) -> MomentErrors:
         return self.table.uncertainty()
 
     def sampler(self) -> Sampler:
@@ -106,7 +113,7 @@ def _require_positive(name: str, law: Any) -> None:
         )
 
 
-def _continuous_table(name: str, law: Any) -> Distribution:
+def _continuous_table(name: str, law: Any) -> TabulatedDistribution:
     """Tabulates a continuous SciPy law from its quantiles, as far into the tail as they are reliable."""
     lower, upper, survival = (
         (law.ppf, law.isf, law.sf) if hasattr(law, "isf") else (law.icdf, law.iccdf, law.ccdf)
@@ -138,7 +145,7 @@ def _reliable_depth(inverse: Callable[[float], float], survival: Callable[[float
     return depth
 
 
-def _discrete_table(name: str, law: Any) -> Distribution:
+def _discrete_table(name: str, law: Any) -> TabulatedDistribution:
     """Tabulates a discrete SciPy law from its probabilities, with a power law for any tail that is left."""
     family = getattr(law, "dist", law)
     if hasattr(family, "xk"):  # a list of values

@@ -88,7 +88,7 @@ class PeriodicSimulator(Simulator):
             CarriedState(*jax.device_put((workload, np.full(lanes, FRESH)))),
         )
         cost = lanes * (4 + queue.servers // 4) * (8 + plan.customers / plan.stretches)
-        for batch, start, stop in _spans(run, int(layout().customers / cost)):
+        for batch, start, stop in _spans(run, int(layout().steps / cost)):
             span = np.array([start, stop], np.int32)
             carried, results = _advance(
                 *inputs, carried, words, replications, span, counted, request.within, request.variable

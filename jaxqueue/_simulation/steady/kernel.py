@@ -74,7 +74,7 @@ class SteadySimulator(Simulator):
 
     def bundles(self, runs: Sequence[Run], lanes: int) -> list[tuple[int, ...]]:
         """On an accelerator, lets cases that differ only in their numbers share the lanes of a call."""
-        most = layout().cases(len(runs), lanes, max(run.case.queue.servers for run in runs))
+        most = layout().problems_per_call(len(runs), lanes, max(run.case.queue.servers for run in runs))
         return pack([run.case._replace(breaks=None) for run in runs], most)
 
     def inputs(self, bundle: Sequence[Run], request: Request) -> KernelInputs:
@@ -102,7 +102,7 @@ class SteadySimulator(Simulator):
         cost = len(bundle) * lanes * (1 + queue.servers // 16) * max(entries, default=1)
         kernel = _advance_several if several else _advance
         static = {"variable": variable, "conditional": request.conditional and queue.servers == 1}
-        for batch, span in _spans(run, int(np.clip(layout().customers // (cost * BLOCK), 1, _MOST_BLOCKS))):
+        for batch, span in _spans(run, int(np.clip(layout().steps // (cost * BLOCK), 1, _MOST_BLOCKS))):
             state, results = kernel(inputs, state, words, replications, span, request.within, **static)
             by_case = jax.tree.map(lambda x: np.asarray(x) if several else np.asarray(x)[None], results)
             (totals, constants), (d_totals, d_constants) = by_case
