@@ -12,7 +12,6 @@ _NAMES_BY_MODULE = {
     "_errors": "QueueWarning",
     "_estimate": "Estimate",
     "_exact.solution": "Solution",
-    "_exact.solve": "solve",
     "_fitting.fit": "fit",
     "_fitting.report.result": "Fit",
     "_learners.contract": "Learner",
@@ -33,6 +32,7 @@ _NAMES_BY_MODULE = {
     "_online.learn": "learn study",
     "_online.outcome": "Learning Study",
     "_optimum.optimum": "Optimum",
+    "_optimum.solve": "solve",
     "_optimum.staff": "Staffing staff",
     "_scenario.scenario": "Scenario load_scenario",
     "_simulation.pure": "figures profit replay revenue",
@@ -49,7 +49,6 @@ if TYPE_CHECKING:
     from jaxqueue._errors import QueueWarning
     from jaxqueue._estimate import Estimate
     from jaxqueue._exact.solution import Solution
-    from jaxqueue._exact.solve import solve
     from jaxqueue._fitting.fit import fit
     from jaxqueue._fitting.report.result import Fit
     from jaxqueue._learners.contract import Learner
@@ -84,6 +83,7 @@ if TYPE_CHECKING:
     from jaxqueue._online.learn import learn, study
     from jaxqueue._online.outcome import Learning, Study
     from jaxqueue._optimum.optimum import Optimum
+    from jaxqueue._optimum.solve import solve
     from jaxqueue._optimum.staff import Staffing, staff
     from jaxqueue._scenario.scenario import Scenario, load_scenario
     from jaxqueue._simulation.pure import figures, profit, replay, revenue

@@ -1,4 +1,8 @@
-"""Slopes of the exact profit by finite differences, which no fault in a derivative of H can reach."""
+"""Slopes of the exact profit by finite differences.
+
+They give the gradient in the queue's parameters, and a check on the gradient in the price that no fault in a
+derivative of H can reach.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,41 +10,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqueue._exact.crossing import State
-from jaxqueue._exact.steady import Solver
+from jaxqueue._exact.solver import Solver
+from jaxqueue._exact.state import ExactState
 from jaxqueue._model.price import Price
-from jaxqueue._model.timetable import periods_of
 from jaxqueue._model.variable import PRICE, Variable
 
-_STEP = 3e-5  # relative
+_STEP = 3e-5  # of a difference, relative to the variable's largest entry
 
 
-class Slope(NamedTuple):
+class DifferenceQuotient(NamedTuple):
+    """A slope of profit that was found by finite differences."""
+
     value: float
     doubt: float  # how far off it may be
     sides: tuple[float, float]  # from below and from above; they differ only at a corner
-    scale: float  # the slope that would change profit by its own size over the variable's
+    scale: float  # a typical slope: the size of profit and revenue over that of the variable
 
 
 class Differences:
-    """Profit about one price of one queue, solved more finely than the figures themselves need."""
+    """Finite differences of the exact profit in one variable, about one price of one queue.
+
+    Each profit is solved a thousand times more finely than `solver` would. `here` is the state at the centre.
+    """
 
     def __init__(self, solver: Solver, price: Price, variable: Variable = PRICE) -> None:
         self._coarse, self._price, self._variable = solver, price, variable
         self._value = np.asarray(variable.value(solver.queue, price), float)
-        if periods_of(solver.queue.arrival_rate, price) and solver.mesh is None:
-            solver.attempt(price, gradient=False)  # whose cells then serve for every difference
-        self._mesh, self._error = solver.mesh, 0.0
+        if not solver.equation_at(price).has_mesh:
+            solver.attempt(price, gradient=False)  # which chooses the mesh that the differences start from
+        self._latest, self._error = solver, 0.0
         self.here = self._state(self._value)
         self._money = abs(self.here.profit) + self.here.throughput * self.here.payment
 
-    def gradient(self) -> list[Slope]:
-        """In each of the variable's numbers."""
+    def gradient(self) -> list[DifferenceQuotient]:
+        """Returns the slope of profit in each entry of the variable."""
         return [self.along(unit.reshape(self._value.shape)) for unit in np.eye(self._value.size)]
 
-    def along(self, direction: np.ndarray) -> Slope:
+    def along(self, direction: np.ndarray) -> DifferenceQuotient:
+        """Returns the slope of profit in this direction, which has the shape of the variable."""
         if self._variable.name == "arrival_rate" and not np.any(self._value * direction):
-            return Slope(0.0, 0.0, (0.0, 0.0), 0.0)  # closed periods stay closed
+            return DifferenceQuotient(0.0, 0.0, (0.0, 0.0), 0.0)  # closed periods stay closed
         size = float(np.abs(self._value).max())
         step = _STEP * size or self._step_from_zero(direction)
 
@@ -50,50 +59,54 @@ class Differences:
                 return math.inf
             return (self._profit(value) - self.here.profit) / (steps * step)
 
-        slope = _smoothest(secant, self._money * _STEP / step)
+        slope = _smoothest_difference(secant, self._money * _STEP / step)
         return slope._replace(doubt=slope.doubt + max(self._error, 1e-13) * self._money / step)
 
     def _step_from_zero(self, direction: np.ndarray) -> float:
-        """0 has no scale of its own, so this is the least step that profit notices."""
+        """Returns the least step that changes profit noticeably, for a variable of 0, which has no scale."""
         for step in 10.0 ** np.arange(-15, 1):
             if not abs(self._profit(step * direction) - self.here.profit) < 1e-6 * self._money:
                 break
         return step
 
     def _profit(self, value: np.ndarray) -> float:
+        """Returns the profit with the variable at this value, or -inf if there is none."""
         try:
             return self._state(value).profit
         except ValueError:  # a value that the service law does not allow
             return -math.inf
 
-    def _state(self, value: np.ndarray) -> State:
+    def _state(self, value: np.ndarray) -> ExactState:
+        """Returns the finely solved state with the variable at this value, and notes its error."""
         queue, price = self._variable.put(self._coarse.queue, self._price, value)
-        solver = Solver(queue, max(self._coarse.tolerance / 1000, 1e-11), like=self._coarse)
-        solver.mesh = self._mesh if self._mesh and self._mesh.kernel is solver.kernel else None
+        solver = Solver(queue, max(self._coarse.tolerance / 1000, 1e-11), like=self._latest)
         state = solver.attempt(price, gradient=False)
-        self._mesh, self._error = solver.mesh, max(self._error, state.errors.mendable)
+        self._latest, self._error = solver, max(self._error, state.errors.reducible)
         return state
 
 
-def _smoothest(secant: Callable[[int], float], scale: float) -> Slope:
-    """The central difference; or, if profit has a jump or a corner close by, that of its smoothest side."""
+def _smoothest_difference(secant: Callable[[int], float], scale: float) -> DifferenceQuotient:
+    """Returns the central difference, or a one-sided one if profit has a jump or a corner close by.
+
+    `secant(n)` is the slope from the centre to the point n steps away.
+    """
     down, up = secant(-1), secant(1)
     central = (up + down) / 2
     if abs(up - down) < 1e-3 * (scale + min(abs(up), abs(down))):
-        return Slope(central, 5e-3 * abs(up - down), (central, central), scale)
+        return DifferenceQuotient(central, 5e-3 * abs(up - down), (central, central), scale)
     sides = [(abs(near - far), 2 * near - far) for near, far in ((down, secant(-2)), (up, secant(2)))]
     finite = [side for side in [(abs(up - down) / 2, central), *sides] if math.isfinite(side[1])]
     doubt, value = min(finite, default=(math.inf, math.nan))
     below, above = (slope if error < 1e-2 * (scale + abs(slope)) else value for error, slope in sides)
-    return Slope(value, doubt, (below, above), scale)
+    return DifferenceQuotient(value, doubt, (below, above), scale)
 
 
-def agrees_with_differences(solver: Solver, price: Price, state: State) -> bool:
-    """Whether the state's gradient is that of the solver's own profit, along an arbitrary direction."""
+def agrees_with_differences(solver: Solver, price: Price, state: ExactState) -> bool:
+    """Returns whether the state's gradient matches differences of profit along one arbitrary direction."""
     direction = 1 + np.sqrt(np.arange(state.gradient.size)) % 1
     slope = Differences(solver, price).along(direction.reshape(np.shape(PRICE.value(solver.queue, price))))
     ours = float(state.gradient @ direction)
-    error = solver.tolerance if state.cycle else state.error  # which for a cycle leaves out the gradient's
+    error = solver.equation_at(price).gradient_error(state)
     slack = slope.doubt + (1e-5 + 30 * error) * (state.throughput * direction.max() + abs(ours))
     # At a corner, any slope between those of its sides will do.
     low, high = sorted(slope.sides)
@@ -103,5 +116,5 @@ def agrees_with_differences(solver: Solver, price: Price, state: State) -> bool:
 class DifferenceSolver(Solver):
     """A slower solver, for an H whose jumps or slopes autodiff cannot see: its gradients are differences."""
 
-    def _gradient(self, price: Price, state: State) -> np.ndarray:
+    def _gradient(self, price: Price, state: ExactState) -> np.ndarray:
         return np.array([slope.value for slope in Differences(self, price).gradient()])

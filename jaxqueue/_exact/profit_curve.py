@@ -1,55 +1,149 @@
-"""Profit at any number of flat prices, interpolated between a few dozen exact ones."""
+"""The exact profit as a function of the flat price: a survey of solved prices, and a curve through them.
+
+The search for the best flat price, in `_optimum`, starts from the same survey.
+"""
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqueue._exact.polynomials import horner
-from jaxqueue._exact.price_search import Point, PriceSearch
-from jaxqueue._exact.steady import Solver, default_tolerance
-from jaxqueue._model.queue import Queue
+from jaxqueue._exact.basis.mesh import ENDLESS_WAIT
+from jaxqueue._exact.basis.polynomials import horner
+from jaxqueue._exact.solver import Solver, default_tolerance
+from jaxqueue._exact.state import ExactState
+from jaxqueue._model.probing import probe
+from jaxqueue._model.queue import Queue, mean_rate, profit_rate
 from jaxqueue._model.support import is_solvable
 
+_WAITS = np.concatenate(
+    [[0], 3.0 ** np.arange(-4, 10), [ENDLESS_WAIT]]
+)  # where H is read, in mean service times
 _MOST_PRICES = 1000
 
 
-class ProfitCurve:
-    """Call it with prices. It is good to about 1e-5 of the peak revenue, and to 1e-7 near the best price.
+class ProfitPoint(NamedTuple):
+    """The profit at one flat price, and its slope there."""
 
-    Attributes:
-        best_price: The most profitable price within the bounds.
-        best_profit: The profit there, which the curve never exceeds.
+    price: float
+    profit: float
+    slope: float
+
+    @classmethod
+    def of(cls, price: float, state: ExactState) -> "ProfitPoint":
+        return cls(price, state.profit, float(state.gradient[0]))
+
+
+class ProfitSurvey:
+    """The flat prices solved so far within a range, and an upper bound on the profit at all others.
+
+    It starts by solving the price at which that bound is highest.
     """
 
-    def __init__(self, search: PriceSearch) -> None:
-        self.best_price = search.global_maximum(search.solver.tolerance)
-        self.best_profit = search.points[self.best_price].profit
-        search.survey()
-        for bound in search.bounds:
-            search.at(bound)
-        pending = list(itertools.pairwise(_points(search)))
-        while pending and len(search.points) < _MOST_PRICES:
+    def __init__(self, solver: Solver, bounds: tuple[float, float]) -> None:
+        self.solver, self.bounds, queue = solver, bounds, solver.queue
+        self.points: dict[float, ProfitPoint] = {}
+        self.states: dict[float, ExactState] = {}
+        self.scale = 0.0  # the largest revenue or loss at any price that was the best when it was solved
+        span = bounds[1] - bounds[0]
+        near_lowest = bounds[0] + np.geomspace(min(1e-15 * span, 1e-9), 0.05 * span, 127)
+        self._grid = np.union1d(np.linspace(*bounds, 129), near_lowest)
+
+        capacity = float(queue.servers / queue.service.mean)
+        joining = probe(queue.joining, self._grid[:, None], _WAITS * float(queue.service.mean)).values
+        loads = np.fmax(joining, 0) * (mean_rate(queue) / capacity)
+        rising = np.any(loads[:, 1:] > loads[:, :-1] * (1 + 1e-9), axis=1)
+        busiest = np.minimum(np.where(rising & (loads[:, 0] > 0), 1, loads[:, 0]), 1)
+        unstable = (loads[:, -1] >= 1) & (loads[:, 0] > 0)
+        # Nobody pays more than the price, waits less than 0, or joins faster than the servers work.
+        upper_bounds = np.where(unstable, -np.inf, profit_rate(queue, capacity * busiest, self._grid, 0.0))
+        between = profit_rate(queue, capacity * np.maximum(busiest[1:], busiest[:-1]), self._grid[1:], 0.0)
+        between = np.maximum(between, profit_rate(queue, 0.0, 0.0, 0.0))
+        self._upper_bounds = np.where(unstable[1:] & unstable[:-1], -np.inf, between)
+
+        # Prices are spaced by how fast the load changes, and include those at which profit may peak.
+        first = int(np.argmax(upper_bounds))
+        saturation = loads / (loads + max(busiest[first], 1e-300))
+        self._lengths = np.abs(np.diff(saturation, axis=0)).max(axis=1) / 0.1
+        likeness = np.column_stack([upper_bounds, self._grid * saturation[:, 0]])
+        self._local_maxima = 1 + np.flatnonzero(
+            np.any((likeness[1:-1] > likeness[:-2]) & (likeness[1:-1] > likeness[2:]), axis=1)
+        )
+        self.at(self._grid[first])
+
+    @property
+    def noise(self) -> float:
+        """The difference in profit that may be nothing but the solver's error."""
+        return self.solver.tolerance * self.scale
+
+    def at(self, price: float) -> ProfitPoint:
+        """Returns the profit and its slope at this price, and remembers them."""
+        price = float(price)
+        if price not in self.points:
+            state = self.states[price] = self.solver(price)
+            if all(state.profit >= point.profit for point in self.points.values()):
+                self.scale = max(
+                    self.scale, state.throughput * price, abs(np.nan_to_num(state.profit, neginf=0))
+                )
+            self.points[price] = ProfitPoint.of(price, state)
+        return self.points[price]
+
+    def cover(self, above: float = -math.inf) -> None:
+        """Solves enough prices to show the shape of profit wherever it might be `above` a level."""
+        is_open = np.concatenate([[False], self._upper_bounds > above, [False]])
+        for start, stop in np.flatnonzero(np.diff(is_open)).reshape(-1, 2):
+            grid = self._grid[start : stop + 1]
+            along = np.append(0, np.cumsum(self._lengths[start:stop] + np.diff(grid) / np.ptp(grid)))
+            marks = np.linspace(0, along[-1], min(math.ceil(along[-1]), 40) + 1)
+            maxima = self._grid[
+                self._local_maxima[(self._local_maxima > start) & (self._local_maxima < stop)][:40]
+            ]
+            spaced = np.interp(marks, along, grid)
+            for price in np.union1d(spaced, maxima if self._local_maxima.size > 2 else []):
+                self.at(price)
+
+    def ceiling(self, low: float, high: float) -> float:
+        """Returns an upper bound on the profit between two prices, which follows from H alone."""
+        first, last = np.searchsorted(self._grid, [low, high])
+        return self._upper_bounds[max(first - 1, 0) : last].max()
+
+
+class ProfitCurve:
+    """The profit at any number of flat prices, by Hermite cubics between a few dozen exact ones.
+
+    Call it with prices. It is good to about 1e-5 of the peak revenue, and to 1e-7 near the best price. It
+    does not use SciPy's spline, which is slow to import and cannot hold the -inf of an unstable price.
+    """
+
+    def __init__(self, survey: ProfitSurvey, best_profit: float = math.inf) -> None:
+        """Solves more prices of the survey as needed. The curve never exceeds `best_profit`."""
+        self.best_profit = best_profit
+        survey.cover()
+        for bound in survey.bounds:
+            survey.at(bound)
+        highest = best_profit if best_profit < math.inf else max(x.profit for x in survey.points.values())
+        pending = list(itertools.pairwise(_points(survey)))
+        while pending and len(survey.points) < _MOST_PRICES:
             a, b = pending.pop()
-            width, shortfall = b.price - a.price, self.best_profit - max(a.profit, b.profit)
-            allowed = min(max(1e-3 * shortfall, 1e-7 * search.scale), 1e-5 * search.scale)
-            allowed = max(
-                allowed, search.noise / 10, 1e-6 * shortfall
-            )  # where holding costs dwarf the revenue
+            width, shortfall = b.price - a.price, highest - max(a.profit, b.profit)
+            allowed = min(max(1e-3 * shortfall, 1e-7 * survey.scale), 1e-5 * survey.scale)
+            # The last term is for prices at which holding costs dwarf the revenue.
+            allowed = max(allowed, survey.noise / 10, 1e-6 * shortfall)
             misfit = max(abs(point.slope * width - (b.profit - a.profit)) for point in (a, b))
             # Away from the best price, a corner or an infinite slope is not worth chasing.
-            narrowest = (1e-9 if shortfall < 1e-2 * search.scale else 1e-4) * b.price
+            narrowest = (1e-9 if shortfall < 1e-2 * survey.scale else 1e-4) * b.price
             if misfit <= allowed or width <= narrowest or shortfall == math.inf:
                 continue
-            middle = search.at(a.price + width / 2)
+            middle = survey.at(a.price + width / 2)
             # Halving a cubic's interval divides its error by 16, if the function is smooth.
             miss = abs(middle.profit - (a.profit + b.profit) / 2 - (a.slope - b.slope) * width / 8)
             twist = abs(middle.slope * width - 1.5 * (b.profit - a.profit) + (a.slope + b.slope) * width / 4)
             if not miss + twist / 4 <= 6 * allowed:
                 pending += [(a, middle), (middle, b)]
 
-        self._prices, profits, slopes = np.array(_points(search)).T
+        self._prices, profits, slopes = np.array(_points(survey)).T
         self._widths = np.diff(self._prices)
         with np.errstate(invalid="ignore"):
             rises, early, late = np.diff(profits), slopes[:-1] * self._widths, slopes[1:] * self._widths
@@ -63,20 +157,20 @@ class ProfitCurve:
         return np.minimum(profits, self.best_profit)
 
 
-def profit_function(queue: Queue, bounds: tuple[float, float]) -> ProfitCurve:
-    """Profit as a vectorised function of the flat price. Unchecked."""
-    return ProfitCurve(PriceSearch(Solver(queue, default_tolerance(queue), lenient=True), bounds))
+def lenient_survey(queue: Queue, bounds: tuple[float, float]) -> ProfitSurvey:
+    """Returns a survey at the default tolerance, in which a price with no answer has a profit of -inf."""
+    return ProfitSurvey(Solver(queue, default_tolerance(queue), lenient=True), bounds)
 
 
 def profit_line(queue: Queue, bounds: tuple[float, float]) -> tuple[np.ndarray, np.ndarray] | None:
-    """Prices and their exact profits to draw, if there are any."""
+    """Returns prices and their exact profits for a figure, or None if the queue cannot be solved quickly."""
     if not (bounds[0] < bounds[1] and is_solvable(queue)):
         return None
     prices = np.linspace(*bounds, 400)
-    return prices, profit_function(queue, bounds)(prices)
+    return prices, ProfitCurve(lenient_survey(queue, bounds))(prices)
 
 
-def _points(search: PriceSearch) -> list[Point]:
-    """In order, and with the true slope also at a peak that is a corner."""
-    states = sorted(search.states.items())
-    return [Point(price, state.profit, float(state.gradient[0])) for price, state in states]
+def _points(survey: ProfitSurvey) -> list[ProfitPoint]:
+    """Returns the survey's points in order, with the solver's own slopes even where a search has set 0."""
+    states = sorted(survey.states.items())
+    return [ProfitPoint.of(price, state) for price, state in states]

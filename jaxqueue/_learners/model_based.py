@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._exact.price_search import Peak
-from jaxqueue._exact.quick import best_peak, best_price
 from jaxqueue._learners.cycles import is_timed
 from jaxqueue._learners.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
 from jaxqueue._learners.window import Event, Limits, Window
@@ -17,6 +15,7 @@ from jaxqueue._model.price import Price, entries, knots, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service.families import Empirical
 from jaxqueue._numerics.recent import Recent, by_value
+from jaxqueue._optimum.best_price import BestPrice, Quick, best_price
 
 NO_TIMETABLE = "The method 'model' cannot follow a timetable. Use 'adaptive'."
 
@@ -31,7 +30,7 @@ _FEW = 8  # before so many customers it goes by their mean service alone
 _ROUNDING = 2**0.25  # of that mean, which moves it far less than its own error does
 _NO_WORK = 1e-30  # services that put a smaller load on the server tell no more than those of no length
 
-_first_peaks: Recent[Peak] = Recent(1024)
+_first_peaks: Recent[BestPrice] = Recent(1024)
 
 
 class Sample(NamedTuple):
@@ -104,7 +103,7 @@ class ModelLearner(TimeoutLearner):
         if now.mean * self.arrival_rate < _NO_WORK:
             target = entries(price)
         elif knots(price):
-            best = best_price(*_problem(self, services), knots(price), price if seen else None)
+            best = best_price(*_problem(self, services), price, quick=Quick(price if seen else None)).price
             target = self._just_below(entries(best), memory.target.dtype)
         else:
             solved = _solved(self, solved, services, now)
@@ -124,27 +123,28 @@ class ModelLearner(TimeoutLearner):
 def _solved(learner: ModelLearner, last: Solved, services: np.ndarray, now: Sample) -> Solved:
     if now.customers < _FEW:
         peak = _first_peak(learner, now.mean)
-        return Solved(peak.price, now, peak.bend)
+        return Solved(peak.price, now, peak.curvature)
     has_slopes = now.is_near(last.slopes_sample, max(_STALE_SLOPES, last.slopes_sample.customers))
     if has_slopes and now.is_near(last.price_sample, _STALE_PRICE):
         return last
-    near = None if math.isnan(last.price) else Peak(last.price_at(now.mean), last.bend)
+    near = None if math.isnan(last.price) else last.price_at(now.mean)
     precision = 0.004 / math.sqrt(now.customers)  # a small part of the price's own sampling error
-    peak = best_peak(*_problem(learner, services), near, precision, trusts_bend=has_slopes)
-    if math.isnan(peak.bend):  # at a bound or a corner the price does not follow smoothly
-        return Solved(peak.price, now, peak.bend)
+    peak = best_price(*_problem(learner, services), quick=Quick(near, last.bend, precision, has_slopes))
+    if math.isnan(peak.curvature):  # at a bound or a corner the price does not follow smoothly
+        return Solved(peak.price, now, peak.curvature)
     if has_slopes:
-        return last._replace(price=peak.price, price_sample=now, bend=peak.bend)
-    slower = best_peak(*_problem(learner, 1.02 * services), peak).price
-    return Solved(peak.price, now, peak.bend, math.log(slower / peak.price, 1.02), now)
+        return last._replace(price=peak.price, price_sample=now, bend=peak.curvature)
+    slower = best_price(*_problem(learner, 1.02 * services), quick=Quick(peak.price, peak.curvature)).price
+    return Solved(peak.price, now, peak.curvature, math.log(slower / peak.price, 1.02), now)
 
 
-def _first_peak(learner: ModelLearner, mean: float) -> Peak:
+def _first_peak(learner: ModelLearner, mean: float) -> BestPrice:
     """For services that all take about this long. The mean is rounded so that replications share answers."""
     gap = 1 / float(learner.arrival_rate)
     service = np.array([gap * _ROUNDING ** round(math.log(mean / gap, _ROUNDING))])
     return _first_peaks.get(
-        by_value((learner, service)), lambda: best_peak(*_problem(learner, service), None, precision=0.02)
+        by_value((learner, service)),
+        lambda: best_price(*_problem(learner, service), quick=Quick(precision=0.02)),
     )
 
 

@@ -24,7 +24,7 @@ from jaxqueue._online.outcome import Learning, Study
 from jaxqueue._online.regret import yardstick_for
 from jaxqueue._online.summary import summarise
 from jaxqueue._online.trials import default_horizon, require_feasible, trial_of
-from jaxqueue._optimum.search import find_optimum
+from jaxqueue._optimum.best_price import best_price
 from jaxqueue._simulation.simulate import MOST_CASES, MOST_REPLICATIONS
 
 if TYPE_CHECKING:
@@ -142,7 +142,8 @@ def _run(
     trials = [trial_of(queue, bounds, stays_within, iterations, horizon, **settings) for settings in grid]
 
     is_known = not knots(first) or is_solvable(queue)
-    best, curve = find_optimum(queue, key, bounds, first, progress) if is_known else (None, None)
+    found = best_price(queue, bounds, first, key=key, progress=progress, remember=True) if is_known else None
+    best, curve = (found.optimum(), found.curve()) if found else (None, None)
     usual = default_horizon(queue, best)
     if periods := periods_of(queue.arrival_rate, first):
         usual = periods.cycle * max(np.ceil(usual / periods.cycle), _FEWEST_CYCLES)

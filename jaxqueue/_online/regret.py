@@ -10,8 +10,8 @@ from jaxqueue._defaults import CUSTOMERS
 from jaxqueue._estimate import Estimate, mean_of
 from jaxqueue._model.price import entries, knots
 from jaxqueue._model.queue import Queue
-from jaxqueue._optimum.by_sweeps import SimulatedCurve
-from jaxqueue._optimum.optimum import Curve, Optimum, rough_rows
+from jaxqueue._optimum.by_sweeps import SimulatedCurve, rough_rows
+from jaxqueue._optimum.optimum import Curve, Optimum
 
 _MOST_SOLVES, _MOST_REPLICATIONS = 1500, 8192
 

@@ -1,1 +1,4 @@
-"""The best price and the best number of servers: exact where the solver applies, else simulated."""
+"""The best price and the best number of servers: exact where the solver applies, and otherwise simulated.
+
+Start at `best_price.py`. Every search for a price goes through its `best_price`, which picks the method.
+"""

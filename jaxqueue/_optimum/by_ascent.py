@@ -1,4 +1,4 @@
-"""The best timetable of a queue that has no exact answer, by Adam on the simulated gradient."""
+"""The best timetable of a queue that has no exact solution, by Adam on the simulated gradient."""
 
 import functools
 import zlib
@@ -8,38 +8,43 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqueue._exact.target import Target
 from jaxqueue._model.price import Price, entries, in_form, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._optimum.by_sweeps import coarse_grid
-from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation, rough_rows
+from jaxqueue._optimum.by_sweeps import coarse_grid, rough_rows
+from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation
+from jaxqueue._optimum.problem import ServiceTarget
 from jaxqueue._simulation.driver import run_cases
 from jaxqueue._simulation.estimation.estimators import estimates
 from jaxqueue._simulation.runs import Request
 from jaxqueue._simulation.simulation import Simulation
 
 _STEPS, _AVERAGED = 60, 20  # the answer is the mean of the last steps
-_RATES = (0.12, 0.006)  # of learning at the first step and the last, in the logarithm of price
-_REPLICATIONS, _CUSTOMERS = 64, (300, 2500)  # likewise
-_NEAR = 0.2  # relatively
-_PENALTY = 10.0  # on the square of the service level's shortfall, in revenues
+_RATES = (0.12, 0.006)  # Adam's learning rate at the first step and the last, in the log of the price
+_REPLICATIONS, _CUSTOMERS = 64, (300, 2500)  # the customers are those of the first step and the last
+_NEAR = 0.2  # the relative distance from the best prices within which a loss is found from the gradient
+_PENALTY = 10.0  # the weight of the squared shortfall in the service level, in units of the revenue
 
 
 def best_by_ascent(
-    queue: Queue, key: Array, bounds: tuple[float, float], form: Price, target: Target
+    queue: Queue, key: Array, bounds: tuple[float, float], form: Price, target: ServiceTarget
 ) -> tuple[Optimum, Curve]:
-    """From the best of a few flat prices. The curve simulates each timetable that it is asked about."""
+    """Returns the best timetable, climbed to from the best of a few flat prices, and the profit curve.
+
+    The curve simulates each timetable that it is asked about.
+    """
     vet(queue, range_prices(bounds, form))
 
     def rows(prices: Any, stream: int, customers: int) -> list[Simulation]:
+        """Simulates these flat prices or rows of entries, on the random numbers of one `stream`."""
         options: dict[str, Any] = {"replications": _REPLICATIONS, "within": target.within, "progress": False}
         timetables = [in_form(form, np.clip(price, *bounds)) for price in prices]
         return rough_rows(queue, timetables, jax.random.fold_in(key, stream), customers=customers, **options)
 
     def best_of(rows: list[Simulation]) -> Simulation:
+        """Returns the most profitable row that meets the target, or else the nearest miss."""
         met = [row for row in rows if target.is_met(float(row.service_level or 0))]
         return (
             max(met, key=lambda row: row.profit.value)
@@ -50,15 +55,16 @@ def best_by_ascent(
     flat = best_of(rows(coarse_grid(bounds), 1, _CUSTOMERS[0]))
     prices = entries(flat.price)
     if flat.revenue.value > 0:
-        prices = _ascended(queue, jax.random.fold_in(key, 2), bounds, flat, target)
+        prices = _ascend(queue, jax.random.fold_in(key, 2), bounds, flat, target)
     # A target is met only roughly so far, so all prices are then moved together until it is.
     factors = [1.0] if target.service_level is None else 1 + np.array([-2, -1, 0, 1, 2, 4, 8, 16, 32]) / 400
     found = best_of(rows([factor * prices for factor in factors], 3, 4 * _CUSTOMERS[1]))
 
     def profit_at(stream: int, prices: np.ndarray) -> float:
-        """The best profit less what these prices lose, which is estimated apart from it, on shared draws.
+        """Returns the best profit less what these prices lose, which is estimated on common random numbers.
 
-        Near the best that is by the gradient half-way there, whose noise shrinks with the distance.
+        Near the best prices the loss comes from the gradient half-way there, whose noise shrinks with the
+        distance.
         """
         best = entries(found.price)
         if found.gradient and np.allclose(prices, best, rtol=_NEAR, atol=0):
@@ -74,10 +80,10 @@ def best_by_ascent(
     return from_simulation(queue, found, target), curve
 
 
-def _ascended(
-    queue: Queue, key: Array, bounds: tuple[float, float], start: Simulation, target: Target
+def _ascend(
+    queue: Queue, key: Array, bounds: tuple[float, float], start: Simulation, target: ServiceTarget
 ) -> np.ndarray:
-    """Under a target, on the augmented Lagrangian."""
+    """Returns the prices that Adam reaches from `start`. A target enters by an augmented Lagrangian."""
     import optax  # slow to import
 
     lowest = max(bounds[0], 1e-9 * bounds[1])  # 0 has no logarithm

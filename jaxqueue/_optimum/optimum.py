@@ -1,21 +1,18 @@
-"""A queue's figures at its best price, whether solved or simulated."""
+"""`Optimum`: a queue's figures at its best price, in the same form whether they were solved or simulated."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax import Array
 
 from jaxqueue._errors import warn
 from jaxqueue._exact.solution import Solution
-from jaxqueue._exact.target import Target
-from jaxqueue._model.price import Price, as_price
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.vetting import NoGradient
-from jaxqueue._simulation.simulate import simulations
-from jaxqueue._simulation.simulation import Simulation
+from jaxqueue._optimum.problem import ServiceTarget
+
+if TYPE_CHECKING:
+    from jaxqueue._simulation.simulation import Simulation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +33,12 @@ class Optimum:
     exact: bool
     """False if the figures were simulated."""
     stderr: float | None
-    """Of the profit, if simulated."""
+    """The standard error of the profit, if it was simulated."""
     abandonment: float | None = None
     service_level: float | None = None
     service_level_stderr: float | None = None
     meets_target: bool = True
-    """If no price does, this is the one that comes nearest."""
+    """False if no price meets the target. The price is then the one that comes nearest."""
     revenue_stderr: float | None = None
     throughput_stderr: float | None = None
     mean_wait_stderr: float | None = None
@@ -53,7 +50,8 @@ Curve = Callable[[np.ndarray], np.ndarray]  # the profit at each of many prices,
 _FIGURES = ("profit", "revenue", "throughput", "mean_wait", "utilization", "abandonment", "service_level")
 
 
-def from_solution(queue: Queue, found: Solution, target: Target) -> Optimum:
+def from_solution(queue: Queue, found: Solution, target: ServiceTarget) -> Optimum:
+    """Returns the `Optimum` of an exact solution, and raises its warnings unless it misses the target."""
     is_met = target.is_met(found.service_level)
     for message in found.warnings if is_met else ():
         warn(message)
@@ -61,7 +59,8 @@ def from_solution(queue: Queue, found: Solution, target: Target) -> Optimum:
     return Optimum(queue.servers, found.price, exact=True, stderr=None, meets_target=is_met, **figures)
 
 
-def from_simulation(queue: Queue, row: Simulation, target: Target) -> Optimum:
+def from_simulation(queue: Queue, row: "Simulation", target: ServiceTarget) -> Optimum:
+    """Returns the `Optimum` of a simulation, with its standard errors, and raises its warnings."""
     for message in row.warnings:
         warn(message)
     figures: dict[str, Any] = {}
@@ -71,14 +70,3 @@ def from_simulation(queue: Queue, row: Simulation, target: Target) -> Optimum:
         figures["stderr" if name == "profit" else f"{name}_stderr"] = estimate and estimate.stderr
     is_met = target.is_met(figures["service_level"])
     return Optimum(queue.servers, row.price, exact=False, meets_target=is_met, **figures)
-
-
-def rough_rows(queue: Queue, prices: Iterable[Price], key: Array, **options: Any) -> list[Simulation]:
-    """Simulations for a search to steer by: with no warnings, and with the gradient if there is one."""
-    run = functools.partial(
-        simulations, [queue], list(map(as_price, prices)), key, is_patient=False, **options
-    )
-    try:
-        return run()
-    except NoGradient:
-        return run(gradient=False)

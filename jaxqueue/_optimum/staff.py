@@ -1,4 +1,4 @@
-"""`staff`: numbers of servers compared, each at its own best price or all at one."""
+"""`staff`: compares numbers of servers, each at its own best price or all at one price."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,24 +8,26 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._errors import warn
-from jaxqueue._exact.target import Target, target_of
-from jaxqueue._model.price import Tariff, describe
+from jaxqueue._exact.solution import solution_at
+from jaxqueue._model.price import Price, Tariff, as_price, describe
 from jaxqueue._model.queue import Queue, as_servers
-from jaxqueue._model.support import price_form
+from jaxqueue._model.support import is_solvable, price_form
 from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.vetting import Unstable, require_queue
-from jaxqueue._optimum.optimum import Optimum
-from jaxqueue._optimum.search import at_price, find_optimum
+from jaxqueue._optimum.best_price import best_price
+from jaxqueue._optimum.optimum import Optimum, from_simulation, from_solution
+from jaxqueue._optimum.problem import ServiceTarget, target_of
 from jaxqueue._result import Result, Row, fields
+from jaxqueue._simulation.simulate import simulations
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Staffing(Result):
-    """Numbers of servers compared."""
+    """A comparison of numbers of servers, with a row for each."""
 
     rows: tuple[Optimum, ...]
     best: Optimum
-    """The most profitable that meets the target. If there is a target and servers are free, the fewest."""
+    """The most profitable row that meets the target; or the fewest servers that do, if they cost nothing."""
 
     def __repr__(self) -> str:
         best = f"servers={self.best.servers}, {describe(self.best.price)}, profit={self.best.profit:.6g}"
@@ -59,11 +61,11 @@ def staff(
 
     Args:
         key: Used only where there is no exact answer.
-        waits: Give each its best tariff, with a price at each of these waits.
-        starts: Or its best timetable, with a price from each of these times of the cycle.
+        waits: Give each number of servers its best tariff, with a price at each of these waits.
+        starts: Give each its best timetable, with a price from each of these times of the cycle.
         price: Staff at this price, and do not look for the best.
         within: The wait that the service level is about.
-        service_level: The least that may be chosen. Refused if none of the numbers of servers reaches it.
+        service_level: The lowest service level to accept. Refused if no number of servers reaches it.
     """
     require_queue(queue)
     target, rows = target_of(within, service_level), []
@@ -74,17 +76,19 @@ def staff(
         staffed = dataclasses.replace(queue, servers=count)
         try:
             if bounds is not None and price is None:
-                rows.append(find_optimum(staffed, key, bounds, form, progress, target)[0])
+                best = best_price(staffed, bounds, form, target, key=key, progress=progress, remember=True)
+                rows.append(best.optimum())
             else:
-                rows.append(at_price(staffed, key, price, progress, target))
+                rows.append(_at_price(staffed, key, price, progress, target))
         except Unstable as error:
             warn(f"servers = {count} is left out. {error}")
     if not rows:
         raise ValueError("servers must hold a number of servers with which the queue is stable.")
-    return Staffing(tuple(rows), _best(queue, rows, target))._with_context((target, price is None))
+    return Staffing(tuple(rows), _best_row(queue, rows, target))._with_context((target, price is None))
 
 
-def _best(queue: Queue, rows: list[Optimum], target: Target) -> Optimum:
+def _best_row(queue: Queue, rows: list[Optimum], target: ServiceTarget) -> Optimum:
+    """Returns the row to recommend, and warns if a number of servers beyond those tried may be better."""
     if not (allowed := [row for row in rows if row.meets_target]):
         nearest = max(rows, key=lambda row: row.service_level or 0)
         raise ValueError(
@@ -100,3 +104,11 @@ def _best(queue: Queue, rows: list[Optimum], target: Target) -> Optimum:
     if len(allowed) > 1 and best.servers == max(row.servers for row in rows):
         warn(f"The most servers tried, {best.servers}, earn most: try more, and check the cost of a server.")
     return best
+
+
+def _at_price(queue: Queue, key: Array, price: Price, progress: bool, target: ServiceTarget) -> Optimum:
+    """Returns the queue's figures at a given price: exact if it can be solved, and otherwise simulated."""
+    if is_solvable(queue, as_price(price)):
+        return from_solution(queue, solution_at(queue, price, target.within), target)
+    options: dict[str, Any] = {"gradient": False, "within": target.within, "progress": progress}
+    return from_simulation(queue, simulations([queue], [as_price(price)], key, **options)[0], target)

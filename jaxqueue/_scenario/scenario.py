@@ -18,7 +18,6 @@ import msgspec
 import numpy as np
 
 from jaxqueue._errors import warn
-from jaxqueue._exact.target import target_of
 from jaxqueue._learners.methods import METHODS, method_for
 from jaxqueue._learners.schedules import as_schedule
 from jaxqueue._model.joining import families as joining
@@ -29,6 +28,7 @@ from jaxqueue._model.service import families as service
 from jaxqueue._model.support import price_form
 from jaxqueue._model.timetable import Timetable
 from jaxqueue._online.trials import MOST_ITERATIONS
+from jaxqueue._optimum.problem import target_of
 from jaxqueue._scenario.schema import (
     JoiningTable,
     LearningTable,

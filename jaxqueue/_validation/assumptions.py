@@ -9,7 +9,7 @@ from jaxqueue._model.joining.faults import Faults
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._optimum.search import profit_curve
+from jaxqueue._optimum.best_price import profit_curve
 from jaxqueue._validation.paths import Evidence
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqueue._estimate import Estimate, plain
 from jaxqueue._exact.differences import Differences
-from jaxqueue._exact.steady import Solver, default_tolerance
+from jaxqueue._exact.solver import Solver, default_tolerance
 from jaxqueue._model.joining.faults import Faults
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, describe

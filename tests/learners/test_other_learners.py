@@ -117,7 +117,7 @@ def test_model_goes_on_after_services_of_next_to_no_length():
 
 
 def test_model_stays_on_the_near_side_of_a_cliff_in_float32(monkeypatch):
-    monkeypatch.setattr(model_based, "best_peak", lambda *_, **__: model_based.Peak(17 - 1e-9))
+    monkeypatch.setattr(model_based, "best_price", lambda *_, **__: model_based.BestPrice(None, 17 - 1e-9))
     with jax.enable_x64(False):
         queue = jq.Queue(2, jq.Exponential(1), lambda p, v: (p < 17) * 0.5**v)
         assert 16.9999 < first_price(queue, (1, 60), 1.0) < 17
@@ -125,8 +125,8 @@ def test_model_stays_on_the_near_side_of_a_cliff_in_float32(monkeypatch):
 
 def test_model_solves_in_few_of_its_windows(monkeypatch):
     """About once each time that the customers quadruple, and a few times more for slopes and drift."""
-    searches, search = [], model_based.best_peak
-    monkeypatch.setattr(model_based, "best_peak", lambda *a, **k: searches.append(a) or search(*a, **k))
+    searches, search = [], model_based.best_price
+    monkeypatch.setattr(model_based, "best_price", lambda *a, **k: searches.append(a) or search(*a, **k))
     run = jq.learn(QUEUES["paper-3"], KEY, bounds=(1, 60), method="model", replications=32)
     assert 0 < len(searches) < run.customers.size / 3
 

@@ -66,20 +66,16 @@ def check(
 
 def _default_price(scenario: jq.Scenario) -> Price:
     """The best price is the most telling: there the server is both busy and idle."""
-    from jaxqueue._exact.quick import best_price
-    from jaxqueue._exact.solve import solution_for
-    from jaxqueue._exact.target import NO_TARGET
     from jaxqueue._model.support import is_solvable
     from jaxqueue._model.vetting import range_prices, vet
+    from jaxqueue._optimum.best_price import Quick, best_price
 
     if scenario.bounds is None:
         raise ValueError("Give --price, or add a [price] section with min and max to the scenario.")
     if not is_solvable(scenario.queue):
         return scenario.start
     vet(scenario.queue, range_prices(scenario.bounds))
-    if isinstance(scenario.queue.arrival_rate, jq.Timetable):
-        return solution_for(scenario.queue, None, scenario.bounds, scenario.start, NO_TARGET, 1e-3).price
-    return best_price(scenario.queue, scenario.bounds, scenario.waits)
+    return best_price(scenario.queue, scenario.bounds, scenario.start, quick=Quick()).price
 
 
 def _route_rows(result: jq.Check) -> Iterator[list[Any]]:

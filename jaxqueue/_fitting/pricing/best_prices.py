@@ -1,6 +1,6 @@
 """The best prices of a fitted queue, with their errors. Every search that `fit` makes for a price is here.
 
-The four searches are the last four functions: exact or simulated, for a constant rate or a timetable. A queue
+The last four functions call `best_price`: exact or simulated, for a constant rate or a timetable. A queue
 with no exact solution is first solved with exponential service. That gives the simulation its start, and
 stands in for the queue when the errors of the estimates are followed through to the price.
 """
@@ -14,10 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue._estimate import Estimate
-from jaxqueue._exact.quick import best_price
-from jaxqueue._exact.solve import solution_for
-from jaxqueue._exact.steady import Solver
-from jaxqueue._exact.target import NO_TARGET
+from jaxqueue._exact.solver import Solver
 from jaxqueue._fitting.demand.estimate import DemandEstimate
 from jaxqueue._fitting.pricing.fitted_queue import FittedQueue, NoPrice, price_errors
 from jaxqueue._logs.log import Floats
@@ -25,7 +22,7 @@ from jaxqueue._model.price import Price, entries, in_form, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service.families import Exponential
 from jaxqueue._model.support import is_solvable, price_form
-from jaxqueue._optimum.search import find_optimum
+from jaxqueue._optimum.best_price import Quick, best_price
 from jaxqueue._simulation.simulate import simulate, sweep
 
 FLAT, BY_PERIOD = 0, 1  # the rows of `TimetablePrices`
@@ -150,15 +147,14 @@ class _RevenueQuadratic:
 def _exact_price(fitted: FittedQueue, queue: Queue, near: float | None = None) -> float:
     """Returns the best price of the `_solvable` queue, searching from `near` if that is given."""
     bounds = fitted.usable(queue := _solvable(queue))
-    price = best_price(queue, bounds, near=near)
-    assert isinstance(price, float)
+    price = float(best_price(queue, bounds, quick=Quick(near)).price)
     fitted.require_peak(price, bounds)
     return price
 
 
 def _exact_timetable(queue: Queue, bounds: Bounds, form: Price) -> TimetablePrices:
     """Returns the best prices of the `_solvable` queue within the bounds, with errors of 0."""
-    best = solution_for(_solvable(queue), None, bounds, form, NO_TARGET, _TOLERANCE)
+    best = best_price(_solvable(queue), bounds, form, tolerance=_TOLERANCE).solution()
     assert best.flat is not None
     prices = np.array([entries(in_form(form, best.flat.price)), entries(best.price)])
     return TimetablePrices(prices, 0 * prices, np.array([best.flat.revenue, best.revenue]))
@@ -170,14 +166,14 @@ def _simulated_steady_price(
     """Returns the best price by simulation, and the error that the simulation adds to its log."""
     bounds = (max(near / 1.6, usable[0]), min(near * 1.6, usable[1]))
     try:
-        best, curve = find_optimum(queue, key, bounds, None, False)
+        best = best_price(queue, bounds, key=key)
         slope = simulate(queue, best.price, key, **_RUN).gradient
     except ValueError as error:
         raise NoPrice(f"The fitted model cannot be simulated. {error}") from None
     if best.price == usable[0] or slope is None:
         return best.price, 0.0
     step = min(0.03 * best.price, best.price - bounds[0], bounds[1] - best.price)
-    bend = np.diff(curve(best.price + step * np.array([-1, 0, 1])), 2)[0]
+    bend = np.diff(best.curve()(best.price + step * np.array([-1, 0, 1])), 2)[0]
     return best.price, slope.stderr * step**2 / (-bend * best.price) if bend < 0 else math.inf
 
 
@@ -193,7 +189,7 @@ def _simulated_timetable(
 
     The prices by period come from a gradient ascent. Newton's steps then settle them and the flat price.
     """
-    prices = np.array([start.prices[FLAT], entries(find_optimum(queue, key, bounds, form, False)[0].price)])
+    prices = np.array([start.prices[FLAT], entries(best_price(queue, bounds, form, key=key).price)])
     for _ in range(_NEWTON_STEPS):
         rows = sweep(queue, [in_form(form, row) for row in prices], jax.random.fold_in(key, 1), **_RUN).rows
         steps = [

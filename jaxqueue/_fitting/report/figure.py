@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from jaxqueue._exact.profit_curve import profit_function
 from jaxqueue._fitting.cycle import DemandCycle
 from jaxqueue._fitting.demand.likelihood import rescaled_gaps
 from jaxqueue._fitting.demand.model import JoiningForm
@@ -20,6 +19,7 @@ from jaxqueue._fitting.periods.slots import slot_totals, slots_of
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.units import number
 from jaxqueue._model.support import is_solvable
+from jaxqueue._optimum.best_price import exact_profit_curve
 from jaxqueue._plots.style import TRUTH, panels
 
 _BINS = 12  # the most bins of prices or of waits
@@ -150,7 +150,7 @@ def _draw_revenue(panel: Any, result: Any) -> None:
     evidence, best, bounds = result._evidence, result.recommended_price, result.scenario.bounds
     factor, seen = evidence.units.price_factor, evidence.log.price
     scale = evidence.units.of_rate.length * (result.mean_service if result.price_is_rate else 1)
-    prices, curve = np.linspace(bounds[0], bounds[1], 300), profit_function(evidence.queue, bounds)
+    prices, curve = np.linspace(bounds[0], bounds[1], 300), exact_profit_curve(evidence.queue, bounds)
     panel.plot(factor * prices, scale * curve(prices), label="fitted", **TRUTH)
     panel.axvspan(factor * seen.min(), factor * seen.max(), color="grey", alpha=0.15, label="prices seen")
     panel.axvspan(

@@ -58,17 +58,21 @@ def test_a_price_that_the_log_leaves_wide_open_is_withheld():
 
 
 @pytest.mark.parametrize(
-    ("search", "shop", "message"),
+    ("shop", "message"),
     [
-        ("find_optimum", replace(STEADY, servers=3, service=0.5, shape=4), "cannot be simulated. No luck."),
-        ("solution_for", RUSH, "cannot be solved. No luck."),
+        (replace(STEADY, servers=3, service=0.5, shape=4), "cannot be simulated. No luck."),
+        (RUSH, "cannot be solved. No luck."),
     ],
 )
-def test_a_search_that_fails_gives_a_verdict(search, shop, message, monkeypatch):
-    def fail(*arguments):
-        raise ValueError("No luck.")
+def test_a_search_that_fails_gives_a_verdict(shop, message, monkeypatch):
+    search = best_prices.best_price
 
-    monkeypatch.setattr(best_prices, search, fail)
+    def fail_unless_quick(*arguments, **options):
+        if "quick" not in options:
+            raise ValueError("No luck.")
+        return search(*arguments, **options)
+
+    monkeypatch.setattr(best_prices, "best_price", fail_unless_quick)
     result = quiet_fit(shop.log(0))
     assert result.recommended_price is None
     assert message in result.verdict

@@ -6,7 +6,7 @@ from reference import BOUNDS, OPTIMA, POINTS, QUEUES
 from scipy.optimize import minimize_scalar
 
 import jaxqueue as jq
-from jaxqueue._exact.solve import solve
+from jaxqueue import solve
 
 pytestmark = pytest.mark.filterwarnings("error::jaxqueue.QueueWarning")
 WAITS = [0, 1, 2, 4, 8, 16]

@@ -6,7 +6,7 @@ import scipy.linalg
 from timetable_cases import BEST, FIGURES, GRADIENTS, PRICES, SCENARIOS, random_timetable
 
 import jaxqueue as jq
-from jaxqueue._exact.exponential import exponential
+from jaxqueue._exact.periodic.exponential import exponential
 
 SHOP = SCENARIOS["shop"].queue
 NAMES = ("revenue", "profit", "throughput", "joining_fraction", "mean_wait", "utilization", "abandonment")

@@ -1,4 +1,4 @@
-"""The best price where revenue is awkward, and the quick entry points that learners use."""
+"""The best price where revenue is awkward, and the quick search that learners use."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +7,10 @@ from reference import BOUNDS, OPTIMA, QUEUES
 from scipy.optimize import minimize_scalar
 
 import jaxqueue as jq
-from jaxqueue._exact.profit_curve import profit_function
-from jaxqueue._exact.quick import best_price
-from jaxqueue._exact.solve import solve
-from jaxqueue._exact.steady import Solver
+from jaxqueue import solve
+from jaxqueue._exact.profit_curve import profit_line
+from jaxqueue._exact.solver import Solver
+from jaxqueue._optimum.best_price import Quick, best_price, exact_profit_curve
 
 pytestmark = pytest.mark.filterwarnings("error")
 WAITS = [0, 1, 2, 4, 8, 16]
@@ -18,6 +18,11 @@ WAITS = [0, 1, 2, 4, 8, 16]
 
 def profit_at(queue, price, tolerance=1e-7):
     return Solver(queue, tolerance).attempt(price, gradient=False).profit
+
+
+def quick_price(queue, bounds, waits=None, near=None):
+    form = waits and jq.Tariff(waits, np.zeros(len(waits)))
+    return best_price(queue, bounds, form, quick=Quick(near)).price
 
 
 @pytest.mark.parametrize("bounds", [(0, 50), (0, 1e6)])
@@ -48,7 +53,7 @@ def test_no_price_on_a_grid_beats_the_optimum_of_a_staircase(seed):
 def test_an_optimum_at_a_jump_in_the_price():
     queue = jq.Queue(0.5, jq.Exponential(1), lambda p, v: jnp.where(p < 7.3, 1.0, 0.1) * jnp.exp(-v))
     assert solve(queue, bounds=(0, 20)).price == pytest.approx(7.3, rel=2e-7)
-    assert best_price(queue, (0, 20), near=7.29) == pytest.approx(7.3, rel=2e-5)
+    assert quick_price(queue, (0, 20), near=7.29) == pytest.approx(7.3, rel=2e-5)
 
 
 def test_an_optimum_when_joining_jumps_at_a_moving_wait():
@@ -72,7 +77,7 @@ def test_an_optimum_on_a_bound(bounds, side, price):
     with pytest.warns(jq.QueueWarning, match=f"on the {side}"):
         found = solve(QUEUES["paper-3"], bounds=bounds)
     assert (found.price, found.on_bound, len(found.warnings)) == (price, side, 1)
-    assert best_price(QUEUES["paper-3"], bounds, near=price) == price
+    assert quick_price(QUEUES["paper-3"], bounds, near=price) == price
 
 
 def test_a_tariff_held_by_both_bounds():
@@ -91,16 +96,18 @@ def test_when_every_customer_costs_more_than_they_pay():
 
 
 @pytest.mark.parametrize("name", ["paper-1", "paper-2", "holding-cost", "linear-deterministic"])
-def test_profit_function(name):
+def test_the_profit_curve(name):
     queue, (price, revenue, profit) = QUEUES[name], OPTIMA[name]
-    curve, rng = profit_function(queue, BOUNDS[name]), np.random.default_rng(0)
-    assert (curve.best_price, curve.best_profit) == pytest.approx((price, profit), rel=1e-6)
+    curve, rng = exact_profit_curve(queue, BOUNDS[name]), np.random.default_rng(0)
+    assert (curve(price), curve.best_profit) == pytest.approx((profit, profit), rel=1e-6)
     anywhere, nearby = np.append(BOUNDS[name], rng.uniform(*BOUNDS[name], 40)), rng.normal(price, 0.05, 10)
     for prices, allowed in ((anywhere, 1e-5), (nearby, 1e-7)):
         assert curve(prices) == pytest.approx(
             [profit_at(queue, p, 1e-9) for p in prices], abs=allowed * revenue
         )
     assert curve(np.full((3, 2), price)).shape == (3, 2)
+    drawn, profits = profit_line(queue, BOUNDS[name])
+    assert profits == pytest.approx(curve(drawn), abs=2e-5 * revenue)
 
 
 @pytest.mark.parametrize("count", [1, 3, 512])
@@ -109,22 +116,38 @@ def test_best_price_for_a_learner(count):
     queue = jq.Queue(20, jq.Empirical(samples), jq.ExponentialJoining(0.1, 0.2))
     best = solve(queue, bounds=(1, 60)).price
     for near in (None, best, best * 1.001, best * 0.95, 1, 60, 1e9):
-        assert best_price(queue, (1, 60), near=near) == pytest.approx(best, abs=1e-3)
+        assert quick_price(queue, (1, 60), near=near) == pytest.approx(best, abs=1e-3)
+
+
+def test_a_quick_search_gives_its_figures_on_request():
+    found, (price, _, profit) = best_price(QUEUES["paper-3"], (1, 60), quick=Quick()), OPTIMA["paper-3"]
+    assert found.curvature < 0
+    assert (found.optimum().profit, found.curve()(price)) == pytest.approx((profit, profit), rel=1e-6)
+
+
+def test_an_answer_is_remembered_only_for_the_same_question():
+    def ask(bounds, **options):
+        return best_price(QUEUES["paper-3"], bounds, **options).solution()
+
+    first = ask((1, 60), remember=True)
+    assert ask((1, 60), remember=True) is first
+    assert ask((1, 60)) is not first
+    assert ask((1, 20), remember=True).price == 20
 
 
 def test_best_tariff_for_a_learner():
     queue = QUEUES["paper-1"]
     for near in (None, jq.Tariff(WAITS, [6, 9, 11, 13, 15, 15])):
-        assert profit_at(queue, best_price(queue, (1, 60), WAITS, near)) == pytest.approx(17.76037, rel=1e-4)
+        assert profit_at(queue, quick_price(queue, (1, 60), WAITS, near)) == pytest.approx(17.76037, rel=1e-4)
 
 
 def test_unstable_prices_are_the_worst():
     queue = jq.Queue(10, jq.Empirical([1.0]), jq.ExponentialJoining(1, 0))
     assert profit_at(queue, 2.0) == -np.inf
-    assert best_price(queue, (0, 2)) == best_price(queue, (0, 2), near=1.0) == 2
-    assert best_price(queue, (0, 2), WAITS).prices.tolist() == [2] * 6
+    assert quick_price(queue, (0, 2)) == quick_price(queue, (0, 2), near=1.0) == 2
+    assert quick_price(queue, (0, 2), WAITS).prices.tolist() == [2] * 6
     for near in (None, 1.0, 2.4):
-        assert 0 < best_price(queue, (0, 9), near=near) - np.log(10) < 1e-3
+        assert 0 < quick_price(queue, (0, 9), near=near) - np.log(10) < 1e-3
 
 
 @pytest.mark.parametrize(("rate", "mean"), [(20, 1e-160), (1e200, 1e-200), (1e-200, 1e200), (1e-160, 1)])

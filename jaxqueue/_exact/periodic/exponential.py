@@ -1,10 +1,16 @@
-"""A small matrix's exponential and its derivative, in a third of the time that SciPy takes for them.
+"""The exponential of a small matrix with its Fréchet derivative, and the BLAS setting that suits it.
 
-Arrays are [value or derivative, row, column], and the derivative may be left out.
+Against `expm_frechet` and `expm` of SciPy 1.17, in process time on one core, this is 1.5 to 2 times as fast
+with the derivative at the 20 to 50 states of a small shop, and 1.1 to 1.3 times as fast without it or at 90
+states. A whole periodic solve takes 1.1 to 1.3 times as long with SciPy's, which is why this is kept.
+
+Arrays are indexed [value or derivative, row, column], and the derivative may be left out.
 """
 
 import functools
 import math
+from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +21,10 @@ _identity = functools.lru_cache(maxsize=4)(np.eye)
 
 
 def exponential(matrix: np.ndarray) -> np.ndarray:
-    """By scaling and squaring. It squares exp(A) - I, which keeps the digits of the slowest modes."""
+    """Returns exp(A) for A = `matrix[0]`, and its derivative in the direction `matrix[1]` if that is given.
+
+    The method is scaling and squaring. It squares exp(A) - I, which keeps the digits of the slowest modes.
+    """
     powers = np.empty((_BLOCK, *matrix.shape))
     powers[0] = matrix
     for n in range(1, _BLOCK):
@@ -37,7 +46,25 @@ def exponential(matrix: np.ndarray) -> np.ndarray:
 
 
 def _product(pair: np.ndarray, value: np.ndarray, derivative: np.ndarray | None = None) -> np.ndarray:
+    """Multiplies a matrix and its derivative, `pair`, by another matrix, using the product rule."""
     product = pair.reshape(-1, len(value)).dot(value).reshape(pair.shape)
     if derivative is not None:
         product[1] += pair[0].dot(derivative)
     return product
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Returns a context in which BLAS uses one thread.
+
+    For many small products more threads are no faster, and on a busy machine they are tens of times slower.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    """Returns the controller of the loaded libraries' thread pools, which is slow to make."""
+    import scipy.linalg  # noqa: F401 (which loads a BLAS of its own)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()

@@ -6,7 +6,7 @@ from exact import closed_forms
 from scipy.special import ndtri
 
 import jaxqueue as jq
-from jaxqueue._exact.solve import solve
+from jaxqueue import solve
 
 pytestmark = pytest.mark.filterwarnings("error::jaxqueue.QueueWarning")
 ROUNDING, SLOPE_ROUNDING = 1e-11, 1e-9  # of the closed forms, whose exponents reach 1e8

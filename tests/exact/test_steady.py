@@ -10,7 +10,7 @@ from exact import closed_forms
 from reference import QUEUES
 
 import jaxqueue as jq
-from jaxqueue._exact.solve import solve
+from jaxqueue import solve
 from jaxqueue._model.support import is_solvable
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,22 +1,30 @@
-"""Cells that cover the workloads worth knowing about, and the level-crossing operator between them."""
+"""Cells that cover the workloads that matter, and the level-crossing operator between them."""
 
 import functools
 
 import numpy as np
 
-from jaxqueue._exact.kernel import FARTHEST, Kernel
-from jaxqueue._exact.load import FOREVER
-from jaxqueue._exact.polynomials import MODES, NODES, POINTS, TO_POWERS, WEIGHTS, overlaps
+from jaxqueue._exact.basis.kernel import FARTHEST, SurvivalKernel
+from jaxqueue._exact.basis.polynomials import MODES, NODES, POINTS, TO_POWERS, WEIGHTS, overlaps
 
-_BEYOND = np.append(0, 2.0 ** np.arange(-5, 48, 0.25))  # in widths of the last cell
+ENDLESS_WAIT = 2.0**40  # in mean service times: the wait at which `vet` judges stability
+
+
+_BEYOND = np.append(
+    0, 2.0 ** np.arange(-5, 48, 0.25)
+)  # where the tail is sampled, in widths of the last cell
 _PARITY = (-1.0) ** np.arange(MODES)
 INSET = 4e-15  # relative: a node this far inside a cell is on its side of a jump at the edge
 
 
-class Mesh:
-    """Cells between `edges`. The first edge is 0, or in overload a floor that the workload never reaches."""
+class CellMesh:
+    """Cells of workload between `edges`, each with quadrature nodes and weights.
 
-    def __init__(self, kernel: Kernel, edges: np.ndarray, servers: int) -> None:
+    The first edge is the *floor*. It is 0, except in overload, where it is a level below which the workload
+    practically never falls.
+    """
+
+    def __init__(self, kernel: SurvivalKernel, edges: np.ndarray, servers: int) -> None:
         edges = np.sort(edges)
         edges = edges[np.append(True, np.diff(edges) > 5 * INSET * edges[1:])]
         self.kernel, self.edges, self.servers, self.widths = kernel, edges, servers, np.diff(edges)
@@ -26,18 +34,19 @@ class Mesh:
         self.nodes, self.weights = nodes, np.outer(self.widths, WEIGHTS)
         self.beyond = edges[-1] + (edges[-1] - edges[-2]) * _BEYOND
         # Everywhere that the load is needed: the floor, the nodes, the tail, and twice at the very end.
-        forever = FOREVER * servers * np.array([0.5, 1])
+        forever = ENDLESS_WAIT * servers * np.array([0.5, 1])
         self.points = np.concatenate([edges[:1], nodes.ravel(), self.beyond, forever])
 
     def split(self, at_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the values at `points` that are at `nodes`, and those that are `beyond`."""
+        """Splits values at `points` into those at `nodes`, [cell, node], and those `beyond` the mesh."""
         return at_points[1 : 1 + self.nodes.size].reshape(-1, POINTS), at_points[1 + self.nodes.size : -2]
 
-    def with_edges(self, *more: np.ndarray) -> "Mesh":
-        return Mesh(self.kernel, np.concatenate([self.edges, *more]), self.servers)
+    def with_edges(self, *more: np.ndarray) -> "CellMesh":
+        """Returns a mesh that has these edges as well."""
+        return CellMesh(self.kernel, np.concatenate([self.edges, *more]), self.servers)
 
     def extension(self) -> np.ndarray:
-        """Edges that take the mesh farther out, by more cells the longer its tail already is."""
+        """Returns edges that take the mesh farther out, by more cells the longer it already is."""
         floor, reach = self.edges[0], self.edges[-1] - self.edges[0]
         count = 1 + int(np.log2(1 + reach / max(self.widths[0], 1)) / 5)
         edges = floor + reach * (2.0 if count == 1 else 3.0) ** np.arange(1, count + 1)
@@ -45,9 +54,10 @@ class Mesh:
 
     @functools.cached_property
     def operator(self) -> tuple[np.ndarray, np.ndarray]:
-        """The modes of the density that a unit flow of joiners causes: from the floor, and from each mode.
+        """Returns the modes of the density that a unit flow of joiners causes: their convolution with Ḡ.
 
-        They are indexed [cell, mode] and [source cell, source mode, cell and mode].
+        The first array, [cell, mode], is for joiners at the floor. The second, [source cell, source mode,
+        cell and mode], is for joiners who are spread like one mode of one cell.
         """
         left, right, widths, cells = self.edges[:-1], self.edges[1:], self.widths, self.widths.size
         gaps = left - right[:, None]
@@ -77,10 +87,13 @@ class Mesh:
         return modes[-cells:, :MODES], matrix.reshape(cells, MODES, -1)
 
 
-def potential(kernel: Kernel, workloads: np.ndarray, loads: np.ndarray, lean: np.ufunc) -> np.ndarray:
-    """Roughly the log of the density at rising workloads, less that at the first.
+def log_density(
+    kernel: SurvivalKernel, workloads: np.ndarray, loads: np.ndarray, pick: np.ufunc
+) -> np.ndarray:
+    """Estimates the log of the workload's density at rising workloads, relative to that at the first.
 
-    Between two workloads it takes the lower rate of growth or the higher, as `lean` picks.
+    Between two workloads it takes the lower rate of growth if `pick` is `np.minimum`, and the higher if it is
+    `np.maximum`.
     """
     rates = kernel.growth(loads)
-    return np.append(0, np.cumsum(lean(rates[1:], rates[:-1]) * np.diff(workloads)))
+    return np.append(0, np.cumsum(pick(rates[1:], rates[:-1]) * np.diff(workloads)))

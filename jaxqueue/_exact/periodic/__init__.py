@@ -1,0 +1,1 @@
+"""The periodic state of a queue with a timetable, from Takács's forward equation."""

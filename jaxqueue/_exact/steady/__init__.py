@@ -1,0 +1,1 @@
+"""The steady state of a queue with a constant arrival rate, from the level-crossing equation."""
