@@ -13,6 +13,8 @@ import numpy as np
 from jaxqueue._exact.solver import Solver
 from jaxqueue._exact.state import ExactState
 from jaxqueue._model.price import Price
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.support import equation_for
 from jaxqueue._model.variable import PRICE, Variable
 
 _STEP = 3e-5  # of a difference, relative to the variable's largest entry
@@ -27,6 +29,17 @@ class DifferenceQuotient(NamedTuple):
     scale: float  # a typical slope: the size of profit and revenue over that of the variable
 
 
+def has_equation_nearby(queue: Queue, price: Price, variable: Variable) -> bool:
+    """Returns whether the queue keeps an equation when the variable moves a little, as a difference needs.
+
+    It does not if several servers have a gamma or Weibull law that is exponential only at its present shape.
+    """
+    if queue.servers == 1 or not variable.name.startswith("service."):
+        return True
+    moved = variable.put(queue, price, np.asarray(variable.value(queue, price), float) * (1 + _STEP))
+    return equation_for(*moved) is not None
+
+
 class Differences:
     """Finite differences of the exact profit in one variable, about one price of one queue.
 
@@ -34,6 +47,11 @@ class Differences:
     """
 
     def __init__(self, solver: Solver, price: Price, variable: Variable = PRICE) -> None:
+        if not has_equation_nearby(solver.queue, price, variable):
+            raise ValueError(
+                f"There is no exact answer for the gradient in {variable.name}: moving it makes the service "
+                f"times other than exponential, and there are {solver.queue.servers} servers. Use simulate."
+            )
         self._coarse, self._price, self._variable = solver, price, variable
         self._value = np.asarray(variable.value(solver.queue, price), float)
         if not solver.equation_at(price).has_mesh:

@@ -77,9 +77,9 @@ class Solver:
             if like is None or equation_for(self.queue, price):
                 chosen = solver_type(self.queue, price)
             else:
-                # A finite difference has stepped to a queue with no equation, such as a loss system in which
-                # a few wait, or several servers whose service is no longer exponential. This approximates it.
-                chosen = SteadySolver if isinstance(like, LossSolver) else type(like)
+                # A finite difference has stepped from a loss system to one in which a few wait very briefly.
+                # To first order their waits depend only on the mean service time, as if it were exponential.
+                chosen = SteadySolver
             self._by_regime[regime] = chosen(self.queue, self._accuracy, like)
         return self._by_regime[regime]
 

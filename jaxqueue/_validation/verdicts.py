@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqueue._estimate import Estimate, plain
-from jaxqueue._exact.differences import Differences
+from jaxqueue._exact.differences import Differences, has_equation_nearby
 from jaxqueue._exact.solver import Solver, default_tolerance
 from jaxqueue._model.joining.faults import Faults
 from jaxqueue._model.parameters import real
@@ -78,7 +78,7 @@ def judged(
         return bool(np.all(np.abs(theirs.value - ours[figure].value) <= allowed))
 
     exact, zeros = None, plain(np.zeros(np.shape(value)))
-    if is_solvable(queue, price):
+    if is_solvable(queue, price) and has_equation_nearby(queue, price, variable):
         profit, exact = _exact(queue, price, variable)
         # A wrong path can have the right slope by chance, so its profit must be right too.
         right_profit = close(Estimate(profit, 0), "profit", ours["revenue"].value)

@@ -131,3 +131,14 @@ def test_exponential_joining(family, seed):
     queue = jq.Queue(load / mean, service, jq.ExponentialJoining(theta1, theta2))
     for tolerance in (1e-4, 1e-7):
         assert_honest(queue, price, truth, tolerance)
+
+
+@pytest.mark.parametrize("rate", [4.0, jq.Timetable(4, [0, 2], [3, 5])], ids=["steady", "periodic"])
+@pytest.mark.parametrize("family", [jq.Gamma, jq.Weibull])
+def test_no_exact_gradient_in_a_shape_that_only_now_makes_several_servers_exponential(family, rate):
+    queue = jq.Queue(rate, family(shape=1, scale=1), "exp(-p - v)", servers=3)
+    exponential = jq.Queue(rate, jq.Exponential(mean=1), "exp(-p - v)", servers=3)
+    with pytest.raises(ValueError, match=r"no exact answer for the gradient in service\.shape"):
+        jq.solve(queue, 0.5, wrt="service.shape")
+    in_the_mean = jq.solve(exponential, 0.5, wrt="service.mean").gradient
+    assert jq.solve(queue, 0.5, wrt="service.scale").gradient == pytest.approx(in_the_mean, rel=1e-4)
