@@ -28,6 +28,13 @@ def named() -> list[Case]:
             jq.Queue(6, jq.Lognormal(0.5, 0.6), "exp(-0.1*p) * (v <= 0)", servers=2),
             (1, 40),
         ),
+        Case("one value", jq.Queue(1, jq.Exponential(1), "20 - p - 2*v >= 0"), (1, 40)),
+        Case("one value, light load", jq.Queue(0.2, jq.Exponential(1), "20 - p - 2*v >= 0"), (1, 400)),
+        Case(
+            "values alike, five servers",
+            jq.Queue(5, jq.Exponential(1), "sigmoid(3*(20 - p - 4*v))", servers=5),
+            (1, 40),
+        ),
     ]
 
 

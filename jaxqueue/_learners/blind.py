@@ -9,48 +9,46 @@ from jax import Array
 
 from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.cycles import is_timed, periods_for
-from jaxqueue._learners.local_demand import BINS, EDGES, Posterior, elasticity_error, no_evidence
+from jaxqueue._learners.joining_fit import JoiningFit, no_fit
 from jaxqueue._learners.local_optimum import STRIDE, Market, Seen, best_nearby
 from jaxqueue._learners.timeouts import no_means
+from jaxqueue._learners.trial_prices import Trials, cliff_trials, even_trials, trial_step
+from jaxqueue._learners.wait_bins import BINS, EDGES
 from jaxqueue._learners.window import Event, Limits, Window
 from jaxqueue._model.price import Price, entries, knots, with_entries
 from jaxqueue._model.timetable import Timetable
 
 # All are pure numbers, chosen once by regret over queues of many kinds. Steps are in the logarithm of price.
-_GROWTH, _FEWEST = 0.07, 3  # a window's customers, as a share of all before it, and at least
-_UNHEEDED = 12  # and at most, while other prices are charged than it sets
-_BOLDNESS, _WIDEST = 0.8, 0.2  # a trial's step, in standard errors of the best price, and at most
-_SLACK = 0.08  # how far the best price may stray before the fit is moved after it
+_GROWTH = 0.07  # a window's customers, as a share of all those before it
+_FEWEST = 3  # the fewest customers in a window
+_UNHEEDED = 12  # the most, while the operator charges other prices than those asked for
+_SLACK = 0.08  # how far the best price may stray before the smooth model's anchor is moved after it
 _SERVICES = np.concatenate([[0], 2.0 ** np.arange(-4, 7, 0.5), [np.inf]])  # bins, in mean service times
 _WEEKS = (7, 168, 10_080, 604_800)  # in days, hours, minutes and seconds
 
 
 class Tally(NamedTuple):
-    counts: Array  # of those who joined, by the wait's bin
-    exposures: Array  # the time spent in each, in its unit
+    """What is added up over a window's events."""
+
+    counts: Array  # the customers who joined, by the wait's bin
+    exposures: Array  # the time for which a wait in each bin was on offer, in the bins' unit
     payment: Array
-    services: Array  # by the service time's bin: how many
-    work: Array  # and their sum
-
-
-class Trials(NamedTuple):
-    """Log prices, one for each entry."""
-
-    best: Array
-    middle: Array  # of the two that are charged in turn
-    next: Array
+    services: Array  # the customers, by the service time's bin
+    work: Array  # the sum of their service times, by the same bins
 
 
 class Memory(NamedTuple):
+    """What the learner carries from one window to the next."""
+
     trials: Trials
-    is_heeded: Array  # the last window was at its trial
+    is_heeded: Array  # whether the last window was charged the trial that was asked for
     paid: Array  # the lowest and the highest log price so far
-    demand: Posterior
+    demand: JoiningFit
     seen: Seen
 
 
 def hours_of(cycle: float) -> Timetable:
-    """The periods for which the learner fits a level of demand each: a day's hours, or a week's."""
+    """Returns the periods that each get a level of demand of their own: a day's hours, or a week's."""
     count = 168 if cycle in _WEEKS else 24
     return Timetable(cycle, np.arange(count) * cycle / count, np.ones(count))
 
@@ -59,8 +57,9 @@ class BlindLearner(Learner):
     """Charges a little more and a little less than its best price in turn, and fits the joining rate.
 
     After each window it moves to the best price of the fitted queue. The trials are as far from that as it
-    is in doubt, which balances what they cost against what they teach. Until the first customer nothing
-    gives a unit of time, so with no cycle that customer is offered the lowest price.
+    is in doubt, which balances what they cost against what they teach. Where demand falls off a cliff,
+    the upper trial is bolder and briefer. Until the first customer nothing gives a unit of time, so with no
+    cycle that customer is offered the lowest price.
     """
 
     name: ClassVar[str] = "blind"
@@ -72,17 +71,18 @@ class BlindLearner(Learner):
         first = price if is_timed(self, price) else jnp.asarray(self.bounds[0], float)
         best, zeros = self._logs(price), jnp.zeros(_SERVICES.size - 1)
         return first, Memory(
-            trials=Trials(best, best, self._logs(first)),
+            trials=Trials(best, best, self._logs(first), jnp.ones(())),
             is_heeded=jnp.array(True),
             paid=jnp.array([np.inf, -np.inf]),
-            demand=no_evidence(best.mean(), self._market(price).entry.size),
+            demand=no_fit(best, best.mean(), self._market(price).entry.size),
             seen=Seen(jnp.zeros(()), jnp.zeros(BINS), zeros, zeros, no_means()),
         )
 
     def limits(self, price: Price, memory: Memory) -> Limits:
         means, is_cyclic = memory.seen.means, is_timed(self, price)
         most = jnp.where(memory.is_heeded, jnp.inf, _FEWEST if is_cyclic else _UNHEEDED)
-        customers = jnp.where(means.customers > 0, jnp.clip(_GROWTH * means.customers, _FEWEST, most), 1)
+        wanted = _GROWTH * memory.trials.length * means.customers
+        customers = jnp.where(means.customers > 0, jnp.clip(wanted, _FEWEST, most), 1)
         idle = (6 + 2 * jnp.log1p(means.customers)) * jnp.maximum(means.gap, means.service / self.servers)
         return Limits(customers=customers, idle=jnp.where(is_cyclic | (means.customers > 0), idle, jnp.inf))
 
@@ -93,7 +93,7 @@ class BlindLearner(Learner):
         return self._price(price, memory.trials.best)
 
     def trial_price(self, price: Price, memory: Memory) -> Price:
-        """What it asks to be charged now, whatever has been."""
+        """Returns the price that the learner asks for now, whatever the operator has been charging."""
         return self._price(price, memory.trials.next)
 
     def tally(self, memory: Memory, event: Event) -> Tally:
@@ -110,18 +110,18 @@ class BlindLearner(Learner):
         market, charged = self._market(price), self._logs(price)
         tally: Tally = jax.tree.map(lambda x: x if is_timed(self, price) else x[None], window.tally)
         counts = tally.counts.sum(axis=1)
-        # By what was paid, since an operator may have changed the price on the way.
+        # The fit goes by what was paid, since an operator may have changed the price on the way.
         logs = jnp.where(
             counts > 0, self._logs(tally.payment / jnp.maximum(counts, 1)), charged[market.entry]
         )
         demand, covariance = memory.demand.updated(
-            logs, tally.counts * (memory.seen.unit > 0), tally.exposures
+            market.shares, logs, tally.counts * (memory.seen.unit > 0), tally.exposures, memory.trials.best
         )
-        demand, seen = self._remembered(demand, memory.seen, window, tally)
-        error = elasticity_error(covariance, seen.waits)
-        best, doubt = best_nearby(market, seen, demand, memory.trials.best, error)
-        step = _trial_step(best, doubt, market.log_bounds, seen.means.customers)
-        best = jnp.where(seen.waits.any(), best, memory.trials.best)
+        demand, seen = self._remembered(demand, memory.seen, window, tally, memory.trials.best)
+        error = demand.elasticity_error(covariance, seen.waits, memory.trials.best)
+        peaks = best_nearby(market, seen, demand, memory.trials.best, error)
+        step = trial_step(peaks, market.log_bounds, seen.means.customers, demand.has_cliff)
+        best = jnp.where(seen.waits.any(), peaks.best, memory.trials.best)
 
         # If its advice is not taken, the best price must not drift on the prior alone.
         is_heeded = jnp.allclose(charged, memory.trials.next, atol=1e-6)
@@ -133,18 +133,38 @@ class BlindLearner(Learner):
         best = jnp.where(
             is_heeded | (paid[0] > paid[1]), best, jnp.clip(best, paid[0] - reach, paid[1] + reach)
         )
-        cut = jnp.where(seen.waits.any(), 2 * step, STRIDE)  # below a price at which nobody joined
+
+        # The best price is below one at which nobody joined. The model of a cliff knows by how much.
+        cut = jnp.where(seen.waits.any(), step * jnp.where(demand.has_cliff, 0.5, 2), STRIDE)
         best = jnp.where(window.customers > 0, best, jnp.minimum(best, charged - cut))
 
-        trials = _trials(best, step, market.log_bounds, was_above=jnp.sum(charged - memory.trials.middle) > 0)
-        centre = jnp.average(trials.best[market.entry], weights=market.lengths * jnp.exp(demand.levels))
-        demand = demand.moved(jnp.clip(demand.anchor, centre - _SLACK, centre + _SLACK))
+        about = (best, step, market.log_bounds, jnp.sum(charged - memory.trials.middle) > 0)
+        briefest = jnp.where(is_heeded, self._briefest_trial(price, seen), 0.5)
+        trials = jax.tree.map(
+            lambda on_cliff, even: jnp.where(demand.has_cliff, on_cliff, even),
+            cliff_trials(*about, peaks, seen.means.customers, briefest),
+            even_trials(*about),
+        )
+        centre = jnp.average(
+            trials.best[market.entry], weights=market.lengths * jnp.exp(demand.smooth.levels)
+        )
+        anchor = jnp.clip(demand.smooth.anchor, centre - _SLACK, centre + _SLACK)
+        demand = demand._replace(smooth=demand.smooth.moved(anchor))
         return self._price(price, trials.next), Memory(trials, is_heeded, paid, demand, seen)
 
+    def _briefest_trial(self, price: Price, seen: Seen) -> Array:
+        """Returns the least share of two windows' customers that one can have. None is less than a cycle."""
+        cycle = periods_for(self, price).cycle if is_timed(self, price) else 0
+        fewest = jnp.maximum(_FEWEST, cycle / jnp.maximum(seen.means.gap, 1e-30))
+        return jnp.minimum(fewest / (2 * _GROWTH * seen.means.customers), 0.5)
+
     def _remembered(
-        self, demand: Posterior, seen: Seen, window: Window, tally: Tally
-    ) -> tuple[Posterior, Seen]:
-        """With the window's waits and services. If the unit was a poor guess, the fit starts again."""
+        self, demand: JoiningFit, seen: Seen, window: Window, tally: Tally, best: Array
+    ) -> tuple[JoiningFit, Seen]:
+        """Returns the fit, and what has been seen once the window's waits and services are added.
+
+        If the bins' unit of time has turned out to be a poor guess, the fit starts again in a better one.
+        """
         before, work = seen.means, seen.work + tally.work.sum(axis=0)
         means = before.after(window, 3 + before.customers / 5)
         means = means._replace(gap=jnp.where(window.customers > 0, means.gap, 1.3 * before.gap))
@@ -152,7 +172,7 @@ class BlindLearner(Learner):
         is_off = (unit > 4 * seen.unit) | ((unit < seen.unit / 4) & (before.customers < 100))
         fading = jnp.exp(-window.customers / (10 + before.customers / 3))
         kept = (demand, seen.unit, fading * seen.waits + tally.counts.sum(axis=0))
-        fresh = (no_evidence(demand.anchor, len(tally.counts)), unit, 0 * seen.waits)
+        fresh = (no_fit(best, demand.smooth.anchor, len(tally.counts)), unit, 0 * seen.waits)
         demand, unit, waits = jax.tree.map(lambda new, old: jnp.where(is_off, new, old), fresh, kept)
         return demand, Seen(unit, waits, seen.services + tally.services.sum(axis=0), work, means)
 
@@ -167,17 +187,5 @@ class BlindLearner(Learner):
         return jnp.log(jnp.maximum(jnp.ravel(entries(price)), 1e-6 * self.bounds[1]))  # 0 has no logarithm
 
     def _price(self, like: Price, logs: Array) -> Price:
+        """Returns the price of the same kind as `like` that has these logarithms, within the bounds."""
         return self.project(with_entries(like, jnp.exp(logs).reshape(jnp.shape(entries(like)))))
-
-
-def _trial_step(best: Array, doubt: Array, bounds: Array, customers: Array) -> Array:
-    """At a bound the best price shows no doubt, and only longer steps could bring it back."""
-    least = jnp.where((best <= bounds[0]) | (best >= bounds[1]), 2, 0.5) * (customers + 10) ** -0.4
-    return jnp.minimum(jnp.maximum(_BOLDNESS * doubt, least), _WIDEST)
-
-
-def _trials(best: Array, step: Array, bounds: Array, was_above: Array) -> Trials:
-    """The next is on the other side from the last price, and both are within the bounds."""
-    step = jnp.minimum(step, (bounds[1] - bounds[0]) / 2)
-    middle = jnp.clip(best, bounds[0] + step, bounds[1] - step)
-    return Trials(jnp.clip(best, *bounds), middle, middle + jnp.where(was_above, -step, step))

@@ -1,8 +1,8 @@
 """The rate of joining near the present price, by Poisson regression on the wait, the hour and the price.
 
 Its logarithm is a smooth function of the wait, plus a level for each period, plus a cubic in the log price
-whose slope varies with the wait. The unit of time is about the mean service time over the servers. Each
-window's likelihood is kept as a quadratic, by Laplace's approximation.
+whose slope varies with the wait. The unit of time is that of `wait_bins`. Each window's likelihood is kept as
+a quadratic, by Laplace's approximation.
 """
 
 from typing import Any, NamedTuple
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Bins of the wait, each narrower than its spread in a queue that long. The first bin is no wait at all.
-EDGES = np.concatenate([(np.arange(41) / 5) ** 2, 64 * 1.25 ** np.arange(1, 16)])
-BINS = EDGES.size + 1
+from jaxqueue._learners.linear_system import solve_positive_definite
+from jaxqueue._learners.wait_bins import BINS, EDGES, as_array
+
 _KNOTS = np.append(np.arange(1, 9), np.arange(11, BINS, 3))
 _BY_WAIT = np.column_stack(
     [
@@ -24,12 +24,12 @@ _BY_WAIT = np.column_stack(
 _WAITS = np.concatenate([[0], (EDGES[1:] + EDGES[:-1]) / 2, EDGES[-1:]])
 _BY_SLOPE = np.column_stack([np.ones(BINS), *(_WAITS / (_WAITS + scale) for scale in (1e-9, 0.5, 4, 32))])
 _SHAPE, _SLOPES = _BY_WAIT.shape[1], _BY_SLOPE.shape[1]
-_SLOPE, _BEND, _TWIST, _LEVELS = (
-    _SHAPE,
-    _SHAPE + _SLOPES,
-    _SHAPE + _SLOPES + 1,
-    _SHAPE + _SLOPES + 2,
-)  # places
+
+# The parameters are the log rate at each knot of the wait, and then these, which start at the given indices.
+_SLOPE = _SHAPE  # the terms of the first derivative in the log price
+_BEND = _SLOPE + _SLOPES  # the second derivative
+_TWIST = _BEND + 1  # the third
+_LEVELS = _TWIST + 1  # the periods' levels
 
 _ELASTICITY = -2.0  # of joining, before any is seen
 _REACH = 0.5  # a move of the log price that makes the evidence e times less relevant
@@ -37,6 +37,8 @@ _NEWTON_STEPS = 3
 
 
 class Posterior(NamedTuple):
+    """The likelihood of all windows so far, and the mode that it has together with the prior."""
+
     anchor: Array  # the log price about which the cubic is taken
     mode: Array
     information: Array  # the log likelihood is score·θ - θ·information·θ / 2
@@ -44,22 +46,22 @@ class Posterior(NamedTuple):
 
     @property
     def levels(self) -> Array:
-        """Of each period."""
+        """The logarithm of each period's level of demand."""
         return self.mode[_LEVELS:]
 
     def log_rates(self, logs: Array) -> Array:
-        """(periods, ..., bins), from the log prices (periods, ...)."""
+        """Returns the log rates of joining as (periods, ..., bins), at the log prices (periods, ...)."""
         x, mode = (logs - self.anchor)[..., None], self.mode
         levels = self.levels.reshape(-1, *[1] * (x.ndim - 1))
-        slopes = _array(_BY_SLOPE) @ mode[_SLOPE:_BEND]
+        slopes = as_array(_BY_SLOPE) @ mode[_SLOPE:_BEND]
         return (
-            _array(_BY_WAIT) @ mode[:_SHAPE]
+            as_array(_BY_WAIT) @ mode[:_SHAPE]
             + levels
             + x * (slopes + x * (mode[_BEND] / 2 + x * mode[_TWIST] / 6))
         )
 
     def moved(self, anchor: Array) -> "Posterior":
-        """The same functions about another anchor, with less weight the further that is."""
+        """Returns the same fit about another anchor, with less weight the further away that is."""
         forth, back = (
             _shift(self.mode.size, anchor - self.anchor),
             _shift(self.mode.size, self.anchor - anchor),
@@ -70,9 +72,9 @@ class Posterior(NamedTuple):
         )
 
     def updated(self, logs: Array, counts: Array, exposures: Array) -> tuple["Posterior", Array]:
-        """After a window with these log prices (periods,), and customers and times (periods, bins).
+        """Returns the posterior after a window, and the covariance of its slopes in the log price.
 
-        Also gives the covariance of the slopes in the log price.
+        The window had these log prices (periods,), and these customers and times (periods, bins).
         """
         precision, pull = _prior(self.mode)
         x = logs - self.anchor
@@ -86,7 +88,7 @@ class Posterior(NamedTuple):
                 self.score + _score(x, counts - expected) + own @ now.mode,
             )
             sides = jnp.column_stack([score + pull, jnp.eye(score.size)[:, _SLOPE:_BEND]])
-            solved = _solve(information + precision, sides)
+            solved = solve_positive_definite(information + precision, sides)
             change = solved[:, 0] - now.mode
             mode = now.mode + change / jnp.maximum(jnp.abs(change).max() / 2, 1)
             return Posterior(self.anchor, mode, information, score), solved[_SLOPE:_BEND, 1:]
@@ -103,35 +105,19 @@ class Posterior(NamedTuple):
 
 
 def no_evidence(anchor: Array, periods: int) -> Posterior:
+    """Returns the posterior before any window, about this log price."""
     mode = jnp.zeros(_LEVELS + periods).at[_SLOPE].set(_ELASTICITY).at[_BEND].set(0.7 * _ELASTICITY)
     return Posterior(anchor, mode, jnp.zeros((mode.size, mode.size)), 0 * mode)
 
 
 def elasticity_error(covariance: Array, counts: Array) -> Array:
-    """The standard error of the slope in log price, averaged over customers with these `counts` by bin."""
-    weights = (counts + 1e-9) @ _array(_BY_SLOPE) / jnp.sum(counts + 1e-9)
+    """Returns the standard error of the mean slope in log price of customers with these `counts` by bin."""
+    weights = (counts + 1e-9) @ as_array(_BY_SLOPE) / jnp.sum(counts + 1e-9)
     return jnp.sqrt(jnp.maximum(weights @ covariance @ weights, 0))
 
 
-def _solve(matrix: Array, sides: Array) -> Array:
-    """By Gauss and Jordan, for a positive definite matrix.
-
-    jaxlib's batched LAPACK calls wait on their own thread pool, and deadlock when every core has a job.
-    """
-
-    def eliminate(i: int, rows: Array) -> Array:
-        pivot = rows[i] / rows[i, i]
-        return jnp.where(jnp.arange(len(rows))[:, None] == i, pivot, rows - rows[:, i, None] * pivot)
-
-    return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, sides]))[:, len(matrix) :]
-
-
-def _array(constant: np.ndarray) -> Array:
-    return jnp.asarray(constant.copy(), float)  # a trace would reuse the array's conversion to a precision
-
-
 def _by_power() -> Array:
-    """[power of x, bin, parameter]: the design, but for the periods' levels."""
+    """Returns the design matrix without the periods' levels, as (power of the log price, bin, parameter)."""
     design = np.zeros((4, BINS, _LEVELS))
     design[0, :, :_SHAPE], design[1, :, _SLOPE:_BEND], design[2, :, _BEND], design[3, :, _TWIST] = (
         _BY_WAIT,
@@ -139,7 +125,7 @@ def _by_power() -> Array:
         1 / 2,
         1 / 6,
     )
-    return _array(design)
+    return as_array(design)
 
 
 def _powers(x: Array) -> Array:
@@ -147,10 +133,12 @@ def _powers(x: Array) -> Array:
 
 
 def _score(x: Array, residuals: Array) -> Array:
+    """Returns the log likelihood's gradient, from the customers less those expected (periods, bins)."""
     return jnp.append(jnp.tensordot(_powers(x).T @ residuals, _by_power(), 2), residuals.sum(axis=1))
 
 
 def _information(x: Array, expected: Array) -> Array:
+    """Returns Fisher's information, from the customers expected at the log prices `x` about the anchor."""
     powers, design = _powers(x), _by_power()
     moments = jnp.einsum("ki,kj,kb->ijb", powers, powers, expected)
     shared = jnp.tensordot(design, jnp.sum(moments[..., None] * design, axis=1), ((0, 1), (0, 1)))
@@ -159,12 +147,11 @@ def _information(x: Array, expected: Array) -> Array:
 
 
 def _prior(mode: Array) -> tuple[Array, Array]:
-    """Its precision, and that times its mean. It is wider where a term has turned out to be large."""
+    """Returns the prior's precision, and that times its mean. It is wider where the `mode` is large."""
     unit, steps = np.eye(mode.size), np.diff(np.eye(mode.size)[1:_SHAPE], axis=0)
     size = jnp.abs(mode)
-    terms: list[
-        tuple[Any, Any, Any]
-    ] = [  # a combination of the parameters, its mean, and its standard deviation
+    # Each term is a combination of the parameters, its mean, and its standard deviation.
+    terms: list[tuple[Any, Any, Any]] = [
         (unit[:1], 0, 4),
         (unit[1:2] - unit[:1], 0, 1 + 0.5 * jnp.abs(mode[1] - mode[0])),
         (steps, -0.1, 1.5),
@@ -183,7 +170,7 @@ def _prior(mode: Array) -> tuple[Array, Array]:
 
 
 def _shift(size: int, step: Array) -> Array:
-    """The matrix that takes the parameters to an anchor this much higher."""
+    """Returns the matrix that takes the parameters to an anchor this much higher."""
     once = np.zeros((size, size))  # differentiation in the log price
     once[:_SHAPE, _SLOPE:_BEND] = _BY_SLOPE[[0, *_KNOTS]]
     once[_SLOPE, _BEND] = once[_BEND, _TWIST] = 1

@@ -1,6 +1,6 @@
 """Throughput and mean wait for many rates of joining at once, by the level-crossing equation on a small grid.
 
-The units are those of `local_demand`. Several servers count as one that is as fast as all of them, while all
+The units are those of `wait_bins`. Several servers count as one that is as fast as all of them, while all
 are busy: that is exact for exponential service or no waiting room, and otherwise close.
 """
 
@@ -9,19 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._learners.local_demand import EDGES
-
 _CELLS = 32
 
 
+def wait_grid(longest: Array) -> Array:
+    """Returns the edges of the cells, from no wait to the `longest`."""
+    return longest * np.linspace(0, 1, _CELLS + 1) ** 1.4
+
+
 def steady_figures(
-    rates: Array, longest: Array, times: Array, chances: Array, mean: Array, servers: int
+    rates: Array, edges: Array, times: Array, chances: Array, mean: Array, servers: int
 ) -> tuple[Array, Array]:
-    """From `rates` (..., bins), which count as 0 beyond the `longest` wait; and a service law."""
-    edges = longest * np.linspace(0, 1, _CELLS + 1) ** 1.4
+    """Returns the throughput and the mean wait in the steady state.
+
+    Args:
+        rates: Along the last axis, the rate of joining at no wait and then in each cell. Nobody joins beyond.
+        edges: The cells' edges, from `wait_grid`.
+        times: The values that a service time takes, divided by the number of servers.
+        chances: The probabilities of those values.
+        mean: The mean of those values.
+    """
     widths, middles = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
-    overlaps = jnp.diff(jnp.clip(edges[:, None], EDGES.copy(), np.append(EDGES[1:], np.inf)), axis=0)
-    loads = (overlaps / widths[:, None]) @ rates[..., 1:].reshape(-1, EDGES.size).T  # (cells, cases)
+    loads = rates[..., 1:].reshape(-1, _CELLS).T  # (cells, cases)
 
     # The service time's survival function, integrated once from 0, and twice between pairs of edges.
     once = jnp.minimum(edges[:, None], times) @ chances
@@ -46,7 +55,7 @@ def steady_figures(
 
 
 def lagged(rates: Array, lengths: np.ndarray, lag: Array) -> Array:
-    """Each period's mean of the `rates` before it, with weights that fall exponentially over this `lag`.
+    """Returns for each period the mean of earlier `rates`, with weights that fall exponentially over `lag`.
 
     A queue is much as it would be in the steady state at that rate: the modified offered load.
     """
@@ -57,7 +66,7 @@ def lagged(rates: Array, lengths: np.ndarray, lag: Array) -> Array:
 
 
 def _last_free(load: Array, servers: int) -> Array:
-    """The chance that just one server is free, given that some are: Erlang's loss formula for the others."""
+    """Returns the chance that just one server is free, given that some are, by Erlang's loss formula."""
     steps = jnp.log(np.arange(servers - 1, 0, -1) / servers) - jnp.log(load)[..., None]
     logs = jnp.cumsum(jnp.concatenate([0 * load[..., None], steps], axis=-1), axis=-1)
     return jnp.exp(-jax.nn.logsumexp(logs, axis=-1))

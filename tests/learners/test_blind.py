@@ -12,7 +12,7 @@ import jaxqueue as jq
 from experiments import shopkeeper
 from experiments.clock_logs import daily
 from jaxqueue._estimate import mean_of
-from jaxqueue._learners import local_demand, rough_queue
+from jaxqueue._learners import cliff_demand, price_history, rough_queue, wait_bins
 
 PAPER_3, (BEST_PRICE, BEST_REVENUE, _) = QUEUES["paper-3"], OPTIMA["paper-3"]
 HORIZON = 18_577  # that the paper's algorithm takes, with a regret of 776 against tuned SPSA's 10,000
@@ -80,9 +80,10 @@ def test_its_rough_queue_is_close_to_the_exact_one(servers):
     law = jq.Exponential(1 / servers) if servers > 1 else jq.Empirical([0.2, 0.4, 2.4])
     times = np.asarray(law.quantile((np.arange(3000) + 0.5) / 3000)) / servers
     exact = jq.solve(jq.Queue(1.3, law, jq.ExponentialJoining(0, 0.2), servers=servers), 1)
-    waits = np.append(0, (local_demand.EDGES + np.append(local_demand.EDGES[1:], np.inf)) / 2)
+    edges = np.asarray(rough_queue.wait_grid(20.0))
+    waits = np.append(0, (edges[1:] + edges[:-1]) / 2)
     found = rough_queue.steady_figures(
-        1.3 * np.exp(-0.2 * waits), 20.0, times, np.full(3000, 1 / 3000), 1.0, servers
+        1.3 * jax.numpy.exp(-0.2 * waits), edges, times, np.full(3000, 1 / 3000), 1.0, servers
     )
     np.testing.assert_allclose(found, [exact.throughput, exact.mean_wait], rtol=0.01)
 
@@ -103,6 +104,100 @@ def test_it_ends_within_a_hundredth_from_either_end(name):
     queue, bounds = CASES[name]
     for row in jq.study(queue, KEY, bounds=bounds, start=list(bounds), method="blind", replications=32).rows:
         assert losses(queue, row.final_prices, row.optimal_profit).mean() < 0.01
+
+
+def one_value(rate=1.0, time=1.0, money=1.0):
+    """Customers who all join if and only if the price and twice the wait come to at most 20."""
+    joining = jq.FormulaJoining("value - p - cost*v >= 0", {"value": 20 * money, "cost": 2 * money / time})
+    return jq.Queue(rate / time, jq.Exponential(mean=time), joining)
+
+
+def one_value_revenue(price, rate=1.0):
+    """The revenue of `one_value`, in closed form: an M/M/1 queue whose customers balk beyond a fixed wait."""
+    longest = np.maximum(20 - price, 0) / 2
+    below = longest if rate == 1 else np.expm1((rate - 1) * longest) / (rate - 1)
+    busy = rate * (below + np.exp((rate - 1) * longest))  # for each unit of idle time
+    return np.where(price <= 20, price * busy / (1 + busy), 0)
+
+
+def one_value_losses(prices, rate=1.0):
+    return 1 - one_value_revenue(prices, rate) / one_value_revenue(np.linspace(1, 20, 19_001), rate).max()
+
+
+def from_either_end(queue, bounds, **options):
+    return jq.study(
+        queue, KEY, bounds=bounds, start=list(bounds), method="blind", replications=32, **options
+    ).rows
+
+
+def assert_below(samples, most):
+    estimate = mean_of(samples)
+    assert estimate.value + 4 * estimate.stderr < most
+
+
+def test_it_finds_the_best_price_of_customers_who_all_have_one_value():
+    for row in from_either_end(one_value(), (1, 40)):
+        assert_below(one_value_losses(row.final_prices), 0.005)
+        assert_within(mean_of(row.final_prices), 10 + 50**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best price")
+@pytest.mark.parametrize(("rate", "time", "money"), [(0.1, 1e-3, 1e3), (10.0, 60.0, 0.01)])
+def test_it_finds_a_cliff_at_any_load_in_any_units_from_far_above(rate, time, money):
+    for row in from_either_end(one_value(rate, time, money), (money, 1000 * money)):
+        assert_below(one_value_losses(row.final_prices / money, rate), 0.015)
+
+
+@pytest.mark.slow
+def test_beside_a_cliff_its_loss_and_the_rate_of_its_regret_keep_falling():
+    found = []
+    for horizon in (20_000, 200_000):
+        rows = from_either_end(one_value(), (1, 40), horizon=horizon)
+        paths = [path for row in rows for path in zip(row.times, row.regrets, strict=True)]
+        late = np.array([regrets[-1] - np.interp(horizon / 2, times, regrets) for times, regrets in paths])
+        finals = np.concatenate([row.final_prices for row in rows])
+        found.append((mean_of(one_value_losses(finals)), mean_of(late / horizon)))
+    for short, long in zip(*found, strict=True):
+        assert short.value - long.value > 2 * np.hypot(short.stderr, long.stderr)
+
+
+@pytest.mark.slow
+def test_it_finds_a_steep_slope_with_several_servers():
+    queue = jq.Queue(5, jq.Exponential(1), "sigmoid(3*(20 - p - 4*v))", servers=5)
+    for row in from_either_end(queue, (1, 40)):
+        assert_below(losses(queue, row.final_prices, row.optimal_profit), 0.005)
+
+
+@pytest.mark.slow
+def test_it_finds_a_steep_slope_under_a_timetable():
+    rate = jq.Timetable(24, [6, 16], [3, 1])
+    queue = jq.Queue(rate, jq.Exponential(2), "sigmoid(3*(20 - p - 4*v))")
+    options = {"starts": rate.starts, "method": "blind", "horizon": 300 * 24, "replications": 8}
+    for row in jq.study(queue, KEY, bounds=(1, 40), start=[1, 40], **options).rows:
+        prices = [jq.Timetable(24, rate.starts, values) for values in row.final_prices]
+        assert_below(losses(queue, prices, row.optimal_profit), 0.015)
+
+
+def test_the_cliffs_derivatives_are_those_of_its_rates():
+    def rates_and_slopes(parameters):
+        return cliff_demand.shape_and_slopes(parameters, 0.004, np.log([15, 19, 21]), wait_bins.EDGES[:20])
+
+    parameters = np.append(np.log([20, 0.1, 0.01, 1.2]), [-0.3, 0.1, -5])
+    expected = jax.jit(jax.jacfwd(lambda x: jax.numpy.log(rates_and_slopes(x)[0])))(parameters)
+    found = jax.jit(rates_and_slopes)(parameters)[1]
+    np.testing.assert_allclose(np.moveaxis(found, 0, -1), expected, rtol=1e-4, atol=1e-5)
+
+
+def test_pooling_the_history_keeps_its_customers_and_the_moments_of_its_prices():
+    random, add = np.random.default_rng(0), jax.jit(price_history.PriceHistory.with_window)
+    logs, exposures = random.normal(size=50), random.random((50, wait_bins.BINS))
+    history = jax.tree.map(lambda x: x[0], price_history.empty_history(1))
+    for log, times in zip(logs, exposures, strict=True):
+        history = add(history, log, 2 * times, times)
+    np.testing.assert_allclose(history.counts.sum(axis=0), 2 * exposures.sum(axis=0))
+    moments = np.array([history.logs, history.logs**2 + history.variances]) @ history.exposures.sum(axis=1)
+    np.testing.assert_allclose(moments, [logs, logs**2] @ exposures.sum(axis=1))
 
 
 @pytest.mark.slow
