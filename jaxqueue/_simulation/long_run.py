@@ -72,8 +72,6 @@ def without_rounding(figures: Mapping[str, Any]) -> dict[str, Any]:
     """
     noise = max(1e-9, 10 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
     ends = {"abandonment": 0, "joining_fraction": 1, "service_level": 1, "utilization": 1}
-    return {
-        name: share - (share - end) * (abs(share - end) <= noise)
-        for name, end in ends.items()
-        if (share := figures.get(name)) is not None
-    }
+    shares = {name: share for name in ends if (share := figures.get(name)) is not None}
+    is_near = {name: abs(share - ends[name]) <= noise for name, share in shares.items()}
+    return {name: ends[name] * near + shares[name] * (1 - near) for name, near in is_near.items()}

@@ -123,9 +123,16 @@ def _figures(
     return jax.tree.map(functools.partial(jnp.where, is_closed), nobody, found)
 
 
+@jax.custom_jvp
 def _with_value(x: Array, value: Array) -> Array:
-    """Returns this value, with the derivative of x."""
-    return value + (x - lax.stop_gradient(x))
+    """Returns exactly this value, with the derivative of x.
+
+    Adding x - stop_gradient(x) would not do, since a fused multiply-add can leave a rounding error in it.
+    """
+    return value
+
+
+_with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
 
 
 def revenue(
