@@ -15,7 +15,7 @@ _NAMES_BY_MODULE = {
     "_fitting.fit": "fit",
     "_fitting.report.result": "Fit",
     "_learners.contract": "Learner",
-    "_learners.live": "LearnerState",
+    "_learners.running.live": "LearnerState",
     "_learners.methods": "make_learner",
     "_learners.window": "Limits Window",
     "_logs.log": "Log",
@@ -30,7 +30,7 @@ _NAMES_BY_MODULE = {
     ),
     "_model.timetable": "Timetable",
     "_online.learn": "learn study",
-    "_online.outcome": "Learning Study",
+    "_online.report.outcome": "Learning Study",
     "_optimum.optimum": "Optimum",
     "_optimum.solve": "solve",
     "_optimum.staff": "Staffing staff",
@@ -52,8 +52,8 @@ if TYPE_CHECKING:
     from jaxqueue._fitting.fit import fit
     from jaxqueue._fitting.report.result import Fit
     from jaxqueue._learners.contract import Learner
-    from jaxqueue._learners.live import LearnerState
     from jaxqueue._learners.methods import make_learner
+    from jaxqueue._learners.running.live import LearnerState
     from jaxqueue._learners.window import Limits, Window
     from jaxqueue._logs.log import Log
     from jaxqueue._logs.read import read_log
@@ -81,7 +81,7 @@ if TYPE_CHECKING:
     from jaxqueue._model.service.law import Service
     from jaxqueue._model.timetable import Timetable
     from jaxqueue._online.learn import learn, study
-    from jaxqueue._online.outcome import Learning, Study
+    from jaxqueue._online.report.outcome import Learning, Study
     from jaxqueue._optimum.optimum import Optimum
     from jaxqueue._optimum.solve import solve
     from jaxqueue._optimum.staff import Staffing, staff

@@ -10,23 +10,24 @@ import jax
 import numpy as np
 
 from jaxqueue._advising.advice import Advice
-from jaxqueue._advising.blind_setting import blind_setting
-from jaxqueue._advising.doubts import doubts_about, doubts_about_waits, require_possible
+from jaxqueue._advising.doubts import doubts_about, doubts_about_waits, prices_of, require_possible
 from jaxqueue._advising.feeding import feed
-from jaxqueue._advising.recent import recent_customers, recent_cycles, recent_gradient
-from jaxqueue._advising.rows import cycle_rows, in_cycle_units, prices_of, sitting_rows
-from jaxqueue._advising.trials import is_varied, past_rounding
+from jaxqueue._advising.no_scenario import blind_setting
+from jaxqueue._advising.replays import replay_for
 from jaxqueue._errors import warn
+from jaxqueue._estimate import Estimate, jackknife
 from jaxqueue._learners.blind import BlindLearner
 from jaxqueue._learners.contract import Learner
-from jaxqueue._learners.cycles import is_timed, periods_for
-from jaxqueue._learners.paper import require_sensible_schedules
+from jaxqueue._learners.running.windowings import periods_for
+from jaxqueue._learners.window import profit_gradient
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.derived.workload import quoted_after, waits_from
 from jaxqueue._logs.log import Log, with_flat_price
+from jaxqueue._logs.rounding import coarsest_step
 from jaxqueue._model.joining.families import CustomJoining
 from jaxqueue._model.price import Price, entries, for_users, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.timetable import Periods
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import range_prices, vet, vetted_case
 from jaxqueue._online.trials import learner_for
@@ -38,6 +39,9 @@ from jaxqueue._scenario.scenario import (
     warn_of_unused_target,
 )
 from jaxqueue._tables.choice import prepared
+
+_BATCH, _MOST_BATCHES = 15, 30  # the fewest customers in a batch, and the most batches behind an error
+_STUCK = 0.1  # once this share of the log is at its latest price, rounding must not swallow a trial
 
 
 def advise(
@@ -95,7 +99,7 @@ def _learner(scenario: Scenario, method: str | None) -> Learner:
     if learner.joining is None:
         return learner
     vet(queue, range_prices(bounds, scenario.start))
-    require_sensible_schedules(learner, np.arange(1.0, 3))
+    learner._check_schedules(np.arange(1.0, 3))
     (fit := prepared(queue, queue.joining, scenario.start, bounds, stays_within=False)).require_gradient()
     cells = 2 ** (fit.cells - 1).bit_length()
     joining = CustomJoining(fit.joining, cells) if cells > fit.joining.table_cells else fit.joining
@@ -111,13 +115,8 @@ def _replayed(
     closed_after: float | None,
 ) -> Advice:
     """Returns the advice of a learner that is fed the log. The log is checked against any `queue`."""
-    prices, periods = prices_of(log, start), periods_for(learner, start) if is_timed(learner, start) else None
-    if periods:
-        log = in_cycle_units(log, periods.cycle)
-        rows, origin, warnings = cycle_rows(log, prices, periods.cycle, origin)
-    else:
-        rows, origin, warnings = sitting_rows(log, prices, learner.servers, origin, closed_after)
-    counted = np.ones(log.rows_used, bool) if periods else ~rows.opens
+    prices, replay = prices_of(log, start), replay_for(learner, start)
+    log, rows, origin, counted, warnings = replay.prepare(log, prices, origin, closed_after)
     waits = waits_from(log.arrival, quoted_after(log.arrival, log.service, learner.servers))
     warnings = [*log.warnings, *doubts_about_waits(log, learner.servers, waits, counted), *warnings]
     if queue:
@@ -126,31 +125,67 @@ def _replayed(
         vetted_case(queue, last, PRICE)
         require_possible(log, queue, waits, counted)
 
-    state, trace = feed(learner, learner.init(start), rows)
+    state, trace = feed(replay.feed_row, learner, learner.init(start), rows)
     next_price, timeout = jax.device_get((state.price, state.timeout))
     if not np.all(np.isfinite(entries(next_price))):
         raise ValueError(
             "The next price is not a number. Check the scenario's step and window, and the arrivals."
         )
-    recent = recent_cycles(rows, trace, periods) if periods else recent_customers(rows, trace)
+    recent = replay.latest(rows, trace)
     best = None
     if isinstance(learner, BlindLearner) and trace.closes.any():
         known = (state.price, state.memory)
         next_price, best = jax.device_get((learner.trial_price(*known), learner.best_price(*known)))
         next_price = (
-            next_price if np.ndim(entries(start)) else past_rounding(next_price, prices, learner.bounds)
+            next_price if np.ndim(entries(start)) else _past_rounding(next_price, prices, learner.bounds)
         )
-        best = best if is_varied(prices, log.arrival - origin, periods) else None
+        best = best if _is_varied(prices, log.arrival - origin, periods_for(learner, start)) else None
         recent = recent._replace(pending=None)
     return Advice(
         price=for_users(with_entries(start, recent.price)),
-        gradient=recent_gradient(recent.terms, float(learner.holding_cost)),
+        gradient=_gradient_from(recent.terms, float(learner.holding_cost)),
         next_price=for_users(next_price),
         ready=bool(trace.closes[-1]),
         pending_price=None if recent.pending is None else for_users(with_entries(start, recent.pending)),
         customers=int(recent.terms.customers.sum()),
-        timeout=float(timeout) if np.isfinite(timeout) and queue and not periods else None,
+        timeout=float(timeout) if np.isfinite(timeout) and queue and replay.reports_timeout else None,
         origin=origin,
         warnings=tuple(warnings),
         best_price=None if best is None else for_users(best),
     )._with_context(log)
+
+
+def _gradient_from(terms: Any, holding_cost: float) -> Estimate | None:
+    """Returns the gradient of profit from terms of `WindowSums`, with an error by batch means, or None."""
+    count = len(terms.time)
+    if terms.d_time is None or not terms.time.sum() > 0:
+        return None
+    starts = np.linspace(
+        0, count, int(np.clip(terms.customers.sum() // _BATCH, 1, min(count, _MOST_BATCHES))) + 1
+    )[:-1].astype(int)
+    sums = jax.tree.map(lambda x: np.add.reduceat(x, starts).reshape(len(starts), -1), terms)
+
+    def statistics(sums: Any) -> dict[str, np.ndarray]:
+        slope = profit_gradient(sums, holding_cost)
+        return {"gradient": slope.reshape(len(slope), *np.shape(terms.d_time)[1:])}
+
+    return jackknife(statistics, sums)["gradient"]
+
+
+def _is_varied(prices: np.ndarray, times: np.ndarray, periods: Periods) -> bool:
+    """Returns whether two prices were paid at one time of the cycle. If not, their effect is the hour's."""
+    period = periods.at(times)
+    return len(np.unique(np.column_stack([period, prices]), axis=0)) > len(np.unique(period))
+
+
+def _past_rounding(trial: float, prices: np.ndarray, bounds: tuple[float, float]) -> float:
+    """Returns the trial price, or the next round price if the operator would round it back to the latest."""
+    latest = float(prices[-1])
+    if latest <= 0 or np.any(prices[-1 - int(_STUCK * prices.size) :] != latest):
+        return trial
+    steps = np.outer(10.0 ** (np.floor(np.log10(latest)) - np.arange(3)), [1, 0.5]).ravel()
+    step = coarsest_step(np.unique(prices), steps[steps <= latest / 2], tolerance=1e-8)
+    if not step or abs(trial - latest) > 0.55 * step:
+        return trial
+    step = np.copysign(step, trial - latest)
+    return next((float(x) for x in (latest + step, latest - step) if bounds[0] <= x <= bounds[1]), trial)

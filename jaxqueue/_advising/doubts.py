@@ -1,4 +1,4 @@
-"""Checks that a log is one that the scenario describes."""
+"""Checks that a log is one that the scenario describes, and has the prices that it needs."""
 
 from typing import Any
 
@@ -6,9 +6,29 @@ import numpy as np
 
 from jaxqueue._logs.log import Log, name_lines
 from jaxqueue._model.joining.curves import negligible
+from jaxqueue._model.price import Price
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.timetable import Timetable
+from jaxqueue._model.timetable import periods_over
+from jaxqueue._online.report.customer_log import tariff_columns
+
+
+def prices_of(log: Log, like: Price) -> np.ndarray:
+    """Returns each row's price, or its tariff's entries if the scenario's price, `like`, is a tariff."""
+    columns = tariff_columns(like)
+    prices = log.tariff if columns else log.price
+    if columns and (prices is None or prices.shape[1] != len(columns)):
+        raise ValueError(
+            f"The scenario has a tariff, so the log needs the prices in force at each arrival, in columns "
+            f"{columns[0]} to {columns[-1]}."
+        )
+    if not columns and log.tariff is not None:
+        raise ValueError("The log has a tariff. Give the scenario its waits, under [price].")
+    if prices is None:
+        raise ValueError("The log has no prices. Name their column with --price-column, or give --price.")
+    if np.any(wrong := (prices < 0).reshape(log.rows_used, -1).any(axis=1)):
+        raise ValueError(f"The price is negative on {name_lines(log.line[wrong])}. Mend or remove it.")
+    return prices
 
 
 def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndarray) -> None:
@@ -27,8 +47,7 @@ def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndar
 
 def doubts_about(log: Log, queue: Queue, origin: float) -> list[str]:
     """Returns warnings about arrivals in closed hours, and about services that suggest another unit."""
-    rate = queue.arrival_rate
-    doubts = _closed_hour_doubts(log, rate, origin) if isinstance(rate, Timetable) else []
+    doubts = _closed_hour_doubts(log, queue.arrival_rate, origin)
     ratio = float(np.mean(log.service) / queue.service.mean)
     if log.rows_used >= 10 and not 0.1 < ratio < 10:
         doubts.append(
@@ -37,9 +56,10 @@ def doubts_about(log: Log, queue: Queue, origin: float) -> list[str]:
     return doubts
 
 
-def _closed_hour_doubts(log: Log, rate: Timetable, origin: float) -> list[str]:
-    """Returns a warning about arrivals while the timetable is closed. Many raise ValueError."""
-    closed = np.asarray(rate(log.arrival - origin)) == 0
+def _closed_hour_doubts(log: Log, rate: Any, origin: float) -> list[str]:
+    """Returns a warning about arrivals while the arrival rate is 0. Many raise ValueError."""
+    periods = periods_over(rate, None)
+    closed = np.asarray(periods.rates(rate))[periods.at(log.arrival - origin)] == 0
     found = f"By the scenario the queue is closed at the arrivals on {name_lines(log.line[closed])}."
     if closed.mean() > 0.1:
         raise ValueError(

@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqueue._learners import live
-from jaxqueue._learners.hooks import default
-from jaxqueue._learners.live import LearnerState
-from jaxqueue._learners.rehearsal import Rehearsal
+from jaxqueue._learners.running import live
+from jaxqueue._learners.running.hooks import default
+from jaxqueue._learners.running.live import LearnerState
+from jaxqueue._learners.running.rehearsal import Rehearsal
+from jaxqueue._learners.running.transition import Windowing
+from jaxqueue._learners.running.windowings import shortest_window, windowing_for
 from jaxqueue._learners.window import Event, Limits, Window
 from jaxqueue._model.joining.families import as_joining
-from jaxqueue._model.parameters import is_traced, real
+from jaxqueue._model.parameters import is_ours, is_traced, real
 from jaxqueue._model.price import (
     Price,
     Tariff,
@@ -25,6 +27,7 @@ from jaxqueue._model.price import (
     entries,
     nearest_allowed,
 )
+from jaxqueue._model.queue import Queue
 from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import Timetable
 
@@ -40,8 +43,8 @@ class Learner(eqx.Module):
     Attributes:
         joining: The H that the learner believes in. With it, each window comes with a gradient.
         bounds: The lowest and the highest price. `learn` narrows them to its own.
-        holding_cost: What a window's profit and gradient allow for.
-        servers: `learn` sets this to the queue's.
+        holding_cost: The cost per customer and unit of time that a window's profit and gradient allow for.
+        servers: The number of servers. `learn` sets this to the queue's.
         timetable: The arrival rate, roughly, if it follows the clock. Windows are then whole cycles from the
             time 0. `learn` gives a learner with a `joining` the queue's, and any other only its cycle.
 
@@ -71,6 +74,11 @@ class Learner(eqx.Module):
     restarts_window: ClassVar[bool] = True
     """Whether a window starts again if another price is charged in it. Under a timetable none does."""
 
+    _default_iterations: ClassVar[int | None] = None
+    """How many windows `learn` runs if it is given no length. With None it picks a horizon."""
+    _advice_if_stalled: ClassVar[str] = "Lower the price's min."
+    """What `learn` tells a user whose replications wait for ever at a price at which nobody joins."""
+
     def __check_init__(self) -> None:
         object.__setattr__(self, "joining", None if self.joining is None else as_joining(self.joining))
         object.__setattr__(self, "bounds", tuple(self.bounds))
@@ -85,51 +93,57 @@ class Learner(eqx.Module):
 
     @property
     def name(self) -> str:
-        """What results call it."""
+        """The name that results and messages give this learner."""
         return type(self).__name__
 
     def begin(self, price: Any, key: Array) -> tuple[Any, Any]:
-        """The first price to charge and the first memory, from the start and the replication's own key."""
+        """Returns the first price to charge and the first memory, from the start and a key of its own."""
         return price, None
 
     @abc.abstractmethod
     def limits(self, price: Any, memory: Any) -> Limits:
-        """When the window that opens now, at this price, is to close."""
+        """Returns the `Limits` that say when the window that opens now, at this price, is to close."""
 
     @abc.abstractmethod
     def decide(self, price: Any, memory: Any, window: Window) -> tuple[Any, Any]:
-        """The next price and memory, once a window at this price has closed. The price is then projected."""
+        """Returns the next price and memory once a window has closed. The price is then projected."""
 
     @default
     def best_price(self, price: Any, memory: Any) -> Any:
-        """What the learner holds to be best, if that is not the price that it is trying."""
+        """Returns the price that the learner holds to be best, which need not be the one it is trying."""
         return price
 
     @default
     def tally(self, memory: Any, event: Event) -> Any:
-        """A pytree of numbers to add up over the window, for a learner that needs more than its sums."""
+        """Returns a pytree of numbers for one event. Their sum over the window becomes `window.tally`."""
         return None
 
     @default
     def on_host(self, price: Any, memory: Any, window: Window) -> Any:
-        """The memory after work that cannot be traced. It gets NumPy arrays, just before `decide`."""
+        """Returns the memory after work that cannot be traced. It gets NumPy arrays, before `decide`."""
         return memory
 
     def window_customers(self, k: np.ndarray, throughput: float) -> np.ndarray | None:
-        """Roughly how many customers window k holds, if known, so that a run too long to end is refused."""
+        """Returns roughly how many customers window k holds, or None if that is unknown.
+
+        `learn` uses it to refuse at once a run that would be too long to end.
+        """
         return None
 
     def project(self, price: Any, weights: Array | None = None) -> Any:
-        """The nearest price within the bounds; for a tariff, the nearest by weight that never falls."""
+        """Returns the nearest price within the bounds; for a tariff, the nearest that never falls.
+
+        `weights` says how much a change in each of a tariff's prices counts.
+        """
         return nearest_allowed(price, self.bounds, weights)
 
     def init(self, price: ArrayLike | Tariff | Timetable, key: Array | None = None) -> LearnerState:
-        """The state with an empty queue, from this price at the time 0. `key` seeds a random learner."""
+        """Returns the state at the time 0, with an empty queue and this price. `key` seeds any draws."""
         price = as_price(price)
         require_supported("any", self.timetable, price)
         if not is_traced(price, self.bounds):
             require_within_bounds(self, price)
-        return live.initial(self, price, key)
+        return live.initial_state(self, price, key)
 
     def update(
         self,
@@ -138,18 +152,50 @@ class Learner(eqx.Module):
         service: ArrayLike | None = None,
         price: ArrayLike | Tariff | Timetable | None = None,
     ) -> LearnerState:
-        """The state `elapsed` after the last call, when a customer joined who needs `service`.
+        """Returns the state after a customer who needs `service` has joined, `elapsed` after the last call.
 
         Leave out `service` if nobody has joined. Give `price` if the one charged since the last call
         was not `state.price`; the learner then goes on from it. Pure, unless the learner has `on_host`.
         """
         elapsed, joined = real("elapsed", elapsed, least=0), service is not None
         service = real("service", service, least=0) if joined else np.zeros(())
-        return live.updated(self, state, elapsed, service, joined, None if price is None else as_price(price))
+        charged = None if price is None else as_price(price)
+        if charged is not None:
+            state = live.charge(self, state, charged)
+        return state.position.windowing.updated(self, state, elapsed, service, joined, charged)
+
+    # The rest are for jaxqueue's own drivers, so that they need not know one learner from another.
+
+    def _windowing(self, price: Price) -> type[Windowing]:
+        """Returns the way in which this learner counts its windows at such a price."""
+        return windowing_for(self.timetable, price)
+
+    def _shortest_window(self, price: Price) -> float:
+        """Returns the least time that a window at such a price can last: a whole cycle, or else 0."""
+        return shortest_window(self.timetable, price)
+
+    def _timetable_over(self, cycle: float) -> Timetable:
+        """Returns the periods by which the learner tallies if it is told only the length of the cycle."""
+        return Timetable(cycle, [0], [1])
+
+    @default
+    def _trial_price(self, price: Price, memory: Any) -> Price:
+        """Returns the price that the learner asks for now. One that makes trials may not be charging it."""
+        return price
+
+    def _runs_foreign_code(self) -> bool:
+        """Returns whether the learner's methods run code from outside jaxqueue, and so need a rehearsal."""
+        return not is_ours(type(self))
+
+    def _check_start(self, queue: Queue, start: Price) -> None:
+        """Raises ValueError if the learner could never leave this starting price in this queue."""
+
+    def _check_schedules(self, k: np.ndarray) -> None:
+        """Raises ValueError if the learner's settings make no sense in the windows with these numbers."""
 
 
 def with_fields(learner: Learner, **changes: Any) -> Learner:
-    """Like `dataclasses.replace`, for a learner whose constructor may not take its fields."""
+    """Returns a copy of the learner with other fields, even if its constructor does not take them."""
     learner = copy.copy(learner)
     for name, value in changes.items():
         object.__setattr__(learner, name, value)
@@ -157,6 +203,7 @@ def with_fields(learner: Learner, **changes: Any) -> Learner:
 
 
 def require_within_bounds(learner: Learner, price: Price) -> None:
+    """Raises ValueError if a starting price lies outside the learner's bounds."""
     low, high = learner.bounds
     if np.min(entries(price)) < low or np.max(entries(price)) > high:
         raise ValueError(

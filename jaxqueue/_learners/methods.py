@@ -1,4 +1,4 @@
-"""The learners by name."""
+"""`make_learner`, which builds each of the built-in learners from its name."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -7,16 +7,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._errors import warn
-from jaxqueue._learners.adaptive import AdaptiveLearner
 from jaxqueue._learners.blind import BlindLearner, hours_of
+from jaxqueue._learners.builtin.adaptive import AdaptiveLearner
+from jaxqueue._learners.builtin.model_based import ModelLearner
+from jaxqueue._learners.builtin.paper import STEP, WINDOW, PaperLearner, Schedule, as_optimizer, as_schedule
 from jaxqueue._learners.contract import Learner
-from jaxqueue._learners.model_based import NO_TIMETABLE, ModelLearner
-from jaxqueue._learners.paper import STEP, WINDOW, PaperLearner, as_optimizer
-from jaxqueue._learners.schedules import Schedule, as_schedule
 from jaxqueue._learners.timeouts import half_life
 from jaxqueue._model.joining.families import Joining, as_joining
 from jaxqueue._model.parameters import one_of, price_bounds, real
 from jaxqueue._model.queue import as_arrival_rate, as_servers
+from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import Timetable
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ METHODS = ("paper", "adaptive", "model", "blind")
 
 
 def method_for(method: str | None, *paper_settings: Any) -> str:
-    """The method named; else "paper" if any of its settings is given; else "adaptive"."""
+    """Returns the method named. With none, that is "paper" if one of its settings is given, or "adaptive"."""
     if method is None:
         return "paper" if any(setting is not None for setting in paper_settings) else "adaptive"
     return one_of("method", method, METHODS)
@@ -45,7 +45,7 @@ def make_learner(
     optimizer: "optax.GradientTransformation | None" = None,
     cycle: float | None = None,
 ) -> Learner:
-    """A learner for a live service, from what its operator knows.
+    """Returns a built-in learner for a live service, from what its operator knows.
 
     Args:
         joining: H, which every method needs but "blind".
@@ -94,10 +94,7 @@ def make_learner(
         return BlindLearner(**common)
     if method == "adaptive":
         return AdaptiveLearner(half_life(common["joining"], low), **common)
-    if timetable:
-        raise ValueError(NO_TIMETABLE)
-    if servers > 1:
-        raise ValueError("The method 'model' needs the exact solver, and so one server. Use 'adaptive'.")
+    require_supported("model", timetable, None, servers)
     return ModelLearner(
         half_life(common["joining"], low), real("arrival_rate", arrival_rate, above=0), **common
     )

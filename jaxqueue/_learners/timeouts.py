@@ -1,4 +1,4 @@
-"""Lowering the price when nobody joins, with no unit of time or money built in."""
+"""Time-outs, by which a learner lowers its price when nobody joins. They assume no unit of time or money."""
 
 from typing import Any, NamedTuple
 
@@ -16,46 +16,52 @@ from jaxqueue._model.parameters import Parameter
 from jaxqueue._model.price import Price, quote
 from jaxqueue._model.probing import probe
 
-CUT = 0.8  # what a time-out leaves of the price
+CUT = 0.8  # a time-out multiplies the price by this
 _GAPS = 10.0  # the idle time allowed, in typical gaps between customers
-_FIRST = 2.0  # before the first customer, in the customers' own patience
+_FIRST = 2.0  # the idle time allowed before the first customer, in units of the `half_life`
 
 
 class RecentMeans(NamedTuple):
-    """Of the time between customers, of their services, and of their waits."""
+    """Running means of the time between customers, of their service times, and of their waits."""
 
     gap: Array
     service: Array
     wait: Array
-    customers: Array  # seen in all
+    customers: Array
+    """The number of customers seen in all."""
 
     def after(self, window: Window, weight: Array) -> "RecentMeans":
-        """The running means, where the earlier ones count as `weight` customers."""
+        """Returns the means after one more window. The earlier ones count as `weight` customers at most."""
         weight = jnp.minimum(weight, self.customers)
         total = jnp.maximum(weight + window.customers, 1)
-        sums = (window.time, window.service, window.wait)
-        gap, service, wait = ((weight * mean + new) / total for mean, new in zip(self, sums, strict=False))
-        return RecentMeans(gap, service, wait, self.customers + window.customers)
+        return RecentMeans(
+            gap=(weight * self.gap + window.time) / total,
+            service=(weight * self.service + window.service) / total,
+            wait=(weight * self.wait + window.wait) / total,
+            customers=self.customers + window.customers,
+        )
 
 
 def no_means() -> RecentMeans:
+    """Returns the running means before the first customer, which are all 0."""
     return RecentMeans(*jnp.zeros(4))
 
 
 class TimeoutLearner(Learner):
     """A learner that cuts the price when a server stands idle for too long."""
 
-    half_life: Parameter  # the wait that puts off half of those whom a wait can put off
+    half_life: Parameter
+    """The wait that puts off half of the customers whom a wait can put off."""
 
     def _sensitivity(self, price: Price) -> tuple[Array, Array]:
-        """H(p, 0), and minus its elasticity in the price."""
+        """Returns H(p, 0), and minus its elasticity in the price, which is infinite where nobody joins."""
         at_zero = jnp.asarray(quote(price, jnp.zeros(())), float)
         value, slope = jax.jvp(lambda p: chance(self.joining, p, 0.0), (at_zero,), (at_zero,))
         is_open = value >= negligible()
         return value, jnp.where(is_open, -slope / jnp.where(is_open, value, 1), jnp.inf)
 
     def _idle_limit(self, price: Price, means: RecentMeans) -> Array:
-        """How long a server may stand idle. For ever, if a cut would not earn more from an empty queue.
+        """Returns how long a server may stand idle: for ever, unless a cut earns more from an empty queue.
 
         Until someone joins, the only unit of time is that of H. The further H says that this price is
         from attracting anyone, the less it is worth waiting; if H says that nobody joins, not at all.
@@ -71,7 +77,7 @@ class TimeoutLearner(Learner):
 
 
 def half_life(joining: Joining, price: Any) -> np.ndarray:
-    """The wait by which H has made half of its change at this price, or 0 if it makes none."""
+    """Returns the wait by which H has made half of its change at this price, or 0 if it makes none."""
     waits = np.append(0, 2.0 ** np.arange(-60.0, 61))
     first, last = probe(joining, price, waits[[0, -1]]).values
     if not abs(first - last) > 1e-9 * first:

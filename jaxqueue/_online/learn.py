@@ -10,27 +10,25 @@ from jax.typing import ArrayLike
 
 from jaxqueue._defaults import REPLICATIONS
 from jaxqueue._errors import warn
+from jaxqueue._learners.builtin.paper import Schedule
 from jaxqueue._learners.contract import Learner
-from jaxqueue._learners.schedules import Schedule
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Tariff, is_same_kind, knots, starting_price
+from jaxqueue._model.price import Tariff, is_same_kind, starting_price
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.support import is_solvable, price_form
-from jaxqueue._model.timetable import Timetable, periods_of
+from jaxqueue._model.support import is_solvable, price_form, refusal
+from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.vetting import range_prices, require_queue, vet
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._online.driver import run_trials
-from jaxqueue._online.outcome import Learning, Study
-from jaxqueue._online.regret import yardstick_for
-from jaxqueue._online.summary import summarise
+from jaxqueue._online.engine.driver import run_trials
+from jaxqueue._online.report.outcome import Learning, Study
+from jaxqueue._online.report.regret import yardstick_for
+from jaxqueue._online.report.summary import summarise
 from jaxqueue._online.trials import default_horizon, require_feasible, trial_of
 from jaxqueue._optimum.best_price import best_price
 from jaxqueue._simulation.simulate import MOST_CASES, MOST_REPLICATIONS
 
 if TYPE_CHECKING:
     import optax
-
-_FEWEST_CYCLES = 50  # of a run of the default length
 
 
 def learn(
@@ -60,10 +58,11 @@ def learn(
             any timetable the queue opens at the time 0, and windows are whole cycles.
         method: Any `Learner`, or a built-in one's name as for `make_learner`.
         step: As for `make_learner`.
-        window: Likewise.
-        optimizer: Likewise.
+        window: As for `make_learner`.
+        optimizer: As for `make_learner`.
         iterations: How many windows to run. By default 100, for the method "paper".
-        horizon: Or how much time. By default, for other learners, what 20,000 customers take at best.
+        horizon: How much time to run for, in place of `iterations`. By default, for every method but
+            "paper", the time that 20,000 customers take at the best price.
         progress: Whether a long run reports on standard error.
     """
     settings = {"start": start, "method": method, "step": step, "window": window, "optimizer": optimizer}
@@ -89,7 +88,7 @@ def study(
     progress: bool = True,
     starts: Sequence[float] | None = None,
 ) -> Study:
-    """`learn` over a grid, on common random numbers.
+    """Run `learn` over a grid of settings, on common random numbers.
 
     Any of `start`, `method`, `step`, `window` and `optimizer` may be a list, and every combination is run.
     Learners that differ only in their numbers share the lanes and one compilation.
@@ -109,12 +108,14 @@ def study(
 
 
 def _listed(values: Any) -> list[Any]:
+    """Returns the values along one axis of a study's grid, from a list, an array or a single value."""
     if isinstance(values, np.ndarray | Array) and values.ndim:
         return np.asarray(values).tolist()
     return list(values) if type(values) in (list, tuple, range) else [values]  # an optimizer is a named tuple
 
 
 def _has_own_projection(method: Any) -> bool:
+    """Returns whether the method is a learner that overrides `project`, and so may leave the bounds."""
     return isinstance(method, Learner) and type(method).project is not Learner.project
 
 
@@ -129,6 +130,7 @@ def _run(
     replications: int,
     progress: bool,
 ) -> list[Learning]:
+    """Checks and runs each combination of settings in the grid, and returns a result for each."""
     bounds, words = price_bounds(bounds), np.asarray(key_words(key))
     replications = whole("replications", replications, 1, MOST_REPLICATIONS)
     require_queue(queue)
@@ -141,12 +143,10 @@ def _run(
     stays_within = not any(_has_own_projection(settings["method"]) for settings in grid)
     trials = [trial_of(queue, bounds, stays_within, iterations, horizon, **settings) for settings in grid]
 
-    is_known = not knots(first) or is_solvable(queue)
+    is_known = not refusal("search by simulation", queue.arrival_rate, first) or is_solvable(queue)
     found = best_price(queue, bounds, first, key=key, progress=progress, remember=True) if is_known else None
     best, curve = (found.optimum(), found.curve()) if found else (None, None)
-    usual = default_horizon(queue, best)
-    if periods := periods_of(queue.arrival_rate, first):
-        usual = periods.cycle * max(np.ceil(usual / periods.cycle), _FEWEST_CYCLES)
+    usual = default_horizon(queue, best, first)
     trials = [t if t.iterations or t.horizon else t._replace(horizon=usual) for t in trials]
     require_feasible(queue, trials, replications)
     records = run_trials(queue, trials, words, replications, progress)

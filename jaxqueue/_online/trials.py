@@ -1,4 +1,4 @@
-"""From what the user asked to a trial that is fit to run, refusing at once what would be wrong or endless."""
+"""Turning `learn`'s arguments into trials, and refusing at once any that would be wrong or endless."""
 
 import functools
 from collections.abc import Sequence
@@ -9,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue._errors import warn
-from jaxqueue._learners import paper
 from jaxqueue._learners.blind import BlindLearner, hours_of
 from jaxqueue._learners.contract import Learner, require_within_bounds, with_fields
 from jaxqueue._learners.methods import make_learner
+from jaxqueue._learners.running.windowings import shortest_window
 from jaxqueue._model.joining.shared_table import unshared
 from jaxqueue._model.parameters import real, whole
-from jaxqueue._model.price import Price, clock_starts, describe, entries
+from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue, mean_rate
-from jaxqueue._model.timetable import Timetable, periods_of
-from jaxqueue._online.driver import Trial
-from jaxqueue._online.lane import Joinings
+from jaxqueue._model.timetable import Timetable, periods_over
+from jaxqueue._online.engine.driver import LearnerTrial
+from jaxqueue._online.engine.lane import TrueAndBelieved
 from jaxqueue._optimum.optimum import Optimum
-from jaxqueue._simulation.runs import check_size, is_closed
+from jaxqueue._simulation.runs import check_size
 from jaxqueue._tables.choice import prepared
 
 MOST_ITERATIONS = 10**7
-_PERIOD_COST = 100  # in customers
+_PERIOD_COST = 100  # ending a period takes as long as serving this many customers
+_FEWEST_CYCLES = 50  # under a timetable, a run of the default length has at least this many
 _DEFAULT_CUSTOMERS = 20_000  # with no length given, a run lasts as long as these take at the optimum
 
 
@@ -37,38 +38,38 @@ def trial_of(
     horizon: Any,
     start: Price,
     **settings: Any,
-) -> Trial:
+) -> LearnerTrial:
+    """Returns the checked trial for one combination of `learn`'s arguments, with its tables of H chosen.
+
+    `stays_within` is whether every price is sure to lie within the bounds. The trial has neither iterations
+    nor a horizon if the user gave none and the learner has no default.
+    """
     learner = learner_for(queue, bounds, **settings)
     require_within_bounds(learner, start)
-    if clock_starts(start) and learner.joining and not learner.timetable:
-        learner = with_fields(learner, timetable=Timetable(start.cycle, [0], [float(queue.arrival_rate)]))
-    if learner.name == "paper" and is_closed(queue, start):
-        raise ValueError(
-            f"Nobody joins at the start, {describe(start)}, and the method 'paper' waits for a customer "
-            "for ever. Start lower, or use the method 'adaptive'."
-        )
+    if learner.joining and not learner.timetable and (cycle := learner._shortest_window(start)):
+        # The price alone follows the clock, and the gradient over a cycle needs the constant rate.
+        learner = with_fields(learner, timetable=Timetable(cycle, [0], [float(queue.arrival_rate)]))
+    learner._check_start(queue, start)
     if iterations is not None and horizon is not None:
         raise ValueError("Give iterations or a horizon, not both.")
     if horizon is not None:
         horizon = float(real("horizon", horizon, above=0))
-    elif iterations is not None or learner.name == "paper":
-        iterations = whole(
-            "iterations", paper.ITERATIONS if iterations is None else iterations, 1, MOST_ITERATIONS
-        )
+    elif (count := learner._default_iterations if iterations is None else iterations) is not None:
+        iterations = whole("iterations", count, 1, MOST_ITERATIONS)
     ready = functools.partial(prepared, queue, like=start, bounds=bounds, stays_within=stays_within)
     world = ready(queue.joining)
     own = world if learner.joining is queue.joining else learner.joining and ready(learner.joining)
     if own:
         own.require_gradient()
         learner = with_fields(learner, joining=unshared(own.joining))
-    joinings = Joinings(None if own is world else world.joining, own and own.joining)
-    return Trial(
+    joinings = TrueAndBelieved(None if own is world else world.joining, own and own.joining)
+    return LearnerTrial(
         learner, start, iterations, horizon, max(world.cells, own.cells if own else 0) or None, joinings
     )
 
 
 def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, **settings: Any) -> Learner:
-    """A learner that is told what the queue's operator knows, which leaves out the service law."""
+    """Returns the method's learner, told what the queue's operator knows, which is not the service law."""
     if isinstance(method, type) and issubclass(method, Learner):
         raise ValueError(f"method must be a learner and not its class: write {method.__name__}(...).")
     if not isinstance(method, Learner):
@@ -89,66 +90,68 @@ def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, *
         warn(
             "The queue has a holding cost and the learner none, so it seeks revenue but is scored on profit."
         )
-    return with_fields(method, bounds=(low, high), servers=queue.servers, timetable=_timetable(queue, method))
-
-
-def _timetable(queue: Queue, learner: Learner) -> Timetable | None:
-    """What the learner is told of the queue's clock."""
-    rate, own = queue.arrival_rate, learner.timetable
-    if not isinstance(rate, Timetable):
-        return own
-    if learner.joining is not None:
-        return rate
-    if own and own.cycle != rate.cycle:
-        raise ValueError(
-            f"The learner's cycle is {own.cycle:g}, and the queue's {rate.cycle:g}. Make them the same."
-        )
-    return own or (
-        hours_of(rate.cycle) if isinstance(learner, BlindLearner) else Timetable(rate.cycle, [0], [1])
+    return with_fields(
+        method, bounds=(low, high), servers=queue.servers, timetable=_timetable_told(queue, method)
     )
 
 
-def default_horizon(queue: Queue, best: Optimum | None) -> float:
-    return _DEFAULT_CUSTOMERS / ((best.throughput if best else 0) or _most_throughput(queue))
+def _timetable_told(queue: Queue, learner: Learner) -> Timetable | None:
+    """Returns what the learner is told of the queue's clock: the rates if it has an H, else the cycle."""
+    own, cycle = learner.timetable, shortest_window(queue.arrival_rate, None)
+    if not cycle:
+        return own
+    if learner.joining is not None:
+        return queue.arrival_rate
+    if own and own.cycle != cycle:
+        raise ValueError(
+            f"The learner's cycle is {own.cycle:g}, and the queue's {cycle:g}. Make them the same."
+        )
+    return own or (hours_of(cycle) if isinstance(learner, BlindLearner) else learner._timetable_over(cycle))
+
+
+def default_horizon(queue: Queue, best: Optimum | None, start: Price) -> float:
+    """Returns how long a run lasts if no length is given, rounded up to whole cycles under a timetable."""
+    time = _DEFAULT_CUSTOMERS / ((best.throughput if best else 0) or _most_throughput(queue))
+    cycle = shortest_window(queue.arrival_rate, start)
+    return cycle * max(np.ceil(time / cycle), _FEWEST_CYCLES) if cycle else time
 
 
 def _most_throughput(queue: Queue) -> float:
+    """Returns a bound on the rate of joining at any price: the arrival rate, or the servers' capacity."""
     return float(min(mean_rate(queue), queue.servers / queue.service.mean))
 
 
-def require_feasible(queue: Queue, trials: Sequence[Trial], replications: int) -> None:
-    """Refuse a schedule that makes no sense, or a run that would not fit or end."""
-    rate, windows, customers = _most_throughput(queue), 0.0, 0.0
-    most = min(4e9, 0.1 / float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
-    every = np.unique(
-        np.concatenate([np.arange(1.0, 1000), np.geomspace(1000, MOST_ITERATIONS, 1000).round()])
-    )
-    for learner, start, iterations, horizon, *_ in trials:
-        k = np.append(every[every < (iterations or MOST_ITERATIONS)], iterations or MOST_ITERATIONS)
-        sizes = learner.window_customers(k, rate)
-        if (periods := periods_of(learner.timetable, start)) and sizes is not None:
-            sizes = np.maximum(sizes, rate * periods.cycle)
-        if periods and horizon:
-            check_size(0, replications * _PERIOD_COST * len(periods) * horizon / periods.cycle)
-        if sizes is None:  # then the loop finds out as it goes
-            windows, customers = (
-                windows + (iterations or 1),
-                customers + (iterations or (horizon or 0) * rate),
-            )
-            continue
-        totals = np.cumsum(np.diff(k, prepend=0) * np.nan_to_num(sizes, nan=np.inf))
-        last = (
-            len(k) - 1 if horizon is None else min(int(np.searchsorted(totals, horizon * rate)), len(k) - 1)
-        )
-        paper.require_sensible_schedules(learner, k[: last + 1])
-        own = totals[last] if horizon is None else horizon * rate
-        windows, customers = (
-            windows + k[last] * np.size(entries(start)),
-            customers + own * np.size(entries(start)),
-        )
+def require_feasible(queue: Queue, trials: Sequence[LearnerTrial], replications: int) -> None:
+    """Raises ValueError for a schedule that makes no sense, or a run that would not fit in memory or end."""
+    windows, customers = 0.0, 0.0
+    for trial in trials:
+        if trial.horizon and (cycle := trial.learner._shortest_window(trial.start)):
+            periods = len(periods_over(trial.learner.timetable, trial.start)) * trial.horizon / cycle
+            check_size(0, replications * _PERIOD_COST * periods)
+        own_windows, own_customers, longest = _size_of(trial, _most_throughput(queue))
+        windows, customers = windows + own_windows, customers + own_customers
         check_size(replications * windows, replications * customers)
-        if min(sizes[: last + 1].max(), own) > most:
+        most = min(4e9, 0.1 / float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
+        if longest > most:
             raise ValueError(
                 f"window is too long: it may hold at most {most:.0e} customers in this precision."
             )
-    check_size(replications * windows, replications * customers)
+
+
+def _size_of(trial: LearnerTrial, rate: float) -> tuple[float, float, float]:
+    """Returns roughly a replication's windows, its customers, and the customers in its longest window.
+
+    The first two count once for each entry of the price. The learner's schedules are checked on the way,
+    for the windows that the run will reach if customers join at this `rate`.
+    """
+    learner, iterations, horizon = trial.learner, trial.iterations, trial.horizon
+    some = np.unique(np.append(np.arange(1.0, 1000), np.geomspace(1000, MOST_ITERATIONS, 1000).round()))
+    k = np.append(some[some < (iterations or MOST_ITERATIONS)], iterations or MOST_ITERATIONS)
+    if (sizes := learner.window_customers(k, rate)) is None:  # then the loop finds out as it goes
+        return iterations or 1, iterations or (horizon or 0) * rate, 0
+    sizes = np.maximum(sizes, rate * learner._shortest_window(trial.start))
+    totals = np.cumsum(np.diff(k, prepend=0) * np.nan_to_num(sizes, nan=np.inf))
+    last = len(k) - 1 if horizon is None else min(int(np.searchsorted(totals, horizon * rate)), len(k) - 1)
+    learner._check_schedules(k[: last + 1])
+    customers, prices = totals[last] if horizon is None else horizon * rate, np.size(entries(trial.start))
+    return k[last] * prices, customers * prices, min(sizes[: last + 1].max(), customers)

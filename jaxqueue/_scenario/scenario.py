@@ -18,8 +18,8 @@ import msgspec
 import numpy as np
 
 from jaxqueue._errors import warn
+from jaxqueue._learners.builtin.paper import as_schedule
 from jaxqueue._learners.methods import METHODS, method_for
-from jaxqueue._learners.schedules import as_schedule
 from jaxqueue._model.joining import families as joining
 from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whole
 from jaxqueue._model.price import clock_starts, entries, for_users, knots, starting_price

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from support import KEY, assert_within
 
 import jaxqueue as jq
-from jaxqueue._learners import model_based
+from jaxqueue._learners.builtin import model_based
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from timetable_cases import BEST, GRADIENTS, PRICES, SCENARIOS, random_timetable
 
 import jaxqueue as jq
 from jaxqueue._estimate import mean_of
-from jaxqueue._learners.cycle_gradient import Ledger
+from jaxqueue._learners.running.cycle_gradient import PeriodGradientState
 
 SHOP = SCENARIOS["shop"]
 SETTINGS = {"bounds": SHOP.bounds, "starts": SHOP.starts, "replications": 16}
@@ -66,7 +66,7 @@ def mean_gradient(name, method):
 
 @pytest.mark.slow
 def test_where_closing_time_ends_derivatives_fading_is_the_only_bias(monkeypatch):
-    monkeypatch.setattr(Ledger, "lifetime", lambda *_: np.inf)
+    monkeypatch.setattr(PeriodGradientState, "lifetime", lambda *_: np.inf)
     assert_within(mean_gradient("shop", Unfading), GRADIENTS["shop"])
 
 

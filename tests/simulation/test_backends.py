@@ -14,7 +14,7 @@ from support import KEY, run_python
 
 import jaxqueue as jq
 from jaxqueue._numerics import cpu, cpu_trial, host
-from jaxqueue._online import driver, loop
+from jaxqueue._online.engine import driver, loop
 from jaxqueue._parallel import lanes
 from jaxqueue._simulation.steady import kernel as batches
 from jaxqueue._tables import single as tables

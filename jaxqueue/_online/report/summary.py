@@ -6,29 +6,31 @@ from typing import NoReturn
 import numpy as np
 
 from jaxqueue._estimate import plain
+from jaxqueue._learners.contract import Learner
 from jaxqueue._model.price import with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE
 from jaxqueue._model.vetting import vetted_case
-from jaxqueue._online.customer_log import Source
-from jaxqueue._online.driver import Trial
-from jaxqueue._online.loop import shared_periods
-from jaxqueue._online.outcome import Learning, Spread
-from jaxqueue._online.regret import Yardstick, price_regret, realized_regret, total_regrets
+from jaxqueue._online.engine.driver import LearnerTrial
+from jaxqueue._online.engine.pacings import pacing_for
+from jaxqueue._online.report.customer_log import CustomerSource
+from jaxqueue._online.report.outcome import Learning, Spread
+from jaxqueue._online.report.regret import Yardstick, price_regret, realized_regret, total_regrets
 from jaxqueue._parallel.workers import Arrays
 
 _POOR = 0.1  # a final price that loses this share of the best revenue is pointed out
 
 
 def summarise(
-    queue: Queue, trial: Trial, words: np.ndarray, records: Arrays, yardstick: Yardstick | None
+    queue: Queue, trial: LearnerTrial, words: np.ndarray, records: Arrays, yardstick: Yardstick | None
 ) -> Learning:
-    durations, final, name = (
-        records["duration"],
-        records.get("best", records["price"][:, -1]),
-        trial.learner.name,
+    """Returns the result of a trial from its records, or raises ValueError if its learner went wrong."""
+    durations, name = records["duration"], trial.learner.name
+    final = records.get("best", records["price"][:, -1])
+    prices, times = (
+        np.concatenate([records["first"][:, None], records["price"]], axis=1),
+        _running_totals(durations),
     )
-    prices, times = np.concatenate([records["first"][:, None], records["price"]], axis=1), _running(durations)
     if not (np.all(np.isfinite(prices)) and np.all(np.isfinite(final))):
         _refuse_nan(queue, trial, prices)
     if not np.all(durations >= 0):
@@ -38,8 +40,12 @@ def summarise(
     stalled, regrets, realized = int(np.isinf(times[:, -1]).sum()), None, None
     best, regret, realized_total = yardstick.best if yardstick else None, None, None
     if yardstick and not stalled:
-        regrets = _running(price_regret(yardstick.best, yardstick.curve, prices[:, :-1], durations, words))
-        realized = _running(realized_regret(yardstick.profit.value, queue, records["margin"], durations))
+        regrets = _running_totals(
+            price_regret(yardstick.best, yardstick.curve, prices[:, :-1], durations, words)
+        )
+        realized = _running_totals(
+            realized_regret(yardstick.profit.value, queue, records["margin"], durations)
+        )
         regret, realized_total = total_regrets(
             yardstick, prices[:, :-1], durations, regrets[:, -1], realized[:, -1]
         )
@@ -62,22 +68,22 @@ def summarise(
         realized_regret=realized_total,
         regrets=regrets,
         realized_regrets=realized,
-        warnings=tuple(_doubts(name, final, stalled, yardstick)),
-        _source=Source(
+        warnings=tuple(_doubts(trial.learner, final, stalled, yardstick)),
+        _source=CustomerSource(
             dataclasses.replace(queue, joining=trial.joinings.true or trial.joinings.believed),
             trial.start,
             words,
             durations,
             trial.cells,
-            (shared_periods(queue, trial.learner, trial.start) or [None])[0],
+            pacing_for(queue, trial.learner, trial.start),
         ),
         final_prices=final,
     )._with_context(yardstick.profit.stderr if yardstick else 0.0)
 
 
-def _refuse_nan(queue: Queue, trial: Trial, prices: np.ndarray) -> NoReturn:
+def _refuse_nan(queue: Queue, trial: LearnerTrial, prices: np.ndarray) -> NoReturn:
+    """Raises ValueError about a price that became NaN, and blames H if it has no slope at the one before."""
     lost = np.argwhere(~np.isfinite(prices))
-    # H may have no slope at the last price.
     if lost.size and (window := lost[0, 1]) and trial.learner.joining:
         last = with_entries(trial.start, prices[lost[0, 0], window - 1])
         vetted_case(Queue(1, queue.service, trial.learner.joining), last, PRICE)
@@ -85,15 +91,12 @@ def _refuse_nan(queue: Queue, trial: Trial, prices: np.ndarray) -> NoReturn:
     raise ValueError(f"The price became NaN{where}. Check the learner or its optimizer.")
 
 
-def _doubts(method: str, final: np.ndarray, stalled: int, yardstick: Yardstick | None) -> list[str]:
+def _doubts(learner: Learner, final: np.ndarray, stalled: int, yardstick: Yardstick | None) -> list[str]:
+    """Returns a warning if replications stalled, if no regret is known, or if some ended at a poor price."""
     if stalled:
-        mend = (
-            "Lower the price's max, or use the method 'adaptive'."
-            if method == "paper"
-            else "Lower the price's min."
-        )
         return [
-            f"{stalled} of {len(final)} replications wait for ever at a price at which nobody joins. {mend}"
+            f"{stalled} of {len(final)} replications wait for ever at a price at which nobody joins. "
+            f"{learner._advice_if_stalled}"
         ]
     if yardstick is None:
         return ["There is no regret: the best tariff is known only for one server or exponential service."]
@@ -107,5 +110,6 @@ def _doubts(method: str, final: np.ndarray, stalled: int, yardstick: Yardstick |
     return []
 
 
-def _running(terms: np.ndarray) -> np.ndarray:
+def _running_totals(terms: np.ndarray) -> np.ndarray:
+    """Returns each replication's running totals over its windows, with a 0 in front."""
     return np.cumsum(np.pad(terms, [(0, 0), (1, 0)]), axis=1)

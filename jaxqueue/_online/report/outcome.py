@@ -13,7 +13,7 @@ from jaxqueue._estimate import Estimate
 from jaxqueue._learners.contract import Learner
 from jaxqueue._model.parameters import whole
 from jaxqueue._model.price import entry_names
-from jaxqueue._online.customer_log import Source, log_text
+from jaxqueue._online.report.customer_log import CustomerSource, log_text
 from jaxqueue._result import Result, Row, fields, show
 from jaxqueue._text import write_atomically
 
@@ -38,15 +38,16 @@ class Learning(Result):
 
     method: str
     prices: np.ndarray
-    """(replications, iterations + 1), the prices charged, from the first on."""
+    """(replications, iterations + 1): the prices charged, from the first on."""
     times: np.ndarray
-    """When each of those prices was set."""
+    """(replications, iterations + 1): the time at which each of `prices` was set."""
     gradients: np.ndarray | None
     """(replications, iterations): each window's pathwise gradient, 0 if nobody joined in it. None for a
     learner with no joining function."""
     customers: np.ndarray
     """(replications, iterations): how many joined in each window."""
     final_price: Spread
+    """The mean and the standard deviation of `final_prices`."""
     elapsed: float | None
     """The mean simulated time; None, like the regrets, if a replication stalled for ever."""
     optimal_price: Any
@@ -59,10 +60,11 @@ class Learning(Result):
     """The best long-run profit over the same time, less what was really earned. The errors of both regrets
     include those of a simulated optimum."""
     regrets: np.ndarray | None
-    """`regret` up to each of `times`."""
+    """(replications, iterations + 1): the `regret` so far at each of `times`."""
     realized_regrets: np.ndarray | None
+    """(replications, iterations + 1): the `realized_regret` so far at each of `times`."""
     warnings: tuple[str, ...]
-    _source: Source = dataclasses.field(repr=False)
+    _source: CustomerSource = dataclasses.field(repr=False)
     final_prices: np.ndarray | None = None
     """(replications,): what each learner holds to be best at the end, which `final_price` sums up."""
 
@@ -113,7 +115,7 @@ class Study(Result):
         return f"Study({len(self.rows)} rows, best: {label}, regret={regret})"
 
     def _described(self) -> list[dict[str, Any]]:
-        """The settings as numbers and text, with a learner's own fields where they tell rows apart."""
+        """Returns each row's settings as numbers and text, with a learner's fields where they differ."""
         rows = [
             dict(cell for name, x in settings.items() for cell in _cells(name, x))
             for settings in self.settings
@@ -127,7 +129,7 @@ class Study(Result):
         ]
 
     def _labels(self) -> list[str]:
-        """A short name for each row, from the settings in which it differs from other rows that have them."""
+        """Returns a short name for each row, made from the settings in which it differs from others."""
         rows = self._described()
         names = [name for name in rows[0] if name in self.settings[0] or _differs(name, rows)]
 
@@ -152,11 +154,12 @@ class Study(Result):
 
 
 def _differs(name: str, rows: list[dict[str, Any]]) -> bool:
-    """Whether the rows that have this setting disagree on it."""
+    """Returns whether the rows that have this setting disagree on it."""
     return len({show(row[name]) for row in rows if row.get(name) is not None}) > 1
 
 
 def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yields the columns and values that show one setting in a table. A learner adds its own numbers."""
     if isinstance(value, Learner):
         yield name, value.name
         for path, leaf in jax.tree.leaves_with_path(value):

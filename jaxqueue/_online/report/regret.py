@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqueue._defaults import CUSTOMERS
 from jaxqueue._estimate import Estimate, mean_of
-from jaxqueue._model.price import entries, knots
+from jaxqueue._model.price import entries, entry_weights
 from jaxqueue._model.queue import Queue
 from jaxqueue._optimum.by_sweeps import SimulatedCurve, rough_rows
 from jaxqueue._optimum.optimum import Curve, Optimum
@@ -17,15 +18,17 @@ _MOST_SOLVES, _MOST_REPLICATIONS = 1500, 8192
 
 
 class Yardstick(NamedTuple):
-    """What a learner is measured against."""
+    """The optimum and the profit curve against which a learner's regret is measured."""
 
     best: Optimum
-    curve: Curve  # profit at other prices, level with `best.profit`
-    profit: Estimate  # the best profit again, if need be from a longer simulation than the search's
+    curve: Curve
+    """The long-run profit at other prices, on the same footing as `best.profit`."""
+    profit: Estimate
+    """The best profit again, if need be from a longer simulation than the search's."""
 
 
 def yardstick_for(queue: Queue, key: Array, best: Optimum, curve: Curve, customers: float) -> Yardstick:
-    """The yardstick for runs that served this many customers in all.
+    """Returns the yardstick for runs that served this many customers in all.
 
     The error of a simulated optimum counts for the whole length of a run. So the best price is simulated
     afresh, for about as many customers as the learners had, which also removes the search's selection bias.
@@ -42,7 +45,7 @@ def yardstick_for(queue: Queue, key: Array, best: Optimum, curve: Curve, custome
 def total_regrets(
     yardstick: Yardstick, prices: np.ndarray, durations: np.ndarray, regrets: np.ndarray, realized: np.ndarray
 ) -> tuple[Estimate, Estimate]:
-    """The means of each replication's two regrets, with errors that include the yardstick's own.
+    """Returns the mean `regrets` and the mean `realized` ones, with errors that include the yardstick's.
 
     A timetable's curve simulates afresh for each replication, so its noise is already in their spread.
     """
@@ -61,7 +64,7 @@ def total_regrets(
 def price_regret(
     best: Optimum, curve: Curve, prices: np.ndarray, durations: np.ndarray, seed: np.ndarray
 ) -> np.ndarray:
-    """(Ψ* - Ψ(pₖ₋₁))·Tₖ for each replication and window, where `prices` holds the pₖ₋₁."""
+    """Returns the regret (Ψ* - Ψ(pₖ₋₁))·Tₖ of each replication and window, where `prices` holds the pₖ₋₁."""
     if prices.ndim == 2:
         return (best.profit - curve(prices)) * durations
     # Each tariff or timetable costs a solve. So the windows are cut into stretches, and in each one window,
@@ -84,8 +87,12 @@ def price_regret(
 
 
 def _likely_loss(best: Optimum, prices: np.ndarray) -> np.ndarray:
-    """Up to a factor. A tariff's distance from the best says little, as some of its prices hardly matter."""
-    if knots(best.price):
+    """Returns a guess at the rate of regret in each window, up to a factor, for importance sampling.
+
+    The guess is the squared relative distance from the best price. Where the entries' weights depend on the
+    wait, some hardly matter and that distance says little, so all windows are taken to be alike.
+    """
+    if entry_weights(best.price, jnp.zeros(())) is not None:
         return np.ones(prices.shape[:2])
     optimal = entries(best.price)
     return np.mean(((prices - optimal) / (prices + optimal + 1e-300)) ** 2, axis=-1) + 1e-5
@@ -94,5 +101,5 @@ def _likely_loss(best: Optimum, prices: np.ndarray) -> np.ndarray:
 def realized_regret(
     best_profit: float, queue: Queue, margins: np.ndarray, durations: np.ndarray
 ) -> np.ndarray:
-    """Ψ*·Tₖ less what was earned. It differs from `price_regret` by the queue's transients, and by luck."""
+    """Returns Ψ*·Tₖ less what each window earned. Transients and luck make it differ from `price_regret`."""
     return (best_profit + float(queue.server_cost) * queue.servers) * durations - margins

@@ -1,0 +1,1 @@
+"""The learners that `make_learner` knows by name."""
