@@ -16,8 +16,8 @@ from jaxqueue._advising.no_scenario import blind_setting
 from jaxqueue._advising.replays import replay_for
 from jaxqueue._errors import warn
 from jaxqueue._estimate import Estimate, jackknife
-from jaxqueue._learners.blind import BlindLearner
 from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.running.hooks import defines
 from jaxqueue._learners.running.windowings import periods_for
 from jaxqueue._learners.window import profit_gradient
 from jaxqueue._logs.as_log import as_log
@@ -133,9 +133,9 @@ def _replayed(
         )
     recent = replay.latest(rows, trace)
     best = None
-    if isinstance(learner, BlindLearner) and trace.closes.any():
+    if defines(learner, "_trial_price") and trace.closes.any():
         known = (state.price, state.memory)
-        next_price, best = jax.device_get((learner.trial_price(*known), learner.best_price(*known)))
+        next_price, best = jax.device_get((learner._trial_price(*known), learner.best_price(*known)))
         next_price = (
             next_price if np.ndim(entries(start)) else _past_rounding(next_price, prices, learner.bounds)
         )

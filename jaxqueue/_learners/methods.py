@@ -7,12 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._errors import warn
-from jaxqueue._learners.blind import BlindLearner, hours_of
 from jaxqueue._learners.builtin.adaptive import AdaptiveLearner
+from jaxqueue._learners.builtin.blind.learner import BlindLearner, hours_of
 from jaxqueue._learners.builtin.model_based import ModelLearner
 from jaxqueue._learners.builtin.paper import STEP, WINDOW, PaperLearner, Schedule, as_optimizer, as_schedule
+from jaxqueue._learners.builtin.timeouts import half_life
 from jaxqueue._learners.contract import Learner
-from jaxqueue._learners.timeouts import half_life
 from jaxqueue._model.joining.families import Joining, as_joining
 from jaxqueue._model.parameters import one_of, price_bounds, real
 from jaxqueue._model.queue import as_arrival_rate, as_servers

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue._errors import warn
-from jaxqueue._learners.blind import BlindLearner, hours_of
 from jaxqueue._learners.contract import Learner, require_within_bounds, with_fields
 from jaxqueue._learners.methods import make_learner
 from jaxqueue._learners.running.windowings import shortest_window
@@ -106,7 +105,7 @@ def _timetable_told(queue: Queue, learner: Learner) -> Timetable | None:
         raise ValueError(
             f"The learner's cycle is {own.cycle:g}, and the queue's {cycle:g}. Make them the same."
         )
-    return own or (hours_of(cycle) if isinstance(learner, BlindLearner) else learner._timetable_over(cycle))
+    return own or learner._timetable_over(cycle)
 
 
 def default_horizon(queue: Queue, best: Optimum | None, start: Price) -> float:

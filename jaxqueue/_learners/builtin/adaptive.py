@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._learners.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
+from jaxqueue._learners.builtin.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
 from jaxqueue._learners.window import Limits, Window
 from jaxqueue._model.price import Price, entries, with_entries
 from jaxqueue._model.support import Regime, regime_of

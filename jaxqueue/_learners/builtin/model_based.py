@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._learners.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
+from jaxqueue._learners.builtin.timeouts import CUT, RecentMeans, TimeoutLearner, no_means
 from jaxqueue._learners.window import Event, Limits, Window
 from jaxqueue._model.parameters import Parameter
 from jaxqueue._model.price import Price, entries, knots, with_entries

@@ -11,10 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._learners.cliff_demand import PRIOR_SDS, CliffDemand, prior_means, shape_and_slopes
-from jaxqueue._learners.linear_system import solve_positive_definite
-from jaxqueue._learners.price_history import PriceHistory
-from jaxqueue._learners.wait_bins import BINS, CLOSED_EDGES, EDGES, as_array
+from jaxqueue._learners.builtin.blind.cliff_demand import (
+    PRIOR_SDS,
+    CliffDemand,
+    prior_means,
+    shape_and_slopes,
+)
+from jaxqueue._learners.builtin.blind.linear_system import solve_positive_definite
+from jaxqueue._learners.builtin.blind.price_history import PriceHistory
+from jaxqueue._learners.builtin.blind.wait_bins import BINS, CLOSED_EDGES, EDGES, as_array
 from jaxqueue._numerics import elementary
 
 _REACH = 0.3  # the distance in log price at which a row of the history counts e times less
@@ -23,7 +28,7 @@ _MARGINS = np.array([0.5, 0.05, 0.2])  # the values of 1 - p/R that fresh starts
 _GROUPS = 19  # into which the bins of positive waits are pooled, for speed
 
 
-class _Point(NamedTuple):
+class _FitIterate(NamedTuple):
     """The posterior at one value of the parameters."""
 
     parameters: Array
@@ -48,7 +53,7 @@ def refitted(cliff: CliffDemand, history: PriceHistory, logs: Array) -> CliffDem
     blur = jnp.sqrt(least_spread**2 + 3 / np.pi**2 * history.variances)[..., None]
     means, precisions = prior_means(logs), as_array(PRIOR_SDS) ** -2
 
-    def evaluate(parameters: Array) -> _Point:
+    def evaluate(parameters: Array) -> _FitIterate:
         shape, slopes = shape_and_slopes(parameters, blur, rows, edges)
         totals = jnp.maximum(jnp.sum(exposures * shape, axis=(1, 2)), 1e-30)
         shares = exposures * shape / totals[:, None, None]
@@ -59,7 +64,7 @@ def refitted(cliff: CliffDemand, history: PriceHistory, logs: Array) -> CliffDem
         expected = customers[:, None, None] * shares
         curvatures = jnp.maximum(expected, (expected + counts) / 2).ravel()
         log_likelihood = jnp.sum(counts * elementary.log(shape / totals[:, None, None]))
-        return _Point(
+        return _FitIterate(
             parameters,
             log_posterior=log_likelihood - precisions @ (means - parameters) ** 2 / 2,
             score=slopes @ counts.ravel() + precisions * (means - parameters),
@@ -68,7 +73,7 @@ def refitted(cliff: CliffDemand, history: PriceHistory, logs: Array) -> CliffDem
             levels=(customers + 1) / (totals + totals.sum() / (customers.sum() + 1e-9)),
         )
 
-    def iterate(_: int, state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
+    def iterate(_: int, state: tuple[_FitIterate, Array, Array]) -> tuple[_FitIterate, Array, Array]:
         best, proposal, damping = state
         found = evaluate(proposal)
         is_worse = found.log_posterior < best.log_posterior
@@ -76,8 +81,8 @@ def refitted(cliff: CliffDemand, history: PriceHistory, logs: Array) -> CliffDem
         damping = jnp.clip(damping * jnp.where(is_worse, 16, 0.25), 1e-5, 10)
         return best, _stepped(best, damping), damping
 
-    def climb(start: Array, damping: Array) -> tuple[_Point, Array]:
-        unseen = _Point(start, jnp.array(-np.inf), start, jnp.diag(precisions), cliff.levels)
+    def climb(start: Array, damping: Array) -> tuple[_FitIterate, Array]:
+        unseen = _FitIterate(start, jnp.array(-np.inf), start, jnp.diag(precisions), cliff.levels)
         best, _, damping = lax.fori_loop(0, _EVALUATIONS, iterate, (unseen, start, damping))
         return best, damping
 
@@ -99,7 +104,7 @@ def _fresh_start(logs: Array, edges: Array, counts: Array, fits: Array) -> Array
     return jnp.append(cliff, prior_means(logs)[cliff.size :])
 
 
-def _stepped(point: _Point, damping: Array) -> Array:
+def _stepped(point: _FitIterate, damping: Array) -> Array:
     """Returns the parameters after a damped Newton step.
 
     The step is straight in 1/R and in the cost, and not in their logarithms, since the values that agree on

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._learners.cliff_demand import CliffDemand, prior_cliff
-from jaxqueue._learners.cliff_fit import refitted
-from jaxqueue._learners.local_demand import Posterior, elasticity_error, no_evidence
-from jaxqueue._learners.price_history import PriceHistory, empty_history
-from jaxqueue._learners.wait_bins import CLOSED_EDGES, EDGES, as_array
+from jaxqueue._learners.builtin.blind.cliff_demand import CliffDemand, prior_cliff
+from jaxqueue._learners.builtin.blind.cliff_fit import refitted
+from jaxqueue._learners.builtin.blind.local_demand import SmoothDemand, elasticity_error, no_evidence
+from jaxqueue._learners.builtin.blind.price_history import PriceHistory, empty_history
+from jaxqueue._learners.builtin.blind.wait_bins import CLOSED_EDGES, EDGES, as_array
 
 _FADING = 0.9  # what each window leaves of the cliff's lead
 _MOST_GAIN = 5.0  # the most that one window adds to that lead or takes from it
@@ -31,7 +31,7 @@ _ALIKE = 0.12  # the largest relative spread of values that counts as a cliff
 class JoiningFit(NamedTuple):
     """Both models, and what the choice between them rests on."""
 
-    smooth: Posterior
+    smooth: SmoothDemand
     cliff: CliffDemand
     history: PriceHistory  # with a leading axis for the prices
     lead: Array  # the log likelihood ratio of recent predictions, in favour of the cliff
@@ -71,7 +71,7 @@ class JoiningFit(NamedTuple):
         weights = owners * counts.sum(axis=1) + 1e-6 * shares
         pooled_logs, pooled_counts = weights @ logs / weights.sum(axis=1), owners @ counts
 
-        def pooled_exposures(smooth: Posterior) -> Array:
+        def pooled_exposures(smooth: SmoothDemand) -> Array:
             return owners * _relative_levels(smooth, shares) @ exposures
 
         def log_likelihood(expected: Array) -> Array:
@@ -117,7 +117,7 @@ def _is_chosen(cliff: CliffDemand, logs: Array, lead: Array, was_chosen: Array) 
     return ~(is_gentle | (lead <= needed))
 
 
-def _relative_levels(smooth: Posterior, shares: np.ndarray) -> Array:
+def _relative_levels(smooth: SmoothDemand, shares: np.ndarray) -> Array:
     """Returns each period's level of demand over the mean level of the periods that share its price."""
     levels = jnp.exp(smooth.levels)
     return levels / (shares @ levels)[shares.argmax(axis=0)]

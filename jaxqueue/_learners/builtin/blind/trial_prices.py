@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._learners.local_optimum import Peaks
+from jaxqueue._learners.builtin.blind.local_optimum import ProfitPeaks
 
 _BOLDNESS = 0.8  # a trial's step, in standard errors of the best price
 _WIDEST = 0.2  # the longest step
@@ -18,7 +18,7 @@ _BUDGET = 0.4  # the share of profit that trials up a cliff may cost, times the 
 _DEEPEST = 0.25  # the most profit that such a trial is expected to lose while it lasts, as a share
 
 
-class Trials(NamedTuple):
+class TrialPrices(NamedTuple):
     """The best price so far, and the trial that is to be charged next."""
 
     best: Array
@@ -27,7 +27,7 @@ class Trials(NamedTuple):
     length: Array  # the next window's, as a multiple of the usual number of customers
 
 
-def trial_step(peaks: Peaks, bounds: Array, customers: Array, has_cliff: Array) -> Array:
+def trial_step(peaks: ProfitPeaks, bounds: Array, customers: Array, has_cliff: Array) -> Array:
     """Returns a step about as long as the best price is in doubt, and no shorter than a floor that shrinks.
 
     At a bound the best price shows no doubt, and only longer steps could bring it back. Beside a cliff the
@@ -38,16 +38,24 @@ def trial_step(peaks: Peaks, bounds: Array, customers: Array, has_cliff: Array) 
     return jnp.minimum(jnp.maximum(_BOLDNESS * peaks.doubt, least), _WIDEST)
 
 
-def even_trials(best: Array, step: Array, bounds: Array, was_above: Array) -> Trials:
+def even_trials(best: Array, step: Array, bounds: Array, was_above: Array) -> TrialPrices:
     """Returns trials a step to either side of the best price, moved if need be to lie within the bounds."""
     step = jnp.minimum(step, (bounds[1] - bounds[0]) / 2)
     middle = jnp.clip(best, bounds[0] + step, bounds[1] - step)
-    return Trials(jnp.clip(best, *bounds), middle, middle + jnp.where(was_above, -step, step), jnp.ones(()))
+    return TrialPrices(
+        jnp.clip(best, *bounds), middle, middle + jnp.where(was_above, -step, step), jnp.ones(())
+    )
 
 
 def cliff_trials(
-    best: Array, step: Array, bounds: Array, was_above: Array, peaks: Peaks, customers: Array, briefest: Array
-) -> Trials:
+    best: Array,
+    step: Array,
+    bounds: Array,
+    was_above: Array,
+    peaks: ProfitPeaks,
+    customers: Array,
+    briefest: Array,
+) -> TrialPrices:
     """Returns a long trial a step below the best price, and a brief one above it, where customers drop off.
 
     A trial that loses a share L of the customers costs in proportion to L, but tells about the cliff's place
@@ -69,7 +77,7 @@ def cliff_trials(
     share = jnp.minimum(budget.sum() / losses(rise[:, None]).sum(), 0.5)
     lower, upper = jnp.maximum(best - step, bounds[0]), best + rise
     length = 2 * jnp.where(was_above, 1 - share, share)
-    return Trials(best, (lower + upper) / 2, jnp.where(was_above, lower, upper), length)
+    return TrialPrices(best, (lower + upper) / 2, jnp.where(was_above, lower, upper), length)
 
 
 def _scale(customers: Array) -> Array:

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqueue._learners.builtin.blind.joining_fit import JoiningFit, no_fit
+from jaxqueue._learners.builtin.blind.local_optimum import STRIDE, KnownMarket, SeenQueue, best_nearby
+from jaxqueue._learners.builtin.blind.trial_prices import TrialPrices, cliff_trials, even_trials, trial_step
+from jaxqueue._learners.builtin.blind.wait_bins import BINS, EDGES
+from jaxqueue._learners.builtin.timeouts import no_means
 from jaxqueue._learners.contract import Learner
-from jaxqueue._learners.cycles import is_timed, periods_for
-from jaxqueue._learners.joining_fit import JoiningFit, no_fit
-from jaxqueue._learners.local_optimum import STRIDE, Market, Seen, best_nearby
-from jaxqueue._learners.timeouts import no_means
-from jaxqueue._learners.trial_prices import Trials, cliff_trials, even_trials, trial_step
-from jaxqueue._learners.wait_bins import BINS, EDGES
+from jaxqueue._learners.running.windowings import periods_for
 from jaxqueue._learners.window import Event, Limits, Window
-from jaxqueue._model.price import Price, entries, knots, with_entries
+from jaxqueue._model.price import Price, entries, with_entries
+from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import Timetable
 
 # All are pure numbers, chosen once by regret over queues of many kinds. Steps are in the logarithm of price.
@@ -27,8 +28,8 @@ _SERVICES = np.concatenate([[0], 2.0 ** np.arange(-4, 7, 0.5), [np.inf]])  # bin
 _WEEKS = (7, 168, 10_080, 604_800)  # in days, hours, minutes and seconds
 
 
-class Tally(NamedTuple):
-    """What is added up over a window's events."""
+class BlindTally(NamedTuple):
+    """What the method "blind" adds up over a window's events."""
 
     counts: Array  # the customers who joined, by the wait's bin
     exposures: Array  # the time for which a wait in each bin was on offer, in the bins' unit
@@ -37,14 +38,14 @@ class Tally(NamedTuple):
     work: Array  # the sum of their service times, by the same bins
 
 
-class Memory(NamedTuple):
-    """What the learner carries from one window to the next."""
+class BlindMemory(NamedTuple):
+    """What the method "blind" carries from one window to the next."""
 
-    trials: Trials
+    trials: TrialPrices
     is_heeded: Array  # whether the last window was charged the trial that was asked for
     paid: Array  # the lowest and the highest log price so far
     demand: JoiningFit
-    seen: Seen
+    seen: SeenQueue
 
 
 def hours_of(cycle: float) -> Timetable:
@@ -65,21 +66,20 @@ class BlindLearner(Learner):
     name: ClassVar[str] = "blind"
     restarts_window: ClassVar[bool] = False
 
-    def begin(self, price: Price, key: Array) -> tuple[Price, Memory]:
-        if knots(price):
-            raise ValueError("The method 'blind' cannot learn a tariff. Leave out the waits.")
-        first = price if is_timed(self, price) else jnp.asarray(self.bounds[0], float)
+    def begin(self, price: Price, key: Array) -> tuple[Price, BlindMemory]:
+        require_supported("blind", self.timetable, price)
+        first = price if self._shortest_window(price) else jnp.asarray(self.bounds[0], float)
         best, zeros = self._logs(price), jnp.zeros(_SERVICES.size - 1)
-        return first, Memory(
-            trials=Trials(best, best, self._logs(first), jnp.ones(())),
+        return first, BlindMemory(
+            trials=TrialPrices(best, best, self._logs(first), jnp.ones(())),
             is_heeded=jnp.array(True),
             paid=jnp.array([np.inf, -np.inf]),
             demand=no_fit(best, best.mean(), self._market(price).entry.size),
-            seen=Seen(jnp.zeros(()), jnp.zeros(BINS), zeros, zeros, no_means()),
+            seen=SeenQueue(jnp.zeros(()), jnp.zeros(BINS), zeros, zeros, no_means()),
         )
 
-    def limits(self, price: Price, memory: Memory) -> Limits:
-        means, is_cyclic = memory.seen.means, is_timed(self, price)
+    def limits(self, price: Price, memory: BlindMemory) -> Limits:
+        means, is_cyclic = memory.seen.means, self._shortest_window(price) > 0
         most = jnp.where(memory.is_heeded, jnp.inf, _FEWEST if is_cyclic else _UNHEEDED)
         wanted = _GROWTH * memory.trials.length * means.customers
         customers = jnp.where(means.customers > 0, jnp.clip(wanted, _FEWEST, most), 1)
@@ -89,26 +89,28 @@ class BlindLearner(Learner):
     def window_customers(self, k: np.ndarray, throughput: float) -> np.ndarray:
         return _FEWEST * (1 + _GROWTH) ** np.clip(k - 1 / _GROWTH, 0, 1000)
 
-    def best_price(self, price: Price, memory: Memory) -> Price:
+    def best_price(self, price: Price, memory: BlindMemory) -> Price:
         return self._price(price, memory.trials.best)
 
-    def trial_price(self, price: Price, memory: Memory) -> Price:
-        """Returns the price that the learner asks for now, whatever the operator has been charging."""
+    def _timetable_over(self, cycle: float) -> Timetable:
+        return hours_of(cycle)
+
+    def _trial_price(self, price: Price, memory: BlindMemory) -> Price:
         return self._price(price, memory.trials.next)
 
-    def tally(self, memory: Memory, event: Event) -> Tally:
+    def tally(self, memory: BlindMemory, event: Event) -> BlindTally:
         per_unit = 1 / jnp.where(memory.seen.unit > 0, memory.seen.unit, jnp.inf)
         low, high = np.append(-np.inf, EDGES), np.append(EDGES, np.inf)
         quoted, wait, size = (x * per_unit for x in (event.quoted, event.wait, event.service / self.servers))
         exposures = jnp.clip(quoted, low, high) - jnp.clip(quoted - event.elapsed * per_unit, low, high)
         fits = event.joined & (_SERVICES[:-1].copy() <= size) & (size < _SERVICES[1:].copy())
-        return Tally(
+        return BlindTally(
             event.joined & (low < wait) & (wait <= high), exposures, event.payment, fits, fits * event.service
         )
 
-    def decide(self, price: Price, memory: Memory, window: Window) -> tuple[Price, Memory]:
+    def decide(self, price: Price, memory: BlindMemory, window: Window) -> tuple[Price, BlindMemory]:
         market, charged = self._market(price), self._logs(price)
-        tally: Tally = jax.tree.map(lambda x: x if is_timed(self, price) else x[None], window.tally)
+        tally: BlindTally = self._windowing(price).by_period(window.tally)
         counts = tally.counts.sum(axis=1)
         # The fit goes by what was paid, since an operator may have changed the price on the way.
         logs = jnp.where(
@@ -150,17 +152,16 @@ class BlindLearner(Learner):
         )
         anchor = jnp.clip(demand.smooth.anchor, centre - _SLACK, centre + _SLACK)
         demand = demand._replace(smooth=demand.smooth.moved(anchor))
-        return self._price(price, trials.next), Memory(trials, is_heeded, paid, demand, seen)
+        return self._price(price, trials.next), BlindMemory(trials, is_heeded, paid, demand, seen)
 
-    def _briefest_trial(self, price: Price, seen: Seen) -> Array:
+    def _briefest_trial(self, price: Price, seen: SeenQueue) -> Array:
         """Returns the least share of two windows' customers that one can have. None is less than a cycle."""
-        cycle = periods_for(self, price).cycle if is_timed(self, price) else 0
-        fewest = jnp.maximum(_FEWEST, cycle / jnp.maximum(seen.means.gap, 1e-30))
+        fewest = jnp.maximum(_FEWEST, self._shortest_window(price) / jnp.maximum(seen.means.gap, 1e-30))
         return jnp.minimum(fewest / (2 * _GROWTH * seen.means.customers), 0.5)
 
     def _remembered(
-        self, demand: JoiningFit, seen: Seen, window: Window, tally: Tally, best: Array
-    ) -> tuple[JoiningFit, Seen]:
+        self, demand: JoiningFit, seen: SeenQueue, window: Window, tally: BlindTally, best: Array
+    ) -> tuple[JoiningFit, SeenQueue]:
         """Returns the fit, and what has been seen once the window's waits and services are added.
 
         If the bins' unit of time has turned out to be a poor guess, the fit starts again in a better one.
@@ -174,16 +175,17 @@ class BlindLearner(Learner):
         kept = (demand, seen.unit, fading * seen.waits + tally.counts.sum(axis=0))
         fresh = (no_fit(best, demand.smooth.anchor, len(tally.counts)), unit, 0 * seen.waits)
         demand, unit, waits = jax.tree.map(lambda new, old: jnp.where(is_off, new, old), fresh, kept)
-        return demand, Seen(unit, waits, seen.services + tally.services.sum(axis=0), work, means)
+        return demand, SeenQueue(unit, waits, seen.services + tally.services.sum(axis=0), work, means)
 
-    def _market(self, price: Price) -> Market:
-        periods = periods_for(self, price) if is_timed(self, price) else None
-        entry, lengths = (periods.price_index, periods.lengths) if periods else ((0,), np.ones(1))
-        return Market(
-            np.array(entry), lengths, self._logs(jnp.array(self.bounds)), self.servers, self.holding_cost
+    def _market(self, price: Price) -> KnownMarket:
+        """Returns what the operator knows: the periods and their prices, the bounds, servers and cost."""
+        periods, log_bounds = periods_for(self, price), self._logs(jnp.array(self.bounds))
+        return KnownMarket(
+            np.array(periods.price_index), periods.lengths, log_bounds, self.servers, self.holding_cost
         )
 
     def _logs(self, price: Price) -> Array:
+        """Returns the logarithms of the price's entries as a vector."""
         return jnp.log(jnp.maximum(jnp.ravel(entries(price)), 1e-6 * self.bounds[1]))  # 0 has no logarithm
 
     def _price(self, like: Price, logs: Array) -> Price:

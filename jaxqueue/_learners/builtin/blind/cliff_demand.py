@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._learners.wait_bins import as_array
+from jaxqueue._learners.builtin.blind.wait_bins import as_array
 from jaxqueue._numerics import elementary
 
 # The parameters in their order, each with the mean and the standard deviation of its normal prior.

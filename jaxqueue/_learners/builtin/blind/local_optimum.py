@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._learners.joining_fit import JoiningFit
-from jaxqueue._learners.rough_queue import lagged, steady_figures, wait_grid
-from jaxqueue._learners.timeouts import RecentMeans
-from jaxqueue._learners.wait_bins import EDGES, as_array
+from jaxqueue._learners.builtin.blind.joining_fit import JoiningFit
+from jaxqueue._learners.builtin.blind.rough_queue import lagged, steady_figures, wait_grid
+from jaxqueue._learners.builtin.blind.wait_bins import EDGES, as_array
+from jaxqueue._learners.builtin.timeouts import RecentMeans
 
 STRIDE = 0.4  # the longest step in log price
 _SIDE = 6  # the prices compared on each side of the present one
 _DOUBT = 1.5  # the standard errors of the elasticity within which the best price's range is taken
 
 
-class Seen(NamedTuple):
-    """What is known of the queue besides its demand."""
+class SeenQueue(NamedTuple):
+    """What the method "blind" has seen of the queue besides its demand: the waits and the service times."""
 
     unit: Array  # the unit of time of the wait's bins, or 0 before the first customer
     waits: Array  # recent customers, by the wait's bin
@@ -26,11 +26,11 @@ class Seen(NamedTuple):
     means: RecentMeans
 
 
-class Market(NamedTuple):
-    """What the operator knows."""
+class KnownMarket(NamedTuple):
+    """What the method "blind" is told: the periods, the range of prices, the servers and the cost."""
 
     entry: np.ndarray  # for each period, the index of its price
-    lengths: np.ndarray  # of the periods
+    lengths: np.ndarray  # for each period, its length
     log_bounds: Array
     servers: int
     holding_cost: Any
@@ -42,7 +42,7 @@ class Market(NamedTuple):
         return times / times.sum(axis=1, keepdims=True)
 
 
-class Peaks(NamedTuple):
+class ProfitPeaks(NamedTuple):
     """The fitted profit near each of the prices."""
 
     best: Array  # the log price at which it is highest
@@ -51,7 +51,9 @@ class Peaks(NamedTuple):
     profits: Array  # the profit at each of those
 
 
-def best_nearby(market: Market, seen: Seen, fit: JoiningFit, logs: Array, error: Array) -> Peaks:
+def best_nearby(
+    market: KnownMarket, seen: SeenQueue, fit: JoiningFit, logs: Array, error: Array
+) -> ProfitPeaks:
     """Returns the peak of profit near each log price.
 
     Its doubt comes from tilting the fitted rates by `error`, the standard error of their elasticity. The
@@ -70,10 +72,10 @@ def best_nearby(market: Market, seen: Seen, fit: JoiningFit, logs: Array, error:
     allowed = ((low <= candidates) & (candidates <= high))[:, None]
     moves = jnp.vectorize(_peak, signature="(n),(n),(n)->()")(steps, profits, allowed)
     peaks = jnp.clip(logs[:, None] + moves, low, high)
-    return Peaks(peaks[:, 0], jnp.ptp(peaks, axis=1) / (2 * _DOUBT), candidates, profits[:, 0])
+    return ProfitPeaks(peaks[:, 0], jnp.ptp(peaks, axis=1) / (2 * _DOUBT), candidates, profits[:, 0])
 
 
-def _profits(market: Market, seen: Seen, rates: Array, edges: Array, prices: Array) -> Array:
+def _profits(market: KnownMarket, seen: SeenQueue, rates: Array, edges: Array, prices: Array) -> Array:
     """Returns the profit as (periods, tilts, candidates), from rates with a further axis for the wait."""
     unit, count = jnp.where(seen.unit > 0, seen.unit, 1), jnp.maximum(seen.services.sum(), 1)
     times = seen.work / jnp.maximum(seen.services, 1) / market.servers / unit

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqueue._learners.wait_bins import BINS
+from jaxqueue._learners.builtin.blind.wait_bins import BINS
 
 _NEAR = 0.03  # the distance in log price beyond which rows are pooled the more readily
 _REACH = 0.1  # the distance at which a row says e times less about the elasticity

@@ -12,7 +12,7 @@ import jaxqueue as jq
 from experiments import shopkeeper
 from experiments.clock_logs import daily
 from jaxqueue._estimate import mean_of
-from jaxqueue._learners import cliff_demand, price_history, rough_queue, wait_bins
+from jaxqueue._learners.builtin.blind import cliff_demand, price_history, rough_queue, wait_bins
 
 PAPER_3, (BEST_PRICE, BEST_REVENUE, _) = QUEUES["paper-3"], OPTIMA["paper-3"]
 HORIZON = 18_577  # that the paper's algorithm takes, with a regret of 776 against tuned SPSA's 10,000

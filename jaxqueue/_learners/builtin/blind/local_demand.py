@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._learners.linear_system import solve_positive_definite
-from jaxqueue._learners.wait_bins import BINS, EDGES, as_array
+from jaxqueue._learners.builtin.blind.linear_system import solve_positive_definite
+from jaxqueue._learners.builtin.blind.wait_bins import BINS, EDGES, as_array
 
 _KNOTS = np.append(np.arange(1, 9), np.arange(11, BINS, 3))
 _BY_WAIT = np.column_stack(
@@ -36,7 +36,7 @@ _REACH = 0.5  # a move of the log price that makes the evidence e times less rel
 _NEWTON_STEPS = 3
 
 
-class Posterior(NamedTuple):
+class SmoothDemand(NamedTuple):
     """The likelihood of all windows so far, and the mode that it has together with the prior."""
 
     anchor: Array  # the log price about which the cubic is taken
@@ -60,18 +60,18 @@ class Posterior(NamedTuple):
             + x * (slopes + x * (mode[_BEND] / 2 + x * mode[_TWIST] / 6))
         )
 
-    def moved(self, anchor: Array) -> "Posterior":
+    def moved(self, anchor: Array) -> "SmoothDemand":
         """Returns the same fit about another anchor, with less weight the further away that is."""
         forth, back = (
             _shift(self.mode.size, anchor - self.anchor),
             _shift(self.mode.size, self.anchor - anchor),
         )
         weight = jnp.exp(-jnp.abs(anchor - self.anchor) / _REACH)
-        return Posterior(
+        return SmoothDemand(
             anchor, forth @ self.mode, weight * back.T @ self.information @ back, weight * self.score @ back
         )
 
-    def updated(self, logs: Array, counts: Array, exposures: Array) -> tuple["Posterior", Array]:
+    def updated(self, logs: Array, counts: Array, exposures: Array) -> tuple["SmoothDemand", Array]:
         """Returns the posterior after a window, and the covariance of its slopes in the log price.
 
         The window had these log prices (periods,), and these customers and times (periods, bins).
@@ -79,7 +79,7 @@ class Posterior(NamedTuple):
         precision, pull = _prior(self.mode)
         x = logs - self.anchor
 
-        def newton(_: int, state: tuple[Posterior, Array]) -> tuple[Posterior, Array]:
+        def newton(_: int, state: tuple[SmoothDemand, Array]) -> tuple[SmoothDemand, Array]:
             now = state[0]
             expected = exposures * jnp.exp(jnp.minimum(now.log_rates(logs), 20))
             own = _information(x, expected)
@@ -91,7 +91,7 @@ class Posterior(NamedTuple):
             solved = solve_positive_definite(information + precision, sides)
             change = solved[:, 0] - now.mode
             mode = now.mode + change / jnp.maximum(jnp.abs(change).max() / 2, 1)
-            return Posterior(self.anchor, mode, information, score), solved[_SLOPE:_BEND, 1:]
+            return SmoothDemand(self.anchor, mode, information, score), solved[_SLOPE:_BEND, 1:]
 
         # Newton's method is slow to lower a rate that is far too high, so the level starts near its place.
         known, total = (
@@ -104,10 +104,10 @@ class Posterior(NamedTuple):
         return lax.fori_loop(0, _NEWTON_STEPS, newton, (start, jnp.eye(_SLOPES)))
 
 
-def no_evidence(anchor: Array, periods: int) -> Posterior:
+def no_evidence(anchor: Array, periods: int) -> SmoothDemand:
     """Returns the posterior before any window, about this log price."""
     mode = jnp.zeros(_LEVELS + periods).at[_SLOPE].set(_ELASTICITY).at[_BEND].set(0.7 * _ELASTICITY)
-    return Posterior(anchor, mode, jnp.zeros((mode.size, mode.size)), 0 * mode)
+    return SmoothDemand(anchor, mode, jnp.zeros((mode.size, mode.size)), 0 * mode)
 
 
 def elasticity_error(covariance: Array, counts: Array) -> Array:
