@@ -173,7 +173,10 @@ def _gradient_from(terms: Any, holding_cost: float) -> Estimate | None:
 
 
 def _is_varied(prices: np.ndarray, times: np.ndarray, periods: Periods) -> bool:
-    """Returns whether two prices were paid at one time of the cycle. If not, their effect is the hour's."""
+    """Returns whether different prices were paid within any one period of the cycle.
+
+    If not, the effect of the price is confounded with that of the time of day.
+    """
     period = periods.at(times)
     return len(np.unique(np.column_stack([period, prices]), axis=0)) > len(np.unique(period))
 

@@ -62,11 +62,14 @@ class LogReplay(Protocol):
     def prepare(
         self, log: Log, prices: np.ndarray, origin: float | None, closed_after: float | None
     ) -> PreparedLog:
-        """Returns the rows to feed, from a log and each customer's price. The rest are as for `advise`."""
+        """Returns the rows to feed a learner, from a log and each customer's price.
+
+        `origin` and `closed_after` mean what they do in `advise`.
+        """
 
     @staticmethod
     def feed_row(learner: Learner, state: LearnerState, row: FeedRows, spent: Array) -> FedRow:
-        """Feeds the learner one row, of whose gap time-outs have already used the time `spent`."""
+        """Feeds the learner one row. Time-outs have already used the time `spent` of the row's gap."""
 
     def latest(self, rows: FeedRows, trace: FeedTrace) -> LatestPrice:
         """Returns the latest price of a finished replay, and what was seen and advised since it was set."""
@@ -168,7 +171,7 @@ class CycleReplay:
 
     @staticmethod
     def feed_row(learner: Learner, state: LearnerState, row: FeedRows, spent: Array) -> FedRow:
-        """Feeds the learner one row. It shows only the price of its own period, so the others stay."""
+        """Feeds the learner one row, which sets the price of its own period and leaves the other prices."""
         passed, due = pass_periods(learner, state._replace(quiet=state.quiet + row.gap))
         advised = jnp.asarray(entries(passed.price))
         entry = jnp.array(periods_for(learner, state.price).price_index)[passed.position.windowing.period]
@@ -181,7 +184,7 @@ class CycleReplay:
         return FedRow(after, trace, joined=jnp.array(False), is_done=jnp.array(True), spent=spent)
 
     def latest(self, rows: FeedRows, trace: FeedTrace) -> LatestPrice:
-        """Returns the latest prices. One that nobody has paid lately is taken to be the learner's."""
+        """Returns the latest prices, with the learner's advice for any period that nobody paid in lately."""
         periods = self.periods
         entry, paid = (
             np.array(periods.price_index)[periods.at(np.cumsum(rows.gap))],

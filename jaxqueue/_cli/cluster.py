@@ -129,7 +129,7 @@ def _check_listening(coordinator: str, addresses: list[tuple[socket.AddressFamil
 
 
 def leave_cluster(status: int) -> NoReturn:
-    """Exits with this status once the other processes are ready, or they would take this one for lost.
+    """Exits with this status, after waiting for the other processes so that they do not report a crash.
 
     After a failure they may be dead or far from ready, so then the wait is short.
     """

@@ -96,7 +96,7 @@ class Solver:
         return state._replace(gradient=self._gradient(price, state)) if gradient else state
 
     def _gradient(self, price: Price, state: ExactState) -> np.ndarray:
-        """Returns the state's gradient. Where H has no slope, it is that at a slightly higher price."""
+        """Returns the state's gradient, or the gradient at a slightly higher price if H has no slope here."""
         if math.isnan(state.no_slope):
             return state.gradient
         higher = with_entries(price, entries(price) * (1 + 1e-9) + 1e-30)

@@ -88,7 +88,7 @@ class Accuracy(NamedTuple):
     """How finely an equation is to be solved."""
 
     tolerance: float  # the relative error to aim for
-    kernel_tolerance: float  # the same for the approximation of the service law
+    kernel_tolerance: float  # the relative error to aim for in approximating the service law
     distribution: bool  # whether the wait's density must be resolved, and not only its integrals
 
 
@@ -118,4 +118,4 @@ class EquationSolver(abc.ABC):
 
     @abc.abstractmethod
     def gradient_error(self, state: ExactState) -> float:
-        """Returns the relative error on which that of the state's gradient depends."""
+        """Returns the solution's relative error, as far as it bears on the accuracy of the gradient."""

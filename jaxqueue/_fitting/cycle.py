@@ -228,7 +228,7 @@ class PeriodPattern:
 
     @classmethod
     def merged(cls, cycle: float, starts: Floats, labels: np.ndarray, phase: float) -> Self:
-        """Returns the pattern with a level for each label, and neighbours with one label as one period."""
+        """Returns the pattern with one arrival rate for each label, merging neighbours of the same label."""
         differs = labels != np.roll(labels, 1)
         differs[0] |= not differs.any()
         starts, labels = starts[differs], labels[differs]
@@ -259,12 +259,16 @@ class PeriodPattern:
         return times / times.sum()
 
     def shares(self, contrasts: Floats) -> Floats:
-        """Returns each level's rate over the mean rate, and then a 0 that the index `CLOSED` selects."""
+        """Returns each level's arrival rate over the mean rate, followed by a 0 for the closed periods."""
         rates = np.exp(np.append(0, contrasts))
         return np.append(rates / (self.weights @ rates), 0)
 
     def scores(self, contrasts: Floats) -> Floats:
-        """Returns the gradient in the contrasts of the log of each of the `shares`, one a column."""
+        """Returns the derivatives of the log of each level's relative rate (columns) in each contrast (rows).
+
+        A level is a set of periods with one arrival rate, and its relative rate is that over the mean rate. A
+        contrast is the log of a level's rate over the rate of level 0. The last column, for `CLOSED`, is 0.
+        """
         count = len(self.weights)
         return (np.eye(count, count + 1) - (self.weights * self.shares(contrasts)[:-1])[:, None])[1:]
 
@@ -274,7 +278,7 @@ class PeriodPattern:
         return cycles.astype(int) * len(self.starts) + np.searchsorted(self.starts, within, "right") - 1
 
     def level_at(self, times: Floats) -> np.ndarray:
-        """Returns the level at each of the log's times."""
+        """Returns the index of the arrival rate in force (the level) at each time, or `CLOSED`."""
         if len(self.starts) == 1:
             return np.zeros(len(times), int)
         return self.levels[self.number_at(times) % len(self.starts)]

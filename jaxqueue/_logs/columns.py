@@ -48,10 +48,10 @@ _COUNTER = "id|no|nr|n|num|number|index|row|customer|job|ticket|column"
 
 
 def find_columns(table: LogTable, given: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
-    """Returns the column for each role that has one, and warnings about the choice.
+    """Returns the name of the column that plays each role, such as "arrival", and warnings about the choice.
 
-    Besides the roles in FLAGS there may be "server", and "start date" or "end date". There is no
-    "arrival" if the log tells only when each service began.
+    The roles are "arrival", "start", "end", "duration", "wait", "price", "server", "date", "start date" and
+    "end date". A role with no column is left out, as "arrival" is if the log tells only when services began.
     """
     sample = table.sample()
     kinds = {name: kind_of(sample, name) for name in table.names}

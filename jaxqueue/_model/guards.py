@@ -105,7 +105,7 @@ def _when_differentiated(tree: Any, check: Callable[..., Array], faults: list[tu
 
 
 def warning_when_differentiated(results: Any, message: str) -> Any:
-    """Returns the same results, which raise this warning when a derivative of them is traced."""
+    """Returns `results` unchanged in value, such that tracing their derivative gives this warning."""
 
     @jax.custom_jvp
     def same(results: Any) -> Any:
@@ -120,7 +120,7 @@ def warning_when_differentiated(results: Any, message: str) -> Any:
 
 
 def once_differentiable(results: Any) -> Any:
-    """Returns the same results, which raise a warning when a second derivative of them is traced."""
+    """Returns `results` unchanged in value, such that tracing a second derivative gives a warning."""
     return jax.tree.map(lambda x: _first_order(x) if is_traced(x) else x, results)
 
 

@@ -54,7 +54,7 @@ def is_ours(cls: type) -> bool:
 
 
 def refuse_own_call(table: Any, parent: str) -> None:
-    """Refuse a subclass that overrides `__call__`, since the library reads the parent's numbers alone."""
+    """Refuses a subclass that overrides `__call__`, since the library reads the parent's numbers alone."""
     if not is_ours(defining_class(table, "__call__")):
         raise ValueError(
             f"{type(table).__name__} overrides __call__, which jaxqueue would not follow. Give a plain "

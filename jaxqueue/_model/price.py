@@ -150,7 +150,10 @@ def must_rise(price: Price) -> bool:
 
 
 def nearest_allowed(price: Price, bounds: tuple[Any, Any], weights: Array | None = None) -> Price:
-    """Returns the nearest price that lies within the bounds and rises if it must, by these weights."""
+    """Returns the projection of a price onto the bounds, and for a tariff onto prices that never fall.
+
+    A tariff is projected by isotonic regression, in which its entries have these `weights`.
+    """
     numbers = jnp.asarray(entries(price), float)
     if must_rise(price):
         numbers = isotonic(numbers, jnp.ones_like(numbers) if weights is None else weights)

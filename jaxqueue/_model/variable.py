@@ -39,7 +39,7 @@ class Variable:
 
     @property
     def in_joining(self) -> int | None:
-        """0 for the price and 1 for a parameter of H, as in `faults.NAMES`. None if H is free of it."""
+        """The variable's index in `faults.NAMES`: 0 for the price, 1 for a parameter of H, or else None."""
         return {"price": 0, "joining": 1}.get(self.section)
 
     def value(self, queue: Queue, price: Price) -> Parameter:

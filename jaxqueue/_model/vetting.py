@@ -95,7 +95,7 @@ def _require_probabilities(values: np.ndarray, charged: np.ndarray, waits: np.nd
 
 
 def _final_mean_load(description: Description, chances: np.ndarray) -> float:
-    """Returns the load of those whom no wait deters, from H in each period at each of `WAITS`."""
+    """Returns the mean load of those whom no wait deters, from H by period (rows) and wait (columns)."""
     final = np.where(chances[:, 0] > 0, chances[:, -1], 0)  # a queue that nobody starts stays empty
     joining = (description.rates * description.periods.shares) @ final
     return float(joining * description.queue.service.mean / description.queue.servers)
@@ -221,5 +221,5 @@ def require_gradient(price: Price, faults: Sequence[tuple[Any, str]]) -> None:
 
 
 def tuned(queue: Queue) -> Queue:
-    """Returns the same queue, with H in its fastest accurate form."""
+    """Returns a copy of the queue with H in the fastest form that is accurate for its mean service time."""
     return eqx.tree_at(lambda q: q.joining, queue, queue.joining.tuned(queue.service.mean))

@@ -62,7 +62,7 @@ class Lookup(eqx.Module):
     cubics: Cubics
     """The coefficients, with their pairs unpacked."""
     words: tuple[Array, Array] | None
-    """The same two pairs, packed for a CPU. It is None in float32, which has no digits to spare."""
+    """The two pairs of coefficients, packed for a CPU, or None in float32, which has no digits to spare."""
 
     def __call__(self, x: Array) -> Array:
         cell, offset = located(x, self.breaks, _BITS)
@@ -105,7 +105,7 @@ def located(x: Array, breaks: Any, bits: int) -> tuple[Array, Array]:
 
 @functools.cache
 def _locator(bits: int) -> Callable[..., Any]:
-    """Returns `_locate` for this many bits, marked so that XLA computes it once for all its consumers."""
+    """Returns a function that finds a point's cell, marked so that XLA runs it once for all consumers."""
     return computed_once(functools.partial(_locate, bits))
 
 

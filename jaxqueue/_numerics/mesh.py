@@ -188,7 +188,7 @@ def _cell_errors(sample: BranchSampler, mesh: Mesh) -> tuple[Array, Array, Array
 def _split_cells(
     sample: BranchSampler, mesh: Mesh, urgency: Array, has_break: Array | None
 ) -> tuple[Mesh, Array, Array | None]:
-    """Returns the mesh with more nodes, followed by the other two arguments unchanged.
+    """Returns the mesh with its inaccurate cells split, followed by `urgency` and `has_break` unchanged.
 
     Every cell that needs it is split if there is ample room, and otherwise only the worst are. A cell is
     split where it changes branch, or else in the middle.

@@ -42,7 +42,7 @@ class Quick(NamedTuple):
     near: Price = None
     """The best price of a similar queue. The whole range is searched only if no peak lies close by."""
     curvature: float = math.nan
-    """That queue's `BestPrice.curvature`, which may save all solves but one."""
+    """The similar queue's `BestPrice.curvature`, which may save all solves but one."""
     precision: float = 1e-5
     """The relative precision that is wanted of a flat price."""
     trusts_curvature: bool = True

@@ -56,7 +56,7 @@ def best_entries(
 
 
 def polish(solver: Solver, ranges: PriceRanges, price: Price) -> Price:
-    """Returns the local maximum beside a price whose entries are free of each other, or that has only one."""
+    """Returns the local maximum of profit near a flat price or a timetable, without crossing a jump of H."""
     vector = with_entries(price, np.atleast_1d(entries(price)))
     box = ranges.around(entries(vector))
     return with_entries(

@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
     case: Case
     length: int
-    """That of the counted part of each replication."""
+    """The length of the counted part of each replication, in customers or in cycles."""
     warmup: int
     batches: int
     """The parts of each replication whose sums are kept apart, for the standard errors."""

@@ -75,7 +75,7 @@ def sweep(
     wrt: str | None = None,
     within: float | None = None,
 ) -> Sweep:
-    """`simulate` at each price, on common random numbers and with one compilation.
+    """Run `simulate` at each price, on common random numbers and with one compilation.
 
     To vary parameters, give a list of queues, and one price for all or a list of as many prices. The two
     lists are paired, first with first, and not crossed.
@@ -113,7 +113,7 @@ def simulations(
     within: float | None = None,
     is_patient: bool = True,
 ) -> list[Simulation]:
-    """Returns a result for each price, of one queue or of its own. Warnings are kept, not raised.
+    """Returns a `Simulation` for each price, given one queue or one for each. Warnings are kept, not raised.
 
     A search, which only steers by most of its prices, is not patient with those at which few customers join.
     """

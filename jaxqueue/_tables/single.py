@@ -62,12 +62,15 @@ def allowed_miss(service: Any, scale: Any, gap: Any, waits: Any, levels: Any) ->
 
 
 def stack(trees: Sequence[Any]) -> Any:
-    """Returns like pytrees stacked along a leading axis. One alone stays as it is, which is faster."""
+    """Returns pytrees of one structure stacked on a leading axis, or for speed a single pytree unchanged."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees) if len(trees) > 1 else trees[0]
 
 
 def _constants(curve: LookupCurve) -> list[Any]:
-    """Returns the parts of a curve that have no derivative. One of 0 would cost time for every customer."""
+    """Returns the parts of a curve that have no derivative.
+
+    Carrying a tangent of 0 for them would cost time for every customer.
+    """
     return [curve.origin, curve.rate, *curve.forward.constant_parts(), *curve.backward.constant_parts()]
 
 
@@ -82,7 +85,10 @@ _table, _brief_table = (host_jit(_tables, "variable", "several", brief=brief) fo
 
 
 def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> tuple[CurveTable, Any]:
-    """Returns the resampled table and whether it is accurate; with no `breaks`, the plain one and None."""
+    """Returns a case's resampled table of H, and whether that table is accurate.
+
+    With no `breaks` it returns the table without resampling, and None.
+    """
     mesh = case.mesh
     assert mesh is not None
 

@@ -152,7 +152,7 @@ def _piece(queue: Queue, low: float, high: float, scale: float) -> _Piece | None
 
 @host_jit
 def _sampled(joining: Joining, prices: Array, scales: Array) -> tuple[Array, ...]:
-    """Returns at each price H(p, 0), the total, and the curve and its inverse at the patches' points."""
+    """Returns at each price H(p, 0), H's whole integral, and samples of the curve and of its inverse."""
 
     def one(price: Array, scale: Array) -> tuple[Array, ...]:
         curve = tabulate(joining, price, Mesh(patches.EDGES * scale, scale, scale, 0 * scale, 0 * scale))

@@ -48,7 +48,7 @@ class Comparison(NamedTuple):
     warmup: int
     evidence: Evidence | None = None
     faults: Faults | None = None
-    """Those of H's table, if it has one."""
+    """The faults that were found in the table of H, or None if H has no table."""
     closed_form_error: float | None = None
 
 

@@ -65,7 +65,10 @@ def check(
 
 
 def _default_price(scenario: jq.Scenario) -> Price:
-    """The best price is the most telling: there the server is both busy and idle."""
+    """Returns the price to check: the best one if the queue can be solved, or else the starting price.
+
+    The best price is the most telling, since there the server is both busy and idle.
+    """
     from jaxqueue._model.support import is_solvable
     from jaxqueue._model.vetting import range_prices, vet
     from jaxqueue._optimum.best_price import Quick, best_price

@@ -28,7 +28,7 @@ _SLOPES = 2 * _AT_RIGHT[:, None] * np.pad(legendre.legder(np.eye(MODES)).T, ((0,
 
 
 def likely_busy(servers: int, least_load: float, most_load: float) -> np.ndarray:
-    """Returns the numbers of busy servers, short of all, that a state must hold for this range of loads.
+    """Returns the numbers of busy servers, below `servers`, that have any real probability at these loads.
 
     The loads are those at no wait. With unlimited servers the number would be Poisson, so those over ten
     standard deviations out have no probability to speak of. The last is always one short of all. The ends are

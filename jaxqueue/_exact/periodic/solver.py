@@ -59,7 +59,7 @@ def _is_affordable(periods: int, levels: int, cell_states: int = USUAL_CELL_STAT
 
 
 class _MeshSolution(NamedTuple):
-    """The periodic solution on one mesh, with its two errors."""
+    """The periodic solution on one mesh, with its errors from truncating the modes and ending the mesh."""
 
     mesh: CellMesh
     samples: LoadSamples

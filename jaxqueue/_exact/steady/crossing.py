@@ -180,7 +180,7 @@ def _rare_overload_error(mesh: CellMesh, load: np.ndarray, mass: np.ndarray, eac
 
 
 def steady_state(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, with_gradient: bool) -> ExactState:
-    """Returns the steady state on this mesh, given the loads at its points, of which the first is above 0."""
+    """Returns the steady state from the loads at the mesh's points. The first load must be positive."""
     unknown = mesh.points[~np.isfinite(loads.slopes)]
     no_slope = float(unknown[0] * load_at.unit) if unknown.size else math.nan
     if not (with_gradient := with_gradient and not unknown.size):

@@ -101,7 +101,7 @@ def _gaps_with_abandoned(gaps: Gaps, log: Log) -> Gaps:
 
 
 def _patience_bounds(waited: np.ndarray, offered: np.ndarray, step: float) -> tuple[Recorded, np.ndarray]:
-    """Returns whom the log seems to hold, and the least and most patience of each who gave up.
+    """Returns which customers the log seems to record, and bounds on the patience of each who gave up.
 
     `offered` is the wait that each faced, and `step` is the rounding of the times `waited`.
     """

@@ -28,7 +28,7 @@ _PROFILE_TRIALS = 40
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DemandEstimate:
-    """A model of demand, the gaps that it was fitted to, the best point and that point's errors."""
+    """A model of demand, the gaps that it was fitted to, and the estimated parameters with their errors."""
 
     model: DemandModel
     gaps: Gaps
@@ -43,7 +43,7 @@ class DemandEstimate:
     """The variance of the days' counts over the model's. `uncertainty` already allows for it."""
 
     def at(self, model: DemandModel, maximum: LocalMaximum, gaps: Gaps | None = None) -> Self:
-        """Returns the estimate at the maximum of a related model, or of the same one on other gaps."""
+        """Returns a new estimate at this maximum of `model`'s likelihood, on `gaps` if they are given."""
         gaps = self.gaps if gaps is None else gaps
         uncertainty = uncertainty_at(model, maximum.point, gaps)
         found = type(self)(model, gaps, maximum.point, maximum.converged, uncertainty, self.long_gaps)
@@ -61,7 +61,7 @@ class DemandEstimate:
 
     @property
     def unknown(self) -> list[str]:
-        """The names that are not identified. With no waiting room, the wait's effect is left out."""
+        """The names of the unidentified parameters, leaving out the wait's effect if nobody can wait."""
         matters = (self.uncertainty.leverage > 0) | self.model.form.has_waiting_room
         return [name for i, name in enumerate(self.model.names) if self.uncertainty.unknown[i] and matters[i]]
 

@@ -48,7 +48,7 @@ _NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 
 
 class Likelihood(NamedTuple):
-    """The log-likelihood at a point, and the terms of its derivatives.
+    """The log-likelihood at one parameter vector, and the terms of its derivatives.
 
     The first entries of `observed` and `expected` are the numbers of customers seen and expected.
     """
@@ -65,11 +65,11 @@ class Likelihood(NamedTuple):
 
     @property
     def gradient(self) -> Floats:
-        """The gradient of the log-likelihood in the point."""
+        """The gradient of the log-likelihood in the parameter vector."""
         return self.observed - self.expected
 
     def with_best_rate(self) -> tuple[float, "Likelihood"]:
-        """Returns the shift of log Λ that expects as many as were seen, and the likelihood there."""
+        """Returns the shift of log Λ that equates the expected and observed counts, and the likelihood."""
         shift = float(np.log(self.observed[0] / self.expected[0]))
         value = self.value + shift * self.observed[0] - self.gradient[0]
         return shift, self._replace(value=value, expected=self.expected * np.exp(shift))
@@ -85,7 +85,7 @@ def likelihood(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
 
 
 def _prior_terms(form: JoiningForm, point: Floats) -> Likelihood:
-    """Returns the terms of a vague normal prior on the contrasts.
+    """Returns the terms of a vague normal prior on the log ratios between the periods' rates.
 
     It keeps them finite for a period with no customers or no open time.
     """
@@ -103,7 +103,7 @@ def chunks(gaps: Gaps, chosen: np.ndarray, stretches: int = 1) -> Iterator[Gaps]
 
 
 def rescaled_gaps(form: JoiningForm, point: Floats, gaps: Gaps) -> Floats:
-    """Returns Λ·J for each gap, as if it were plain: the number of customers expected in it.
+    """Returns the number of customers expected in each gap, ignoring untimed closings and price changes.
 
     By the time-rescaling theorem, these are independent unit exponentials if the model is right.
     """
@@ -114,7 +114,10 @@ def rescaled_gaps(form: JoiningForm, point: Floats, gaps: Gaps) -> Floats:
 
 
 def _expected_counts(form: JoiningForm, point: Floats, gaps: Gaps) -> tuple[Floats, Floats]:
-    """Returns Λ·J for each gap, and H at its end, each stacked on its gradient."""
+    """Returns the number of customers expected in each gap (Λ·J), and H at the gap's end.
+
+    Each is an array whose first row holds the values, and whose other rows hold their gradient.
+    """
     periods, contrasts = gaps.periods, point[form.size :]
     pieces = periods.cut(gaps.start, gaps.length)
     period, lasts = pieces.number % len(periods.starts), np.append(pieces.firsts[1:], len(pieces.number)) - 1
@@ -180,7 +183,7 @@ def _changing_terms(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
     )
 
     def at(price: Floats) -> list[Floats]:
-        """Returns `_expected_counts` for each part of each gap, if this price ruled throughout."""
+        """Returns the expected count and the final H in each part of each gap, all at this price."""
         flat = _expected_counts(form, point, parts._replace(earlier_price=price, price=price))
         return [x.reshape(len(x), len(times), -1) for x in flat]
 
@@ -201,7 +204,7 @@ def _changing_terms(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
 
 
 class Uncertainty(NamedTuple):
-    """The errors of an estimated point, and which of its entries the log does not identify."""
+    """The errors of an estimated parameter vector, and which of its entries the log does not identify."""
 
     axes: Floats
     """Independent errors of one standard deviation, one a row. The covariance is `axes.T @ axes`."""
@@ -212,7 +215,7 @@ class Uncertainty(NamedTuple):
 
     @property
     def stderr(self) -> Floats:
-        """The standard error of each entry of the point."""
+        """The standard error of each entry of the parameter vector."""
         return np.linalg.norm(self.axes, axis=0)
 
 

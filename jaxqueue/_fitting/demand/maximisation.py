@@ -25,7 +25,7 @@ _MULTIPLES = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
 class LocalMaximum(NamedTuple):
-    """The point at which an ascent ended, its log-likelihood, and whether the ascent had settled."""
+    """The parameter vector at which an ascent ended, its log-likelihood, and whether it converged."""
 
     point: Floats
     value: float
@@ -115,7 +115,7 @@ def _scoring_step(here: Likelihood, moving: np.ndarray, damping: float) -> Float
 
 
 def _evaluate(model: DemandModel, gaps: Gaps, point: Floats) -> tuple[Floats, Likelihood]:
-    """Returns the point with Λ at its best given the rest, which speeds the search, and its likelihood."""
+    """Returns the parameter vector with Λ profiled out, which speeds the search, and its likelihood."""
     found = likelihood(model.form, point, gaps)
     if model.free[0]:
         shift, found = found.with_best_rate()
@@ -140,7 +140,7 @@ def sample_of_gaps(gaps: Gaps, size: int) -> Gaps:
 
 
 def starting_points(model: DemandModel, gaps: Gaps, service: float) -> list[Floats]:
-    """Returns points from which to ascend, the likeliest first, given the mean `service` time.
+    """Returns parameter vectors from which to ascend, the likeliest first, given the mean `service` time.
 
     Each has a rough arrival rate, unless that is fixed.
     """

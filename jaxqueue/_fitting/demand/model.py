@@ -42,7 +42,7 @@ class JoiningForm:
 
     @property
     def size(self) -> int:
-        """How many entries of a point come before its contrasts."""
+        """The number of entries in the parameter vector before the contrasts between the periods' rates."""
         return len(self.names) + 2
 
     def patient(self, values: Any) -> Joining:
@@ -52,13 +52,13 @@ class JoiningForm:
         return FormulaJoining(self.text, dict(zip(self.names, values, strict=True)))
 
     def joining(self, point: Floats) -> Joining:
-        """Returns the joining function at a point, which is 0 at any wait if there is no waiting room."""
+        """Returns H for this parameter vector. With no waiting room, H is 0 at any positive wait."""
         if self.has_waiting_room:
             return self.patient(point[1 : self.size - 1])
         return FormulaJoining(**self.table(point))
 
     def table(self, point: Floats) -> dict[str, Any]:
-        """Returns the joining function at a point as a scenario's [joining] table."""
+        """Returns the joining function for this parameter vector as a scenario's [joining] table."""
         named = dict(zip(self.names, point[1 : self.size - 1].tolist(), strict=True))
         if self.has_waiting_room:
             return (
@@ -73,7 +73,7 @@ class JoiningForm:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DemandModel:
-    """A form of joining function, and which entries of a point are fixed or have a guess."""
+    """A form of joining function, and which entries of the parameter vector are fixed or have a guess."""
 
     form: JoiningForm
     fixed: Floats  # a point, NaN where it is free
@@ -81,34 +81,34 @@ class DemandModel:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of the first entries of a point: the arrival rate and the form's parameters."""
+        """The names of the parameter vector's first entries: the arrival rate and the parameters of H."""
         return RATE, *self.form.names
 
     @property
     def free(self) -> np.ndarray:
-        """A mask of the entries of a point that are estimated."""
+        """A mask of the entries of the parameter vector that are estimated."""
         return np.isnan(self.fixed)
 
     @property
     def least(self) -> Floats:
-        """The lower bound of each entry of a point. A formula's parameters may have either sign."""
+        """The lower bound of each entry of the parameter vector. A formula's entries may have either sign."""
         least = np.full(len(self.fixed), -np.inf)
         least[1 : self.form.size - 1] = -np.inf if self.form.formula else 0
         return least
 
     @property
     def is_priced(self) -> bool:
-        """Whether the prices are known, so that the addition to them is fixed."""
+        """Whether the prices are known, so that the parameter that is added to every price is held fixed."""
         return not self.free[self.form.size - 1]
 
     def with_contrasts(self, fixed: Floats) -> "DemandModel":
-        """Returns the model with these contrasts, which are NaN where they are free."""
+        """Returns the model with these log ratios between the periods' rates, NaN where they are free."""
         size = self.form.size
         guess = np.append(self.guess[:size], np.full(len(fixed), np.nan))
         return DemandModel(self.form, np.append(self.fixed[:size], fixed), guess)
 
     def without_prices(self) -> "DemandModel":
-        """Returns the model of a log whose price is unknown, so that the addition to it is free."""
+        """Returns the model for a log without prices, in which a free parameter stands for the price."""
         fixed = self.fixed.copy()
         fixed[self.form.size - 1] = np.nan
         return dataclasses.replace(self, fixed=fixed)
@@ -158,7 +158,7 @@ def _joining_form(joining: str) -> JoiningForm:
 
 
 def _point_from(form: JoiningForm, values: NamedValues, flag: str, seconds: float | None) -> Floats:
-    """Returns the point with the values of `--fix` or `--guess`, and NaN for all other entries."""
+    """Returns the parameter vector with the values of `--fix` or `--guess`, and NaN for all other entries."""
     if not isinstance(values, Mapping | None):
         raise ValueError(
             f"{flag[2:]} must map names to numbers, as in {{'theta1': 0.1}}; got {values!r:.80}."

@@ -59,7 +59,7 @@ class Gaps(NamedTuple):
 
     @property
     def level(self) -> np.ndarray:
-        """The level of the period in which each gap ends."""
+        """The index of the arrival rate (the level) of the period in which each gap ends."""
         return self.periods.level_at(self.start + self.length)
 
     @property
@@ -69,7 +69,7 @@ class Gaps(NamedTuple):
 
     @property
     def turns(self) -> np.ndarray:
-        """A mask of the gaps that hold one of the `price_starts`."""
+        """A mask of the gaps that contain the start of a period at which the price is taken to change."""
         return self.periods.enters(self.start, self.length, np.array(self.price_starts))
 
     @property
@@ -89,11 +89,11 @@ class Gaps(NamedTuple):
         return self._replace(closed=self.closed & ~chosen, repriced=self.repriced | changed)
 
     def within(self, periods: PeriodPattern) -> "Gaps":
-        """Returns a copy under these periods, with the changes of price that fall at their starts timed so.
+        """Returns a copy with these periods, dating a price change to a period's start where that is usual.
 
-        An opening with no customer leaves no trace of its price. Where many openings have just one customer,
-        others probably had none, and the time until an opening's first customer would be too short for its
-        price. The copy then `skips_openings`.
+        An opening, the time between two closed periods, leaves no trace of its price if nobody came. Where
+        many openings have just one customer, others probably had none, and the time until an opening's first
+        customer would be too short for its price. The copy then sets `skips_openings`, to leave that out.
         """
         opens = periods.enters(self.start, self.length, ~periods.is_open)
         is_sparse = np.sum(opens[1:] & opens[:-1]) > 0.02 * opens.sum() and np.ptp(self.price) > 0
@@ -114,7 +114,7 @@ class Gaps(NamedTuple):
 
 
 def gaps_of(arrival: Floats, quoted: Floats, price: Floats, sittings: np.ndarray) -> Gaps:
-    """Returns the gaps between these arrivals, of which those before the rows `sittings` are closed.
+    """Returns the gaps between these arrivals. `sittings` are the rows of the first arrivals after closures.
 
     Prices are taken to change by the clock, at unknown times, unless they change with most customers.
     """

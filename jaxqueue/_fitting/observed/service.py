@@ -64,7 +64,7 @@ def _two_parameter_laws(times: Floats, mean: float) -> list[dict[str, Any]]:
 
 
 def _condensed(times: Floats) -> Floats:
-    """Returns the sorted times, or the means of `_MOST_SAMPLES` equally likely slices if there are more."""
+    """Returns the sorted times, or if they are too many to keep, the means of equally likely slices."""
     times = np.sort(times)
     if len(times) <= _MOST_SAMPLES:
         return times

@@ -41,7 +41,7 @@ Days = tuple[int, ...]  # a group of days of the week, by their indices
 def choose_periods(totals: SlotTotals, gaps: Gaps, cycle: DemandCycle, slots: PeriodPattern) -> PeriodPattern:
     """Returns the best periods of the cycle, or of one day if days are alike and no week was asked for.
 
-    The costs are doubled until there are no more periods than a timetable may have.
+    The penalties on extra periods are doubled until there are no more than a timetable may have.
     """
     for strictness in 2.0 ** np.arange(20):
         labels = _rate_labels(totals, gaps, cycle, slots, strictness)

@@ -20,7 +20,7 @@ _STRAYS = 0.005  # the most of all customers who may come while closed
 
 
 def habitual_gaps(gaps: Gaps, slots: PeriodPattern) -> np.ndarray:
-    """Returns a mask of the closed gaps that lie where hardly anyone comes in any cycle.
+    """Returns a mask of the gaps between arrivals that look like closures but lie in always quiet hours.
 
     Those are nights and quiet hours, and not holidays.
     """

@@ -118,7 +118,7 @@ def _daily_dispersion(demand: DemandEstimate, day: float) -> float:
 
 
 def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: DemandCycle) -> Floats:
-    """Returns a rough point with a rate for each hour of the day, from which to start the search.
+    """Returns rough parameters with a rate for each hour of the day, from which to start the search.
 
     The fit with a constant rate is a poor start, since its H hides much of a rush.
     """
@@ -138,7 +138,7 @@ def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: DemandCycle)
 
 
 def _needs_prices(demand: DemandEstimate) -> bool:
-    """Returns whether it takes several prices to identify the model, which the user's values may spare."""
+    """Returns whether a single price would leave some parameter unidentified, given those that are fixed."""
     one = np.full(len(demand.gaps.price), demand.gaps.price.min())
     gaps = demand.gaps._replace(price=one, earlier_price=one)
     found = uncertainty_at(demand.model, demand.point, gaps)

@@ -13,7 +13,7 @@ FEW_CHANGES = 4  # a log with fewer changes of price than this holds no trial
 
 
 def determines_price(groups: np.ndarray, prices: Floats, share: float = 0.9) -> bool:
-    """Returns whether the groups differ in price, and this `share` of customers paid their group's.
+    """Returns whether the groups differ in price, and at least `share` of customers paid their group's price.
 
     Customers in the group `CLOSED` are left out.
     """

@@ -134,7 +134,7 @@ class _RevenueQuadratic:
         return Estimate(weights @ gradient.value, np.sqrt(weights**2 @ gradient.stderr**2))
 
     def _solver(self, queue: Queue) -> Solver:
-        """Returns a solver on the first one's mesh, so that differences hold no error of the mesh."""
+        """Returns a solver that starts from the first solver's mesh, so mesh error cancels in differences."""
         is_alike = queue.servers == self._first.queue.servers
         return Solver(_solvable(queue), _TOLERANCE, like=self._first if is_alike else None)
 

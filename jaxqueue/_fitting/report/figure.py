@@ -35,7 +35,7 @@ class _BinnedRate(NamedTuple):
 
 
 def fit_figure(result: Any) -> Figure:
-    """Returns a figure with a panel for each of these that is known.
+    """Returns the figure of a `Fit`, leaving out any panel for which the fit has no estimates.
 
     The panels show the arrival rate and the best prices by the hour, the service times, the rate of joining
     by wait and by price, and the revenue by price.

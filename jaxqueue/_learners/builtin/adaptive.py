@@ -169,7 +169,7 @@ _RULES: dict[Regime, _JointSteps | _StepsByPeriod] = {
 
 
 def _nudged(elasticity: Array, prices: Array, nudged_from: Array) -> tuple[Array, Array]:
-    """Returns the elasticity with a small nudge in place of any that is not finite, and `nudged_from` anew.
+    """Returns the elasticities with a small nudge for any not finite, and the prices where nudging began.
 
     Where nudges have already raised the price and the elasticity is still not finite, it is NaN. The price
     then becomes NaN too, which `learn` and `advise` report, instead of creeping up for ever.

@@ -160,7 +160,7 @@ def _solved(
 
 
 def _first_peak(learner: ModelLearner, mean: float) -> BestPrice:
-    """Returns the optimum if every service took about `mean`. That is rounded so replications share it."""
+    """Returns the optimum for a constant service time: `mean`, rounded so that replications share a solve."""
     gap = 1 / float(learner.arrival_rate)
     service = np.array([gap * _ROUNDING ** round(math.log(mean / gap, _ROUNDING))])
     return _first_peaks.get(

@@ -136,7 +136,10 @@ def _with_own_key(leaf: Any, key: Array) -> Any:
 def _optimizer_step(
     optimizer: Any, slope: Array, state: Any, prices: Array, loss: Array
 ) -> tuple[Array, Any]:
-    """Returns an optimizer's change to the prices, and its state. It gets a vector, as some need one."""
+    """Returns an optax optimizer's change to the prices, and its next state.
+
+    A single price is passed as a vector, since some optimizers do not take scalars.
+    """
     change, state = optimizer.update(jnp.atleast_1d(slope), state, jnp.atleast_1d(prices), value=loss)
     return change.reshape(jnp.shape(prices)), state
 

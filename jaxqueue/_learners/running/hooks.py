@@ -95,7 +95,7 @@ def _call_with_window(learner: Learner, name: str, price: Price, memory: Any, wi
 
 
 def _can_replace(old: Array, new: Any) -> bool:
-    """Returns whether `new` fits in the place of `old`. A float would not survive in that of an integer."""
+    """Returns whether `new` has the shape of `old`, and is not a float where `old` is an integer."""
     is_float = [jnp.issubdtype(jnp.asarray(x).dtype, jnp.floating) for x in (old, new)]
     return jnp.shape(new) == old.shape and is_float[0] >= is_float[1]
 

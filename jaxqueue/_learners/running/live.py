@@ -107,7 +107,7 @@ def report(
 
 
 def close_if(learner: Learner, state: LearnerState, due: Any, joined: Any) -> LearnerState:
-    """Returns the state in the next window if this one is `due`. `joined` is whether a customer made it so.
+    """Returns the state after closing the window if it is `due`. `joined` says if a customer made it due.
 
     It can be traced unless the learner defines `on_host`.
     """

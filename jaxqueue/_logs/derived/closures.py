@@ -50,7 +50,7 @@ def sitting_starts(
 
 
 def _usual_gaps(gaps: Floats, price: Floats) -> Floats:
-    """Returns for each gap the upper quartile of its peers, or infinity if it has too few.
+    """Returns for each gap between arrivals the upper quartile of its peers, or infinity with too few peers.
 
     The peers are the nearest gaps in time at the same price, and then those at the next higher prices.
     """

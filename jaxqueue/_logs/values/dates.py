@@ -137,7 +137,7 @@ def _weekday(serial: int) -> int | None:
 
 
 def _days_from_first(days: dict[str, int]) -> dict[str, int]:
-    """Returns the same days, counted from the earliest."""
+    """Returns each date's day number, shifted so that the earliest date is day 0."""
     origin = min(days.values(), default=0)
     return {text: day - origin for text, day in days.items()}
 

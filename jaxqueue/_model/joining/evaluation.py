@@ -64,9 +64,9 @@ def jump_terms(joining: Function, price: Price, before: Array, after: Array) -> 
 
 @jax.jit
 def _jump_term(joining: Function, price: Price, before: Array, after: Array) -> tuple[Array, Array]:
-    """Returns the term and the flag of `jump_terms` for one pair of waits.
+    """Returns what a jump of H between two close waits adds to its integral, and whether there is a jump.
 
-    The switch that flips has a margin m that is 0 at τ, so ∂τ is minus ∂m over m's slope in the wait.
+    The jump lies at the wait τ where the margin m of the switch that flips is 0, so ∂τ = -∂m / (∂m/∂v).
     """
     joining, price, before, after = varying_alike((joining, price, before, after))
     margins = _evaluate(joining, price, before).margins

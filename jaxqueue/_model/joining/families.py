@@ -38,7 +38,7 @@ class Joining(Module):
         return False
 
     def tuned(self, service: Parameter) -> Self:
-        """Returns the same function, in its fastest form that is accurate for this mean service time."""
+        """Returns this joining function in its fastest form that is accurate for this mean service time."""
         return self
 
     @property
@@ -82,7 +82,7 @@ class _PaperJoining(Joining):
 
 
 class ExponentialJoining(_PaperJoining):
-    """H = exp(-theta1·p - theta2·v), the paper's example 1."""
+    """The joining function H(p, v) = exp(-theta1·p - theta2·v), which is the paper's example 1."""
 
     _power: ClassVar[int] = 1
 
@@ -97,7 +97,7 @@ class ExponentialJoining(_PaperJoining):
 
 
 class PowerJoining(_PaperJoining):
-    """H = 1 / (1 + theta1·p² + theta2·v²), the paper's example 2."""
+    """The joining function H(p, v) = 1 / (1 + theta1·p² + theta2·v²), which is the paper's example 2."""
 
     _power: ClassVar[int] = 2
 

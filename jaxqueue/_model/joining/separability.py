@@ -16,7 +16,7 @@ from jaxqueue._model.joining.families import Joining
 
 
 class _Form(enum.Flag):
-    """All the forms that a value is known to have."""
+    """The ways in which a traced value is known to split into a function of the price and one of the wait."""
 
     OF_PRICE = enum.auto()  # a(p)
     OF_WAIT = enum.auto()  # b(v)

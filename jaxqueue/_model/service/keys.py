@@ -40,7 +40,7 @@ def with_parameter(service: Service, key: str, value: Any) -> Service:
 
 
 def require_pathwise(service: Service, key: str) -> None:
-    """Refuse a key in which simulated paths have no derivative. Their gradient in it would be NaN."""
+    """Refuses a parameter in which simulated paths have no derivative, so that the gradient would be NaN."""
     _find(service, key)
     if service._is_numerical and parameter(gap_parameters(service), key):
         raise ValueError(

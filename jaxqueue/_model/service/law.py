@@ -86,7 +86,7 @@ class Service(Module):
 
     @property
     def _uncertainty(self) -> MomentErrors:
-        """How far the mean and the variance may be off. One that has a closed form is exact."""
+        """The possible errors of the mean and the variance, which are 0 for a moment in closed form."""
         if not self._is_numerical:
             return MomentErrors()
         mean, second_moment, start = _table(self).uncertainty()
@@ -162,7 +162,7 @@ def as_parameter(name: str, value: Any) -> Any:
 
 
 def for_a_queue(law: Service) -> Service:
-    """Returns the law as `quantile` computes it now, unless it comes from a queue and so is fixed already."""
+    """Returns the law with its `quantile` traced anew and fixed, unless it has no trace or a final one."""
     if law._trace is None or law._trace.is_final:
         return law
     return _with_trace(law, _QuantileTrace(_traced_quantile(law), is_final=True))
@@ -175,7 +175,7 @@ def is_customised(law: Service) -> bool:
 
 
 def require_valid(law: Service) -> None:
-    """Refuse a user's law that is no distribution of a time with a finite mean, or contradicts itself."""
+    """Refuses a user's law that is no distribution of a time with a finite mean, or contradicts itself."""
     name = type(law).__name__
     if not law._is_numerical:
         if not is_ours(defining_class(law, "quantile")):

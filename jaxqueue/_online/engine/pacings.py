@@ -42,7 +42,7 @@ from jaxqueue._online.engine.lane import (
 from jaxqueue._simulation.steady.scan import draws
 
 BLOCK = 16  # the customers served between looks at whether every lane's window has closed
-_PERIOD_BLOCK = 6  # the same for a period, which has fewer customers
+_PERIOD_BLOCK = 6  # the customers served between looks at whether a period, which has fewer, has ended
 
 
 class LoopState(NamedTuple):
@@ -220,7 +220,7 @@ def pacing_for(queue: Queue, learner: Learner, price: Price) -> Pacing:
 
 
 def subkey_words(words: Array, number: Array) -> Array:
-    """Returns the key of one window's draws from the run's, or of one period's from its window's.
+    """Returns the random key for a window, given the run's key, or for a period, given its window's key.
 
     So a replication's customers do not depend on how long the other lanes took to close their windows.
     """
@@ -238,7 +238,7 @@ def _lane_after_period(
     lane: LearnerLane,
     terms: ServingTerms,
 ) -> LearnerLane:
-    """Returns a lane at the end of a period of the queue's, which `moves_on` if it ends one of the learner's.
+    """Returns a lane after one of the queue's periods. `moves_on` says if a learner's period ends too.
 
     A window that the horizon cuts short counts as timed out, so that the learner does not decide on it.
     """

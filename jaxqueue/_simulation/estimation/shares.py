@@ -20,7 +20,7 @@ _UNSEEN = 1.5  # by the rule of three, the standard error of a count of events t
 
 
 class OneCustomer(NamedTuple):
-    """What one more customer who waits or is put off would change in a run. 0 if there can be none."""
+    """The change in each figure of a run if one more customer waited or balked, or 0 if none can."""
 
     abandonment: float
     joining_fraction: float
@@ -30,7 +30,7 @@ class OneCustomer(NamedTuple):
 
 
 def chosen(measured: Estimates, implied: Estimates) -> Estimates:
-    """Returns the figures, each share as the throughput implies it if that is valid and no noisier.
+    """Returns the measured figures, but the share that throughput implies where that is valid and no noisier.
 
     The joining fraction and the service level go the way of the abandonment, so that they agree with it.
     """

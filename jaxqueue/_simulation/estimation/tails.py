@@ -48,7 +48,7 @@ def _warning(consequence: str) -> str:
 def _waits_behind_long_services(
     queue: Queue, price: Price, survival: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the chance that a customer blocks the queue past each of `_TIMES`, and the waits' rate.
+    """Returns, on a grid of times, the chance that a service blocks the queue so long, and the waits' rate.
 
     That is from the fluid limit: the backlog drains at 1 - load, and all who join meanwhile wait for it.
     """

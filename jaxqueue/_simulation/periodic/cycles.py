@@ -64,7 +64,7 @@ class CountedStretches(NamedTuple):
 
 
 class _EpisodeClock(NamedTuple):
-    """Where an episode stands."""
+    """How far the derivative that arose in one episode, a run of stretches, has been followed."""
 
     stretch: Array
     last: Array  # the stretch before which the episode ends
@@ -247,7 +247,7 @@ class CycleRunner(NamedTuple):
         return here._replace(length=jnp.where(is_whole, here.length, beyond)), later
 
     def _is_remembered(self, clock: _EpisodeClock) -> Array:
-        """Returns whether the run goes on and the queue has not yet forgotten the episode."""
+        """Returns True while the run goes on and the queue still remembers the followed derivative."""
         return (clock.beyond < self.plan.memory) & (clock.stretch < self.counted.stop)
 
     def _nothing(self, like: Array) -> Totals:

@@ -29,7 +29,7 @@ class PeriodDemands(NamedTuple):
         return jax.tree.map(function, *trees)._replace(table=self.table)
 
     def period(self, index: Array) -> "PeriodDemands":
-        """Returns one period's part, with no leading axis."""
+        """Returns the demand of the period with this index, without the leading axis of periods."""
         return self.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False))
 
     @property
@@ -38,7 +38,7 @@ class PeriodDemands(NamedTuple):
 
     @property
     def demand(self) -> Demand:
-        """The step's demand, for a single period. While that is closed it is finite, and means nothing."""
+        """The `Demand` of a single period. For a closed period it is a finite placeholder."""
         return demand_at(with_table(self.curves, self.table), jnp.where(self.is_closed, 1, self.rates))
 
 

@@ -105,7 +105,10 @@ class PeriodicSimulator(Simulator):
         customers: int,
         warmup: int | None,
     ) -> tuple[Totals, QueueConstants, Array]:
-        """Warms up for as long as the queue takes to settle, unless `warmup` is given."""
+        """Returns one replication's mean totals, the queue's constants, and whether nobody joins.
+
+        The warm-up lasts as long as the queue takes to settle, unless `warmup` is given.
+        """
         demands, inputs = demands_of(case), (case, words, workload[:, None], within)
         totals = by_forward_mode(functools.partial(_one_replication, customers, warmup))(inputs)
         return (
@@ -236,7 +239,7 @@ def advance(
 
 
 def _first_order(demands: PeriodDemands, change: PeriodSlopes) -> PeriodDemands:
-    """Returns the same demands, with the tangents that the variable gives them."""
+    """Returns the periods' demands unchanged in value, with their tangents in the gradient's variable."""
     return demands.map(lambda x, slope: x + jax.vmap(jnp.multiply)(change.amounts, slope), change.slopes)
 
 

@@ -147,7 +147,10 @@ def length_for(
 
 
 def _drops(rates: Array) -> Array:
-    """Returns which periods have a rate below `_DROP` times the highest since the last such period."""
+    """Returns a mask of the periods in which the joining rate drops so far that the residual is redrawn.
+
+    A rate drops if it is below `_DROP` times the highest rate since the last drop.
+    """
 
     def onward(highest: Array, rate: Array) -> tuple[Array, Array]:
         drops = rate < _DROP * highest
@@ -157,7 +160,10 @@ def _drops(rates: Array) -> Array:
 
 
 def _busy_share(load: Array, servers: int) -> Array:
-    """Returns roughly the utilization, from a birth and death chain with these loads at `BACKLOGS`."""
+    """Returns roughly the utilization, by treating the number present as a birth and death chain.
+
+    `load` is the rate of joining over the servers' capacity, at each of the queue lengths in `BACKLOGS`.
+    """
     present = np.arange(servers + 200)
     births = jnp.interp(np.maximum(present - servers + 1.0, 0), BACKLOGS.copy(), load)
     busy = np.minimum(present + 1, servers) / servers

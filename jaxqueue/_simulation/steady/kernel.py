@@ -57,7 +57,10 @@ class SteadySimulator(Simulator):
     counts_cycles = False
 
     def planned(self, cases: Sequence[Case], request: Request) -> list[Run]:
-        """Gives all cases the longest warm-up that any needs, so that their counted customers share draws."""
+        """Returns a `Run` for each case, with its number of customers, its warm-up and its batches.
+
+        By default all get the longest warm-up that any needs, so that their counted customers share draws.
+        """
         from_empty = max(settling_customers(case.queue, case.price) for case in cases)
         backlog = float(np.max(starting_workload(cases[0].queue, request.workload)))
         settling = from_empty
@@ -73,7 +76,10 @@ class SteadySimulator(Simulator):
         ]
 
     def bundles(self, runs: Sequence[Run], lanes: int) -> list[tuple[int, ...]]:
-        """On an accelerator, lets cases that differ only in their numbers share the lanes of a call."""
+        """Returns the indices of the runs, grouped by the compiled call that they are to share.
+
+        Runs share a call only on an accelerator, and only if their cases differ in nothing but numbers.
+        """
         most = layout().problems_per_call(len(runs), lanes, max(run.case.queue.servers for run in runs))
         return pack([run.case._replace(breaks=None) for run in runs], most)
 
@@ -118,7 +124,10 @@ class SteadySimulator(Simulator):
         customers: int,
         warmup: int | None,
     ) -> tuple[Totals, QueueConstants, Array]:
-        """Leaves out a tenth as many customers as it counts, unless `warmup` is given."""
+        """Returns one replication's mean totals, the queue's constants, and whether nobody joins.
+
+        The warm-up is a tenth of `customers`, unless `warmup` is given.
+        """
         demand, warmup = _demand_of(case), customers // 10 if warmup is None else warmup
         span, lane = (
             Span(0, -(-(warmup + customers) // BLOCK), warmup, warmup + customers),
@@ -209,7 +218,7 @@ def advance(
 def advance_several(
     inputs: KernelInputs, state: Any, *common: Any, variable: Variable | None, conditional: bool
 ) -> Any:
-    """Does what `advance` does for several cases along a leading axis, which so share the lanes."""
+    """Serves one span of customers for several cases at once, by mapping `advance` over a leading axis."""
     one = functools.partial(advance, variable=variable, conditional=conditional)
     return jax.vmap(lambda *own: one(*own, *common))(inputs, state)
 

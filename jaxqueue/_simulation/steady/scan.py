@@ -108,13 +108,13 @@ def _unsigned(number: Array | int) -> Array:
 
 
 def _is_past_warmup(customer: Array, span: Span) -> Array:
-    """Returns whether this customer's block begins after the warm-up, or is the last and so must do."""
+    """Returns whether this customer's block of draws begins after the warm-up, or is the last block."""
     begins = customer - customer % BLOCK
     return (begins >= _unsigned(span.first)) | (_unsigned(span.stop) - begins <= BLOCK)
 
 
 def _distance(customers: Array, span: Span) -> Array:
-    """Returns how far the middle of the counted ones among these customers is from that of all counted."""
+    """Returns the middle number of the counted customers in this block, less that of all counted ones."""
     first, last = _unsigned(span.first), _unsigned(span.stop) - 1
     low, high = jnp.clip(customers[0], first, last), jnp.clip(customers[-1], first, last)
     return ((low - first).astype(float) - (last - high).astype(float)) / 2
