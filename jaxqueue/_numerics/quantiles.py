@@ -4,12 +4,13 @@ A table holds the quantile as a function of z = logit(P(X ≤ x)), in cubic cell
 costs one logarithm and one lookup.
 """
 
+from statistics import NormalDist
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxqueue._numerics.distribution import TabulatedDistribution, fit_panels, lobatto, padding
 from jaxqueue._numerics.elementary import horner, log
@@ -95,11 +96,11 @@ def quantiles_of(distribution: TabulatedDistribution) -> SplitQuantileTable:
 
 def normal_quantiles() -> QuantileTable:
     """Returns the quantile table of the standard normal distribution."""
-    logits = jnp.asarray(_LOGITS, float)
-    tail = jax.nn.sigmoid(-jnp.abs(logits))
-    values = -jnp.sign(logits) * ndtri(tail)
-    slopes = tail * (1 - tail) * jnp.sqrt(2 * np.pi) * jnp.exp(values**2 / 2)
-    return QuantileTable(_hermite(values, slopes, _WIDTH))
+    # This is done on the host, since JAX's own `ndtri` casts the bits of a float64, which a TPU may reject.
+    tail = 1 / (1 + np.exp(np.abs(_LOGITS)))
+    values = -np.sign(_LOGITS) * np.array([NormalDist().inv_cdf(chance) for chance in tail])
+    slopes = tail * (1 - tail) * np.sqrt(2 * np.pi) * np.exp(values**2 / 2)
+    return QuantileTable(_hermite(jnp.asarray(values, float), jnp.asarray(slopes, float), _WIDTH))
 
 
 def log_gamma_quantiles(shape: Array) -> QuantileTable:
