@@ -37,7 +37,9 @@ SCENARIOS = {
 
 
 @pytest.mark.filterwarnings("ignore:The best price")
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("tariff" in name)) for name in SCENARIOS]
+)
 def test_advice_on_a_saved_log_is_what_learn_computed(name, tmp_path):
     scenario = scenario_with(**SCENARIOS[name])
     run = saved_run(scenario, tmp_path / "log.csv", iterations=25)

@@ -302,19 +302,15 @@ def as_the_table_says(case, route, function, *arguments):
 
 
 def selected():
-    """All if they were asked for. Otherwise every refusal, and each route once or twice."""
+    """All if they were asked for. Otherwise every refusal, and each route once."""
     seen = dict.fromkeys(ROUTES, 0)
     for case in COMBINATIONS:
         route = case.kinds["route"]
         is_refused = "no" in answers(case.kinds, route)
         seen[route] += not is_refused
-        if (
-            WIDE
-            or is_refused
-            or (seen[route] == 1 and route in ("simulate", "forward", "replay", "adaptive"))
-        ):
+        if WIDE or is_refused or (seen[route] == 1 and route in ("forward", "adaptive")):
             yield case
-        elif seen[route] == 1 or (seen[route] == 2 and route in ("simulate", "reverse")):
+        elif seen[route] == 1:
             yield pytest.param(case, marks=pytest.mark.slow)
 
 

@@ -104,6 +104,7 @@ def test_a_brief_run_without_a_warm_up_is_pointed_out():
     assert found.estimator == "paper"
 
 
+@pytest.mark.slow
 def test_a_run_that_a_backlog_keeps_everybody_out_of_earns_nothing_and_has_no_mean_wait():
     rate = jq.Timetable(4, [0, 2], [1, 2])
     queue = jq.Queue(rate, jq.Exponential(mean=1), "exp(-p) * (v <= 3)")

@@ -135,6 +135,7 @@ def assert_below(samples, most):
     assert estimate.value + 4 * estimate.stderr < most
 
 
+@pytest.mark.slow
 def test_it_finds_the_best_price_of_customers_who_all_have_one_value():
     for row in from_either_end(one_value(), (1, 40)):
         assert_below(one_value_losses(row.final_prices), 0.005)

@@ -86,6 +86,7 @@ def first_price(queue, bounds, service):
     return float(learner.update(learner.init(5.0), 0.01, service).price)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The best price")
 def test_models_first_price_is_the_best_for_about_that_service_whatever_was_asked_before():
     """Each case differs from the first in one thing, which an answer shared between them would miss."""
@@ -116,6 +117,7 @@ def test_model_goes_on_after_services_of_next_to_no_length():
     assert jq.solve(queue, run.final_price.mean).profit > 0.99 * run.optimal_profit
 
 
+@pytest.mark.slow
 def test_model_stays_on_the_near_side_of_a_cliff_in_float32(monkeypatch):
     monkeypatch.setattr(model_based, "best_price", lambda *_, **__: model_based.BestPrice(None, 17 - 1e-9))
     with jax.enable_x64(False):
