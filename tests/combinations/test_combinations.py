@@ -34,6 +34,7 @@ REFUSALS = (
 )
 HARMLESS = (
     "Closed periods stay closed|lies on the (min|max)|gradient is from differences|best tariff is known"
+    "|solver's error estimate is"  # which is then the error that the figures are held to
 )
 
 WIDE = os.environ.get("JAXQUEUE_COMBINATIONS")

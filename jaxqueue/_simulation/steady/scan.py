@@ -77,16 +77,16 @@ def serve_span(
             (exponentials, services, weights),
         )
         # An empty queue would have used up these exponentials in less time. The rest went to balking.
-        unhindered = demand.empty_gap * jnp.sum(weights[:, None] * exponentials, axis=0)
+        unhindered = demand.empty_gap * _weighted_sum(weights, exponentials)
         totals = totals._replace(deterred=totals.time - unhindered)
         if totals.payment is not None:
             paid = entries(tariff)[:, None] * shares(climbed, jnp.sum(counted, dtype=float))
             totals = totals._replace(payment=totals.payment + jnp.sum(paid, axis=0))
         if is_pure:
             return after, totals
-        done = jnp.sum(services, axis=0) - jnp.sum(after - workload, axis=0)
-        is_watched = _is_past_warmup(customers[0], span)
-        busy, watched = lax.stop_gradient(jax.tree.map(lambda x: is_watched * x, (done, totals.watched)))
+        is_watched = _is_past_warmup(customers, span).astype(float)
+        done = _weighted_sum(is_watched, services) - is_watched[0] * jnp.sum(after - workload, axis=0)
+        busy, watched = lax.stop_gradient((done, is_watched[0] * totals.watched))
         trend, deterred = totals.wait * _distance(customers, span), lax.stop_gradient(totals.deterred)
         return after, totals._replace(trend=trend, deterred=deterred, busy=busy, watched=watched)
 
@@ -103,13 +103,18 @@ def serve_span(
     return lax.fori_loop(0, span.blocks * parts, add_block, (workload, start))
 
 
+def _weighted_sum(weights: Array, draws: Array) -> Array:
+    """Returns each replication's weighted sum of a block's draws. As a product it is faster than a sum."""
+    return jnp.dot(weights, draws, precision="highest")
+
+
 def _unsigned(number: Array | int) -> Array:
     return jnp.asarray(number, jnp.uint32)
 
 
-def _is_past_warmup(customer: Array, span: Span) -> Array:
-    """Returns whether this customer's block of draws begins after the warm-up, or is the last block."""
-    begins = customer - customer % BLOCK
+def _is_past_warmup(customers: Array, span: Span) -> Array:
+    """Returns whether each customer's block of draws begins after the warm-up, or is the last block."""
+    begins = customers - customers % BLOCK
     return (begins >= _unsigned(span.first)) | (_unsigned(span.stop) - begins <= BLOCK)
 
 
