@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from combinations import thinning
-from combinations.features import FEATURES, LEARNERS, covering, pairs_in
+from combinations.features import FEATURES, LEARNERS, Combination, covering, pairs_in
 from combinations.support_table import ROWS, TABLE, answers
 
 import jaxqueue as jq
@@ -320,6 +320,14 @@ def test_combination(case):
     reference, route = long_run(case), case.kinds["route"]
     exact = as_the_table_says(case, "solve", by_solve, reference)
     as_the_table_says(case, route, ROUTES[route], reference, exact)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(raises=AssertionError, strict=True, reason="the known bias that docs/support.md names")
+def test_the_gradient_of_one_cycle_from_a_backlog_on_twenty_servers():
+    kinds = {"route": "reverse", "joining": "logit", "law": "bounded", "rate": "gentle", "price": "flat"}
+    kinds |= {"wrt": "arrival_rate", "servers": 20, "costs": False, "backlog": True, "length": "short"}
+    by_pure_functions(Combination(12, **kinds), None, None)
 
 
 def test_the_combinations_hold_every_pair_of_features_and_every_cell_of_the_table():
