@@ -82,7 +82,7 @@ def serve_span(
         if totals.payment is not None:
             paid = entries(tariff)[:, None] * shares(climbed, jnp.sum(counted, dtype=float))
             totals = totals._replace(payment=totals.payment + jnp.sum(paid, axis=0))
-        if is_pure:
+        if totals.watched is None:  # as in the pure functions, which add up the busy time in the scan
             return after, totals
         is_watched = _is_past_warmup(customers, span).astype(float)
         done = _weighted_sum(is_watched, services) - is_watched[0] * jnp.sum(after - workload, axis=0)
