@@ -101,15 +101,28 @@ def fields(result: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
 
+def if_asked(result: Any, name: str) -> dict[str, Any]:
+    """Returns a dict of this one attribute, which is empty if it is None because nobody asked for it."""
+    return {} if getattr(result, name) is None else fields(result, name)
+
+
+def maximised(result: Any) -> Any:
+    """Returns the result's objective if it was given one, and otherwise its profit."""
+    return result.profit if result.objective is None else result.objective
+
+
 def plain(value: Any) -> Any:
     """Returns the value as the dicts, lists and scalars that JSON can hold.
 
-    A tariff or a timetable becomes the list of its values, and a number that is not finite becomes None.
+    A tariff or a timetable becomes the list of its values, and any other function its name. A number that
+    is not finite becomes None.
     """
     if hasattr(value, "waits") and hasattr(value, "prices"):  # a tariff
         return plain(value.prices)
     if hasattr(value, "starts") and hasattr(value, "values"):  # a timetable
         return plain(value.values)
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
     if dataclasses.is_dataclass(value):
         return plain(fields(value))
     if hasattr(value, "_asdict"):
@@ -128,6 +141,8 @@ def show(value: Any) -> str:
     if isinstance(value, str | bool) or hasattr(value, "stderr"):  # an estimate
         return str(value)
     value = plain(value)
+    if isinstance(value, str):
+        return value
     if isinstance(value, list):
         return f"[{', '.join(map(show, value))}]"
     if isinstance(value, dict):

@@ -24,12 +24,13 @@ from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.derived.workload import quoted_after, waits_from
 from jaxqueue._logs.log import Log, with_flat_price
 from jaxqueue._logs.rounding import coarsest_step
+from jaxqueue._model.case import vetted_case
 from jaxqueue._model.joining.families import CustomJoining
 from jaxqueue._model.price import Price, entries, for_users, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.timetable import Periods
 from jaxqueue._model.variable import PRICE
-from jaxqueue._model.vetting import range_prices, vet, vetted_case
+from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._online.trials import learner_for
 from jaxqueue._scenario.scenario import (
     Scenario,

@@ -79,6 +79,17 @@ Wrt = Annotated[
     ),
 ]
 Within = Annotated[float | None, typer.Option(metavar="T", help="The wait that the service level is about.")]
+Horizon = Annotated[
+    float | None,
+    typer.Option(metavar="T", help="Figures over this long from the start, not in the long run."),
+]
+Time = Annotated[float, typer.Option(metavar="T", help="Where a timetable's cycle stands at the start.")]
+Objective = Annotated[
+    str | None,
+    typer.Option(
+        metavar="profit|welfare|FORMULA", help="A formula in p and v is what each customer who joins brings."
+    ),
+]
 PRICE_HELP = (
     "The price. For a tariff or a timetable, one for all or one for each wait or start, with commas between."
 )

@@ -15,7 +15,7 @@ from typing import Any
 
 import jaxqueue as jq
 from jaxqueue._cli.cluster import is_first_process
-from jaxqueue._result import Result, fields, plain, show
+from jaxqueue._result import FIGURES, Result, fields, plain, show
 from jaxqueue._text import write_atomically
 
 FORMAT = 1  # the version of the saved JSON
@@ -37,6 +37,8 @@ class Report:
     """The library's result, whose table and figure `--out` saves."""
     scenario: jq.Scenario | None
     seed: int | None = None
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """The flags that the run depends on and that `data` does not show."""
 
     def deliver(self, as_json: bool, out: Path | None) -> None:
         """Prints the text or the JSON, and saves the files in `out` if given. Only the first process does."""
@@ -57,6 +59,7 @@ class Report:
             "command": self.command,
             "scenario": self.scenario and plain(self.scenario.table),
             "seed": self.seed,
+            "options": {name: x for name, x in self.options.items() if x},
             "versions": {"jaxqueue": jq.__version__}
             | {name: version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
             | {"python": platform.python_version()},
@@ -117,6 +120,16 @@ def labelled(figures: Mapping[str, Any], within: float | None, wrt: str = "price
     }
 
 
+def figures_of(result: jq.Simulation | jq.Solution, objective: str | None) -> dict[str, Any]:
+    """Returns a result's figures under their labels. Any objective comes just before its gradient."""
+    figures = labelled(fields(result, *FIGURES), result.within, result.wrt)
+    if objective is None:
+        return figures
+    revenue, profit, (gradient, slope), *others = figures.items()
+    own = {f"objective, {objective}": result.objective, f"its {gradient}": slope}
+    return dict([revenue, profit]) | own | dict(others)
+
+
 def period_table(result: jq.Simulation | jq.Solution) -> list[str]:
     """Returns a heading and a table of each period's figures, or an empty list if there is no timetable."""
     if not result.periods:
@@ -141,6 +154,8 @@ def period_table(result: jq.Simulation | jq.Solution) -> list[str]:
 def run_size(result: jq.Simulation | jq.Check) -> str:
     """Returns the line that gives a simulation's replications, customers and warm-up."""
     size = f"{result.replications:,} × {result.customers:,} customers"
+    if result.horizon is not None:
+        return f"{size} on average, each replication up to the horizon {show(result.horizon)}"
     size += f" in {cycles:,} cycles" if (cycles := getattr(result, "cycles", None)) else ""
     return f"{size}, each replication after a warm-up of {result.warmup:,}"
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqueue._exact.solver import Solver
-from jaxqueue._exact.state import ExactState
-from jaxqueue._model.price import Price
+from jaxqueue._exact.state import ExactState, slope_unit
+from jaxqueue._model.price import Price, is_function
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.support import equation_for
 from jaxqueue._model.variable import PRICE, Variable
@@ -58,7 +58,7 @@ class Differences:
             solver.attempt(price, gradient=False)  # which chooses the mesh that the differences start from
         self._latest, self._error = solver, 0.0
         self.here = self._state(self._value)
-        self._money = abs(self.here.profit) + self.here.throughput * self.here.payment
+        self._money = abs(self.here.profit) + self.here.turnover(self.here.payment)
 
     def gradient(self) -> list[DifferenceQuotient]:
         """Returns the slope of profit in each entry of the variable."""
@@ -73,7 +73,9 @@ class Differences:
 
         def secant(steps: int) -> float:
             value = self._value + steps * step * direction
-            if value.min() < 0 <= self._value.min():
+            if value.min() < 0 <= self._value.min() and not (
+                self._variable == PRICE and is_function(self._price)
+            ):
                 return math.inf
             return (self._profit(value) - self.here.profit) / (steps * step)
 
@@ -125,7 +127,9 @@ def agrees_with_differences(solver: Solver, price: Price, state: ExactState) -> 
     slope = Differences(solver, price).along(direction.reshape(np.shape(PRICE.value(solver.queue, price))))
     ours = float(state.gradient @ direction)
     error = solver.equation_at(price).gradient_error(state)
-    slack = slope.doubt + (1e-5 + 30 * error) * (state.throughput * direction.max() + abs(ours))
+    slack = slope.doubt + (1e-5 + 30 * error) * (
+        state.throughput * slope_unit(state.reward_size, price) * direction.max() + abs(ours)
+    )
     # At a corner, any slope between those of its sides will do.
     low, high = sorted(slope.sides)
     return not (ours < low - slack or ours > high + slack)

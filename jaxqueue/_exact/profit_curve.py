@@ -16,6 +16,7 @@ from jaxqueue._exact.solver import Solver, default_tolerance
 from jaxqueue._exact.state import ExactState
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue, mean_rate, profit_rate
+from jaxqueue._model.reward import reward_of
 from jaxqueue._model.support import is_solvable
 
 _WAITS = np.concatenate(
@@ -61,6 +62,7 @@ class ProfitSurvey:
         upper_bounds = np.where(unstable, -np.inf, profit_rate(queue, capacity * busiest, self._grid, 0.0))
         between = profit_rate(queue, capacity * np.maximum(busiest[1:], busiest[:-1]), self._grid[1:], 0.0)
         between = np.maximum(between, profit_rate(queue, 0.0, 0.0, 0.0))
+        between = np.full(between.size, np.inf) if reward_of(queue) else between  # which may bring anything
         self._upper_bounds = np.where(unstable[1:] & unstable[:-1], -np.inf, between)
 
         # Prices are spaced by how fast the load changes, and include those at which profit may peak.
@@ -85,7 +87,7 @@ class ProfitSurvey:
             state = self.states[price] = self.solver(price)
             if all(state.profit >= point.profit for point in self.points.values()):
                 self.scale = max(
-                    self.scale, state.throughput * price, abs(np.nan_to_num(state.profit, neginf=0))
+                    self.scale, state.turnover(price), abs(np.nan_to_num(state.profit, neginf=0))
                 )
             self.points[price] = ProfitPoint.of(price, state)
         return self.points[price]

@@ -16,15 +16,16 @@ from jaxqueue._exact.profit_curve import profit_line
 from jaxqueue._exact.solver import Solver, default_tolerance
 from jaxqueue._exact.state import ExactState
 from jaxqueue._exact.waits import ExactWaits, WaitDistribution, exact_service_level
+from jaxqueue._model.case import refuse
 from jaxqueue._model.description import Description, description_of
 from jaxqueue._model.joining.families import ExponentialJoining, PowerJoining
-from jaxqueue._model.joining.faults import NAMES, NO_SLOPE
-from jaxqueue._model.price import Price, Tariff, as_price, describe, entries, for_users
-from jaxqueue._model.queue import Queue, mean_rate, objective_name, profit_rate
-from jaxqueue._model.timetable import Timetable
+from jaxqueue._model.joining.faults import no_slope_in
+from jaxqueue._model.price import Price, as_price_or_function, describe, entries, for_users, is_function
+from jaxqueue._model.queue import Queue, mean_rate, profit_rate
+from jaxqueue._model.reward import objective_name, reward_of, without_objective
 from jaxqueue._model.variable import PRICE, Variable, closed_rate_doubt, variable_of
-from jaxqueue._model.vetting import refuse, vet
-from jaxqueue._result import FIGURES, Period, Result, Row, fields, period_rows
+from jaxqueue._model.vetting import vet
+from jaxqueue._result import FIGURES, Period, Result, Row, fields, if_asked, maximised, period_rows
 
 _SHARES = (0.5, 0.9, 0.95, 0.99)  # the quantiles of the wait that a summary gives
 _ROUNDING = 1e-14
@@ -39,26 +40,28 @@ class Solution(Result):
     """A queue's long-run figures at one price.
 
     Attributes:
-        price: The price, tariff or timetable that was given, or else the most profitable one.
+        price: The price that was given, or else the best one.
         revenue: Payments per unit time.
         profit: Revenue less holding and server costs.
-        gradient: Of profit in `wrt`; in a tariff or a timetable, in each of its numbers.
+        gradient: Of profit, or of the `objective`, in `wrt`. It has an entry for each number of a tariff or a
+            timetable, and for each weight of a function.
         throughput: Customers who join per unit time.
-        joining_fraction: The share of log_density customers who join.
+        joining_fraction: The share of potential customers who join.
         mean_wait: Of those who join. None if nobody does, or if it is infinite.
         utilization: The share of the time that a server is busy.
         error: An estimate, meant to err high, of the largest relative error in revenue, throughput,
             joining fraction, mean wait and utilization.
         on_bound: "min" or "max" if the best price, or one of the best prices, lies on that bound.
         flat: For a best tariff or timetable, the solution at the best flat price.
-        gain: For a best tariff or timetable, its profit less that of `flat`.
+        gain: For a best tariff or timetable, its profit or objective less that of `flat`.
         warnings: The messages of the warnings that were raised.
         abandonment: Of those who would join at this price with no wait, the share whom the wait puts off.
         service_level: Of the same customers, the share who join and wait at most `within`.
         periods: Under a timetable, each period's `start`, `arrival_rate`, `price` and figures.
+        objective: What the argument `objective` names, per unit time.
     """
 
-    price: float | Tariff | Timetable
+    price: Any
     revenue: float
     profit: float
     gradient: float | np.ndarray
@@ -77,8 +80,9 @@ class Solution(Result):
     within: float | None = None
     wrt: str = "price"
     periods: tuple[Period, ...] | None = None
+    objective: float | None = None
 
-    _headline: ClassVar = ("price", "profit", "gradient", "mean_wait", "service_level")
+    _headline: ClassVar = ("price", "profit", "objective", "gradient", "mean_wait", "service_level")
 
     def wait_cdf(self, wait: ArrayLike) -> np.ndarray:
         """Returns the share of those who join that wait at most this long, to 1e-5 or with a warning."""
@@ -97,7 +101,7 @@ class Solution(Result):
     @functools.cached_property
     def _waits(self) -> WaitDistribution:
         """The distribution of the wait, which needs a finer solution and so is found only when asked for."""
-        waits = ExactWaits(self._queue, self.price)
+        waits = ExactWaits(self._queue, as_price_or_function(self.price))
         if not waits.is_accurate:
             warn(f"The distribution of the wait is only good to about {waits.error:.1g}.")
         return waits.overall
@@ -113,7 +117,13 @@ class Solution(Result):
         }
         waits = {f"{q:g}": float(self.wait_quantile(q)) for q in _SHARES} if self.throughput else None
         first = fields(self, "price", *FIGURES[:-2], "error")
-        return first | (gain or {}) | {"wait_quantiles": waits} | fields(self, *FIGURES[-2:])
+        return (
+            first
+            | (gain or {})
+            | {"wait_quantiles": waits}
+            | fields(self, *FIGURES[-2:])
+            | if_asked(self, "objective")
+        )
 
     def _draw(self) -> Any:
         from jaxqueue._plots.cycle import over_the_cycle
@@ -134,7 +144,7 @@ def solution_at(
     wrt: str | None = None,
 ) -> Solution:
     """Returns the `checked_solution` at a given price, after refusing a price that the queue cannot have."""
-    given = as_price(price)
+    given = as_price_or_function(price)
     vet(queue, [given])
     return checked_solution(queue, lambda _: (given, None), given, None, within, tolerance, wrt)
 
@@ -162,12 +172,13 @@ def checked_solution(
     variable = variable_of(wrt, queue) if wrt else None
     default = default_tolerance(queue, given)  # which refuses a queue that has no equation
     tolerance = default if tolerance is None else tolerance
-    is_own = type(queue.joining) not in (ExponentialJoining, PowerJoining)
+    is_own = type(queue.joining) not in (ExponentialJoining, PowerJoining) or reward_of(queue) is not None
     solver = Solver(queue, tolerance)
     price, flat = choose(solver)
     state = solver(price)
     if (
         is_own
+        and not is_function(price)  # whose gradient is from differences anyway
         and (wrt or queue.joining.is_tabulated(0.0))
         and not agrees_with_differences(solver, price, state)
     ):
@@ -182,8 +193,8 @@ def checked_solution(
 
 def _gradient(solver: Solver, price: Price, state: ExactState, variable: Variable) -> np.ndarray:
     """Returns the gradient of profit in the variable, or raises ValueError if it cannot be computed."""
-    if variable == PRICE:
-        refuse(price, [(state.no_slope, NO_SLOPE.format(NAMES[0]))])
+    if variable == PRICE and not is_function(price):
+        refuse(price, [(state.no_slope, no_slope_in(0))])
         if np.all(np.isfinite(state.gradient)):
             return state.gradient
     else:
@@ -203,7 +214,17 @@ def _solution(
     variable: Variable = PRICE,
 ) -> Solution:
     """Turns a state into a `Solution`, with a warning for each thing about it that a user should know."""
-    queue, prices, doubts = solver.queue, np.atleast_1d(entries(price)), []
+    queue, prices, doubts, objective = solver.queue, np.atleast_1d(entries(price)), [], None
+    if reward_of(
+        queue
+    ):  # the state's profit is then the objective, so the other figures need a state of their own
+        objective, plain = (
+            state.profit,
+            Solver(without_objective(queue), solver.tolerance)(price, gradient=False),
+        )
+        state = plain._replace(
+            gradient=state.gradient, errors=max(state, plain, key=lambda x: x.error).errors
+        )
     if state.wait == math.inf:
         endless = (
             f"The mean wait is infinite at {describe(price)}: the service time has infinite variance, and "
@@ -232,9 +253,9 @@ def _solution(
             doubts.append(
                 f"The best {describe(price)} lies on the {on_bound} of the range: a wider one may earn more."
             )
-    description = description_of(queue, price)
+    description = description_of(without_objective(queue), price)
     figures = _figures(
-        queue,
+        description.queue,
         mean_rate(queue),
         description.willing_rate(),
         state.throughput,
@@ -249,13 +270,16 @@ def _solution(
         error=state.error,
         on_bound=on_bound,
         flat=flat,
-        gain=None if flat is None else max(state.profit - flat.profit, 0.0),
+        gain=None
+        if flat is None
+        else max((state.profit if objective is None else objective) - maximised(flat), 0.0),
         warnings=tuple(doubts),
         _queue=queue,
         service_level=None if within is None else exact_service_level(queue, price, within),
         within=within,
         wrt=variable.name,
         periods=tuple(_period_figures(description, price, state, within)) or None,
+        objective=objective,
     )._with_context(bounds)
 
 

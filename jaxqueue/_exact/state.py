@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxqueue._model.price import Price, entries
+from jaxqueue._model.price import Price, entries, price_range
 from jaxqueue._model.queue import Queue, profit_rate
 
 
@@ -46,7 +46,10 @@ class PeriodState(NamedTuple):
 
 
 class ExactState(NamedTuple):
-    """A queue's long-run state at one price, in the user's units. Over a cycle it is the cycle's mean."""
+    """A queue's long-run state at one price, in the user's units. Over a cycle it is the cycle's mean.
+
+    For a queue with a reward, `payment` is the mean reward, and `profit` is the objective.
+    """
 
     throughput: float
     payment: float  # the mean of those who join
@@ -60,11 +63,21 @@ class ExactState(NamedTuple):
     errors: ErrorBudget
     no_slope: float = math.nan  # a wait at which H has no slope in the price, so that the gradient is unknown
     periods: tuple[PeriodState, ...] = ()  # the periods that are reported apart; a steady state has none
+    reward_size: float | None = None  # the mean absolute reward, if the queue has a reward
 
     @property
     def error(self) -> float:
         """An estimate of the largest relative error in any figure."""
         return self.errors.reducible + self.errors.rest
+
+    def turnover(self, price: float) -> float:
+        """Returns the size of what comes in per unit time at about this price, by which to judge profits."""
+        return self.throughput * (price if self.reward_size is None else self.reward_size)
+
+
+def slope_unit(reward_size: float | None, price: Price) -> float:
+    """Returns a typical slope of what a customer brings in the price. It is 1 if that is the price itself."""
+    return 1.0 if reward_size is None else (reward_size or 1) / (price_range(price)[1] or 1)
 
 
 def nobody_joins(queue: Queue, price: Price, error: float = 0.0) -> ExactState:

@@ -12,6 +12,7 @@ from jaxqueue._exact.state import UnsolvableError
 from jaxqueue._model.description import description_of
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import without_objective
 from jaxqueue._numerics.bracket import Bracket
 
 _NORMS = np.sqrt(2 * np.arange(POINTS) + 1)
@@ -56,7 +57,9 @@ class ExactWaits:
 
     def __init__(self, queue: Queue, price: Price) -> None:
         tolerance = solver_type(queue, price).distribution_tolerance
-        self._state = state = Solver(queue, tolerance, distribution=True)(price, gradient=False)
+        self._state = state = Solver(without_objective(queue), tolerance, distribution=True)(
+            price, gradient=False
+        )
         if not state.edges.size:
             raise UnsolvableError("Nobody joins at this price, so the wait has no distribution.")
         self.error, self.is_accurate = state.error, state.error <= 10 * tolerance

@@ -1,7 +1,7 @@
 """One description of a queue at a price, which is the same for every kind of rate and price.
 
-A cycle is a list of periods, each with a length, an arrival rate, and a price that is a piecewise linear
-function of the quoted wait. A constant queue is one period, and a flat price is a function with one knot.
+A cycle is a list of periods, each with a length, an arrival rate, and a price that is a function of the
+quoted wait. A constant queue is one period, and a flat price is a constant function.
 """
 
 from typing import NamedTuple
@@ -21,10 +21,7 @@ class Description(NamedTuple):
     periods: Periods
     rates: np.ndarray
     """The arrival rate in each period. It is 0 in a closed one."""
-    knots: np.ndarray
-    """The quoted waits at which the price is given. It is linear between them, and flat beyond."""
-    prices: np.ndarray
-    """The price in each period at each knot."""
+    price: Price
 
     @property
     def mean_rate(self) -> float:
@@ -33,13 +30,13 @@ class Description(NamedTuple):
 
     def charged(self, waits: np.ndarray | float) -> np.ndarray:
         """Returns the price in each period, along a first axis, of customers who are quoted these waits."""
-        return np.stack([np.interp(waits, self.knots, prices) for prices in self.prices])
+        return prices_by_period(self.price, self.periods, waits)
 
     def chances(self, waits: np.ndarray | float) -> np.ndarray:
         """Returns H in each period, along a first axis, for customers who are quoted these waits."""
-        distinct, index = np.unique(self.prices, axis=0, return_inverse=True)
-        charged = self._replace(prices=distinct).charged(waits)
-        return probe(self.queue.joining, charged, waits).values[index]
+        charged = self.charged(waits)
+        _, distinct, index = np.unique(self.charged(0.0), return_index=True, return_inverse=True)
+        return probe(self.queue.joining, charged[distinct], waits).values[index]
 
     def willing_rates(self) -> np.ndarray:
         """Returns the rate, in each period, of the customers who would join if they did not have to wait."""
@@ -59,4 +56,4 @@ def description_of(queue: Queue, price: Price) -> Description:
     """Returns the description of a queue and a price whose numbers are not traced."""
     periods = periods_over(queue.arrival_rate, price)
     rates = np.asarray(periods.rates(queue.arrival_rate), float)
-    return Description(queue, periods, rates, *prices_by_period(price, periods))
+    return Description(queue, periods, rates, price)

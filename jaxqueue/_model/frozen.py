@@ -49,6 +49,21 @@ class Frozen(eqx.Module):
         return self.program.evaluate([*jax.tree.leaves(self.arrays), *arguments], self.captured)
 
 
+def frozen_for_user(function: Any, name: str, arguments: tuple[str, ...], result: str) -> Frozen:
+    """Returns a user's function of these scalar `arguments` frozen, or refuses it under its `name`."""
+    try:
+        frozen = Frozen(function, arity=len(arguments))
+    except (TypeError, ValueError, IndexError) as error:  # JAX's tracing errors are TypeErrors
+        raise ValueError(
+            f"{name} must be a function of {' and '.join(arguments)} written in jax.numpy: jnp.exp for "
+            "math.exp, jnp.maximum for max, jnp.where for if. Calling it failed with: "
+            + str(error).partition("\n")[0]
+        ) from error
+    if frozen.program.shapes != [()]:
+        raise ValueError(f"{name} must return one {result} for one {' and one '.join(arguments)}.")
+    return frozen
+
+
 @dataclasses.dataclass(frozen=True)
 class Program:
     """What a function computed when it was traced.

@@ -1,6 +1,7 @@
 """Refusals and warnings for the pure functions, which must also work on values that are being traced."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,56 +12,75 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue._errors import warn
-from jaxqueue._model.joining.families import MOST_CELLS, Joining
-from jaxqueue._model.joining.faults import RANGE, ROUGH, Faults, inspect
+from jaxqueue._model.case import LONG_RUN, Case, Clock, refuse, tuned
+from jaxqueue._model.joining.families import MOST_CELLS
+from jaxqueue._model.joining.faults import NO_PRICE, RANGE, ROUGH, Faults, Inspection, inspect
 from jaxqueue._model.parameters import is_traced
-from jaxqueue._model.price import Price, entries, with_entries
+from jaxqueue._model.price import Price, entries, follows_wait, is_function, with_entries
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import MeanReward, not_finite
+from jaxqueue._model.reward_meshes import inspect_reward, reward_mesh
 from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import charged_while_open, periods_of
-from jaxqueue._model.vetting import Case, refuse, require_queue, tuned
-from jaxqueue._numerics.mesh import Mesh
+from jaxqueue._model.vetting import require_prices
 from jaxqueue._numerics.varying import axes_of, varying_alike
 
 _inspect = jax.jit(inspect, static_argnames=("cells", "aim"))
+_inspect_reward = jax.jit(inspect_reward, static_argnames="cells")
 
 
-def guarded(queue: Queue, price: Price) -> Case:
+def guarded(queue: Queue, price: Price, clock: Clock = LONG_RUN) -> Case:
     """Returns the case for a pure function to run, and refuses what that function would get wrong.
 
     Values are refused at once, and derivatives when they are taken. Under `jit` the refusal can only come at
     run time, as JAX's runtime error on a CPU and as NaN on an accelerator or under `shard_map`.
     """
-    require_queue(queue)
     # Copies, because a trace would reuse an array's conversion to an earlier precision.
     queue, price = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (queue, price))
-    joining = queue.joining
     require_supported("any", queue.arrival_rate, price)
-    if not joining.is_tabulated(price):
-        return Case(tuned(queue), price, None)
-    mesh, faults = _meshes(*lax.stop_gradient((joining, queue.arrival_rate, price)))
-    check = functools.partial(_checked, lax.stop_gradient(price))
-    rough = f"{ROUGH} Pass jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
+    case, fixed = Case(queue, price, None, clock=clock), lax.stop_gradient((queue, price))
+    cells, guards, reward_meshes = queue.joining.table_cells, [], {}
+    if queue.joining.is_tabulated(price):
+        found = _by_period(functools.partial(_inspect, fixed[0].joining, cells=cells), *fixed)
+        if not (is_traced(found.faults.price) or np.isnan(found.faults.price).all()):
+            require_prices(fixed[1], fixed[0])  # which finds the very wait at which the price goes wrong
+        guards.append(_guard(found.faults, queue, price, queue.joining, "joining", RANGE))
+        case = case._replace(mesh=found.mesh, rise=found.faults.rise if follows_wait(price) else None)
+    else:
+        queue = tuned(queue)
+    for name, reward in case.rewards.items():
+        function = MeanReward(queue.joining, reward)
+        inspector = functools.partial(_inspect_reward, lax.stop_gradient(function), fixed[0].service.mean)
+        found = _by_period(functools.partial(inspector, cells=cells), *fixed)
+        guards.append(_guard(found.faults, queue, price, function, reward.name, not_finite(reward)))
+        reward_meshes[name] = reward_mesh(found)
     # Everything depends on the arrival rate, so a check that rides on it cannot be dropped as dead code.
-    rate = entries(queue.arrival_rate) * check([(faults.range, RANGE), (faults.rough, rough)])
-    rate *= _when_differentiated(price, check, faults.against_gradient(0))
-    rate *= _when_differentiated(joining, check, faults.against_gradient(1))
-    rate *= _when_differentiated((queue.arrival_rate, queue.service), check, faults.against_gradient(None))
-    return Case(
-        eqx.tree_at(lambda q: q.arrival_rate, queue, with_entries(queue.arrival_rate, rate)), price, mesh
+    rate = with_entries(queue.arrival_rate, math.prod(guards, start=entries(queue.arrival_rate)))
+    queue = eqx.tree_at(lambda q: q.arrival_rate, queue, rate) if guards else queue
+    return case._replace(queue=queue, reward_meshes=reward_meshes or None)
+
+
+def _by_period(inspector: Callable[[Price], Inspection], queue: Queue, price: Price) -> Inspection:
+    """Returns the inspection at the price; under a timetable, every period's mesh and the faults of any."""
+    if (periods := periods_of(queue.arrival_rate, price)) is None:
+        return inspector(price)
+    found = jax.vmap(inspector)(jnp.asarray(charged_while_open(periods, queue.arrival_rate, price), float))
+    return found._replace(faults=jax.tree.map(lambda waits: jnp.nanmin(waits, axis=0), found.faults))
+
+
+def _guard(
+    faults: Faults, queue: Queue, price: Price, function: Any, subject: str, out_of_range: str
+) -> Array:
+    """Returns 1, which refuses the faults of a tabulated `function` when it is computed or differentiated."""
+    check = functools.partial(_checked, lax.stop_gradient(price))
+    rough = f"{ROUGH.format(subject)} Pass jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
+    of_price = [(faults.price, NO_PRICE)] if is_function(price) else []
+    return (
+        check([*of_price, (faults.range, out_of_range), (faults.rough, rough)])
+        * _when_differentiated(price, check, faults.against_gradient(0, subject))
+        * _when_differentiated(function, check, faults.against_gradient(1, subject))
+        * _when_differentiated((queue.arrival_rate, queue.service), check, faults.against_gradient(None))
     )
-
-
-def _meshes(joining: Joining, rate: Any, price: Price) -> tuple[Mesh, Faults]:
-    """Returns the mesh on which to tabulate H, and H's faults on it.
-
-    Under a timetable there is a mesh for each period, and the faults are those of any of them.
-    """
-    one = functools.partial(_inspect, joining, cells=joining.table_cells)
-    if (periods := periods_of(rate, price)) is None:
-        return one(price)[:2]
-    meshes, faults, *_ = jax.vmap(one)(jnp.asarray(charged_while_open(periods, rate, price), float))
-    return meshes, jax.tree.map(lambda waits: jnp.nanmin(waits, axis=0), faults)
 
 
 def _checked(price: Price, faults: list[tuple[Array, str]]) -> Array:

@@ -1,6 +1,6 @@
-"""What a customer is charged: one price, a tariff that follows the quoted wait, or a timetable."""
+"""What a customer is charged: one price, a tariff or a function of the quoted wait, or a timetable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.parameters import Module, Parameter, is_traced, real, refuse_own_call
+from jaxqueue._model.price_function import PriceFunction
 from jaxqueue._model.timetable import Periods, Timetable, values_of
 from jaxqueue._numerics.elementary import at
 from jaxqueue._numerics.isotonic import isotonic
@@ -19,10 +20,11 @@ MOST_WAITS = 64
 
 
 class Tariff(Module):
-    """One price at each quoted wait: linear between them, flat beyond, and never falling.
+    """One price at each quoted wait: linear between them, and flat beyond.
 
-    A price that fell with the wait would make customers likelier to join a longer queue, and that gives
-    the pathwise gradient heavy tails. The prices are the pytree's only leaf; the waits are fixed.
+    The prices may fall, but those that `solve` and `learn` choose never do. A falling price can make
+    customers likelier to join a longer queue, which gives the pathwise gradient heavy tails. The prices are
+    the pytree's only leaf; the waits are fixed.
     """
 
     waits: tuple[float, ...] = eqx.field(static=True)
@@ -33,8 +35,6 @@ class Tariff(Module):
         self.waits, self.prices = tariff_waits(waits), real("prices", prices, least=0, ndim=1)
         if self.prices.shape != (len(self.waits),):
             raise ValueError(f"A tariff needs a price for each of its {len(self.waits)} waits; got {prices}.")
-        if not is_traced(self.prices) and np.any(np.diff(self.prices) < 0):
-            raise ValueError(f"A tariff's prices must never fall as the wait grows; got {prices}.")
 
     def __call__(self, wait: ArrayLike) -> Array:
         """Returns the price that is quoted with this wait."""
@@ -47,8 +47,11 @@ class Tariff(Module):
         return price + at(slopes, piece) * (jnp.minimum(wait, 2 * self.waits[-1] + 1) - left)
 
 
-# A scalar Parameter, a Tariff or a Timetable. Other modules ask the functions below, and not which it is.
+# A scalar Parameter, a Tariff, a Timetable or a PriceFunction. Other modules ask the functions below, and not
+# which it is.
 Price = Any
+GivenPrice = ArrayLike | Tariff | Timetable | Callable[[Array], Array]
+"""What users may give as a price."""
 
 
 def tariff_waits(waits: Any) -> tuple[float, ...]:
@@ -63,14 +66,48 @@ def tariff_waits(waits: Any) -> tuple[float, ...]:
 
 def as_price(price: Any) -> Price:
     """Returns a checked price from a number, a tariff or a timetable."""
-    return price if isinstance(price, Tariff | Timetable) else real("price", price, least=0)
+    if isinstance(price, Tariff | Timetable):
+        return price
+    _refuse_function(price)
+    return real("price", price, least=0)
+
+
+def _refuse_function(price: Any) -> None:
+    if callable(price):
+        raise ValueError(
+            "A price function works in solve, simulate, sweep, check and the pure functions. Here, give a "
+            "number, a Tariff or a Timetable."
+        )
+
+
+def as_price_or_function(price: Any) -> Price:
+    """Returns a checked price from anything that `as_price` takes, or from a function of the wait."""
+    if isinstance(price, PriceFunction):
+        return price
+    is_plain = isinstance(price, Tariff | Timetable) or not callable(price)
+    return as_price(price) if is_plain else PriceFunction(price)
+
+
+def is_function(price: Price) -> bool:
+    """Returns whether the price is a user's function of the wait, which may jump or kink anywhere."""
+    return isinstance(price, PriceFunction)
+
+
+def follows_wait(price: Price) -> bool:
+    """Returns whether the price depends on the quoted wait."""
+    return isinstance(price, Tariff | PriceFunction)
 
 
 def starting_price(start: Any, form: Price, bounds: tuple[float, float]) -> Price:
     """Returns a price of this form from one number, one for each entry, or by default mid-range."""
     start = sum(bounds) / 2 if start is None else start
     if not isinstance(start, Tariff | Timetable):
-        return in_form(form, real("start", start, least=0, ndim=min(np.ndim(start), np.ndim(entries(form)))))
+        _refuse_function(start)
+        start = in_form(form, real("start", start, least=0, ndim=min(np.ndim(start), np.ndim(entries(form)))))
+    if must_rise(start) and not is_traced(start) and np.any(np.diff(entries(start)) < 0):
+        raise ValueError(
+            f"A starting tariff's prices must never fall as the wait grows; got {entries(start).tolist()}."
+        )
     if np.ndim(entries(form)) and not is_same_kind(start, form):
         name = "waits" if knots(form) else "starts"
         raise ValueError(f"start is a {kind_name(start)} on other {name} than those given. Leave out {name}.")
@@ -86,8 +123,8 @@ def in_form(form: Price, numbers: Any) -> Price:
 
 
 def quote(price: Price, wait: Array) -> Array:
-    """Returns what a customer who is quoted this wait pays, under a flat price or a tariff."""
-    return price(wait) if isinstance(price, Tariff) else price
+    """Returns what a customer who is quoted this wait pays, if the price does not follow the clock."""
+    return price(wait) if follows_wait(price) else price
 
 
 def climbs(price: Price, wait: Array) -> Array:
@@ -119,6 +156,8 @@ def steepness(price: Price, wait: Array) -> Array:
 
 def quoted(price: Price, waits: np.ndarray) -> np.ndarray:
     """Returns what customers who are quoted these waits pay. It is `quote` in NumPy."""
+    if is_function(price):
+        return price.on_host(waits)[0]
     return np.interp(waits, knots(price) or [0.0], np.atleast_1d(entries(price)))
 
 
@@ -132,20 +171,20 @@ def clock_starts(price: Price) -> tuple[float, ...]:
     return price.starts if isinstance(price, Timetable) else ()
 
 
-def prices_by_period(price: Price, periods: Periods) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the waits at which the price is given, and the price at each of them in each period."""
-    if isinstance(price, Tariff):
-        return np.array(price.waits), np.tile(price.prices, (len(periods), 1))
-    return np.zeros(1), np.asarray(periods.prices(price), float)[:, None]
+def prices_by_period(price: Price, periods: Periods, waits: np.ndarray | float) -> np.ndarray:
+    """Returns the price in each period, along a first axis, of customers who are quoted these waits."""
+    if follows_wait(price):
+        return np.stack([quoted(price, np.asarray(waits))] * len(periods))
+    return np.multiply.outer(np.asarray(periods.prices(price), float), np.ones(np.shape(waits)))
 
 
 def one_for_all(price: Price) -> Parameter | None:
     """Returns the number that every customer pays, or None if they may pay different prices."""
-    return None if isinstance(price, Tariff | Timetable) else price
+    return None if follows_wait(price) or isinstance(price, Timetable) else price
 
 
 def must_rise(price: Price) -> bool:
-    """Returns whether the price's entries may never fall from one to the next, as a tariff's may not."""
+    """Returns whether searches and learners keep the price's entries from falling, as for a tariff."""
     return isinstance(price, Tariff)
 
 
@@ -166,18 +205,35 @@ def entry_weights(price: Price, wait: Array) -> Array | None:
 
 
 def entries(price: Price) -> Parameter:
-    """Returns the price's numbers: a scalar, or a vector for a tariff or a timetable."""
+    """Returns the price's numbers: a scalar, or a vector for a tariff, a timetable or a function."""
+    if is_function(price):
+        return price.weights
     return price.prices if isinstance(price, Tariff) else values_of(price)
 
 
 def entry_names(price: Price) -> list[str]:
     """Returns words that tell the price's entries apart, and none if it is one number."""
+    if is_function(price):
+        return [f"weight {i}" for i in range(price.weights.size * price.weights.ndim)]
     return [f"at wait {wait:g}" for wait in knots(price)] + [f"from {x:g}" for x in clock_starts(price)]
 
 
 def with_entries(price: Price, numbers: Parameter) -> Price:
     """Returns a price of the same kind as `price` that holds these numbers, unchecked."""
-    return jax.tree.map(lambda _: numbers, price)
+    return price.with_weights(numbers) if is_function(price) else jax.tree.map(lambda _: numbers, price)
+
+
+def marked_up(price: Price, amount: Any) -> Price:
+    """Returns a price that charges every customer this much more."""
+    if is_function(price):
+        return eqx.tree_at(lambda own: own.markup, price, price.markup + amount)
+    return with_entries(price, entries(price) + amount)
+
+
+def price_range(price: Price) -> tuple[float, float]:
+    """Returns the price's lowest and highest entries. For a function, both are its price at no wait."""
+    numbers = quoted(price, np.zeros(1)) if is_function(price) else entries(price)
+    return float(np.min(numbers)), float(np.max(numbers))
 
 
 def is_same_kind(price: Price, other: Price) -> bool:
@@ -192,12 +248,16 @@ def kind_name(price: Price) -> str:
 
 
 def for_users(price: Price) -> Any:
-    """Returns the price as results show it: a tariff, a timetable or a Python float."""
+    """Returns the price as results show it: a tariff, a timetable, the user's function or a Python float."""
+    if is_function(price):
+        return price.function.original
     return price if isinstance(price, Tariff | Timetable) else float(price)
 
 
 def describe(price: Price) -> str:
     """Returns the price in words for a message, such as "price 12" or "tariff [9, 11]"."""
+    if is_function(price):
+        return "this price function"
     numbers = [f"{x:.6g}" for x in np.atleast_1d(entries(price))]
     if clock_starts(price) and len(numbers) > 8:
         numbers[4:-2] = ["..."]
@@ -205,9 +265,16 @@ def describe(price: Price) -> str:
     return f"{kind_name(price)} [{listed}]" if entry_names(price) else f"price {listed}"
 
 
-def outline(price: Price) -> tuple[np.ndarray, np.ndarray] | None:
-    """Returns waits and prices through which to draw the price, or None if the wait does not matter."""
-    if not isinstance(price, Tariff):
+def outline(price: Price, longest: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """Returns waits and prices through which to draw the price, or None if the wait does not matter.
+
+    A function is drawn up to the `longest` wait, and a tariff a little beyond its last.
+    """
+    if not follows_wait(price):
         return None
-    waits = np.union1d([0, 1.2 * price.waits[-1]], price.waits)
+    waits = (
+        np.linspace(0, longest, 300)
+        if is_function(price)
+        else np.union1d([0, 1.2 * price.waits[-1]], price.waits)
+    )
     return waits, quoted(price, waits)

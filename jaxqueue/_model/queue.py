@@ -63,6 +63,17 @@ class Queue(Module):
         self.holding_cost = real("holding_cost", holding_cost, least=0)
         self.server_cost = real("server_cost", server_cost, least=0)
 
+    @property
+    def _borne_costs(self) -> tuple[Parameter, Parameter]:
+        """The holding and server costs that count against the objective."""
+        return self.holding_cost, self.server_cost
+
+
+def require_queue(queue: Any) -> None:
+    """Refuses anything that is not a `Queue`."""
+    if not isinstance(queue, Queue):
+        raise ValueError(f"queue must be a jaxqueue.Queue, such as a scenario's .queue; got {queue!r:.80}.")
+
 
 def as_servers(servers: Any) -> int:
     """Returns the checked number of servers, or refuses it and names a way forward."""
@@ -102,13 +113,8 @@ def mean_rate(queue: Queue) -> float:
 
 def profit_rate(queue: Queue, throughput: Parameter, payment: Parameter, wait: Parameter) -> Parameter:
     """Returns the profit per unit time, from the mean payment and the mean wait of those who join."""
-    margin = payment - queue.holding_cost * (wait + queue.service.mean)
-    return throughput * margin - queue.server_cost * queue.servers
-
-
-def objective_name(queue: Queue) -> str:
-    """Returns the label for what is maximised: profit, or revenue if the queue has no costs."""
-    return f"{'profit' if queue.holding_cost or queue.server_cost else 'revenue'} per unit time"
+    holding_cost, server_cost = queue._borne_costs
+    return throughput * (payment - holding_cost * (wait + queue.service.mean)) - server_cost * queue.servers
 
 
 def differences(queues: Sequence[Queue]) -> list[dict[str, Any]]:

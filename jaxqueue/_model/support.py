@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxqueue._model.parameters import real
-from jaxqueue._model.price import Price, Tariff, knots, tariff_waits
+from jaxqueue._model.price import Price, Tariff, follows_wait, tariff_waits
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service.families import is_exponential
@@ -90,7 +90,7 @@ Method = Literal["any", "search by simulation", "model", "blind"]
 
 
 class _Traits(NamedTuple):
-    has_tariff: bool
+    has_tariff: bool  # or another price that follows the wait
     has_timetable: bool
     servers: int
 
@@ -100,8 +100,8 @@ _REFUSALS: dict[Method, list[tuple[Callable[[_Traits], bool], str]]] = {
     "any": [
         (
             lambda queue: queue.has_tariff and queue.has_timetable,
-            "A tariff cannot go with a timetable: the price may follow the wait or the clock, and a tariff "
-            "needs a constant arrival rate. Leave out the waits.",
+            "A tariff cannot go with a timetable: the price may follow the wait or the clock, and a tariff, "
+            "like any function of the wait, needs a constant arrival rate. Leave out the waits.",
         )
     ],
     "search by simulation": [
@@ -125,7 +125,7 @@ _REFUSALS: dict[Method, list[tuple[Callable[[_Traits], bool], str]]] = {
 
 def refusal(method: Method, rate: Any, price: Price, servers: int = 1) -> str | None:
     """Returns why the method cannot take such a queue, or None if it can. What is unknown may be None."""
-    traits = _Traits(bool(knots(price)), regime_of(rate, price) is Regime.PERIODIC, servers)
+    traits = _Traits(follows_wait(price), regime_of(rate, price) is Regime.PERIODIC, servers)
     return next((words for applies, words in _REFUSALS["any"] + _REFUSALS[method] if applies(traits)), None)
 
 

@@ -97,6 +97,11 @@ class Periods:
         return np.subtract((*self.starts[1:], self.starts[0] + self.cycle), self.starts)
 
     @property
+    def offsets(self) -> np.ndarray:
+        """How long after the first period each one starts."""
+        return np.subtract(self.starts, self.starts[0])
+
+    @property
     def shares(self) -> np.ndarray:
         """Each period's share of the cycle."""
         return self.lengths / self.cycle
@@ -125,6 +130,17 @@ class Periods:
     def at(self, time: Any) -> Any:
         """Returns the number of the period in which each of these times lies, in NumPy."""
         return (np.searchsorted(self.starts, np.asarray(time) % self.cycle, side="right") - 1) % len(self)
+
+    def time_in_each(self, time: Any, horizon: Any) -> Any:
+        """Returns how much of the time from `time` to `time + horizon` falls in each period."""
+        numpy: Any = jnp if is_traced(time, horizon) else np
+
+        def until(end: Any) -> Any:
+            cycles, rest = numpy.divmod(end, self.cycle)
+            return cycles * self.lengths + numpy.clip(rest - self.offsets, 0, self.lengths)
+
+        start = (time - self.starts[0]) % self.cycle
+        return until(start + horizon) - until(start)
 
 
 def _spread(amount: Any, index: tuple[int, ...]) -> Parameter:

@@ -1,55 +1,36 @@
-"""Refusals: models that have no long run, or that the simulator would get wrong.
+"""Refusals: models that have no long run, or whose H, price or reward is not what it must be.
 
-`vet` is for every host function. `inspected` adds what tabulating and differentiating need.
+`vet` is for every host function. `case.py` adds what tabulating and differentiating need.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxqueue._model.description import Description, description_of
-from jaxqueue._model.joining.curves import AIM
-from jaxqueue._model.joining.families import MOST_CELLS, Joining
-from jaxqueue._model.joining.faults import RANGE, ROUGH, SLACK, Inspection, inspect
+from jaxqueue._model.joining.faults import NO_PRICE, RANGE, SLACK
 from jaxqueue._model.parameters import is_traced
-from jaxqueue._model.price import Price, describe, entries, knots, with_entries
+from jaxqueue._model.price import Price, describe, entries, is_function, price_range, quoted, with_entries
 from jaxqueue._model.probing import probe
-from jaxqueue._model.queue import Queue, mean_rate
-from jaxqueue._model.service.keys import require_pathwise
+from jaxqueue._model.queue import Queue, mean_rate, require_queue
+from jaxqueue._model.reward import MeanReward, Welfare, not_finite, reward_of
 from jaxqueue._model.support import require_supported
-from jaxqueue._model.timetable import Timetable, charged_while_open, periods_of
-from jaxqueue._model.variable import Variable
-from jaxqueue._numerics.host import host_jit
-from jaxqueue._numerics.mesh import Mesh
+from jaxqueue._model.timetable import Timetable, periods_of
 
 WAITS = np.append(0, 2.0 ** np.arange(-40, 40.1, 0.25))  # at which H is vetted, in mean service times
 _RAISE_PRICES = "Charge more, add servers, or let H fall with the wait."
-
-
-class Case(NamedTuple):
-    """A queue at a price, vetted and ready to be simulated."""
-
-    queue: Queue
-    price: Price
-    mesh: Mesh | None
-    """The mesh on which to tabulate H, or None for a closed form. A timetable has one a period."""
-    breaks: Any = None
-    """The waits at which H changes branch or the price bends, if they were found on the host."""
 
 
 class Unstable(ValueError):
     """Raised if work comes in faster than it can be done, however long the wait."""
 
 
-class NoGradient(ValueError):
-    """Raised if the other figures can be simulated, but not the gradient."""
+def vet(queue: Queue, prices: Sequence[Price], has_horizon: bool = False) -> None:
+    """Refuses the queue unless, at each of these prices, H is a probability and any reward is a number.
 
-
-def vet(queue: Queue, prices: Sequence[Price]) -> None:
-    """Refuses the queue unless H is a probability and the queue is stable at each of these prices."""
+    The queue must also be stable, unless it is run only up to a horizon.
+    """
     require_queue(queue)
     if is_traced(queue, prices):
         raise ValueError("This is a host function: use replay, revenue or profit under jit, vmap or grad.")
@@ -57,9 +38,11 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
         raise ValueError("This is a batch of queues: give sweep a list of queues, or vmap revenue over it.")
     for price in prices:
         require_supported("any", queue.arrival_rate, price)
-    if queue.joining._always_stable:
-        return
     waits = WAITS * float(queue.service.mean)
+    for price in filter(is_function, prices):
+        require_prices(price, queue)
+    if queue.joining._always_stable and not reward_of(queue):
+        return
     descriptions = [description_of(queue, price) for price in prices]
     # One call evaluates H for all prices, which a sweep may have thousands of.
     charged = [
@@ -68,19 +51,58 @@ def vet(queue: Queue, prices: Sequence[Price]) -> None:
     rows = np.concatenate([distinct for distinct, _ in charged])
     values = probe(queue.joining, rows, waits).values
     _require_probabilities(values, rows, waits)
+    _require_rewards(queue, rows, waits)
     by_price = np.split(values, np.cumsum([len(distinct) for distinct, _ in charged])[:-1])
     chances = [own[index] for own, (_, index) in zip(by_price, charged, strict=True)]
 
     loads = list(map(_final_mean_load, descriptions, chances))
-    if unstable := [(price, load) for price, load in zip(prices, loads, strict=True) if load >= 1]:
-        raise _instability(queue, *max(unstable, key=lambda pair: np.max(entries(pair[0]))))
+    unstable = [(price, load) for price, load in zip(prices, loads, strict=True) if load >= 1]
+    if unstable and not has_horizon:
+        raise _instability(queue, *max(unstable, key=lambda pair: price_range(pair[0])[1]))
     for price, description, own in zip(prices, descriptions, chances, strict=True):
         only_waiting = (own[:, 0] <= 0) & own.any(axis=1)
-        if only_waiting.any() and periods_of(queue.arrival_rate, price):
+        if only_waiting.any() and (has_horizon or periods_of(queue.arrival_rate, price)):
             raise ValueError(
-                f"At price {description.prices[only_waiting][0, 0]:.6g} some customers join a queue but none "
-                "an idle server. A timetable does not allow that: keep H above 0 at no wait."
+                f"At price {description.charged(0.0)[only_waiting][0]:.6g} some customers join a queue but "
+                f"none an idle server. A {'horizon' if has_horizon else 'timetable'} does not allow that: "
+                "keep H above 0 at no wait."
             )
+
+
+def require_prices(price: Price, queue: Queue) -> None:
+    """Refuses a function that gives a negative price or NaN, and names the wait at which that begins."""
+    waits = WAITS * float(queue.service.mean)
+    if (is_price := quoted(price, waits) >= 0).all():
+        return
+    first = int(np.argmin(is_price))
+    between = np.linspace(waits[max(first - 1, 0)], waits[first], 512)
+    wait = between[np.argmin(quoted(price, between) >= 0)]
+    raise ValueError(f"At wait {wait:.3g} the price function gives {quoted(price, wait):.3g}, but {NO_PRICE}")
+
+
+def _require_rewards(queue: Queue, charged: np.ndarray, waits: np.ndarray) -> None:
+    """Refuses a reward that is not finite where someone joins. The prices have a column for each wait."""
+    if not (reward := reward_of(queue)):
+        return
+    if isinstance(reward, Welfare):  # which is slow to evaluate, and smooth
+        charged, waits = charged[:, ::8], waits[::8]
+        _require_falling_in_price(queue, float(charged.min()), waits)
+    values = probe(MeanReward(queue.joining, reward), charged, waits).values
+    if (wrong := np.argwhere(~np.isfinite(values))).size:
+        i, j = wrong[0]
+        raise ValueError(f"At price {charged[i, j]:.6g} and wait {waits[j]:.6g}, {not_finite(reward)}")
+
+
+def _require_falling_in_price(queue: Queue, lowest: float, waits: np.ndarray) -> None:
+    """Refuses welfare for an H that rises anywhere above the lowest price that is charged."""
+    prices = lowest + np.append(0, (lowest or 1) * 2.0 ** np.arange(-10, 30, 0.25))
+    values = probe(queue.joining, prices[:, None], waits).values
+    if (rising := np.argwhere(np.diff(values, axis=0) > 1e-9 * np.nanmax(values))).size:
+        i, j = rising[0]
+        raise ValueError(
+            f"Welfare is undefined, since H rises with the price near price {prices[i + 1]:.4g} and wait "
+            f"{waits[j]:.4g}. So it is not the share of customers who value the service above the price."
+        )
 
 
 def _require_probabilities(values: np.ndarray, charged: np.ndarray, waits: np.ndarray) -> None:
@@ -103,16 +125,12 @@ def _final_mean_load(description: Description, chances: np.ndarray) -> float:
 
 def _instability(queue: Queue, price: Price, load: float) -> Unstable:
     over = " over the cycle" if periods_of(queue.arrival_rate, price) else ""
-    mend = _RAISE_PRICES if isinstance(price, Timetable) else _mend_instability(queue, np.max(entries(price)))
+    is_scheduled = isinstance(price, Timetable) or is_function(price)
+    mend = _RAISE_PRICES if is_scheduled else _mend_instability(queue, price_range(price)[1])
     return Unstable(
         f"The queue is unstable{over} at {describe(price)}: however long the wait, customers join at "
         f"{load:.4g} times the rate at which they can be served. {mend}"
     )
-
-
-def require_queue(queue: Any) -> None:
-    if not isinstance(queue, Queue):
-        raise ValueError(f"queue must be a jaxqueue.Queue, such as a scenario's .queue; got {queue!r:.80}.")
 
 
 def range_prices(bounds: tuple[float, float], like: Price = 0.0, count: int = 33) -> list[Price]:
@@ -137,89 +155,3 @@ def _mend_instability(queue: Queue, unstable: float) -> str:
         lowest = candidates[first]
         candidates = np.linspace(candidates[first - 1] if first else unstable, lowest, 256)
     return f"The lowest stable price is just above {lowest:.6g}: charge more, or let H fall with the wait."
-
-
-_inspect = host_jit(inspect, "cells", brief=True)
-
-
-def inspected(joining: Joining, price: Price, aim: float = AIM) -> Inspection:
-    """Returns H's mesh and faults at this price, with as many cells as it needs.
-
-    It refuses an H that is no probability there, or that has no accurate table.
-    """
-    cells = joining.table_cells
-    while True:
-        found = jax.device_get(_inspect(joining, price, cells, aim))
-        if np.isnan(found.faults.rough) or cells == MOST_CELLS:
-            break
-        cells = min(4 * cells, MOST_CELLS)
-    refuse(price, [(found.faults.range, RANGE)])
-    if not np.isnan(found.faults.rough):
-        raise ValueError(f"At {describe(price)}, {ROUGH} Smooth it.")
-    return found
-
-
-def mesh_like(other: Mesh, joining: Joining, price: Price) -> Mesh:
-    """Returns a mesh for H at this price with as many cells as another, unchecked."""
-    return _inspect(joining, price, other.nodes.size - 1, AIM).mesh
-
-
-def refuse(price: Price, faults: Sequence[tuple[Any, str]]) -> None:
-    """Raises the message of the first fault that was found. Each is a wait, or NaN, and a message."""
-    for wait, message in faults:
-        if not np.isnan(wait):
-            raise ValueError(f"At {describe(price)} and wait {wait:.6g}, {message}")
-
-
-def vetted_case(queue: Queue, price: Price, variable: Variable | None) -> Case:
-    """Returns the case of a queue that has passed `vet`, with a mesh if H needs a table.
-
-    It refuses a queue that has no pathwise gradient in the variable.
-    """
-    if variable and variable.section == "service":
-        require_pathwise(queue.service, variable.key)
-    if not queue.joining.is_tabulated(price):
-        return Case(tuned(queue), price, None)
-    if periods := periods_of(queue.arrival_rate, price):
-        return Case(
-            queue, price, _meshes(queue, charged_while_open(periods, queue.arrival_rate, price), variable)
-        )
-    return case_from(queue, price, _inspected_for(queue, price, variable))
-
-
-def _inspected_for(queue: Queue, price: Price, variable: Variable | None) -> Inspection:
-    found = inspected(queue.joining, price)
-    if variable:
-        require_gradient(price, found.faults.against_gradient(variable.in_joining))
-    return found
-
-
-def _meshes(queue: Queue, prices: np.ndarray, variable: Variable | None) -> Mesh:
-    """Returns a mesh for each of these prices, along a leading axis, all with the same number of cells."""
-    meshes = {
-        price: _inspected_for(queue, np.asarray(price), variable).mesh for price in set(prices.tolist())
-    }
-    finest = max(meshes.values(), key=lambda mesh: mesh.nodes.size)
-    for price, mesh in meshes.items():
-        if mesh.nodes.size < finest.nodes.size:
-            meshes[price] = mesh_like(finest, queue.joining, np.asarray(price))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(meshes[price] for price in prices.tolist()))
-
-
-def case_from(queue: Queue, price: Price, found: Inspection) -> Case:
-    """Returns the case with the mesh from this inspection, and the waits at which H or the price bends."""
-    breaks = np.union1d(found.mesh.nodes[1:-1][found.breaks], [wait for wait in knots(price) if wait])
-    return Case(queue, price, found.mesh, breaks)
-
-
-def require_gradient(price: Price, faults: Sequence[tuple[Any, str]]) -> None:
-    """Raises `NoGradient` with the message of the first fault that was found."""
-    try:
-        refuse(price, faults)
-    except ValueError as error:
-        raise NoGradient(error) from None
-
-
-def tuned(queue: Queue) -> Queue:
-    """Returns a copy of the queue with H in the fastest form that is accurate for its mean service time."""
-    return eqx.tree_at(lambda q: q.joining, queue, queue.joining.tuned(queue.service.mean))

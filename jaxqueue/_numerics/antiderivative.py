@@ -30,11 +30,22 @@ class Antiderivative(eqx.Module):
     width: Array
     coefficients: tuple[Array, ...]
     """One array over the cells for each power of t. The first is the integral up to the cell's left edge."""
+    change: tuple[Array, tuple[Array, ...]] | None = None
+    """An amount and other coefficients, whose product a call adds to these. The inverse ignores it.
+
+    The amount is 0, and its tangents stand for the table's own. That is far cheaper than a table for each.
+    """
 
     def __call__(self, x: Array) -> Array:
         cell = _search_cell(*lax.stop_gradient((self.left, x)))
-        t = (x - at(self.left, cell)) / at(self.width, cell)
-        return horner([at(c, cell) for c in self.coefficients], jnp.where(t > 1, 1, t))
+        if self.change is None:
+            t = (x - at(self.left, cell)) / at(self.width, cell)
+            return horner([at(c, cell) for c in self.coefficients], jnp.where(t > 1, 1, t))
+        (amount, others), fixed = self.change, lax.stop_gradient(x)
+        value, slope, change = _read_cell(
+            *lax.stop_gradient((self.left, self.width, self.coefficients, others)), cell, fixed
+        )
+        return value + slope * (x - fixed) + amount * change
 
     @property
     def total(self) -> Array:
@@ -92,6 +103,23 @@ def _search_cell(rising: Array, x: Array) -> Array:
         half, size = size // 2, size - size // 2
         cell = jnp.where(at(rising, cell + half) < x, cell + half, cell)
     return cell
+
+
+@computed_once
+def _read_cell(
+    left: Array,
+    width: Array,
+    coefficients: tuple[Array, ...],
+    others: tuple[Array, ...],
+    cell: Array,
+    x: Array,
+) -> tuple[Array, Array, Array]:
+    """Returns the value and the slope at x of its cell's polynomial, and the value of the `others`'."""
+    per = 1 / at(width, cell)
+    t, own = (x - at(left, cell)) * per, [at(c, cell) for c in coefficients]
+    slope = jnp.where(t > 1, 0, horner([n * c for n, c in enumerate(own) if n], t) * per)
+    t = jnp.where(t > 1, 1, t)
+    return horner(own, t), slope, horner([at(c, cell) for c in others], t)
 
 
 def _safe_ratio(numerator: Array, denominator: Array) -> Array:

@@ -37,6 +37,11 @@ def push_forward(function: Callable[..., Any], value: Array, state: Any, d_state
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(value.size, dtype=value.dtype), d_state)
 
 
+def tangent_of(x: Array) -> Array:
+    """Returns zero, with the tangent of x."""
+    return x - lax.stop_gradient(x)
+
+
 def linearised(function: Callable[..., Any]) -> Callable[..., Any]:
     """Returns `function(number, rows, row)` in a form that is cheap to differentiate in many directions.
 

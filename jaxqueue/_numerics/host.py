@@ -1,10 +1,12 @@
 """`jax.jit` for functions that are called from Python, with the compiler options that suit long loops."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # by default half of an AVX-512 register goes unused
@@ -46,6 +48,22 @@ def host_jit(function: Callable[..., Any], *static_argnames: str, brief: bool = 
     `brief` turns optimisation off, for a function that runs for less time than optimising it would take.
     """
     return HostFunction(function, static_argnames, brief)
+
+
+def in_batches(function: Callable[[np.ndarray], Any], size: int, *columns: Any) -> np.ndarray:
+    """Applies a compiled function in float64 to the columns, broadcast together, in batches of one size.
+
+    So it compiles once, however many points there are. It takes and returns an array of (columns, size).
+    """
+    shape = np.broadcast(*columns).shape
+    count = math.prod(shape)
+    points = np.ones((len(columns), max(-(-count // size), 1) * size))
+    for row, column in zip(points, columns, strict=True):
+        row[:count].reshape(shape)[...] = column
+    with jax.enable_x64():
+        batches = [function(points[:, i : i + size]) for i in range(0, points.shape[1], size)]
+    results = np.concatenate([np.asarray(batch) for batch in batches], axis=1)
+    return results[:, :count].reshape(len(results), *shape)
 
 
 @functools.cache

@@ -42,11 +42,16 @@ class Cubics(NamedTuple):
     constant: Array
     middle: Pair
     """The linear and the quadratic coefficient."""
-    rest: Pair
-    """What packing dropped from the linear coefficient, and the cubic one. Neither has a derivative."""
+    rest: Pair | None
+    """What packing dropped from the linear coefficient, and the cubic one. Neither has a derivative.
+
+    A coarse table leaves them out, and so holds quadratics.
+    """
 
     def coefficients(self) -> list[Array]:
-        """Returns the four coefficients unpacked, with the constant term first."""
+        """Returns the coefficients unpacked, with the constant term first."""
+        if self.rest is None:
+            return [self.constant, *unpaired(self.middle)]
         (linear, square), (more, cube) = unpaired(self.middle), unpaired(self.rest)
         return [self.constant, linear + more, square, cube]
 
@@ -61,7 +66,7 @@ class Lookup(eqx.Module):
     """The points at which the function has a kink or a jump, with `_OFFSET` added."""
     cubics: Cubics
     """The coefficients, with their pairs unpacked."""
-    words: tuple[Array, Array] | None
+    words: tuple[Array, Array | None] | None
     """The two pairs of coefficients, packed for a CPU, or None in float32, which has no digits to spare."""
 
     def __call__(self, x: Array) -> Array:
@@ -87,7 +92,9 @@ class Lookup(eqx.Module):
 
     def constant_parts(self) -> list[Any]:
         """Returns the table's coefficient arrays that have no derivative, and so need no tangent stored."""
-        return [*self.cubics.rest, *(self.words[1:] if self.words else ())]
+        return (
+            [] if self.cubics.rest is None else [*self.cubics.rest, *(self.words[1:] if self.words else ())]
+        )
 
 
 def bucket_edges(bits: int) -> np.ndarray:
@@ -170,8 +177,11 @@ class Resampled(NamedTuple):
     """The cubic minus the function in the middle of each cell, where it was not fitted."""
 
 
-def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
-    """Returns a `Lookup` for an elementwise function that is smooth between its rising `breaks`."""
+def resample(function: Callable[[Array], Array], breaks: Array, is_coarse: bool = False) -> Resampled:
+    """Returns a `Lookup` for an elementwise function that is smooth between its rising `breaks`.
+
+    A coarse one has about seven digits, and a word fewer to read.
+    """
     breaks = lax.stop_gradient(jnp.minimum(breaks + _OFFSET, _END))
     edges = jnp.asarray(bucket_edges(_BITS) + _OFFSET, float)
     # The breaks are merged into the bucket edges without a sort: each moves the later edges along by one.
@@ -187,18 +197,21 @@ def resample(function: Callable[[Array], Array], breaks: Array) -> Resampled:
     cubic = combine(_TO_MONOMIALS, values[:4] - values[0])  # so that a constant has no rounding error
     # A derivative needs fewer digits than a value. So the cubic term's derivative is moved to the quadratic
     # that best approximates it (Chebyshev economisation), which leaves one column fewer to gather.
-    change = cubic[3] - lax.stop_gradient(cubic[3])
+    change = cubic[3] if is_coarse else cubic[3] - lax.stop_gradient(cubic[3])
     cubic = [c + share * change for c, share in zip(cubic, _NEAREST_QUADRATIC, strict=True)]
     per = 1 / jnp.where(width > 0, width, 1)
     linear, square, cube = cubic[1] * per, cubic[2] * per * per, lax.stop_gradient(cubic[3] * per * per * per)
     words = None
     if linear.dtype == jnp.float64:
         middle = paired(linear, square)
-        words = middle, paired(lax.stop_gradient(linear - middle), cube)
+        words = middle, None if is_coarse else paired(lax.stop_gradient(linear - middle), cube)
     lookup = Lookup(
-        breaks, Cubics(cubic[0] + values[0], (linear, square), (jnp.zeros_like(cube), cube)), words
+        breaks,
+        Cubics(cubic[0] + values[0], (linear, square), None if is_coarse else (jnp.zeros_like(cube), cube)),
+        words,
     )
     middles = lookup.apply(lambda cubics, at: horner(cubics.coefficients(), at), width / 2)
+    # The quadratic is exact in the middle of a cell, so its largest error elsewhere is added.
     return Resampled(lookup, points, values, middles - values[4] + _NEAREST_QUADRATIC[0] * change)
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# The function to be meshed. It is elementwise, and returns values that are not negative, together with an
+# The function to be meshed. It is elementwise, and returns its values together with an
 # integer that identifies the branch taken at each point, or None if the function has only one branch.
 BranchSampler = Callable[[Array], tuple[Array, Array | None]]
 
@@ -166,7 +166,7 @@ def _cell_errors(sample: BranchSampler, mesh: Mesh) -> tuple[Array, Array, Array
     branch.
     """
     values, branches = sample(mesh.points(np.append(LOBATTO, _CHECKS)))
-    level = functools.reduce(jnp.maximum, values)
+    level = functools.reduce(jnp.maximum, jnp.abs(values))
     height = jnp.where(jnp.max(level) > 0, jnp.max(level), 1)
     *misses, bend = combine(_MISSES, values)
     level, floor = level / height, level / height + 1e-8
@@ -180,7 +180,8 @@ def _cell_errors(sample: BranchSampler, mesh: Mesh) -> tuple[Array, Array, Array
     if branches is None:
         return jnp.max(errors), errors, None
     has_break = branches[0] != branches[LOBATTO.size - 1]
-    unseen = jnp.where(has_break, level - functools.reduce(jnp.minimum, values) / height, 0)
+    highest, lowest = (functools.reduce(pick, values) / height for pick in (jnp.maximum, jnp.minimum))
+    unseen = jnp.where(has_break, highest - lowest, 0)
     urgency = jnp.where(has_break, 1e3 * (errors + unseen) + 1e-4 * level, errors)
     return jnp.max(jnp.maximum(errors, unseen)), urgency, has_break
 

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
@@ -65,6 +66,23 @@ def evaluate(
     return Evaluation(jnp.asarray(value, float), lax.stop_gradient(sides), margins, run.singular)
 
 
+def branch(found: Evaluation) -> Array | None:
+    """Returns a number that changes whenever a switch flips, or None if the function has no switches."""
+    if not (count := found.sides.shape[-1]):
+        return None
+    weights = np.random.default_rng(0).integers(2**30, size=count, dtype=np.int32) * 2 + 1
+    return jnp.sum(found.sides.astype(jnp.int32) * weights, axis=-1, dtype=jnp.int32)
+
+
+def unwatched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns the function, marked so that `evaluate` runs it as it is and looks for no switches in it."""
+
+    def _unwatched(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    return jax.jit(_unwatched)
+
+
 def _is_float(variable: Any) -> bool:
     return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
@@ -99,6 +117,8 @@ class _Interpreter:
     def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
         """Returns the outputs of one equation, looking inside a call, a `cond` or a short scan."""
         name, params = equation.primitive.name, equation.params
+        if params.get("name") == "_unwatched":
+            return _bind(equation, inputs)
         if name in _CALLS:
             return self.call(params["jaxpr"], inputs)
         if name == "cond" and "branches_platforms" not in params:

@@ -4,6 +4,7 @@ There each value's type says over which axes of the device mesh it varies, and a
 have the same type as the state that its body returns. So a constant start must be marked as varying.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,3 +29,8 @@ def varying(tree: Any, axes: frozenset[Any]) -> Any:
 def varying_alike(tree: Any) -> Any:
     """Returns the pytree with every leaf marked as varying over each mesh axis that any leaf does."""
     return varying(tree, axes_of(tree))
+
+
+def while_loop(is_going: Callable[[Any], Any], advance: Callable[[Any], Any], start: Any) -> Any:
+    """Runs `lax.while_loop`, with a state that varies over the same devices throughout."""
+    return lax.while_loop(is_going, advance, varying_alike(start))

@@ -14,10 +14,10 @@ from jaxqueue._learners.builtin.paper import Schedule
 from jaxqueue._learners.contract import Learner
 from jaxqueue._model.parameters import price_bounds, whole
 from jaxqueue._model.price import Tariff, is_same_kind, starting_price
-from jaxqueue._model.queue import Queue
+from jaxqueue._model.queue import Queue, require_queue
 from jaxqueue._model.support import is_solvable, price_form, refusal
 from jaxqueue._model.timetable import Timetable
-from jaxqueue._model.vetting import range_prices, require_queue, vet
+from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._online.engine.driver import run_trials
 from jaxqueue._online.report.outcome import Learning, Study

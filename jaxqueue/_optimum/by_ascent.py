@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqueue._model.case import vetted_case
 from jaxqueue._model.price import Price, entries, in_form, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE
-from jaxqueue._model.vetting import range_prices, vet, vetted_case
+from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._optimum.by_sweeps import coarse_grid, rough_rows
 from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation

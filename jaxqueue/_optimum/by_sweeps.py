@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqueue._model.case import NoGradient
 from jaxqueue._model.price import Price, as_price
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.support import Regime, regime_of
-from jaxqueue._model.vetting import NoGradient
 from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation
 from jaxqueue._optimum.problem import ServiceTarget
 from jaxqueue._simulation.simulate import simulations

@@ -9,21 +9,21 @@ from jaxqueue._errors import warn
 from jaxqueue._exact.solution import Solution, solution_at
 from jaxqueue._exact.steady.solver import SteadySolver
 from jaxqueue._model.parameters import real
-from jaxqueue._model.price import Tariff, describe
+from jaxqueue._model.price import GivenPrice, as_price_or_function, describe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import Objective, with_objective
 from jaxqueue._model.support import price_form
-from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.variable import PRICE
-from jaxqueue._model.vetting import require_queue
 from jaxqueue._optimum.best_price import best_price
 from jaxqueue._optimum.problem import target_of
+from jaxqueue._result import maximised
 
 TOLERANCE = SteadySolver.default_tolerance
 
 
 def solve(
     queue: Queue,
-    price: ArrayLike | Tariff | Timetable | None = None,
+    price: GivenPrice | None = None,
     *,
     bounds: Sequence[float] | None = None,
     waits: ArrayLike | Sequence[float] | None = None,
@@ -32,6 +32,7 @@ def solve(
     wrt: str | None = None,
     within: float | None = None,
     service_level: float | None = None,
+    objective: Objective = None,
 ) -> Solution:
     """Returns the exact long-run figures at a price, or at the most profitable one.
 
@@ -40,7 +41,7 @@ def solve(
 
     Args:
         queue: The queue.
-        price: A number, a `Tariff` or a `Timetable`. Leave it out to find the best one.
+        price: A number, a `Tariff`, a `Timetable` or any function of the wait. Leave it out to find the best.
         bounds: The lowest and the highest price to consider. Not used if `price` is given.
         waits: Find the best never-falling tariff with a price at each of these waits, not a flat price.
         starts: Find the best timetable with a price from each of these times of the arrival rate's cycle.
@@ -49,6 +50,7 @@ def solve(
         wrt: Take the gradient in this and not in the price, as for `simulate`.
         within: The wait that the service level is about.
         service_level: Consider only prices at which it is at least this. Refused if there is none.
+        objective: Evaluate, differentiate and maximise this instead of profit, as for `simulate`.
 
     Examples:
         >>> import jaxqueue as jq
@@ -58,7 +60,7 @@ def solve(
         9.4948 16.9018
     """
     target = target_of(within, service_level)
-    require_queue(queue)
+    queue = with_objective(queue, objective)
     form = price_form(queue.arrival_rate, waits, starts) if price is None else None
     asked, wrt = _checked_tolerance(tolerance), wrt or PRICE.name
     if price is not None:
@@ -70,6 +72,8 @@ def solve(
             "solve needs either a price, or bounds=(min, max) within which to find the best. For a free "
             "service, give price=0."
         )
+    if objective is not None:
+        found = dataclasses.replace(found, objective=maximised(found))._with_context(found._context)
     if not target.is_met(found.service_level):
         level = "nobody joins" if found.service_level is None else f"it is {found.service_level:.6g}"
         if price is None:
@@ -77,7 +81,9 @@ def solve(
                 f"No price in the range gives {target}. The best is {describe(found.price)}, where {level}. "
                 "Add servers, widen the range, or lower the target."
             )
-        missed = f"The target of {target} is missed at {describe(found.price)}: {level}."
+        missed = (
+            f"The target of {target} is missed at {describe(as_price_or_function(found.price))}: {level}."
+        )
         found = dataclasses.replace(found, warnings=(*found.warnings, missed))._with_context(None)
     for message in found.warnings:
         warn(message)

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxqueue._errors import warn
 from jaxqueue._exact.solution import solution_at
 from jaxqueue._model.price import Price, Tariff, as_price, describe
-from jaxqueue._model.queue import Queue, as_servers
+from jaxqueue._model.queue import Queue, as_servers, require_queue
 from jaxqueue._model.support import is_solvable, price_form
 from jaxqueue._model.timetable import Timetable
-from jaxqueue._model.vetting import Unstable, require_queue
+from jaxqueue._model.vetting import Unstable
 from jaxqueue._optimum.best_price import best_price
 from jaxqueue._optimum.optimum import Optimum, from_simulation, from_solution
 from jaxqueue._optimum.problem import ServiceTarget, target_of

@@ -71,7 +71,7 @@ def _climb(solver: Solver, box: Box, price: Price, target: ServiceTarget) -> Pri
     """
     state = solver(price)
     for _ in range(8):
-        revenue = state.throughput * np.max(entries(price))
+        revenue = state.turnover(np.max(entries(price)))
         if not (revenue > 0 and np.isfinite(state.profit)):
             break
         if _is_stationary(price, state, box) and _service_surplus(solver, price, target) >= 0:
@@ -87,12 +87,13 @@ def _climb(solver: Solver, box: Box, price: Price, target: ServiceTarget) -> Pri
     return price
 
 
-def _step_units(price: Price, state: ExactState) -> np.ndarray:
+def _step_units(price: Price, state: ExactState, box: Box) -> np.ndarray:
     """Returns a unit for each entry's steps, such that profit has about the same curvature in all of them.
 
     An entry's curvature is in proportion to the customers who pay it.
     """
-    return state.payment / np.sqrt(np.maximum(state.shares, 1e-6)) / (3 if must_rise(price) else 1.5)
+    usual = float(state.shares @ entries(price)) or float(np.max(box[1])) / 10
+    return usual / np.sqrt(np.maximum(state.shares, 1e-6)) / (3 if must_rise(price) else 1.5)
 
 
 def _is_stationary(price: Price, state: ExactState, box: Box) -> bool:
@@ -101,10 +102,11 @@ def _is_stationary(price: Price, state: ExactState, box: Box) -> bool:
     It is always False for entries that must rise, whose constraints this test does not know.
     """
     is_free = np.where(state.gradient > 0, entries(price) < box[1], entries(price) > box[0])
-    revenue = state.throughput * np.max(entries(price))
+    revenue = state.turnover(np.max(entries(price)))
     return (
         not must_rise(price)
-        and np.sum((is_free * state.gradient * _step_units(price, state)) ** 2) < _STATIONARY * revenue**2
+        and np.sum((is_free * state.gradient * _step_units(price, state, box)) ** 2)
+        < _STATIONARY * revenue**2
     )
 
 
@@ -117,7 +119,7 @@ def _try_other_peaks(solver: Solver, ranges: PriceRanges, price: Price, target: 
         for peak in ranges.peaks:
             other = with_entries(price, np.where(np.arange(best.shares.size) == entry, peak, entries(price)))
             state = solver.attempt(other, gradient=False)
-            is_better = state.profit > best.profit + solver.tolerance * abs(best.throughput * best.payment)
+            is_better = state.profit > best.profit + solver.tolerance * abs(best.turnover(best.payment))
             if is_better and _service_surplus(solver, other, target) >= 0:
                 price, best = other, state
     return price
@@ -141,7 +143,7 @@ def _local_maximum(solver: Solver, box: Box, start: Price, first: ExactState, ta
     """Runs SciPy's SLSQP once from `start`, whose state is `first`, and returns the price it reaches."""
     from scipy.optimize import minimize  # slow to import
 
-    units, scale = _step_units(start, first), first.throughput * np.max(entries(start))
+    units, scale = _step_units(start, first, box), first.turnover(np.max(entries(start)))
 
     def moved(steps: np.ndarray) -> Price:
         return _feasible(start, entries(start) + units * np.nan_to_num(steps), box)

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxqueue._model.price import describe, entries, outline
+from jaxqueue._model.price import as_price_or_function, describe, entries, knots, outline
 from jaxqueue._plots.style import TRUTH, panels
+from jaxqueue._result import maximised
 
 ProfitCurve = tuple[np.ndarray, np.ndarray] | None
 """Prices and the exact profit at each, or None if the queue has no exact solution."""
@@ -23,8 +24,8 @@ def sweep(result: Any, axis: tuple[str, Sequence[Any]], objective: str, line: Pr
     figure, (panel,) = panels((axis[0], objective))
     if line:
         panel.plot(*line, **_EXACT)
-    values = [row.profit.value for row in result.rows]
-    errors = [1.96 * (row.profit.stderr or 0) for row in result.rows]
+    values = [maximised(row).value for row in result.rows]
+    errors = [1.96 * (maximised(row).stderr or 0) for row in result.rows]
     panel.errorbar(axis[1], values, errors, fmt="o", markersize=3.5, label="simulated, with 95% intervals")
     best = axis[1][int(np.argmax(values))]
     panel.axvline(best, label=f"best simulated {axis[0]}, {best:g}", **TRUTH)
@@ -37,20 +38,26 @@ def solution(result: Any, objective: str, line: ProfitCurve, service: float) -> 
     That panel shows the price against the quoted wait if it depends on it, and otherwise the profit curve
     `line` if there is one. `service` is the mean service time, which sets the axis if nobody waits.
     """
-    price, wait_labels = result.price, ("wait", "share of joining customers who wait no longer")
-    if price_by_wait := outline(price):
+    price, wait_labels = (
+        as_price_or_function(result.price),
+        ("wait", "share of joining customers who wait no longer"),
+    )
+    longest = (result.throughput and float(result.wait_quantile(0.995))) or service
+    if price_by_wait := outline(price, longest):
         figure, axes = panels(("quoted wait", "price"), wait_labels)
-        axes[0].plot(*price_by_wait, marker="o", label="tariff")
+        axes[0].plot(
+            *price_by_wait, **({"marker": "o", "label": "tariff"} if knots(price) else {"label": "price"})
+        )
         if result.flat:
             axes[0].axhline(result.flat.price, label="best flat price", **TRUTH)
     elif line:
         figure, axes = panels(("price", objective), wait_labels)
         axes[0].plot(*line, **_EXACT)
-        axes[0].plot(price, result.profit, "o", label=f"chosen, {describe(price)}")
+        axes[0].plot(price, maximised(result), "o", label=f"chosen, {describe(price)}")
     else:
         figure, axes = panels(wait_labels)
     if result.throughput:
-        waits = np.linspace(0, float(result.wait_quantile(0.995)) or service, 300)
+        waits = np.linspace(0, longest, 300)
         axes[-1].plot(waits, result.wait_cdf(waits), label="exact")
     if result.within is not None:
         axes[-1].axvline(result.within, label=f"within, {result.within:g}", **TRUTH)
@@ -61,7 +68,9 @@ def solution(result: Any, objective: str, line: ProfitCurve, service: float) -> 
 def sample_path(result: Any, path: Any) -> Figure:
     """Returns a figure of the quoted wait over time along one `Path`, which is None if nobody joins."""
     figure, (panel,) = panels(("time", "quoted wait"))
-    panel.set_title(f"One path from an empty queue at {describe(result.price)}", fontsize="medium")
+    panel.set_title(
+        f"One path from an empty queue at {describe(as_price_or_function(result.price))}", fontsize="medium"
+    )
     if path is None:
         return figure
     times, after = np.cumsum(path.interarrival), np.asarray(path.workload[:, 0])
@@ -70,7 +79,11 @@ def sample_path(result: Any, path: Any) -> Figure:
     y = np.column_stack([path.wait, after, after - (ends - times)]).ravel()
     panel.plot(x, y, linewidth=1, label="on offer")
     panel.plot(times, path.wait, ".", label="a customer joins")
-    panel.axhline(result.mean_wait.value, label="long-run mean of those who join", **TRUTH)
+    panel.axhline(
+        result.mean_wait.value,
+        label=f"mean of those who join{' by the horizon' if result.horizon else ', in the long run'}",
+        **TRUTH,
+    )
     return figure
 
 

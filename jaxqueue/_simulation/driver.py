@@ -10,22 +10,27 @@ from typing import Any
 
 import numpy as np
 
+from jaxqueue._model.case import Case
 from jaxqueue._model.queue import calls_library
 from jaxqueue._model.support import Regime, regime_of
-from jaxqueue._model.vetting import Case
 from jaxqueue._parallel.lanes import replication_groups
 from jaxqueue._parallel.workers import Arrays, spread
 from jaxqueue._simulation.periodic.kernel import PeriodicSimulator
 from jaxqueue._simulation.runs import Request, Run, Simulator
+from jaxqueue._simulation.steady.horizon import HorizonSimulator
 from jaxqueue._simulation.steady.kernel import SteadySimulator
 from jaxqueue._simulation.sums import QueueConstants, RunSums, Totals
 
-_SIMULATORS = {Regime.STEADY: SteadySimulator(), Regime.PERIODIC: PeriodicSimulator()}
+# For each regime, the kernel of a long run and that of a run up to a horizon.
+_SIMULATORS: dict[Regime, tuple[Simulator, Simulator]] = {
+    Regime.STEADY: (SteadySimulator(), HorizonSimulator()),
+    Regime.PERIODIC: (PeriodicSimulator(),) * 2,
+}
 
 
 def simulator_for(case: Case) -> Simulator:
     """Returns the kernel that runs this case."""
-    return _SIMULATORS[regime_of(case.queue.arrival_rate, case.price)]
+    return _SIMULATORS[regime_of(case.queue.arrival_rate, case.price)][case.clock.has_horizon]
 
 
 def run_cases(
@@ -33,7 +38,7 @@ def run_cases(
 ) -> list[Run]:
     """Plans and simulates each case from the key's `words`, and returns its run with the sums."""
     runs: dict[int, Run] = {}
-    for simulator in _SIMULATORS.values():
+    for simulator in dict.fromkeys(map(simulator_for, cases)):
         if own := {i: case for i, case in enumerate(cases) if simulator_for(case) is simulator}:
             planned = dict(zip(own, simulator.planned(list(own.values()), request), strict=True))
             joined = {i: run for i, run in planned.items() if not run.is_closed}

@@ -1,5 +1,6 @@
 """The long-run figures, from the means over a path's customers."""
 
+import collections
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -29,30 +30,47 @@ class Figures(NamedTuple):
     service_level: Any
     """Of those who would join with no wait, the share who join and wait at most `within`, if given."""
 
+    @property
+    def objective(self) -> Any:
+        """The profit, since no other objective was given."""
+        return self.profit
+
+
+# A tuple cannot gain a field without breaking the code that unpacks it, so only those who ask get this one.
+FiguresAndObjective = collections.namedtuple("FiguresAndObjective", [*Figures._fields, "objective"])  # type: ignore[misc]
+FiguresAndObjective.__doc__ = "The `Figures` of one path, and then the `objective` that was asked for."
+
 
 def long_run(
     model: QueueConstants, servers: int, mean: Any, conditional: bool = False, implied: bool = False
-) -> Figures:
-    """Returns the figures from `Totals` per customer or per cycle. It works on JAX and NumPy arrays.
+) -> Any:
+    """Returns the `Figures` from `Totals` per customer or per cycle. It works on JAX and NumPy arrays.
 
     With `conditional` the time between customers is its expectation given the workload. The shares are
     measured on the path, unless they are to be `implied` by the throughput: `estimation/shares.py` compares
-    the two.
+    the two. If there is a reward, the result is a `FiguresAndObjective`.
     """
     joined = 1 if mean.joined is None else mean.joined
     time = model.service + model.empty_gap * mean.idle_chance if conditional else mean.time
     throughput = joined / time
-    revenue = mean.payment / time if model.price is None else throughput * model.price
+    # From a sum of compensators to a rate. Dividing by the customers' own takes out most of its noise.
+    per_time = 1 / time if mean.expected is None else throughput / mean.expected
+    if model.price is not None:
+        revenue = throughput * model.price
+    else:
+        revenue = mean.payment / time if mean.charges is None else mean.charges * per_time
     present = mean.wait / time + throughput * model.service  # by Little's law
     if implied or mean.busy is None:
         abandonment, utilization = 1 - throughput * model.empty_gap, throughput * model.service / servers
+        if mean.work is not None:  # the servers did the work that came, less what they passed on
+            utilization = utilization - mean.work / time / servers
     else:
         deterred = mean.time - joined * model.empty_gap if mean.deterred is None else mean.deterred
         watched = mean.time if mean.watched is None else mean.watched
         abandonment, utilization = deterred / mean.time, mean.busy / watched / servers
     customers = joined + (joined == 0)  # if nobody joined, the caller knows that there is no mean wait
     served = 1 - abandonment
-    return Figures(
+    figures = Figures(
         revenue=revenue,
         profit=revenue - model.holding_cost * present - model.server_cost * servers,
         throughput=throughput,
@@ -62,6 +80,10 @@ def long_run(
         abandonment=abandonment,
         service_level=None if mean.prompt_chance is None else served * mean.prompt_chance / customers,
     )
+    if mean.reward is None:
+        return figures
+    costs = model.holding_cost * present + model.server_cost * servers
+    return FiguresAndObjective(*figures, mean.reward * per_time - model.bears_costs * costs)  # type: ignore[call-arg]
 
 
 def without_rounding(figures: Mapping[str, Any]) -> dict[str, Any]:

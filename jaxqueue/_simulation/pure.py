@@ -1,22 +1,24 @@
 """The pure functions: `jit`, `vmap`, `jvp` and `grad` work in the price and in the queue's parameters."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxqueue._model.case import Case, Clock, clock_of
 from jaxqueue._model.guards import guarded, once_differentiable, warning_when_differentiated
 from jaxqueue._model.parameters import is_traced, real, whole
-from jaxqueue._model.price import Tariff, as_price
-from jaxqueue._model.queue import Queue
-from jaxqueue._model.timetable import Timetable, periods_over
-from jaxqueue._model.vetting import Case
+from jaxqueue._model.price import GivenPrice, Price, as_price_or_function
+from jaxqueue._model.queue import Queue, profit_rate, require_queue
+from jaxqueue._model.reward import Objective, with_objective
+from jaxqueue._model.timetable import periods_over
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._numerics.varying import varying_alike
 from jaxqueue._simulation.driver import simulator_for
-from jaxqueue._simulation.long_run import Figures, long_run, without_rounding
+from jaxqueue._simulation.long_run import Figures, FiguresAndObjective, long_run, without_rounding
 from jaxqueue._simulation.runs import MOST_CUSTOMERS, starting_workload
 from jaxqueue._simulation.step import Path
 
@@ -29,20 +31,22 @@ _ACROSS_PERIODS = (
 
 def replay(
     queue: Queue,
-    price: ArrayLike | Tariff | Timetable,
+    price: GivenPrice,
     uniforms: ArrayLike,
     services: ArrayLike,
     workload: ArrayLike = 0.0,
+    *,
+    time: ArrayLike = 0.0,
 ) -> Path:
     """Returns the path of the customers who join, from draws that you give.
 
-    Under a timetable it starts at the time 0. Differentiating it then raises a warning, since the mean of
-    that derivative is biased.
+    Under a timetable, differentiating it raises a warning, since the mean of that derivative is biased.
 
     Args:
         uniforms: The paper's ζ, one in [0, 1) for each customer.
         services: Their service times.
         workload: The work at the start: one number for every server, or one for each.
+        time: Where a timetable's cycle stands at the start. To go on with a path, add its interarrival times.
 
     Returns:
         `interarrival` and `wait`, (customers,), and `workload`, (customers, servers). If nobody joins at
@@ -56,7 +60,8 @@ def replay(
         )
     if not is_traced(uniforms) and uniforms.max() >= 1:
         raise ValueError(f"uniforms must be below 1; got {uniforms.max():g}.")
-    case = guarded(queue, as_price(price))
+    require_queue(queue)
+    case = guarded(queue, as_price_or_function(price), clock_of(time, None))
     path = _replay(*varying_alike((case, uniforms, services, starting_workload(queue, workload))))
     has_boundaries = len(periods_over(queue.arrival_rate, case.price)) > 1
     return warning_when_differentiated(path, _ACROSS_PERIODS) if has_boundaries else path
@@ -71,13 +76,16 @@ def _replay(case: Case, uniforms: Array, services: Array, workload: Array) -> Pa
 
 def figures(
     queue: Queue,
-    price: ArrayLike | Tariff | Timetable,
+    price: GivenPrice,
     key: Array,
     *,
     customers: int = 10_000,
     warmup: int | None = None,
     workload: ArrayLike = 0.0,
     within: ArrayLike | None = None,
+    horizon: ArrayLike | None = None,
+    time: ArrayLike = 0.0,
+    objective: Objective = None,
 ) -> Figures:
     """Returns every figure of one simulated path, from which to compose an objective of your own.
 
@@ -85,24 +93,52 @@ def figures(
     timetable the path lasts for the whole cycles that hold about this many customers.
 
     Args:
+        price: A number, a `Tariff`, a `Timetable`, or any function of the wait in `jax.numpy`.
         customers: How many joining customers to average over. Static under `jit`.
         warmup: How many to simulate first and leave out; unless given, a tenth of `customers`, or under a
             timetable enough to settle. Static.
         workload: The work at the start: one number for every server, or one for each.
         within: The wait that `service_level` is about.
+        horizon: Give figures per unit time over this long from the start, with no warm-up. `customers` is
+            then ignored.
+        time: Where a timetable's cycle stands at the start.
+        objective: What the result's `objective` is, if not the profit: "revenue", "welfare", or what each
+            customer who joins brings, as a formula in p and v or a function of price and wait.
     """
     customers = whole("customers", customers, 1, MOST_CUSTOMERS // 2)
     warmup = warmup if warmup is None else whole("warmup", warmup, 0, MOST_CUSTOMERS // 2)
     within = None if within is None else real("within", within, least=0)
-    inputs = (guarded(queue, as_price(price)), key_words(key), starting_workload(queue, workload), within)
-    return once_differentiable(_figures(*varying_alike(inputs), customers, warmup))
+    judged, clock = with_objective(queue, objective), clock_of(time, horizon, warmup)
+    return path_figures(judged, as_price_or_function(price), key, clock, customers, warmup, workload, within)
+
+
+def path_figures(
+    queue: Queue,
+    price: Price,
+    key: Array,
+    clock: Clock,
+    customers: int,
+    warmup: int | None,
+    workload: Any,
+    within: Any,
+) -> Figures:
+    """Returns what `figures` does, from arguments that have been checked."""
+    case = guarded(queue, price, clock)
+    inputs = (case._replace(rise=None), key_words(key), starting_workload(queue, workload), within)
+    found = once_differentiable(_figures(*varying_alike(inputs), customers, warmup))
+    for doubt in () if is_traced(case.rise) else case.rise_doubts():
+        found = warning_when_differentiated(found, doubt)
+    return found
 
 
 @functools.partial(jax.jit, static_argnames=("customers", "warmup"))
 def _figures(
     case: Case, words: Array, workload: Array, within: Array | None, customers: int, warmup: int | None
 ) -> Figures:
-    queue = case.queue
+    queue, horizon = case.queue, case.clock.horizon
+    if horizon is not None:  # a traced horizon was not checked, and an endless one must not hang
+        is_valid = (horizon > 0) & (horizon < jnp.inf) & jnp.isfinite(case.clock.start)
+        case = case._replace(clock=jax.tree.map(lambda x: jnp.where(is_valid, x, 1), case.clock))
     mean, constants, is_closed = simulator_for(case).one_path(
         case, words, workload, within, customers, warmup
     )
@@ -110,17 +146,20 @@ def _figures(
     exact = without_rounding(lax.stop_gradient(found)._asdict())
     found = found._replace(**{name: _with_value(getattr(found, name), x) for name, x in exact.items()})
     found = found._replace(mean_wait=jnp.where(found.throughput > 0, found.mean_wait, jnp.nan))
-    nobody = Figures(
+    nobody: Any = Figures(
         revenue=0.0,
         profit=0.0 - queue.server_cost * queue.servers,
         throughput=0.0,
         joining_fraction=0.0,
         mean_wait=jnp.nan,
-        utilization=0.0,
+        utilization=0.0 if horizon is None else jnp.mean(jnp.minimum(workload / horizon, 1)),
         abandonment=jnp.nan,
         service_level=None if within is None else jnp.nan,
     )
-    return jax.tree.map(functools.partial(jnp.where, is_closed), nobody, found)
+    if isinstance(found, FiguresAndObjective):
+        nobody = FiguresAndObjective(*nobody, profit_rate(queue, 0.0, 0.0, 0.0))  # type: ignore[call-arg]
+    found = jax.tree.map(functools.partial(jnp.where, is_closed), nobody, found)
+    return found if horizon is None else jax.tree.map(lambda x: x * jnp.where(is_valid, 1, jnp.nan), found)
 
 
 @jax.custom_jvp
@@ -137,31 +176,39 @@ _with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
 
 def revenue(
     queue: Queue,
-    price: ArrayLike | Tariff | Timetable,
+    price: GivenPrice,
     key: Array,
     *,
     customers: int = 10_000,
     warmup: int | None = None,
     workload: ArrayLike = 0.0,
+    horizon: ArrayLike | None = None,
+    time: ArrayLike = 0.0,
 ) -> Array:
     """Returns the revenue per unit time on one simulated path, the paper's estimate of Ψ.
 
     The arguments are those of `figures`.
     """
-    return figures(queue, price, key, customers=customers, warmup=warmup, workload=workload).revenue
+    return figures(
+        queue, price, key, customers=customers, warmup=warmup, workload=workload, horizon=horizon, time=time
+    ).revenue
 
 
 def profit(
     queue: Queue,
-    price: ArrayLike | Tariff | Timetable,
+    price: GivenPrice,
     key: Array,
     *,
     customers: int = 10_000,
     warmup: int | None = None,
     workload: ArrayLike = 0.0,
+    horizon: ArrayLike | None = None,
+    time: ArrayLike = 0.0,
 ) -> Array:
     """Returns the revenue per unit time on one simulated path, less the queue's holding and server costs.
 
     The arguments are those of `figures`.
     """
-    return figures(queue, price, key, customers=customers, warmup=warmup, workload=workload).profit
+    return figures(
+        queue, price, key, customers=customers, warmup=warmup, workload=workload, horizon=horizon, time=time
+    ).profit

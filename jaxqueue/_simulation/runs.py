@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqueue._model.case import Case
 from jaxqueue._model.description import description_of
 from jaxqueue._model.joining.curves import negligible
 from jaxqueue._model.parameters import Parameter, is_traced, real
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue, mean_rate
 from jaxqueue._model.variable import Variable
-from jaxqueue._model.vetting import Case
 from jaxqueue._simulation.step import Path
 from jaxqueue._simulation.sums import QueueConstants, RunSums, Totals
 
@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
     case: Case
     length: int
-    """The length of the counted part of each replication, in customers or in cycles."""
+    """The counted part of each replication, in customers or in cycles. It is 1 for a horizon."""
     warmup: int
     batches: int
     """The parts of each replication whose sums are kept apart, for the standard errors."""
@@ -87,7 +87,7 @@ class Simulator(abc.ABC):
     """A kernel, which moves the queues of one `Regime` forward, as the driver and `pure.py` see it."""
 
     counts_cycles: ClassVar[bool]
-    """Whether a run's length is in whole cycles, and so has figures for each period."""
+    """Whether a long run's length is in whole cycles, and so has figures for each period."""
 
     @abc.abstractmethod
     def planned(self, cases: Sequence[Case], request: Request) -> list[Run]:
@@ -160,6 +160,15 @@ def require_settling(customers: float, most: float = MOST_DEFAULT_WARMUP) -> Non
         raise ValueError(
             f"This queue needs about {customers:.0e} customers to settle. Use solve, a higher price, "
             "or a warmup of your own."
+        )
+
+
+def require_horizon_fits(customers: float) -> None:
+    """Refuses a horizon that holds about so many customers, if that is more than a replication may have."""
+    if not customers <= MOST_CUSTOMERS:
+        raise ValueError(
+            f"The horizon is as much work as {customers:.0e} customers, and a replication may have "
+            f"{MOST_CUSTOMERS:.0e}. Shorten it, or leave it out for the long-run figures."
         )
 
 

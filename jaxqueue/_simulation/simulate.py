@@ -1,5 +1,6 @@
-"""`simulate` and `sweep`: long-run figures with standard errors."""
+"""`simulate` and `sweep`: figures with standard errors, in the long run or up to a horizon."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,16 +10,18 @@ from jax.typing import ArrayLike
 
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._errors import warn
+from jaxqueue._model.case import LONG_RUN, Case, Clock, NoGradient, clock_of, vetted_case
 from jaxqueue._model.parameters import one_of, real, whole
-from jaxqueue._model.price import Price, Tariff, as_price, entries
+from jaxqueue._model.price import GivenPrice, Price, as_price_or_function, entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.timetable import Timetable
+from jaxqueue._model.reward import Objective, with_objective
 from jaxqueue._model.variable import Variable, variable_of
-from jaxqueue._model.vetting import Case, NoGradient, vet, vetted_case
+from jaxqueue._model.vetting import vet
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._simulation.driver import run_cases, simulator_for
+from jaxqueue._result import maximised
+from jaxqueue._simulation.driver import run_cases
 from jaxqueue._simulation.estimation.estimators import ESTIMATORS
-from jaxqueue._simulation.estimation.summary import summarise
+from jaxqueue._simulation.estimation.summary import summarise, sums_compensators
 from jaxqueue._simulation.runs import MOST_CUSTOMERS, Request, check_size
 from jaxqueue._simulation.simulation import Origin, Simulation, Sweep
 
@@ -27,7 +30,7 @@ MOST_CASES, MOST_REPLICATIONS = 10_000, 10**7
 
 def simulate(
     queue: Queue,
-    price: ArrayLike | Tariff | Timetable,
+    price: GivenPrice,
     key: Array,
     *,
     customers: int = CUSTOMERS,
@@ -39,15 +42,19 @@ def simulate(
     progress: bool = True,
     wrt: str | None = None,
     within: float | None = None,
+    horizon: float | None = None,
+    time: float = 0.0,
+    objective: Objective = None,
 ) -> Simulation:
-    """Estimate the long-run figures at a price, and the gradient of profit, on every core and device.
+    """Estimate the figures at a price, and the gradient of profit, on every core and device.
 
     Args:
+        price: A number, a `Tariff`, a `Timetable`, or any function of the wait in `jax.numpy`.
         customers: Joining customers counted in each replication; under a timetable, the whole cycles that
             hold about so many.
         estimator: "paper" averages interarrival times. "conditional" averages their expectations, which
             vary far less; it needs one server that is neither rarely idle nor rarely busy, and is the
-            default where that holds. A timetable has an estimator of its own.
+            default where that holds. A timetable or a horizon has an estimator of its own.
         warmup: Customers to simulate first and leave out; by default, enough for this queue to settle.
         workload: The work at the start: one number for every server, or one for each.
         gradient: False skips the gradient, and so admits joining functions that have none.
@@ -55,14 +62,21 @@ def simulate(
         wrt: Take the gradient in this and not in the price: "arrival_rate", "service.KEY", "joining.KEY",
             "costs.holding" or "costs.server", with KEY as in a scenario.
         within: The wait that `service_level` is about.
+        horizon: Give figures per unit time over this long from the start, with no warm-up, and not for the
+            long run. `customers` is then ignored.
+        time: Where a timetable's cycle stands at the start.
+        objective: Also estimate this, and take the gradient of it: "profit", "revenue", "welfare", or what
+            each customer who joins brings, as a formula in p and v or a function of price and wait.
     """
     options = (customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)
-    return _warned(simulations([queue], [as_price(price)], key, *options))[0]
+    return _reported(
+        [queue], [as_price_or_function(price)], key, options, clock_of(time, horizon, warmup), objective
+    )[0]
 
 
 def sweep(
     queue: Queue | Sequence[Queue],
-    prices: ArrayLike | Sequence[float | Tariff | Timetable],
+    prices: ArrayLike | Sequence[GivenPrice],
     key: Array,
     *,
     customers: int = CUSTOMERS,
@@ -74,6 +88,9 @@ def sweep(
     progress: bool = True,
     wrt: str | None = None,
     within: float | None = None,
+    horizon: float | None = None,
+    time: float = 0.0,
+    objective: Objective = None,
 ) -> Sweep:
     """Run `simulate` at each price, on common random numbers and with one compilation.
 
@@ -81,18 +98,31 @@ def sweep(
     lists are paired, first with first, and not crossed.
     """
     queues = list(queue) if isinstance(queue, Sequence) else [queue]
-    listed: Any = prices if isinstance(prices, Sequence) or np.ndim(prices) else [prices]
+    listed: Any = (
+        prices if isinstance(prices, Sequence) or (not callable(prices) and np.ndim(prices)) else [prices]
+    )
     count = whole("The number of prices", len(listed) if len(queues) == 1 else len(queues), 1, MOST_CASES)
     if len(listed) not in (1, count):
         raise ValueError(f"Give one price, or one for each of the {count} queues; got {len(listed)}.")
-    checked = [as_price(price) for price in listed]
+    checked = [as_price_or_function(price) for price in listed]
     options = (customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)
-    rows = _warned(simulations(queues, checked * (count // len(checked)), key, *options))
-    return Sweep(tuple(rows), max(rows, key=lambda row: row.profit.value).price)._with_context(queues)
+    prices = checked * (count // len(checked))
+    rows = _reported(queues, prices, key, options, clock_of(time, horizon, warmup), objective)
+    best = max(rows, key=lambda row: maximised(row).value)
+    return Sweep(tuple(rows), best.price)._with_context([with_objective(own, objective) for own in queues])
 
 
-def _warned(rows: list[Simulation]) -> list[Simulation]:
-    """Raises each distinct warning of these rows once, and returns the rows."""
+def _reported(
+    queues: list[Queue], prices: list[Price], key: Array, options: tuple, clock: Clock, objective: Objective
+) -> list[Simulation]:
+    """Returns the `simulations` with these options, and raises each of their distinct warnings once."""
+    rows = simulations(
+        [with_objective(queue, objective) for queue in queues], prices, key, *options, clock=clock
+    )
+    if objective is not None:
+        rows = [
+            dataclasses.replace(row, objective=maximised(row))._with_context(row._context) for row in rows
+        ]
     for message in dict.fromkeys(message for row in rows for message in row.warnings):
         warn(message)
     return rows
@@ -111,7 +141,9 @@ def simulations(
     progress: bool = True,
     wrt: str | None = None,
     within: float | None = None,
+    *,
     is_patient: bool = True,
+    clock: Clock = LONG_RUN,
 ) -> list[Simulation]:
     """Returns a `Simulation` for each price, given one queue or one for each. Warnings are kept, not raised.
 
@@ -124,14 +156,14 @@ def simulations(
         replications * sum(np.size(entries(p)) for p in prices), replications * len(prices) * customers
     )
     within = None if within is None else real("within", within, least=0)
-    cases, variable = _vetted(queues, prices, wrt, gradient)
+    cases, variable = _vetted(queues, prices, wrt, gradient, clock)
     if estimator is not None:
         one_of("estimator", estimator, ESTIMATORS)
     if estimator == "conditional" and any(queue.servers > 1 for queue in queues):
         raise ValueError("The conditional estimator needs one server. Use the estimator 'paper'.")
 
-    if estimator is not None and any(simulator_for(case).counts_cycles for case in cases):
-        warn("estimator is ignored under a timetable, whose figures come from the compensator.")
+    if estimator is not None and any(map(sums_compensators, cases)):
+        warn("estimator is ignored under a timetable or a horizon, whose figures come from the compensator.")
     if warmup is not None:
         warmup = whole("warmup", warmup, 0, MOST_CUSTOMERS - customers)
 
@@ -148,7 +180,7 @@ def simulations(
 
 
 def _vetted(
-    queues: list[Queue], prices: list[Price], wrt: str | None, gradient: bool
+    queues: list[Queue], prices: list[Price], wrt: str | None, gradient: bool, clock: Clock
 ) -> tuple[list[Case], Variable | None]:
     """Returns a case for each price, and the variable of the gradient if one is wanted."""
     if wrt is not None and not gradient:
@@ -156,10 +188,10 @@ def _vetted(
     cases = []
     for i, queue in enumerate(queues):
         own = prices if len(queues) == 1 else prices[i : i + 1]
-        vet(queue, own)
+        vet(queue, own, clock.has_horizon)
         variable = variable_of(wrt, queue) if gradient else None
         try:
-            cases += [vetted_case(queue, price, variable) for price in own]
+            cases += [vetted_case(queue, price, variable, clock) for price in own]
         except NoGradient as error:
             mend = "Or ask for the other figures alone, with gradient=False (--no-gradient)."
             raise NoGradient(f"{error} {mend}") from None

@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxqueue._estimate import Estimate
 from jaxqueue._exact.profit_curve import profit_line
-from jaxqueue._model.price import entries
-from jaxqueue._model.queue import Queue, differences, objective_name
+from jaxqueue._model.price import as_price_or_function, is_function, price_range
+from jaxqueue._model.queue import Queue, differences
+from jaxqueue._model.reward import objective_name
 from jaxqueue._model.timetable import periods_over
-from jaxqueue._result import FIGURES, Period, Result, Row, fields, period_rows
+from jaxqueue._result import FIGURES, Period, Result, Row, fields, if_asked, maximised, period_rows
 from jaxqueue._simulation.estimation.estimators import estimates
 from jaxqueue._simulation.pure import replay
 from jaxqueue._simulation.sums import RunSums
@@ -27,13 +28,16 @@ class Origin(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Simulation(Result):
-    """Long-run figures at one price. A figure that is undefined, or was not asked for, is None."""
+    """Figures at one price, in the long run or up to a horizon.
+
+    A figure that is undefined, or was not asked for, is None.
+    """
 
     price: Any
     revenue: Estimate
     profit: Estimate
     gradient: Estimate | None
-    """The gradient of profit in `wrt`. It has an entry for each number of a tariff or a timetable."""
+    """The gradient in `wrt` of profit, or of the `objective`. It has an entry for each number of a price."""
     throughput: Estimate
     joining_fraction: Estimate
     mean_wait: Estimate | None
@@ -57,8 +61,12 @@ class Simulation(Result):
     """Under a timetable, the cycles counted in each replication. `customers` and `warmup` are then means."""
     periods: tuple[Period, ...] | None = None
     """Under a timetable, each period's `start`, `arrival_rate`, `price` and figures."""
+    objective: Estimate | None = None
+    """What the argument `objective` names, per unit time."""
+    horizon: float | None = None
+    """The length of time that the figures are over, or None if they are for the long run."""
 
-    _headline: ClassVar = ("price", "profit", "gradient", "mean_wait", "service_level")
+    _headline: ClassVar = ("price", "profit", "objective", "gradient", "mean_wait", "service_level")
 
     def _without_group(self, group: int) -> "Simulation":
         """Returns the result with its profit and gradient from all but one group, for a jackknife."""
@@ -72,15 +80,16 @@ class Simulation(Result):
         return period_rows(self, self._summary())
 
     def _summary(self) -> Row:
-        return fields(self, "price", *FIGURES[:-2], "estimator", *FIGURES[-2:])
+        return fields(self, "price", *FIGURES[:-2], "estimator", *FIGURES[-2:]) | if_asked(self, "objective")
 
     def _draw(self) -> Any:
         from jaxqueue._plots.cycle import over_the_cycle
         from jaxqueue._plots.figures import sample_path
 
         queue, words, _ = self._context
-        if self.periods:
-            return over_the_cycle(self, periods_over(queue.arrival_rate, self.price).cycle)
+        periods = periods_over(queue.arrival_rate, self.price)
+        if self.periods and len(self.periods) == len(periods):
+            return over_the_cycle(self, periods.cycle)
         uniforms = np.random.default_rng(words).uniform(1e-9, 1, (2, 100 + 5 * queue.servers))
         path = self.mean_wait and replay(queue, self.price, uniforms[0], queue.service.sampler()(uniforms[1]))
         return sample_path(self, path)
@@ -92,10 +101,10 @@ class Sweep(Result):
 
     rows: tuple[Simulation, ...]
     best_price: Any
-    """The price of the row with the highest estimated profit."""
+    """The price of the row with the highest estimated profit, or objective."""
 
     def __repr__(self) -> str:
-        return f"Sweep({len(self.rows)} rows, best: {max(self.rows, key=lambda row: row.profit.value)!r})"
+        return f"Sweep({len(self.rows)} rows, best: {max(self.rows, key=lambda row: maximised(row).value)!r})"
 
     def _rows(self) -> Iterator[Row]:
         """Yields a row for each price. With several queues it also has what tells them apart."""
@@ -106,12 +115,17 @@ class Sweep(Result):
     def _draw(self) -> Any:
         from jaxqueue._plots.figures import sweep
 
-        queues, prices = self._context, [float(np.max(entries(row.price))) for row in self.rows]
+        queues, prices = self._context, [price_range(as_price_or_function(row.price))[1] for row in self.rows]
         if len(queues) == 1:
-            line = profit_line(queues[0], (min(prices), max(prices)))
+            is_comparable = self.rows[0].horizon is None and not is_function(
+                as_price_or_function(self.rows[0].price)
+            )
+            line = profit_line(queues[0], (min(prices), max(prices))) if is_comparable else None
             return sweep(self, ("price", prices), objective_name(queues[0]), line)
         own = differences(queues)
         name = next(iter(own[0]), "")
         is_numeric = len(own[0]) == 1 and all(isinstance(row.get(name), int | float) for row in own)
         axis = (name, [row[name] for row in own]) if is_numeric else ("queue", range(len(queues)))
-        return sweep(self, axis, "profit per unit time", None)
+        return sweep(
+            self, axis, objective_name(queues[0]) if self.rows[0].objective else "profit per unit time", None
+        )

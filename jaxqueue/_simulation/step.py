@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqueue._model.joining.curves import Curve
+from jaxqueue._model.joining.curves import Curve, RewardCurve
+from jaxqueue._model.service.law import Sampler
 from jaxqueue._numerics.cpu import stored
-from jaxqueue._numerics.elementary import exp
+from jaxqueue._numerics.elementary import exp, log
+from jaxqueue._numerics.uniforms import uniform_pair
 
 
 class Demand(NamedTuple):
@@ -20,6 +22,7 @@ class Demand(NamedTuple):
 
     curve: Curve
     empty_gap: Array  # 1 / (Λ·H(p, 0)), the mean time until someone joins an empty queue
+    rewards: dict[str, RewardCurve] | None = None  # by the names of their totals
 
 
 class Path(NamedTuple):
@@ -33,9 +36,18 @@ class Path(NamedTuple):
     """Each server's work just after the customer joined, the least first."""
 
 
-def demand_at(curve: Curve, arrival_rate: ArrayLike) -> Demand:
+def demand_at(curve: Curve, arrival_rate: ArrayLike, rewards: dict[str, RewardCurve] | None = None) -> Demand:
     """Returns the demand for this curve and rate. It means nothing if `curve.closed`: nobody joins."""
-    return Demand(curve, curve.empty_gap(arrival_rate))
+    return Demand(curve, curve.empty_gap(arrival_rate), rewards)
+
+
+def draws(words: Array, sampler: Sampler, replications: Array, customers: Array) -> tuple[Array, Array]:
+    """Returns the unit exponentials and the service times of these customers, each (customers, replications).
+
+    A draw depends only on the key's `words` and on those two numbers, and not on how the work is divided.
+    """
+    arrival, service = uniform_pair(words, replications, customers[:, None])
+    return -log(arrival), sampler(service)
 
 
 def step(demand: Demand, workload: Array, exponential: Array, service: Array) -> Path:
@@ -90,3 +102,16 @@ def wait_chance(demand: Demand, workload: Array, level: Array) -> Array:
     """
     excess = level - demand.curve.cumulative(workload[0])
     return exp(jnp.where(excess < 0, excess, 0) * (1 / demand.empty_gap))
+
+
+def rewards_over(demand: Demand, quoted: Array, wait: Array, elapsed: Array) -> dict[str, Array]:
+    """Returns each reward's compensator over a time in which the wait drains from `quoted` to `wait`.
+
+    That is the integral of Λ·r·H along the path, and so the reward to be expected in that time. Unlike the
+    sum of the customers' own rewards, it is continuous in every parameter even where r jumps.
+    """
+    idle = elapsed - (quoted - wait)
+    return {
+        name: (own.cumulative(quoted) - own.cumulative(wait) + own.at_zero * idle) * (1 / demand.empty_gap)
+        for name, own in (demand.rewards or {}).items()
+    }

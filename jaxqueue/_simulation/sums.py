@@ -6,6 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import RewardQueue
+
 GROUPS = 16  # into which a result keeps its run's sums, for a jackknife of whatever is computed from it
 
 
@@ -16,7 +19,7 @@ class Totals(NamedTuple):
     wait: Array
     """The waits of those who joined."""
     payment: Array | None = None
-    """What they paid. It is None if all pay the same."""
+    """What they paid. It is None if all pay the same, or if there are `charges`."""
     idle_chance: Array | None = None
     """Each customer's chance of finding the server idle, for the conditional estimator."""
     prompt_chance: Array | None = None
@@ -32,7 +35,13 @@ class Totals(NamedTuple):
     joined: Array | None = None
     """The customers who joined, if the run's length is not counted in customers."""
     work: Array | None = None
-    """The work that the servers have left at the end, less that at the start, if the run counts cycles."""
+    """The work that the servers have left at the end, less that at the start, if the run has `joined`."""
+    charges: Array | None = None
+    """The compensator of the payments, where they come from a table."""
+    reward: Array | None = None
+    """The compensator of the objective's reward."""
+    expected: Array | None = None
+    """The compensator of the customers, to divide the last two by, if the run does not have `joined`."""
 
 
 class QueueConstants(NamedTuple):
@@ -47,6 +56,15 @@ class QueueConstants(NamedTuple):
     """What every customer pays, or None if they pay different prices."""
     holding_cost: Any
     server_cost: Any
+    bears_costs: Any = None
+    """1 if those costs count against the objective's reward, 0 if not, and None if there is no reward."""
+
+
+def queue_constants(queue: Queue, arrival_rate: Any, empty_gap: Any, price: Any) -> QueueConstants:
+    """Returns the constants of a queue that has this mean arrival rate, `empty_gap` and flat price."""
+    bears_costs = float(queue.bears_costs) if isinstance(queue, RewardQueue) else None
+    costs = (queue.holding_cost, queue.server_cost, bears_costs)
+    return QueueConstants(arrival_rate, empty_gap, queue.service.mean, price, *costs)
 
 
 class RunSums(NamedTuple):

@@ -1,14 +1,18 @@
-"""How many customers a queue needs to forget how it started."""
+"""How long a queue takes to forget how it started, from a diffusion that approximates its backlog."""
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxqueue._model.joining.evaluation import chance
 from jaxqueue._model.price import Price, quoted
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 
 BACKLOGS = np.append(0, 2.0 ** np.arange(-4, 40, 0.125))  # the wait, in customers
+_TAIL = 1 / (1 + np.exp(np.linspace(-12, 12, 193)))  # probabilities at which the service law is sampled
 
 
 def wander(load: Any, noise: Any, numpy: Any = np) -> tuple[Any, Any]:
@@ -50,3 +54,29 @@ def settling_customers(queue: Queue, price: Price, workload: float = 0.0) -> int
     speed = np.maximum(1 - np.maximum(load[1:], load[:-1]), 1e-4)
     draining = np.sum(crossed / speed) + 6 * np.sqrt(noise * np.sum(crossed / speed**3))
     return int(np.ceil(relaxing / 100) * 100 + max(draining, 10 * backlog))
+
+
+def loads_by_backlog(queue: Queue, price: Price, rate: Any) -> Array:
+    """Returns the rate of joining over the servers' capacity at each of `BACKLOGS`, in JAX."""
+    unit = queue.service.mean / queue.servers
+    chances = chance(queue.joining, price, BACKLOGS.copy() * unit)
+    return jnp.where(chances > 0, chances, 0) * (rate * unit)
+
+
+def service_noise(queue: Queue) -> Array:
+    """Returns roughly E[S²] / E[S]² in JAX, from the quantiles of the service law."""
+    squares = (queue.service.sampler()(jnp.asarray(_TAIL.copy())) / queue.service.mean) ** 2
+    return jnp.clip(jnp.average(squares, weights=_TAIL * (1 - _TAIL)), 1, 100)
+
+
+def forgetting_time(queue: Queue, load: Array, noise: Array) -> Array:
+    """Returns the time in which a queue with these loads forgets all but a hundredth of a disturbance."""
+    centre, spread = wander(load, noise, jnp)
+    return (4 * centre + 16 * spread / noise + 3 * queue.servers * noise) * (
+        queue.service.mean / queue.servers
+    )
+
+
+def draining_time(final_load: Array) -> Array:
+    """Returns ample time to settle for each unit of starting work, given the load that no wait deters."""
+    return 10 / jnp.maximum(1 - final_load, 1e-4)

@@ -8,6 +8,8 @@ The paper's families need none, at a flat price. Any other H gets the fastest of
 | A surface over price and wait | A learner stays within a range of flat prices, on which H is smooth | Once |
 | A curve for one price | `simulate` runs at a price that does not follow the clock | For each price |
 | A mesh, tabulated in the kernel | Otherwise | For each period or window, at a third of the speed |
+
+A reward's table is built like the third at a constant rate, and like the last under a timetable.
 """
 
 import dataclasses
@@ -18,6 +20,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqueue._model.case import Case, case_from, inspected, require_gradient
 from jaxqueue._model.joining.curves import WINDOW_AIM
 from jaxqueue._model.joining.families import CustomJoining, Joining
 from jaxqueue._model.joining.faults import Inspection
@@ -26,9 +29,10 @@ from jaxqueue._model.joining.shared_table import SharedJoining
 from jaxqueue._model.price import Price, entries, knots
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import without_objective
 from jaxqueue._model.timetable import charged_while_open, periods_over
 from jaxqueue._model.variable import Variable
-from jaxqueue._model.vetting import Case, case_from, inspected, range_prices, require_gradient
+from jaxqueue._model.vetting import range_prices
 from jaxqueue._numerics.fingerprint import digest
 from jaxqueue._numerics.recent import Recent
 from jaxqueue._tables.single import CurveTable, curve_table
@@ -67,6 +71,14 @@ def table_for_batch(cases: Sequence[Case], variable: Variable | None) -> CurveTa
     return None if cases[0].mesh is None else curve_table(cases, variable)
 
 
+def reward_tables_for_batch(cases: Sequence[Case], variable: Variable | None) -> CurveTable:
+    """Returns the tables of these cases' rewards at a constant rate, each by the name of its total."""
+    tables = {name: curve_table(cases, variable, name) for name in cases[0].rewards}
+    return CurveTable(
+        {name: x.curve for name, x in tables.items()}, {name: x.d_curve for name, x in tables.items()}
+    )
+
+
 def with_table_for_cycles(case: Case, variable: Variable | None) -> Case:
     """Returns the case with one fast table for all its periods, if H is separable and keeps its shape."""
     queue = case.queue
@@ -74,7 +86,7 @@ def with_table_for_cycles(case: Case, variable: Variable | None) -> Case:
         return case
     prices = charged_while_open(periods_over(queue.arrival_rate, case.price), queue.arrival_rate, case.price)
     joining, _, _ = _separated(queue, prices)
-    return Case(eqx.tree_at(lambda q: q.joining, queue, joining), case.price, None)
+    return case._replace(queue=eqx.tree_at(lambda q: q.joining, queue, joining), mesh=None)
 
 
 def prepared(
@@ -120,6 +132,6 @@ def _separated(queue: Queue, prices: np.ndarray) -> tuple[SharedJoining, Price, 
     """
     price = np.asarray(prices[int(np.argmax(probe(queue.joining, prices, 0.0).values))])
     found = inspected(queue.joining, price)
-    busiest = dataclasses.replace(queue, arrival_rate=np.max(entries(queue.arrival_rate)))
+    busiest = dataclasses.replace(without_objective(queue), arrival_rate=np.max(entries(queue.arrival_rate)))
     table = curve_table([case_from(busiest, price, found)], None, brief=True)
     return SharedJoining(queue.joining, table.curve), price, found

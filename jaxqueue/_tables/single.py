@@ -1,4 +1,4 @@
-"""The table of H at one price, on which a batch runs, with its derivative in the variable."""
+"""The tables at one price on which a batch runs, with their derivatives: that of H, and those of rewards."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,44 +10,65 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.joining.curves import Curve, LookupCurve, resampled, tabulate
+from jaxqueue._model.case import Case, breaks_in
+from jaxqueue._model.joining.curves import (
+    LookupCurve,
+    negligible,
+    resampled,
+    resampled_reward,
+    tabulate,
+    tabulate_reward,
+)
 from jaxqueue._model.joining.evaluation import chance
 from jaxqueue._model.joining.separability import is_separable
-from jaxqueue._model.price import one_for_all
+from jaxqueue._model.price import Price, one_for_all
+from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import MeanReward, Reward, without_objective
 from jaxqueue._model.variable import PRICE, Variable
-from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.host import host_jit
+from jaxqueue._numerics.mesh import Mesh
 
 _MOST_BREAKS = 72  # a tariff's and a few more; each costs every customer two comparisons
 _CUSTOMERS, _RELATIVE = 1e-7, 1e-9  # how far a table may miss: in expected customers, or of its level
-SLOPE_SLACK = 100  # how much farther its derivative may, times the variable
+_COARSER = 30  # how much farther a reward's may, whose errors do not change the path and so average out
+SLOPE_SLACK = 100  # how much farther a derivative may, times the variable
 
 
 class CurveTable(NamedTuple):
     """A tabulated curve, and its derivative in the variable."""
 
-    curve: Curve
+    curve: Any  # a `Curve` or a `RewardCurve`
     d_curve: Any  # with None for whatever the variable does not change
 
 
-def curve_table(cases: Sequence[Case], variable: Variable | None, brief: bool = False) -> CurveTable:
-    """Returns the table for these cases, with a leading axis if there are several.
+def curve_table(
+    cases: Sequence[Case], variable: Variable | None, reward: str | None = None, brief: bool = False
+) -> CurveTable:
+    """Returns the table of H for these cases, or that of the named `reward`, with a leading axis if several.
 
     It is resampled into a faster form, unless that loses accuracy, as it does at a cliff. `brief` compiles it
     without optimising, for a table that is built only once.
     """
     variable = variable if variable and variable.in_joining is not None else None
-    stacked, several = stack([case._replace(breaks=None) for case in cases]), len(cases) > 1
+    several, own_breaks = len(cases) > 1, [_breaks(case, reward) for case in cases]
+    stacked = stack([_tabulated(case, reward) for case in cases])
     build = _brief_table if brief else _table
-    if (count := max(case.breaks.size for case in cases)) <= _MOST_BREAKS:
+    if (count := max(own.size for own in own_breaks)) <= _MOST_BREAKS:
         breaks = np.full((len(cases), count + count % 2), np.inf)  # in pairs, so that it compiles less often
-        for row, case in zip(breaks, cases, strict=True):
-            row[: case.breaks.size] = case.breaks
+        for row, own in zip(breaks, own_breaks, strict=True):
+            row[: own.size] = own
         table, is_accurate = build(stacked, breaks if several else breaks[0], variable, several)
         if np.all(np.asarray(is_accurate)):
             return table
     return build(stacked, None, variable, several)[0]
+
+
+def _breaks(case: Case, reward: str | None) -> np.ndarray:
+    """Returns the waits at which H, or the named reward times H, may jump or kink."""
+    if reward is None or case.reward_meshes is None:
+        return case.breaks
+    return breaks_in(case.reward_meshes[reward].mesh, case.reward_meshes[reward].breaks, case.price)
 
 
 def allowed_miss(service: Any, scale: Any, gap: Any, waits: Any, levels: Any) -> Any:
@@ -66,16 +87,37 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees) if len(trees) > 1 else trees[0]
 
 
-def _constants(curve: LookupCurve) -> list[Any]:
-    """Returns the parts of a curve that have no derivative.
+class _Tabulated(NamedTuple):
+    """What a table is built from. It leaves out whatever would make equal work compile again."""
+
+    queue: Queue
+    price: Price
+    mesh: Mesh
+    reward: Reward | None = None
+    size: Any = None  # of the reward times H
+
+
+def _tabulated(case: Case, reward: str | None) -> _Tabulated:
+    queue = without_objective(case.queue)
+    if reward is None or case.reward_meshes is None:
+        assert case.mesh is not None
+        return _Tabulated(queue, case.price, case.mesh)
+    mesh, _, size = case.reward_meshes[reward]
+    return _Tabulated(queue, case.price, mesh, case.rewards[reward], size)
+
+
+def _constants(curve: Any) -> list[Any]:
+    """Returns the parts of a resampled curve that have no derivative.
 
     Carrying a tangent of 0 for them would cost time for every customer.
     """
+    if not isinstance(curve, LookupCurve):
+        return [curve.rate, *curve.table.constant_parts()]
     return [curve.origin, curve.rate, *curve.forward.constant_parts(), *curve.backward.constant_parts()]
 
 
 def _tables(
-    case: Case, breaks: Array | None, variable: Variable | None, several: bool
+    case: _Tabulated, breaks: Array | None, variable: Variable | None, several: bool
 ) -> tuple[CurveTable, Any]:
     one = functools.partial(_one_table, variable)
     return (jax.vmap(one) if several else one)(case, breaks)
@@ -84,15 +126,17 @@ def _tables(
 _table, _brief_table = (host_jit(_tables, "variable", "several", brief=brief) for brief in (False, True))
 
 
-def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> tuple[CurveTable, Any]:
-    """Returns a case's resampled table of H, and whether that table is accurate.
+def _one_table(variable: Variable | None, case: _Tabulated, breaks: Array | None) -> tuple[CurveTable, Any]:
+    """Returns a resampled table, and whether that table is accurate.
 
     With no `breaks` it returns the table without resampling, and None.
     """
-    mesh = case.mesh
-    assert mesh is not None
+    mesh, reward = case.mesh, case.reward
 
-    def built(queue: Any, price: Any) -> tuple[Curve, Any]:
+    def built(queue: Any, price: Any) -> tuple[Any, Any]:
+        if reward:
+            own = tabulate_reward(queue.joining, MeanReward(queue.joining, reward), price, mesh)
+            return (own, None) if breaks is None else resampled_reward(own, mesh.scale, breaks)
         curve = tabulate(queue.joining, price, mesh)
         return (curve, None) if breaks is None else resampled(curve, mesh.scale, breaks)
 
@@ -102,9 +146,11 @@ def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> t
             lambda x, _: function(*variable.put(case.queue, case.price, x)), value, None, None
         )
 
-    has_one_shape = (
-        variable == PRICE and one_for_all(case.price) is not None and is_separable(case.queue.joining)
-    )
+    def at_zero(queue: Any, price: Any) -> Array:
+        return chance(queue.joining, price, 0.0)
+
+    is_flat = variable == PRICE and one_for_all(case.price) is not None
+    has_one_shape = is_flat and not reward and is_separable(case.queue.joining)
     if variable is None or has_one_shape:
         (curve, checks), d_curve, d_checks = built(case.queue, case.price), None, None
     else:
@@ -112,15 +158,22 @@ def _one_table(variable: Variable | None, case: Case, breaks: Array | None) -> t
         if breaks is not None:
             d_curve = eqx.tree_at(_constants, d_curve, replace_fn=lambda _: None)
     if has_one_shape:
-        d_at_zero = with_derivative(lambda queue, price: chance(queue.joining, price, 0.0), PRICE)[1]
+        d_at_zero = with_derivative(at_zero, PRICE)[1]
         d_curve = eqx.tree_at(
             lambda c: c.at_zero, jax.tree.map(lambda _: None, curve), d_at_zero, is_leaf=lambda x: x is None
         )
     if checks is None:
         return CurveTable(curve, d_curve), None
 
-    (waits, levels, misses), gap = checks, curve.empty_gap(case.queue.arrival_rate)
-    allowed = allowed_miss(case.queue.service.mean, mesh.scale, gap, waits, levels)
+    (waits, levels, misses), willing = checks, at_zero(case.queue, case.price)
+    willing = jnp.where(willing < negligible(), 1, willing)
+    gap = 1 / (case.queue.arrival_rate * willing)
+    unit = jnp.where(case.size > 0, case.size / willing, 1) if reward else 1.0  # of the table's levels
+    allowed = (
+        unit
+        * (_COARSER if reward else 1)
+        * allowed_miss(case.queue.service.mean, mesh.scale, gap, waits, jnp.abs(levels) / unit)
+    )
     is_accurate = jnp.all(jnp.abs(misses) <= allowed)
     if variable and d_checks is not None:
         size = jnp.max(jnp.abs(variable.value(case.queue, case.price)))

@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxqueue._model.joining.faults import Faults
-from jaxqueue._model.price import Price, entries
+from jaxqueue._model.price import Price, price_range
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import reward_of
 from jaxqueue._optimum.best_price import profit_curve
 from jaxqueue._validation.paths import Evidence
 
@@ -31,13 +32,16 @@ def assess(
     evidence: Evidence | None,
     faults: Faults | None,
     in_price: bool,
+    has_horizon: bool,
 ) -> dict[str, Assumption]:
     """Returns each assumption by name. Those about paths are tested only if there is `evidence` from some."""
-    low, high = bounds or (np.min(entries(price)) / 2, 2 * np.max(entries(price)) or 1.0)
+    low, high = bounds or (price_range(price)[0] / 2, 2 * price_range(price)[1] or 1.0)
     prices = np.linspace(low, high, 65)
     waits = np.append(0, 2.0 ** np.arange(-12, 30, 0.125)) * float(queue.service.mean)
     values = probe(queue.joining, prices[:, None], waits).values
-    untested = Assumption(None, "Not tested: the paper assumes a constant arrival rate and price.")
+    untested = Assumption(
+        None, "Not tested: the paper is about long-run profit at a constant rate and price."
+    )
     contracts = bounded = untested
     if evidence:
         contracts = _contracts(evidence.distance, queue.servers)
@@ -50,7 +54,7 @@ def assess(
         "continuous_paths": _continuous(faults),
         "coupling_contracts": contracts,
         "workload_derivative_bounded": bounded,
-        "single_peak": _single_peak(queue, key, bounds),
+        "single_peak": untested if has_horizon or reward_of(queue) else _single_peak(queue, key, bounds),
     }
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxqueue._estimate import Estimate, mean_of
-from jaxqueue._model.joining.faults import NAMES, NO_SLOPE, Inspection
+from jaxqueue._model.case import inspected, mesh_like, refuse
+from jaxqueue._model.joining.faults import Inspection, no_slope_in
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, describe, for_users
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE, Variable
-from jaxqueue._model.vetting import inspected, mesh_like, refuse
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._simulation.estimation.estimators import estimates
 from jaxqueue._simulation.sums import RunSums, Totals
@@ -74,7 +74,7 @@ def _inspect(
     found, which = inspected(queue.joining, price), variable.in_joining
     if which is None:
         return found, stack([found.mesh] * len(trials))
-    refuse(price, [(found.faults.no_slope[which], NO_SLOPE.format(NAMES[which]))])
+    refuse(price, [(found.faults.no_slope[which], no_slope_in(which))])
     moved = [variable.put(queue, price, x.reshape(np.shape(variable.value(queue, price)))) for x in trials]
     return found, stack([mesh_like(found.mesh, queue.joining, price) for queue, price in moved])
 

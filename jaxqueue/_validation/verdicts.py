@@ -10,8 +10,9 @@ from jaxqueue._exact.differences import Differences, has_equation_nearby
 from jaxqueue._exact.solver import Solver, default_tolerance
 from jaxqueue._model.joining.faults import Faults
 from jaxqueue._model.parameters import real
-from jaxqueue._model.price import Price, describe
+from jaxqueue._model.price import Price, describe, is_function
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import reward_of
 from jaxqueue._model.support import is_solvable
 from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._validation.paths import Evidence
@@ -60,28 +61,30 @@ def judged(
     found: dict[str, Route],
     claim: Any,
     customers: int,
+    has_exact: bool = True,
 ) -> dict[str, Gradient]:
     """Returns the routes that were `found`, the exact gradient and the user's claim, each with its verdict.
 
-    A route that has none yet agrees if its mean is close to that in `ours`, the figures by forward mode.
+    A route that has none yet agrees if its mean is close to that in `ours`, the figures by forward mode. Its
+    profit is the objective, if there is one. `has_exact` is False if the long run is not what they are about.
     """
     value = variable.value(queue, price)
     # What counts as a small gradient: revenue over the variable, which for the price is the throughput.
-    least = ours["throughput"].value
-    if variable != PRICE:
-        least = np.abs(ours["gradient"].value) + (
-            ours["revenue"].value / np.abs(value).max() if np.any(value) else 0
-        )
+    least, money = ours["throughput"].value, ours["revenue"].value
+    if reward_of(queue):
+        money = abs(ours["profit"].value) + ours["profit"].stderr
+    if variable != PRICE or reward_of(queue) or is_function(price):
+        least = np.abs(ours["gradient"].value) + (money / np.abs(value).max() if np.any(value) else 0)
 
     def close(theirs: Estimate, figure: str = "gradient", scale: float = least) -> bool:
         allowed = SIGMAS * np.hypot(theirs.stderr, ours[figure].stderr) + BIAS * scale
         return bool(np.all(np.abs(theirs.value - ours[figure].value) <= allowed))
 
     exact, zeros = None, plain(np.zeros(np.shape(value)))
-    if is_solvable(queue, price) and has_equation_nearby(queue, price, variable):
+    if has_exact and is_solvable(queue, price) and has_equation_nearby(queue, price, variable):
         profit, exact = _exact(queue, price, variable)
         # A wrong path can have the right slope by chance, so its profit must be right too.
-        right_profit = close(Estimate(profit, 0), "profit", ours["revenue"].value)
+        right_profit = close(Estimate(profit, 0), "profit", money)
         found["exact"] = Route(Estimate(exact, zeros), None if right_profit else False)
     if claim is not None and not callable(claim):
         claimed = real("derivative", claim, ndim=np.ndim(zeros))

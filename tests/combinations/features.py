@@ -158,6 +158,29 @@ JOININGS = {
     "subclass": ("theta2", Choosy, lambda x, y: np.exp(-x - y) * (0.4 + 0.4 * np.exp(-3 * y))),
 }
 
+# The integral of H over x, from x upwards. Where H is exp(-x) times a function of y, that is H itself.
+SURPLUSES = {
+    "power": lambda x, y: np.arctan2(np.hypot(1, y), x) / np.hypot(1, y),
+    "logit": lambda x, y: np.logaddexp(0, 2 - 2 * x - y) / 2,
+    "kink": lambda x, y: 1.5 * np.maximum(1 - x / 3 - y / 3, 0) ** 2,
+    "threshold": lambda x, y: np.maximum(np.exp(-x) - np.exp(np.minimum(y - 3, 0)), 0),
+}
+
+
+def _price_function(numpy, weights, y):
+    """It jumps up where its weights say, and then falls a little. y is the wait over the patience."""
+    low, middle, high = weights
+    return low + numpy.where(y * low > middle / 2, high / 4, 0) - middle / 10 * numpy.tanh(y)
+
+
+class Surcharge(eqx.Module):
+    weights: jax.Array
+    patience: float = eqx.field(static=True)
+
+    def __call__(self, wait):
+        return _price_function(jnp, self.weights, wait / self.patience)
+
+
 # The rate in each third of the cycle, and the cycle's length in services.
 RATES = {
     "constant": (np.ones(1), 6),
@@ -174,11 +197,12 @@ FEATURES = {
     "law": tuple(LAWS),
     "rate": tuple(RATES),
     "wrt": ("price", "arrival_rate", "service", "joining", "costs"),
-    "price": ("flat", "tariff", "timetable"),
+    "price": ("flat", "tariff", "timetable", "function"),
     "servers": (1, 3, 20),
     "costs": (False, True),
     "backlog": (False, True),
-    "length": ("long", "short"),
+    "length": ("long", "short", "horizon"),
+    "objective": ("profit", "reward", "welfare"),
 }
 
 
@@ -196,6 +220,8 @@ class Combination:
             self.drawn, kinds = kinds, kinds | {"wrt": "price"}  # only `wrt` can ask for that gradient
         else:
             self.drawn = kinds
+        if kinds["route"] in ("replay", *LEARNERS):  # which have no objective to choose
+            kinds = kinds | {"objective": "profit"}
         self.seed, self.kinds, rng = seed, kinds, np.random.default_rng(seed)
         self.law = LAWS[kinds["law"]][rng.integers(len(LAWS[kinds["law"]]))]
         self.unit, self.money = 10 ** rng.uniform(-2, 2, 2)
@@ -203,7 +229,7 @@ class Combination:
         self.patience = self.mean_service / self.servers**0.5 * rng.uniform(0.5, 2)
         self.within, self.workload = 0.43 * self.patience, 2.3 * self.mean_service * kinds["backlog"]
 
-        count = {"flat": 1, "tariff": 3, "timetable": 2}[kinds["price"]]
+        count = {"flat": 1, "tariff": 3, "timetable": 2, "function": 3}[kinds["price"]]
         self.prices = self.money * np.sort(rng.uniform(1, 1.6, count))
         self.waits = self.patience * np.array([0, 0.5, 2])
         shape, services = RATES[kinds["rate"]]
@@ -212,6 +238,7 @@ class Combination:
             self.cycle * np.array([0.1, 0.4, 0.7]),
             self.cycle * np.array([0, 0.5]),
         )
+        self.time, self.horizon = self.cycle * rng.uniform(), self.cycle * (1.3, 21.3)[seed % 2]
         # Customers whom no wait deters must leave the servers time to spare, at the lowest price too.
         load = rng.uniform(0.4, 0.6) if kinds["joining"] == "no balking" else rng.uniform(0.7, 1.8)
         willing = JOININGS[kinds["joining"]][2](self.prices[0] / self.money, 0.0)
@@ -236,6 +263,18 @@ class Combination:
     @property
     def has_timetable(self):
         return self.kinds["rate"] != "constant" or self.kinds["price"] == "timetable"
+
+    @property
+    def objective(self):
+        """The objective as jaxqueue takes it. The reward has both signs, and a jump that the price moves."""
+        if self.kinds["objective"] != "reward":
+            return self.kinds["objective"]
+        cost = self.money / self.patience
+        return f"p * ({cost}*v <= 0.7*p) - {cost / 10}*min(v, {3 * self.patience})"
+
+    def _reward(self, price, wait):
+        cost = self.money / self.patience
+        return price * (cost * wait <= 0.7 * price) - cost / 10 * np.minimum(wait, 3 * self.patience)
 
     @property
     def wrt(self):
@@ -281,6 +320,8 @@ class Combination:
         prices = self._numbers(shift)[0]["price"]
         if self.kinds["price"] == "tariff":
             return jq.Tariff(self.waits, prices)
+        if self.kinds["price"] == "function":
+            return Surcharge(prices, self.patience)
         return prices[0] if prices.size == 1 else jq.Timetable(self.cycle, self.price_starts, prices)
 
     def world(self, shift=0.0, prices=None):
@@ -290,7 +331,13 @@ class Combination:
         def by_clock(starts, values, time):
             return values[(np.searchsorted(starts, time % self.cycle, "right") - 1) % values.size]
 
+        def surplus(price, wait):
+            integral = SURPLUSES.get(self.kinds["joining"], JOININGS[self.kinds["joining"]][2])
+            return integral(numbers["a"] * price, numbers["b"] * wait) / numbers["a"]
+
         def price(time, wait):
+            if self.kinds["price"] == "function":
+                return _price_function(np, prices, wait / self.patience)
             is_tariff = self.kinds["price"] == "tariff"
             return (
                 np.interp(wait, self.waits, prices)
@@ -308,6 +355,8 @@ class Combination:
             servers=self.servers,
             holding_cost=numbers["costs"],
             server_cost=self.holding / 2,
+            reward=self._reward if self.kinds["objective"] == "reward" else None,
+            surplus=surplus if self.kinds["objective"] == "welfare" else None,
         )
 
 

@@ -37,7 +37,12 @@ ROWS = {
     "Several servers otherwise": lambda kinds: _is_general(kinds) and not _is_loss_system(kinds),
     "A tariff": lambda kinds: kinds["price"] == "tariff",
     "A timetable of rates or prices": _has_timetable,
-    "A tariff with a timetable": lambda kinds: kinds["price"] == "tariff" and _has_timetable(kinds),
+    "A price function": lambda kinds: kinds["price"] == "function",
+    "A tariff or a price function, with a timetable": lambda kinds: (
+        kinds["price"] in ("tariff", "function") and _has_timetable(kinds)
+    ),
+    "A reward, or welfare": lambda kinds: kinds["objective"] != "profit",
+    "A horizon": lambda kinds: kinds["length"] == "horizon",
     "A start from a backlog": lambda kinds: kinds["backlog"],
     "A short run with no warm-up": lambda kinds: kinds["length"] == "short",
     "A long tail of service times": lambda kinds: kinds["law"] == "long tail",

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from combinations import thinning
-from combinations.features import FEATURES, LEARNERS, Combination, covering, pairs_in
+from combinations.features import FEATURES, LEARNERS, covering, pairs_in
 from combinations.support_table import ROWS, TABLE, answers
 
 import jaxqueue as jq
@@ -31,6 +31,7 @@ SHORT = 12  # customers in a short run
 SHARES = ("joining_fraction", "utilization", "abandonment", "service_level")
 REFUSALS = (
     "no exact answer|tariff cannot go with|cannot learn a tariff|'model' (cannot|needs)|has no parameters"
+    "|price function works in"
 )
 HARMLESS = (
     "Closed periods stay closed|lies on the (min|max)|gradient is from differences|best tariff is known"
@@ -89,7 +90,7 @@ class Reference:
                 rare * (self.case.mean_service if name == "mean_wait" else name in SHARES),
             )
 
-    def assert_slope(self, ours, name="profit", scale="revenue"):
+    def assert_slope(self, ours, name="objective", scale="revenue"):
         assert_agree("the gradient", ours, self.slope(name), CURVATURE * self.figure(scale).value)
 
 
@@ -105,6 +106,17 @@ def short_run(case, cycles, terms=thinning.pooled):
     return Reference(case, terms, lanes=40_000 // case.servers, workload=case.workload, **length)
 
 
+def up_to_horizon(case, terms=thinning.pooled):
+    lanes = int(50_000 / case.servers / max(case.horizon / case.mean_service / 8, 1))
+    return Reference(case, terms, lanes=lanes, workload=case.workload, end=case.horizon, clock=case.time)
+
+
+def horizon_of(case):
+    """The arguments for the combination's horizon, or none if it has none."""
+    given = {"horizon": case.horizon, "time": case.time, "workload": case.workload}
+    return given if case.kinds["length"] == "horizon" else {}
+
+
 def has_wild_waits(case):
     """Whether waits have so long a tail that the reference's own error means nothing."""
     return (case.kinds["law"], case.kinds["joining"]) == ("long tail", "no balking")
@@ -112,7 +124,9 @@ def has_wild_waits(case):
 
 def comparable(case):
     return [
-        name for name in thinning.RATIOS if not (has_wild_waits(case) and name in ("mean_wait", "profit"))
+        name
+        for name in thinning.RATIOS
+        if not (has_wild_waits(case) and name in ("mean_wait", "profit", "objective"))
     ]
 
 
@@ -132,7 +146,9 @@ def warned(expected="^$"):
 
 def by_solve(case, reference):
     with warned():
-        exact = jq.solve(case.queue(), case.price(), wrt=case.wrt, within=case.within)
+        exact = jq.solve(
+            case.queue(), case.price(), wrt=case.wrt, within=case.within, objective=case.objective
+        )
     values = {name: getattr(exact, name) for name in comparable(case)}
     assert all(0 <= values[name] <= 1 for name in SHARES)
     reference.assert_figures({name: jq.Estimate(x, exact.error * abs(x)) for name, x in values.items()})
@@ -143,11 +159,14 @@ def by_solve(case, reference):
 
 def by_simulate(case, reference, exact):
     options, is_short = (
-        {"wrt": case.wrt, "within": case.within, "workload": case.workload},
+        {"wrt": case.wrt, "within": case.within, "workload": case.workload, "objective": case.objective},
         is_short_run(case),
     )
     if is_short:
         options |= {"customers": SHORT, "warmup": 0, "replications": 8192}
+    if horizon_of(case):
+        options |= horizon_of(case) | {"replications": 4096}
+        reference, exact = up_to_horizon(case), None
     with warned("too long a tail|longer warmup" if is_short else "too long a tail") as doubts:
         run = jq.simulate(case.queue(), case.price(), jax.random.key(case.seed), **options)
     for figures in (run, *(run.periods or ())):
@@ -184,16 +203,21 @@ def with_slope(function, mode):
 
 def by_pure_functions(case, reference, _):
     size = {"customers": SHORT, "warmup": 0} if is_short_run(case) else {"customers": 4000}
-    size |= {"workload": case.workload}
+    size |= {"workload": case.workload} | horizon_of(case)
+    # A few customers' rewards come from their compensators, so one path's ratio has a mean of its own.
+    has_own_ratio = is_short_run(case) and not case.has_timetable
+    has_own_ratio &= case.kinds["price"] == "function" or case.objective != "profit"
+    target = "throughput" if has_own_ratio else "objective"
 
     def one_path(key):
         def profit(shift):
-            figures = jq.figures(case.queue(shift), case.price(shift), key, within=case.within, **size)
-            return figures.profit, figures
+            options = {"within": case.within, "objective": case.objective}
+            figures = jq.figures(case.queue(shift), case.price(shift), key, **options, **size)
+            return getattr(figures, target), figures
 
         return with_slope(profit, case.kinds["route"])
 
-    keys = jax.random.split(jax.random.key(case.seed), 2048 if is_short_run(case) else 64)
+    keys = jax.random.split(jax.random.key(case.seed), 64 if case.kinds["length"] == "long" else 2048)
     with warned():
         slopes, paths = jax.jit(jax.vmap(one_path))(keys)
     assert all(np.all((getattr(paths, name) >= 0) & (getattr(paths, name) <= 1)) for name in SHARES)
@@ -207,10 +231,13 @@ def by_pure_functions(case, reference, _):
                 ).cycles
         # The mean of a path's ratio is only comparable if both divide by the same thing: the time.
         reference = short_run(case, cycles, thinning.by_lane)
-        names = [name for name in names if thinning.RATIOS[name][1] == "time"]
+    if horizon_of(case):
+        reference = up_to_horizon(case, thinning.by_lane)
+    if case.kinds["length"] != "long":
+        names = [target] if has_own_ratio else [name for name in names if thinning.RATIOS[name][1] == "time"]
     reference.assert_figures({name: mean_of(getattr(paths, name)) for name in names})
     if not has_wild_waits(case):
-        reference.assert_slope(mean_of(slopes))
+        reference.assert_slope(mean_of(slopes), target, "throughput" if has_own_ratio else "revenue")
 
 
 def by_replay(case, *_):
@@ -221,7 +248,7 @@ def by_replay(case, *_):
         def throughput(shift):
             queue = case.queue(shift)
             services = jax.vmap(queue.service.quantile)(quantiles)
-            path = jq.replay(queue, case.price(shift), uniforms, services, case.workload)
+            path = jq.replay(queue, case.price(shift), uniforms, services, case.workload, time=case.time)
             rate = customers / path.interarrival.sum()
             return rate, {"throughput": rate, "mean_wait": path.wait.mean()}
 
@@ -229,7 +256,9 @@ def by_replay(case, *_):
 
     with warned("derivative of replay") as doubts:
         slopes, paths = jax.jit(jax.vmap(one_path))(jnp.asarray(uniforms), jnp.asarray(quantiles))
-    reference = Reference(case, thinning.by_lane, lanes=lanes, workload=case.workload, customers=customers)
+    reference = Reference(
+        case, thinning.by_lane, lanes=lanes, workload=case.workload, customers=customers, clock=case.time
+    )
     reference.assert_figures({name: mean_of(x) for name, x in paths.items() if name in comparable(case)})
     if case.kinds["wrt"] != "costs":  # on which no path depends
         assert bool(doubts) == ("values only" in answers(case.kinds, "replay"))
@@ -238,7 +267,9 @@ def by_replay(case, *_):
 
 
 def by_check(case, reference, _):
-    options = {"wrt": case.wrt, "customers": 300 if is_short_run(case) else 3000}
+    options = {"wrt": case.wrt, "customers": 300 if is_short_run(case) else 3000, "objective": case.objective}
+    if horizon_of(case):
+        options, reference = options | horizon_of(case) | {"replications": 256}, up_to_horizon(case)
     with warned("too long a tail") as doubts:
         result = jq.check(case.queue(), case.price(), jax.random.key(case.seed), **options)
     assert result.passed or doubts, result.gradients
@@ -302,12 +333,25 @@ def as_the_table_says(case, route, function, *arguments):
         function(case, *arguments)
 
 
+def takes_minutes(case):
+    """Whether the case has a timetable, with a lumpy law to solve or a long search or memory to simulate."""
+    kinds = case.kinds
+    is_simulated = "no" in answers(kinds, "solve")
+    return case.has_timetable and (
+        (kinds["law"] in ("empirical", "bounded") and not is_simulated)
+        or (kinds["route"] in LEARNERS and is_simulated)
+        or kinds["rate"] == "under a customer a cycle"
+    )
+
+
 def selected():
     """All if they were asked for. Otherwise every refusal, and each route once."""
     seen = dict.fromkeys(ROUTES, 0)
     for case in COMBINATIONS:
         route = case.kinds["route"]
         is_refused = "no" in answers(case.kinds, route)
+        if not (WIDE or is_refused) and takes_minutes(case):
+            continue
         seen[route] += not is_refused
         if WIDE or is_refused or (seen[route] == 1 and route in ("forward", "adaptive")):
             yield case
@@ -320,14 +364,6 @@ def test_combination(case):
     reference, route = long_run(case), case.kinds["route"]
     exact = as_the_table_says(case, "solve", by_solve, reference)
     as_the_table_says(case, route, ROUTES[route], reference, exact)
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(raises=AssertionError, strict=True, reason="the known bias that docs/support.md names")
-def test_the_gradient_of_one_cycle_from_a_backlog_on_twenty_servers():
-    kinds = {"route": "reverse", "joining": "logit", "law": "bounded", "rate": "gentle", "price": "flat"}
-    kinds |= {"wrt": "arrival_rate", "servers": 20, "costs": False, "backlog": True, "length": "short"}
-    by_pure_functions(Combination(12, **kinds), None, None)
 
 
 def test_the_combinations_hold_every_pair_of_features_and_every_cell_of_the_table():

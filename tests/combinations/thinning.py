@@ -19,28 +19,39 @@ class World(NamedTuple):
     servers: int
     holding_cost: float
     server_cost: float
+    reward: Callable | None = None  # that a customer who joins brings, from the price and the wait
+    surplus: Callable | None = None  # that a potential customer has on average, if the objective is welfare
 
 
-def thin(world, *, lanes, workload=0.0, within=0.0, start=0.0, end=np.inf, customers=np.inf, seed=0):
+def thin(
+    world, *, lanes, workload=0.0, within=0.0, start=0.0, end=np.inf, customers=np.inf, seed=0, clock=0.0
+):
     """Each lane's sums from the time `start` until `end`, or until so many `customers` have joined.
 
-    Worlds with the same `top_rate` get the same draws from the same seed.
+    Worlds with the same `top_rate` get the same draws from the same seed. `clock` is what the clock shows at
+    the time 0.
     """
     rng, service_rng = np.random.default_rng(seed), np.random.default_rng(seed + 1)
     now, free_at, lane = np.zeros(lanes), np.full((lanes, world.servers), float(workload)), np.arange(lanes)
-    sums = {name: np.zeros(lanes) for name in ("came", "willing", "joined", "prompt", "paid", "waited")}
+    sums = {
+        name: np.zeros(lanes) for name in ("came", "willing", "joined", "prompt", "paid", "waited", "won")
+    }
     shifts, ends = np.zeros(lanes), np.full(lanes, float(end))  # shifts: the work given to the servers
     while (is_going := now < ends).any():
         now = now + rng.exponential(1 / world.top_rate, lanes)
         coin, service = rng.random(lanes) * world.top_rate, world.services(service_rng, lanes)
         first = free_at.argmin(axis=1)
         wait = np.maximum(free_at[lane, first] - now, 0)
-        rate, price = world.rate(now) * (is_going & (now < ends)), world.price(now, wait)
+        rate, price = world.rate(clock + now) * (is_going & (now < ends)), world.price(clock + now, wait)
         joins, counts = coin < rate * world.joins(price, wait), now >= start
         sums["came"] += counts & (coin < rate)
-        sums["willing"] += counts & (coin < rate * world.joins(world.price(now, 0 * wait), 0 * wait))
+        sums["willing"] += counts & (coin < rate * world.joins(world.price(clock + now, 0 * wait), 0 * wait))
         for name, x in (("joined", 1), ("prompt", wait <= within), ("paid", price), ("waited", wait)):
             sums[name] += (joins & counts) * x
+        if world.reward:
+            sums["won"] += (joins & counts) * world.reward(price, wait)
+        if world.surplus:
+            sums["won"] += (counts & (coin < rate)) * world.surplus(price, wait)
         shifts += joins * (np.maximum(now + wait + service, start) - np.maximum(now + wait, start))
         free_at[lane, first] = np.where(joins, now + wait + service, free_at[lane, first])
         ends = np.where(joins & (sums["joined"] >= customers), now, ends)
@@ -49,6 +60,7 @@ def thin(world, *, lanes, workload=0.0, within=0.0, start=0.0, end=np.inf, custo
     sums["time"] = ends - start
     costs = world.holding_cost * (sums["waited"] + sums["joined"] * world.mean_service)
     sums["earned"] = sums["paid"] - costs - world.server_cost * world.servers * sums["time"]
+    sums["won"] += 0 if world.reward else sums["earned"]
     sums["left"] = sums["willing"] - sums["joined"]
     return sums
 
@@ -56,6 +68,7 @@ def thin(world, *, lanes, workload=0.0, within=0.0, start=0.0, end=np.inf, custo
 RATIOS = {
     "revenue": ("paid", "time"),
     "profit": ("earned", "time"),
+    "objective": ("won", "time"),
     "throughput": ("joined", "time"),
     "joining_fraction": ("joined", "came"),
     "mean_wait": ("waited", "joined"),

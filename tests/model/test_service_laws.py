@@ -52,7 +52,6 @@ def test_discrete_laws():
         (lambda: jq.Queue(0, jq.Exponential(1), "exp(-v)"), "arrival_rate must be above 0"),
         (lambda: jq.Queue(1, 2.0, "exp(-v)"), "service must be a law"),
         (lambda: jq.Queue(1, jq.Exponential(1), "exp(-v)", servers=1.5), "servers must be a whole number"),
-        (lambda: jq.Tariff([0, 1], [2, 1]), "never fall"),
         (lambda: jq.Tariff([1, 1], [1, 2]), "rising"),
         (lambda: jq.Tariff([0, 1], [1]), "a price for each"),
     ],

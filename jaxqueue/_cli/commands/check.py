@@ -30,6 +30,10 @@ def check(
     customers: options.Customers = CHECK_CUSTOMERS,
     replications: options.Replications = CHECK_REPLICATIONS,
     wrt: options.Wrt = None,
+    horizon: options.Horizon = None,
+    workload: options.Workload = 0.0,
+    time: options.Time = 0.0,
+    objective: options.Objective = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
@@ -46,10 +50,15 @@ def check(
         customers=customers,
         replications=replications,
         wrt=wrt,
+        horizon=horizon,
+        workload=workload,
+        time=time,
+        objective=objective,
     )
     miss = result.closed_form_error
     lines = [
-        f"{source} at {describe(result.price)}: the gradient of profit in {result.wrt}, ± one standard error",
+        f"{source} at {describe(result.price)}: the gradient of {objective or 'profit'} in {result.wrt}, "
+        "± one standard error",
         columns(
             [["route", "gradient", "less exact", "variance per customer", "agrees"], *_route_rows(result)]
         ),
@@ -59,7 +68,8 @@ def check(
         *(_verdict(name, assumption) for name, assumption in result.assumptions.items()),
         "Passed: the gradients agree." if result.passed else "FAILED: the gradients disagree.",
     ]
-    Report("check", fields(result), "\n".join(lines), result, scenario, seed).deliver(as_json, out)
+    flags = {"objective": objective, "workload": workload, "time": time}
+    Report("check", fields(result), "\n".join(lines), result, scenario, seed, flags).deliver(as_json, out)
     if not result.passed:
         raise typer.Exit(1)
 

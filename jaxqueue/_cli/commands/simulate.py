@@ -8,9 +8,9 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, labelled, listing, period_table, run_size
+from jaxqueue._cli.report import Report, figures_of, listing, period_table, run_size
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
-from jaxqueue._result import FIGURES, fields
+from jaxqueue._result import fields
 
 
 def simulate(
@@ -24,11 +24,14 @@ def simulate(
     gradient: options.Gradient = True,
     wrt: options.Wrt = None,
     within: options.Within = None,
+    horizon: options.Horizon = None,
+    time: options.Time = 0.0,
+    objective: options.Objective = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
-    """Estimate the long-run figures and the gradient at one price."""
+    """Estimate the figures and the gradient at one price, in the long run or up to a horizon."""
     from jaxqueue._model.price import describe
 
     scenario = jq.load_scenario(source)
@@ -42,10 +45,14 @@ def simulate(
         warmup=warmup,
         workload=workload,
         gradient=gradient,
+        horizon=horizon,
+        time=time,
+        objective=objective,
         wrt=wrt,
         within=options.target_from(within, scenario).get("within"),
     )
     heading = f"{source} at {describe(result.price)}, {result.estimator} estimator, ± one standard error"
-    figures = listing(labelled(fields(result, *FIGURES), result.within, result.wrt))
+    figures = listing(figures_of(result, objective))
     text = "\n".join([heading, figures, *period_table(result), run_size(result)])
-    Report("simulate", fields(result), text, result, scenario, seed).deliver(as_json, out)
+    flags = {"objective": objective, "workload": workload, "time": time}
+    Report("simulate", fields(result), text, result, scenario, seed, flags).deliver(as_json, out)

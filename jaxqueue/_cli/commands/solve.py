@@ -6,8 +6,8 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, labelled, listing, period_table
-from jaxqueue._result import FIGURES, fields, show
+from jaxqueue._cli.report import Report, figures_of, listing, period_table
+from jaxqueue._result import fields, show
 
 
 def solve(
@@ -17,6 +17,7 @@ def solve(
     ] = None,
     wrt: options.Wrt = None,
     within: options.Within = None,
+    objective: options.Objective = None,
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
@@ -33,12 +34,15 @@ def solve(
             waits=scenario.waits,
             starts=scenario.starts,
             wrt=wrt,
+            objective=objective,
             **target,
         )
     else:
-        result = jq.solve(scenario.queue, options.price_from(price, scenario), wrt=wrt, **target)
+        result = jq.solve(
+            scenario.queue, options.price_from(price, scenario), wrt=wrt, objective=objective, **target
+        )
     row = result._summary()
-    shown = labelled(fields(result, *FIGURES), result.within, result.wrt)
+    shown = figures_of(result, objective)
     shown |= {f"{float(q):.0%} wait at most": wait for q, wait in (row["wait_quantiles"] or {}).items()}
     shown |= {name: row[name] for name in ("flat_price", "flat_profit", "gain") if name in row}
     best = "the best that meets the target is" if "service_level" in target else "the best is"
@@ -47,5 +51,5 @@ def solve(
     text = "\n".join(
         [heading, listing(shown), *period_table(result), f"Relative error at most {result.error:.0e}"]
     )
-    data = {**row, **fields(result, "on_bound", "warnings", "within", "wrt", "periods")}
-    Report("solve", data, text, result, scenario).deliver(as_json, out)
+    data = {**row, **fields(result, "on_bound", "warnings", "within", "wrt", "periods", "objective")}
+    Report("solve", data, text, result, scenario, options={"objective": objective}).deliver(as_json, out)

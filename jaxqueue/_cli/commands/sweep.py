@@ -22,6 +22,9 @@ def sweep(
     workload: options.Workload = 0.0,
     gradient: options.Gradient = True,
     within: options.Within = None,
+    horizon: options.Horizon = None,
+    time: options.Time = 0.0,
+    objective: options.Objective = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
@@ -46,16 +49,20 @@ def sweep(
         warmup=warmup,
         workload=workload,
         gradient=gradient,
+        horizon=horizon,
+        time=time,
+        objective=objective,
         within=within,
     )
     if not any(row.throughput.value for row in result.rows):
         warn("Nobody joins at any of these prices.")
     elif len(grid) > 1 and any(row.price is result.best_price for row in (result.rows[0], result.rows[-1])):
         warn("The best price is at an end of the grid: a wider one may earn more.")
-    objective = ["revenue", "profit"] if queue.holding_cost or queue.server_cost else ["revenue"]
+    money = ["revenue", "profit"] if queue.holding_cost or queue.server_cost else ["revenue"]
     gradient_fits_a_column = gradient and np.ndim(entries(scenario.start)) == 0
     names = [
-        *objective,
+        *money,
+        *([] if objective is None else ["objective"]),
         *(["gradient"] if gradient_fits_a_column else []),
         "mean_wait",
         "utilization",
@@ -71,4 +78,5 @@ def sweep(
         result,
         scenario,
         seed,
+        {"objective": objective, "workload": workload, "time": time},
     ).deliver(as_json, out)

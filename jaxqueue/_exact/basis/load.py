@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqueue._exact.basis.mesh import CellMesh
-from jaxqueue._exact.basis.polynomials import POINTS, PROJECT, TOP_MODES
-from jaxqueue._model.description import description_of
-from jaxqueue._model.price import Price
+from jaxqueue._exact.basis.polynomials import POINTS
+from jaxqueue._model.price import Price, entries, is_function, knots
 from jaxqueue._model.probing import jump_slopes, probe
 from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.reward import MeanReward, reward_of
 
 NEGLIGIBLE_LOAD = 1e-150  # a smaller load on an empty queue counts as none
 
@@ -25,39 +25,53 @@ def workload_unit(queue: Queue) -> float:
 
 
 class LoadValues(NamedTuple):
-    """The load at some workloads, with its slope in the price."""
+    """The load at some workloads, and what each customer who joins there brings, with slopes in the price."""
 
     values: np.ndarray
     slopes: np.ndarray  # in the price that is quoted; NaN where there is none
-    branches: np.ndarray  # labels that differ between two points if H may jump or kink between them
+    branches: np.ndarray  # labels that differ between two points if anything may jump or kink between them
+    rewards: np.ndarray  # the price, unless the queue has another reward
+    reward_slopes: np.ndarray
 
 
 class LoadFunction:
     """The load Λ·H·E[S] / c as a function of the workload, for a constant arrival rate and one price.
 
-    The price is linear in the workload between `knots`. A flat price has one knot.
+    The price's entries lie at the `knots`. A flat price has one knot. So has a function, in whose markup the
+    gradient is then taken.
     """
 
     def __init__(self, queue: Queue, price: Price) -> None:
-        self.queue, self.price = queue, price
-        self.unit, description = workload_unit(queue), description_of(queue, price)
-        self.full = float(description.rates[0]) * self.unit  # the load if everyone joined
-        self.prices, self.knots = np.asarray(description.prices[0], float), description.knots / self.unit
+        self.queue, self.price, self.unit = queue, price, workload_unit(queue)
+        self.full = mean_rate(queue) * self.unit  # the load if everyone joined
+        self.knots, reward = np.array(knots(price) or [0.0]) / self.unit, reward_of(queue)
+        self.mean_reward = reward and MeanReward(queue.joining, reward)
+        # From this workload on, all who join bring the same.
+        self.flat_from = math.inf if reward or is_function(price) else float(self.knots[-1])
 
     def __call__(self, workloads: np.ndarray) -> LoadValues:
-        return self.at(np.maximum(np.interp(workloads, self.knots, self.prices), 0), workloads)
+        if not is_function(self.price):
+            return self.at(
+                np.maximum(np.interp(workloads, self.knots, np.ravel(entries(self.price))), 0), workloads
+            )
+        prices, branches = self.price.on_host(workloads * self.unit)
+        loads = self.at(prices, workloads)
+        return loads._replace(branches=loads.branches + math.pi * branches)
 
     def at(self, prices: np.ndarray, workloads: np.ndarray) -> LoadValues:
         """Returns the load at these workloads if these prices were quoted instead of its own."""
         values, slopes, branches = probe(self.queue.joining, prices, workloads * self.unit)
         # An H that overflows to NaN does so at waits beyond any that `vet` has passed.
-        return LoadValues(
-            self.full * np.fmax(values, 0), self.full * np.where(values >= 0, slopes, 0), branches
-        )
-
-    def discount(self, workloads: np.ndarray | float) -> np.ndarray:
-        """Returns the price that is quoted at these workloads, less the price at the last knot."""
-        return np.asarray(np.interp(workloads, self.knots, self.prices - self.prices[-1]))
+        values, slopes = np.fmax(values, 0), np.where(values >= 0, slopes, 0)
+        anyone = values > 1e-200
+        rewards, reward_slopes = prices * np.ones_like(values), np.ones_like(values)
+        if self.mean_reward:
+            brought, brought_slopes, branches = probe(self.mean_reward, prices, workloads * self.unit)
+            rewards = np.divide(brought, values, out=np.zeros_like(values), where=anyone)
+            reward_slopes = np.divide(brought_slopes - rewards * slopes, values, out=0 * values, where=anyone)
+        elif is_function(self.price):  # which may be infinite where nobody joins
+            rewards = np.where(anyone, rewards, 0)
+        return LoadValues(self.full * values, self.full * slopes, branches, rewards, reward_slopes)
 
     def totals_by_knot(
         self, workloads: np.ndarray, first: float, amounts: np.ndarray, final: float
@@ -91,33 +105,25 @@ _SECTIONS = np.linspace(0, 1, 129)  # one call of H costs as much for all of the
 _MOST_BREAKS, _MOST_EDGES = 2000, 120
 
 
-def jump_gradient(
-    mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, worth: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the terms that the motion of H's jumps adds to the price gradient, and their errors by cell.
+def jump_terms_by_node(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues) -> np.ndarray:
+    """Returns what the motion of jumps adds to the slope in the price of two integrals over the workload.
 
-    Each term is put at the node beside its jump. `worth` is what more load adds to profit at each node, for
-    each unit of workload that it covers. A jump that moves by dτ adds its height over a length dτ.
+    A jump that moves by dτ adds its height over a length dτ. Each such term is put at the node beside its
+    jump, and the result is [integral, cell, node]. The first integral is the load's. The second is that of
+    the load times the reward, less what the first accounts for at the node's own reward.
     """
-    if not np.ptp(loads.branches):
-        return np.zeros(worth.shape), np.zeros(len(worth))
-    nodes, load, branches = (x[: 1 + worth.size] for x in (mesh.points, loads.values, loads.branches))
-    terms = np.zeros(nodes.size)  # the first is the floor, which is no cell's
+    terms = np.zeros((2, 1 + mesh.nodes.size))  # the first column is the floor, which is no cell's
+    nodes, load, branches = (x[: terms.shape[1]] for x in (mesh.points, loads.values, loads.branches))
     if (gaps := np.flatnonzero(np.diff(branches))).size:
-        gaps, before, after = _locate(load_at, gaps, nodes[gaps], nodes[gaps + 1], 1e-12)
-        slopes = jump_slopes(
-            load_at.queue.joining, load_at.price, before * load_at.unit, after * load_at.unit
-        )
+        gaps, *sides = _locate(load_at, gaps, nodes[gaps], nodes[gaps + 1], 1e-12)
         # The side with more load is the one that the mesh resolves better.
-        np.add.at(
-            terms,
-            gaps + ((load[gaps + 1] > load[gaps]) | (gaps == 0)),
-            slopes * mean_rate(load_at.queue),
-        )
-    by_cell = terms[1:].reshape(-1, POINTS)
-    return by_cell * worth, np.abs(by_cell).sum(axis=1) * 4 * np.abs(worth @ PROJECT[:, TOP_MODES]).sum(
-        axis=1
-    )
+        beside, waits = gaps + ((load[gaps + 1] > load[gaps]) | (gaps == 0)), np.multiply(sides, load_at.unit)
+        of_load = jump_slopes(load_at.queue.joining, load_at.price, *waits)
+        np.add.at(terms[0], beside, of_load)
+        if load_at.mean_reward:
+            of_both = jump_slopes(load_at.mean_reward, load_at.price, *waits)
+            np.add.at(terms[1], beside, of_both - loads.rewards[beside] * of_load)
+    return terms[:, 1:].reshape(2, -1, POINTS) * mean_rate(load_at.queue)
 
 
 def breaks_inside(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues) -> np.ndarray:

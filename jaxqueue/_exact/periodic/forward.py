@@ -131,8 +131,7 @@ class PeriodDemand(NamedTuple):
     lengths: np.ndarray
     rates: np.ndarray
     sample: np.ndarray  # which of the sampled prices it has
-    margins: np.ndarray  # what a customer who does not wait adds to profit
-    holding: float  # what each unit of their wait takes from that
+    holding: float  # what each unit of a customer's time in the system takes from profit
 
 
 class CycleMeans(NamedTuple):
@@ -141,6 +140,8 @@ class CycleMeans(NamedTuple):
     at_zero: np.ndarray  # the flow of those who join with no wait
     joiners: np.ndarray  # [period, piece, node]: the flow of those who join and wait
     waits: np.ndarray  # the flow of joiners, times their mean wait
+    rewards: np.ndarray  # the same, times their mean reward
+    reward_sizes: np.ndarray  # the same, times their mean absolute reward
     busy: np.ndarray  # the share of the servers that are busy
     states: np.ndarray  # [at the start or on average, period, cell, mode], without the idle servers
     gradient: np.ndarray  # of the whole cycle's profit per unit time, in the period's price
@@ -162,15 +163,16 @@ def periodic_solution(
     """Solves the forward equation over a cycle, with `modes` modes in each cell, and returns its means."""
     levels, count, nodes = forward.busy.size, demand.lengths.size, samples.pieces.nodes
     # A period depends on no price but its own, so one derivative, along a first axis, serves them all.
-    at_zero = demand.rates * samples.at_zero[: 1 + with_gradient, demand.sample]
-    load = demand.rates[:, None, None] * samples.values[: 1 + with_gradient, demand.sample]
+    at_zero, rewards_at_zero, load, rewards = (
+        np.einsum("k,dk...->dk...", demand.rates, x[: 1 + with_gradient, demand.sample])
+        for x in (samples.at_zero, samples.rewards_at_zero, samples.values, samples.rewards)
+    )
     generators = forward.generators(at_zero, quadrature.products(load), modes)
     size, mass = generators.shape[-1], forward.mass(modes)
 
     # The state gets one more entry, which adds up the profit.
-    at_once, later = at_zero * demand.margins, load * (demand.margins[:, None, None] - demand.holding * nodes)
-    at_once[1:] += at_zero[0]
-    later[1:] += load[0]
+    serving = demand.holding * forward.mesh.servers
+    at_once, later = rewards_at_zero - at_zero * serving, rewards - load * (serving + demand.holding * nodes)
     extended = np.zeros((*at_zero.shape, size + 1, size + 1))
     extended[..., :size, :size], extended[..., :levels, size] = generators, at_once[..., None]
     extended[..., levels:size, size] = quadrature.means(later)[..., :modes].reshape(*at_zero.shape, -1)
@@ -208,7 +210,14 @@ def periodic_solution(
     means = np.linalg.solve(system.swapaxes(1, 2), changes[..., None])[..., 0]
     idle, by_cell = means[:, :levels], np.zeros((2, count, forward.cells, MODES))
     by_cell[..., :modes] = np.stack([starts, means])[..., levels:].reshape(2, count, -1, modes)
-    joiners = load[0] * np.einsum("kpm,pnm->kpn", by_cell[1][:, quadrature.cell], quadrature.weighted)
+    mass, free = (
+        np.einsum("kpm,pnm->kpn", by_cell[1][:, quadrature.cell], quadrature.weighted),
+        idle.sum(axis=1),
+    )
     busy = by_cell[1, :, :, 0].sum(axis=1) + idle @ forward.busy / forward.mesh.servers
-    waits = (joiners * nodes).sum(axis=(1, 2))
-    return CycleMeans(at_zero[0] * idle.sum(axis=1), joiners, waits, busy, by_cell, gradient)
+    joiners, brought = (
+        load[0] * mass,
+        np.column_stack([rewards_at_zero[0] * free, (rewards[0] * mass).reshape(count, -1)]),
+    )
+    flows = (joiners * nodes).sum(axis=(1, 2)), brought.sum(axis=1), np.abs(brought).sum(axis=1)
+    return CycleMeans(at_zero[0] * free, joiners, *flows, busy, by_cell, gradient)

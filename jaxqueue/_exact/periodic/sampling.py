@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqueue._exact.basis.load import LoadFunction, LoadValues, breaks_inside, jump_gradient
+from jaxqueue._exact.basis.load import LoadFunction, LoadValues, breaks_inside, jump_terms_by_node
 from jaxqueue._exact.basis.mesh import CellMesh
-from jaxqueue._exact.basis.polynomials import MODES, basis, roughness
+from jaxqueue._exact.basis.polynomials import MODES, POINTS, basis, roughness
 from jaxqueue._model.price import with_entries
 
 _ROUNDS, _MOST_PIECES = 45, 1500
@@ -23,6 +23,8 @@ class LoadSamples(NamedTuple):
     pieces: CellMesh
     at_zero: np.ndarray  # [value or slope, price]
     values: np.ndarray  # [value or slope, price, piece, node]; a jump's motion is at the node beside it
+    rewards_at_zero: np.ndarray  # the load times the reward, laid out as `at_zero`
+    rewards: np.ndarray  # the same, laid out as `values`
     no_slope: float  # a wait at which H has no slope in the price, or NaN
     error: float  # of the quadrature, relative
 
@@ -52,11 +54,12 @@ def sample_loads(
     """
     for _ in range(_ROUNDS):
         loads = loads or loads_at(per_arrival, prices, pieces)
-        values, slopes = (
-            x[:, 1:].reshape(prices.size, *pieces.nodes.shape) for x in (loads.values, loads.slopes)
-        )
         # Errors are relative to the load at no wait, and to the width over which the density may change.
-        errors = roughness(values) / np.maximum(loads.values[:, :1], 1e-300)
+        errors = roughness(_by_piece(loads.values)) / np.maximum(loads.values[:, :1], 1e-300)
+        if per_arrival.mean_reward:
+            brought = loads.values * loads.rewards
+            usual = np.max(np.abs(brought) / (1 + pieces.points[: brought.shape[1]]), axis=1, keepdims=True)
+            errors += roughness(_by_piece(brought)) / np.maximum(usual, 1e-300) / (1 + pieces.edges[:-1])
         errors = errors.max(axis=0) * pieces.widths / np.sqrt(1 + pieces.edges[:-1])
         rough = errors > tolerance / 100
         if not rough.any() or pieces.widths.size > _MOST_PIECES:
@@ -66,17 +69,22 @@ def sample_loads(
             break
         pieces, loads = finer, None
     loads = loads or loads_at(per_arrival, prices, pieces)
-    values, slopes = (
-        x[:, 1:].reshape(prices.size, *pieces.nodes.shape).copy() for x in (loads.values, loads.slopes)
-    )
+    load = np.stack([loads.values, loads.slopes])
+    brought = load * loads.rewards
+    brought[1] += loads.values * loads.reward_slopes
+    values, rewards = _by_piece(load).copy(), _by_piece(brought).copy()
     for i in np.flatnonzero(np.ptp(loads.branches, axis=1)):
-        slopes[i] += jump_gradient(
-            pieces, _at_price(per_arrival, prices[i]), _row(loads, i), 1 / pieces.weights
-        )[0]
-    unknown = pieces.points[np.nonzero(~np.isfinite(loads.slopes))[1]]
+        terms = jump_terms_by_node(pieces, _at_price(per_arrival, prices[i]), _row(loads, i)) / pieces.weights
+        values[1, i] += terms[0]
+        rewards[1, i] += terms[0] * _by_piece(loads.rewards[i]) + terms[1]
+    unknown = pieces.points[np.nonzero(~np.isfinite(brought[1]))[1]]
     no_slope = float(unknown[0] * per_arrival.unit) if unknown.size else np.nan
-    at_zero = np.stack([loads.values[:, 0], loads.slopes[:, 0]])
-    return LoadSamples(pieces, at_zero, np.stack([values, slopes]), no_slope, float(errors.sum()))
+    return LoadSamples(pieces, load[..., 0], values, brought[..., 0], rewards, no_slope, float(errors.sum()))
+
+
+def _by_piece(at_points: np.ndarray) -> np.ndarray:
+    """Returns values along a last axis of a mesh's floor and nodes as [..., piece, node], less the floor."""
+    return at_points[..., 1:].reshape(*at_points.shape[:-1], -1, POINTS)
 
 
 def _at_price(per_arrival: LoadFunction, price: np.ndarray) -> LoadFunction:

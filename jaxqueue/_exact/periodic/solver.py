@@ -33,6 +33,7 @@ from jaxqueue._exact.state import (
 )
 from jaxqueue._model.price import Price, describe, entries
 from jaxqueue._model.queue import Queue, profit_rate
+from jaxqueue._model.reward import reward_of
 from jaxqueue._model.support import USUAL_CELL_STATES, USUAL_WORK
 from jaxqueue._model.timetable import Periods, charged_while_open, periods_over
 from jaxqueue._numerics.recent import Recent, by_value
@@ -115,10 +116,7 @@ class PeriodicSolver(EquationSolver):
         charged = np.asarray(charged_while_open(periods, queue.arrival_rate, price), float)
         prices, index = np.unique(charged, return_inverse=True)
         rates = np.asarray(periods.rates(queue.arrival_rate), float)
-        holding = float(queue.holding_cost) * unit
-        demand = PeriodDemand(
-            periods.lengths / unit, rates, index, charged - holding * queue.servers, holding
-        )
+        demand = PeriodDemand(periods.lengths / unit, rates, index, float(queue._borne_costs[0]) * unit)
         ends = rates[:, None] * self._end_loads(prices)[index]
         if (heaviest := ends[:, 0].max()) <= NEGLIGIBLE_LOAD:
             empty = PeriodState(0.0, 0.0, 0.0, 1.0, np.zeros(0))
@@ -151,7 +149,7 @@ class PeriodicSolver(EquationSolver):
                 f"queue with {len(periods)} periods and {queue.servers:,} servers. Use simulate."
             )
         self._checked = self._checked if best.error == known else (heaviest, best.error)
-        return self._state(periods, charged, best)
+        return self._state(periods, best)
 
     def _end_loads(self, prices: np.ndarray) -> np.ndarray:
         """Returns the load at no wait and at an endless one, [price, end], for an arrival rate of 1.
@@ -232,12 +230,12 @@ class PeriodicSolver(EquationSolver):
             mesh, samples, cycle, error, _tail_error(mesh, samples.pieces, cycle, demand.lengths)
         )
 
-    def _state(self, periods: Periods, charged: np.ndarray, found: _MeshSolution) -> ExactState:
-        """Averages a solution over the cycle, in the user's units. `charged` is each period's price."""
+    def _state(self, periods: Periods, found: _MeshSolution) -> ExactState:
+        """Averages a solution over the cycle, in the user's units."""
         cycle, unit = found.cycle, self._per_arrival.unit
         served = np.maximum(cycle.flow, 0) * (shares := periods.shares)
         total = served.sum()
-        payment, wait = served @ charged / total, max(cycle.waits @ shares / total * unit, 0.0)
+        payment, wait = cycle.rewards @ shares / total, max(cycle.waits @ shares / total * unit, 0.0)
         error = found.error + found.tail + found.samples.error + self.kernel.error
         error += self.kernel.uncertainty.mean * (1 + wait / unit)
         return ExactState(
@@ -253,6 +251,7 @@ class PeriodicSolver(EquationSolver):
             errors=ErrorBudget.undivided(error if np.isfinite(error) else np.inf),
             no_slope=found.samples.no_slope,
             periods=_period_states(cycle, unit),
+            reward_size=float(cycle.reward_sizes @ shares / total) if reward_of(self.queue) else None,
         )
 
 
@@ -303,6 +302,9 @@ def _largest_difference(
     flow = np.average(np.abs(cycle.flow), weights=lengths)
     pairs = ((cycle.flow, other.flow, 1e-300), (cycle.waits, other.waits, 1e-8 * flow))
     differences = [*(relative(*pair) for pair in pairs), np.max(np.abs(cycle.busy - other.busy))]
+    differences.append(
+        abs((cycle.rewards - other.rewards) @ lengths) / (cycle.reward_sizes @ lengths + 1e-300)
+    )
     if distribution:
         misses = np.cumsum((cycle.joiners - other.joiners).reshape(lengths.size, -1), axis=1)
         misses = np.abs(misses + (cycle.at_zero - other.at_zero)[:, None]).max(axis=1)

@@ -16,17 +16,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqueue._exact.basis.kernel import SurvivalKernel
-from jaxqueue._exact.basis.load import LoadFunction, LoadValues, jump_gradient
+from jaxqueue._exact.basis.load import LoadFunction, LoadValues, jump_terms_by_node
 from jaxqueue._exact.basis.mesh import ENDLESS_WAIT, CellMesh, log_density
 from jaxqueue._exact.basis.polynomials import AT_NODES, MODES, POINTS, PROJECT, TOP_MODES, roughness
-from jaxqueue._exact.state import ErrorBudget, ExactState, UnsolvableError
+from jaxqueue._exact.state import ErrorBudget, ExactState, UnsolvableError, slope_unit
 from jaxqueue._model.price import describe
 from jaxqueue._model.queue import profit_rate
 
 _PRODUCTS = (AT_NODES.T[:, :, None] * PROJECT[:, None, :]).reshape(POINTS, -1)
 
 _SAFETY = 10  # the modes left out may add up to more than the last two kept
-_FIGURES, _PROFIT, _SERVED = slice(3), 3, 4  # the columns of `_TimeAverages.slopes`
+_FIGURES, _PAYMENT, _PROFIT, _SERVED = slice(3), 2, 3, 4  # the columns of `_TimeAverages.slopes`
 
 
 class CrossingSystem:
@@ -82,14 +82,38 @@ class _TimeAverages(NamedTuple):
     slopes: np.ndarray
 
 
+class _Rewards(NamedTuple):
+    """What customers bring, which is the price unless the queue has another reward."""
+
+    at_floor: float
+    last: float  # of those who join beyond the mesh
+    last_slope: float
+    size: float | None  # the mean absolute reward, if it is not the price and so may have any sign
+
+
+def _rewards(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, joiners: np.ndarray) -> _Rewards:
+    """Returns the rewards, given the `joiners` at each node for each one at the floor."""
+    last, size = -1 if load_at.flat_from < math.inf else mesh.nodes.size, None
+    if load_at.mean_reward:
+        weights = np.append(1, np.abs(joiners))
+        size = float(np.average(np.abs(loads.rewards[: weights.size]), weights=weights))
+    return _Rewards(loads.rewards[0], loads.rewards[last], loads.reward_slopes[last], size)
+
+
 def _time_averages(
-    load_at: LoadFunction, floor: float, sums: np.ndarray, first: float, final: float, residual: float
+    load_at: LoadFunction,
+    floor: float,
+    sums: np.ndarray,
+    first: float,
+    final: float,
+    residual: float,
+    rewards: _Rewards,
 ) -> _TimeAverages:
     """Returns the long-run averages, from the `sums` over a busy period of its joiners, waits and discounts.
 
-    A discount is a price less that of the last knot. `first` and `final` are the loads at the floor and at an
-    endless wait, and `residual` is E[S²] / 2. Below, `d_x` is the gradient of `x` in the sums and the two
-    loads.
+    A discount is a reward less the last of the `rewards`. `first` and `final` are the loads at the floor and
+    at an endless wait, and `residual` is E[S²] / 2. Below, `d_x` is the gradient of `x` in the sums and the
+    two loads.
     """
     d_count, d_waits, d_discounts, d_first, d_final = np.eye(5)
     served = (1 + sums[0]) / (1 - final)
@@ -108,14 +132,20 @@ def _time_averages(
     d_log_throughput = (d_flow + busy * d_spare - spare * d_busy) / flow / (1 + busy)
     wait = starts * waited / flow
     d_wait = (d_starts * waited + starts * d_waited - wait * d_flow) / flow
-    at_floor = load_at.discount(floor)
+    at_floor = rewards.at_floor - rewards.last
     discount = (first * at_floor + starts * sums[2]) / flow
     d_discount = (d_first * at_floor + d_starts * sums[2] + starts * d_discounts - discount * d_flow) / flow
 
-    payment, holding = load_at.prices[-1] + discount, float(load_at.queue.holding_cost) * load_at.unit
+    payment, holding = rewards.last + discount, float(load_at.queue._borne_costs[0]) * load_at.unit
     margin = payment - holding * (wait + load_at.queue.servers)
     d_profit = throughput * (margin * d_log_throughput + d_discount - holding * d_wait)
-    slopes = d_log_throughput, d_wait / (wait or 1), d_discount / (payment or 1), d_profit, d_served / served
+    slopes = (
+        d_log_throughput,
+        d_wait / (wait or 1),
+        d_discount / (rewards.size or payment or 1),
+        d_profit,
+        d_served / served,
+    )
     return _TimeAverages(throughput, wait, payment, first / flow, starts / flow, np.array(slopes).T)
 
 
@@ -145,7 +175,7 @@ def _joiners_beyond_mesh(
 ) -> float:
     """Returns a generous estimate of the joiners beyond the mesh whom the final load does not account for."""
     load = mesh.split(loads.values)[1]
-    excess = np.where(mesh.beyond < load_at.knots[-1], load, np.abs(load - final))
+    excess = np.where(mesh.beyond < load_at.flat_from, load, np.abs(load - final))
     regrowth = np.exp(np.clip(log_density(mesh.kernel, mesh.beyond, load, np.maximum), 0, 500))
     return 30 * last_mass * (mesh.edges[-1] - mesh.edges[0]) / mesh.widths[-1] * np.max(excess * regrowth)
 
@@ -181,19 +211,21 @@ def _rare_overload_error(mesh: CellMesh, load: np.ndarray, mass: np.ndarray, eac
 
 def steady_state(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, with_gradient: bool) -> ExactState:
     """Returns the steady state from the loads at the mesh's points. The first load must be positive."""
-    unknown = mesh.points[~np.isfinite(loads.slopes)]
+    unknown = mesh.points[~np.isfinite(loads.slopes + loads.reward_slopes)]
     no_slope = float(unknown[0] * load_at.unit) if unknown.size else math.nan
     if not (with_gradient := with_gradient and not unknown.size):
-        loads = loads._replace(slopes=np.zeros(mesh.points.size), branches=np.zeros(mesh.points.size))
-    load, slope = mesh.split(loads.values)[0], mesh.split(loads.slopes)[0]
+        none = np.zeros(mesh.points.size)
+        loads = loads._replace(slopes=none, branches=none, reward_slopes=none)
+    load, slope, _, reward, reward_slope = (mesh.split(x)[0] for x in loads)
     (final, final_slope), finite = _final_load(load_at, loads), _is_wait_finite(mesh, load_at, loads)
     equation = CrossingSystem(mesh, load)
     mass = equation.density * mesh.weights
-    counted = np.stack([np.ones_like(load), mesh.nodes * finite, load_at.discount(mesh.nodes)], axis=-1)
+    rewards = _rewards(mesh, load_at, loads, mass * load)
+    counted = np.stack([np.ones_like(load), mesh.nodes * finite, reward - rewards.last], axis=-1)
     integrands = counted * (load[..., None] - np.array([final, final, 0]))
     residual = mesh.kernel.second_moment / 2 if final and finite else 0.0
     sums = mass.ravel() @ integrands.reshape(-1, 3)
-    run = _time_averages(load_at, mesh.edges[0], sums, loads.values[0], final, residual)
+    run = _time_averages(load_at, mesh.edges[0], sums, loads.values[0], final, residual, rewards)
     joiners = mass * load * run.starters
 
     # What more load at each node is worth: its own joiners, and those who come because they did.
@@ -202,26 +234,35 @@ def steady_state(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, with_
     each = counted @ in_sums + later
     worth = each * mass[..., None]
     in_final -= (mass.ravel() @ counted.reshape(-1, 3))[:2] @ in_sums[:2, _PROFIT]
-    shares = load_at.totals_by_knot(mesh.points, run.unhindered, joiners, 1 - run.unhindered - joiners.sum())
-    jumps, jump_errors = jump_gradient(mesh, load_at, loads, each[..., _PROFIT] * equation.density)
-    gradient = run.throughput * shares + load_at.totals_by_knot(
-        mesh.points, in_first * loads.slopes[0], worth[..., _PROFIT] * slope + jumps, in_final * final_slope
+    beyond = 1 - run.unhindered - joiners.sum()
+    shares = load_at.totals_by_knot(mesh.points, run.unhindered, joiners, beyond)
+    jumps, jump_errors = _jump_gradient(mesh, load_at, loads, equation.density, each, in_sums[2, _PROFIT])
+    gradient = load_at.totals_by_knot(
+        mesh.points,
+        in_first * loads.slopes[0] + run.throughput * run.unhindered * loads.reward_slopes[0],
+        worth[..., _PROFIT] * slope + jumps + run.throughput * joiners * reward_slope,
+        in_final * final_slope + run.throughput * beyond * rewards.last_slope,
     )
-    slope_scale = run.throughput + np.abs(gradient).sum()
+    slope_scale = run.throughput * slope_unit(rewards.size, load_at.price) + np.abs(gradient).sum()
 
     # Each source of error is weighted by how much the figures depend on the place where it arises.
     stakes = np.abs(worth).sum(axis=1)
-    furthest = np.array([1, mesh.edges[-1] * finite, np.ptp(load_at.prices)])
+    furthest = np.array([1, mesh.edges[-1] * finite, _spread_of_rewards(mesh, load_at, loads)])
     missed = _joiners_beyond_mesh(mesh, load_at, loads, final, np.abs(mass[-1]).sum()) * furthest
     fragility = stakes[:, _FIGURES].max(axis=1) @ load.max(axis=1) + 1 / (1 - final)
     at_floor = 100 * run.unhindered if mesh.edges[0] > 0 else 0.0
     of_the_law = (
         _law_error(mesh.kernel, load_at, run.wait * finite, final) + mesh.kernel.uncertainty.mean * fragility
     )
+    of_rewards, of_reward_slopes = np.zeros((2, len(load)))
+    if load_at.flat_from == math.inf:  # otherwise the reward is linear in each cell
+        reach = np.abs(mass).sum(axis=1)
+        of_rewards = _SAFETY * roughness(load * reward) * reach * abs(in_sums[2, _PAYMENT])
+        of_reward_slopes = roughness(load * reward_slope + slope * reward) * reach * abs(in_sums[2, _PROFIT])
     errors = ErrorBudget(
         density=_worst_by_cell(_SAFETY * highest) + jump_errors / slope_scale,
-        load=_worst_by_cell(_SAFETY * roughness(load)[:, None] * stakes),
-        slope=roughness(slope) * stakes[:, _PROFIT] / slope_scale,
+        load=_worst_by_cell(_SAFETY * roughness(load)[:, None] * stakes) + of_rewards,
+        slope=(roughness(slope) * stakes[:, _PROFIT] + of_reward_slopes) / slope_scale,
         tail=float(np.max(missed @ np.abs(in_sums[:, _FIGURES]))),
         rest=float(
             mesh.kernel.error
@@ -233,7 +274,7 @@ def steady_state(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, with_
     )
     wait = float(run.wait * load_at.unit) if finite else math.inf
     profit = profit_rate(
-        load_at.queue, run.throughput, run.payment, wait if load_at.queue.holding_cost else 0
+        load_at.queue, run.throughput, run.payment, wait if load_at.queue._borne_costs[0] else 0
     )
     return ExactState(
         throughput=float(run.throughput),
@@ -247,7 +288,37 @@ def steady_state(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, with_
         joiners=joiners,
         errors=errors,
         no_slope=no_slope,
+        reward_size=rewards.size,
     )
+
+
+def _jump_gradient(
+    mesh: CellMesh,
+    load_at: LoadFunction,
+    loads: LoadValues,
+    density: np.ndarray,
+    each: np.ndarray,
+    of_reward: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns what the motion of jumps adds to the price gradient at each node, and its error by cell.
+
+    `each` is what one more joiner at each node adds to each figure, and `of_reward` what one more unit of
+    reward in a busy period adds to profit.
+    """
+    if not np.ptp(loads.branches):
+        return np.zeros(density.shape), np.zeros(len(density))
+    terms, worth = (
+        jump_terms_by_node(mesh, load_at, loads),
+        np.stack([each[..., _PROFIT] * density, of_reward * density]),
+    )
+    errors = np.abs(terms).sum(axis=-1) * 4 * np.abs(worth @ PROJECT[:, TOP_MODES]).sum(axis=-1)
+    return (terms * worth).sum(axis=0), errors.sum(axis=0)
+
+
+def _spread_of_rewards(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues) -> float:
+    """Returns how far rewards differ, out to some times the mesh's reach."""
+    is_near = (mesh.points <= 8 * mesh.edges[-1]) | (load_at.flat_from < math.inf)
+    return float(np.ptp(loads.rewards[is_near]))
 
 
 def _worst_by_cell(errors: np.ndarray) -> np.ndarray:

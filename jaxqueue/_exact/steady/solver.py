@@ -1,5 +1,7 @@
 """The steady state to a tolerance: guess a mesh, solve, refine the mesh where the error is, and repeat."""
 
+import math
+
 import numpy as np
 
 from jaxqueue._exact.basis.kernel import SurvivalKernel, kernel_of
@@ -127,7 +129,7 @@ def _first_mesh(kernel: SurvivalKernel, load_at: LoadFunction, tolerance: float)
     drain = np.cumsum(np.minimum(loads - 1, 0) * steps * (workloads > workloads[peak]))
     one_long = kernel.survival(np.maximum(workloads - workloads[peak], 0))
     density = np.exp(drain * 2 / min(kernel.second_moment, 20)) + one_long
-    excess = np.where(workloads < load_at.knots[-1], loads, np.abs(loads - loads[-1]))
+    excess = np.where(workloads < load_at.flat_from, loads, np.abs(loads - loads[-1]))
     matters = np.flatnonzero(density * excess * (1 + _OFFSETS) ** 2 > 0.01 * tolerance * min(loads[0], 1))
     last = min(max(matters[-1] if matters.size else np.searchsorted(_OFFSETS, 1), peak) + 2, loads.size - 1)
 
@@ -193,12 +195,17 @@ def _cuts_at_breaks(load_at: LoadFunction, left: np.ndarray, right: np.ndarray) 
     It finds a break that no branch of H marks by zooming in on the load's largest fourth difference.
     """
     low, high = left + INSET * right, right - INSET * right
-    sharp = np.zeros(left.size, bool)
+    sharp, has_any_reward = (
+        np.zeros(left.size, bool),
+        load_at.flat_from == math.inf,
+    )  # so any reward may be rough too
     active, scales, previous = np.arange(left.size), np.empty(0), np.zeros(left.size)
     for zoom in range(10):
         grid = low[active, None] + np.outer((high - low)[active], _ZOOM)
         loads = load_at(grid)
-        samples = np.stack([loads.values, loads.slopes])
+        samples = np.stack(
+            [loads.values, *([loads.values * loads.rewards] if has_any_reward else []), loads.slopes]
+        )
         samples = samples[np.isfinite(samples).all(axis=(1, 2))]  # the slopes only if there are any
         if zoom == 0:
             scales = np.abs(samples).max(axis=-1, keepdims=True) + 1e-300

@@ -6,6 +6,7 @@ empty queue does in `cumulative(w) - cumulative(v)`.
 """
 
 import abc
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -14,13 +15,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqueue._model.joining.evaluation import Function, at_waits, branch, chance, jump_terms
+from jaxqueue._model.joining.evaluation import Function, at_waits, chance, jump_terms
 from jaxqueue._model.price import Price, knots
 from jaxqueue._numerics.antiderivative import Antiderivative, integrate
 from jaxqueue._numerics.cpu import stored
 from jaxqueue._numerics.elementary import arctan, exp, log, tan, through_zero
 from jaxqueue._numerics.lookup import Lookup, resample
 from jaxqueue._numerics.mesh import Mesh, adapt
+from jaxqueue._numerics.switches import branch
 from jaxqueue._numerics.varying import axes_of, varying
 
 AIM = 1e-10  # the error of a table, if its cells allow
@@ -193,7 +195,47 @@ def mesh_for(joining: Function, price: Price, start: Mesh, aim: float | Array = 
 def tabulate(joining: Function, price: Price, mesh: Mesh) -> TabulatedCurve:
     """Returns H's curve at this price on this mesh. Autodiff through it sees how H's jumps move."""
     at_zero = chance(joining, price, 0.0)
-    scale = 1 / jnp.where(at_zero < negligible(), 1, at_zero)
-    steps = jump_terms(joining, price, *mesh.seams())[0] * scale
-    table = integrate(lambda waits: chance(joining, price, waits) * scale, mesh, steps)
-    return TabulatedCurve(at_zero, jnp.zeros(()), table)
+    return TabulatedCurve(at_zero, jnp.zeros(()), _integral(joining, price, mesh, _per_joiner(at_zero)))
+
+
+def _per_joiner(at_zero: Array) -> Array:
+    """Returns 1 / H(p, 0), which means nothing if nobody joins."""
+    return 1 / jnp.where(at_zero < negligible(), 1, at_zero)
+
+
+def _integral(function: Function, price: Price, mesh: Mesh, scale: Array) -> Antiderivative:
+    """Returns the integral over the wait of `scale` times a function of the price and the wait."""
+    steps = jump_terms(function, price, *mesh.seams())[0] * scale
+    return integrate(lambda waits: chance(function, price, waits) * scale, mesh, steps)
+
+
+class RewardCurve(eqx.Module):
+    """The integral of a reward r times H over the wait, at one price. Like a `Curve` it is over H(p, 0)."""
+
+    at_zero: Array  # r(p, 0)
+    rate: Array  # the table's argument for each unit of the wait
+    table: Antiderivative | Lookup
+
+    def cumulative(self, wait: Array) -> Array:
+        return stored(jnp.where(wait > 0, self.table(wait * self.rate), 0))
+
+    def moved(self, amount: Array, slopes: "RewardCurve") -> "RewardCurve":
+        """Returns a curve that was not resampled, plus `slopes` times an `amount` of 0 with a tangent."""
+        table = dataclasses.replace(self.table, change=(amount, slopes.table.coefficients))  # type: ignore
+        return RewardCurve(self.at_zero + amount * slopes.at_zero, self.rate, table)
+
+
+def tabulate_reward(joining: Function, mean_reward: Function, price: Price, mesh: Mesh) -> RewardCurve:
+    """Returns the curve of `mean_reward`, which is r·H, at this price on this mesh."""
+    scale = _per_joiner(chance(joining, price, 0.0))
+    at_zero = chance(mean_reward, price, 0.0) * scale
+    return RewardCurve(at_zero, jnp.ones(()), _integral(mean_reward, price, mesh, scale))
+
+
+def resampled_reward(
+    curve: RewardCurve, scale: Array, breaks: Array
+) -> tuple[RewardCurve, tuple[Array, ...]]:
+    """Returns the faster form of a reward's curve, and the means to check it, as `resampled` does."""
+    fast = resample(lambda x: curve.cumulative(x * scale), breaks / scale, is_coarse=True)
+    checks = (fast.points[4] * scale, fast.values[4], fast.misses)
+    return RewardCurve(curve.at_zero, 1 / scale, fast.lookup), checks

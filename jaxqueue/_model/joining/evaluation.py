@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._model.price import Price, quote
+from jaxqueue._model.price import Price, is_function, quote
 from jaxqueue._numerics.switches import Evaluation, evaluate
 from jaxqueue._numerics.varying import varying_alike
 
@@ -24,9 +24,12 @@ Function = Callable[[Array, Array], Array]  # a `Joining`
 
 @jax.jit
 def _evaluate(joining: Function, price: Price, wait: Array, forced: Any = None) -> Evaluation:
-    charged = jnp.asarray(quote(price, wait), float)
+    if not is_function(price):  # whose own switches count too, where a tariff's kinks are known
+        price = jnp.asarray(quote(price, wait), float)
     return evaluate(
-        lambda joining, p, v: joining(p, v), *varying_alike((joining, charged, wait)), forced=forced
+        lambda joining, price, v: joining(quote(price, v), v),
+        *varying_alike((joining, price, wait)),
+        forced=forced,
     )
 
 
@@ -44,14 +47,6 @@ def at_waits(joining: Function, price: Price, waits: Any) -> Evaluation:
 def chance(joining: Function, price: Price, waits: Any) -> Array:
     """Returns H, the chance of joining, for customers who are quoted these waits."""
     return at_waits(joining, price, waits).value
-
-
-def branch(found: Evaluation) -> Array | None:
-    """Returns a number that changes whenever a switch of H flips, or None if H has no switches."""
-    if not (count := found.sides.shape[-1]):
-        return None
-    weights = np.random.default_rng(0).integers(2**30, size=count, dtype=np.int32) * 2 + 1
-    return jnp.sum(found.sides.astype(jnp.int32) * weights, axis=-1, dtype=jnp.int32)
 
 
 def jump_terms(joining: Function, price: Price, before: Array, after: Array) -> tuple[Array, Array]:
@@ -86,6 +81,8 @@ def _jump_term(joining: Function, price: Price, before: Array, after: Array) -> 
     def flip_one(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         done, value, sizes = state
         flipped = _evaluate(*fixed, before, (flips & (rank <= done + 1), right.sides)).value
+        # The same comparison may be made twice, and the function need not be defined with only one flipped.
+        flipped = jnp.where(jnp.isfinite(flipped), flipped, value)
         return done + 1, flipped, jnp.where(rank == done + 1, value - flipped, sizes)
 
     state = (jnp.zeros_like(count), left.value, jnp.zeros_like(left.margins))

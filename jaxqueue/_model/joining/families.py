@@ -12,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.formula import Formula, parse
-from jaxqueue._model.frozen import Frozen
+from jaxqueue._model.frozen import Frozen, frozen_for_user
 from jaxqueue._model.joining.curves import Curve, ExponentialCurve, GentleCurve, PowerCurve, tabulate
 from jaxqueue._model.parameters import Module, Parameter, defining_class, is_ours, is_traced, real, whole
-from jaxqueue._model.price import Price, knots
+from jaxqueue._model.price import Price, follows_wait
 from jaxqueue._numerics.mesh import Mesh
 
 CELLS, MOST_CELLS = 256, 4096
@@ -47,8 +47,8 @@ class Joining(Module):
         return CELLS
 
     def is_tabulated(self, price: Price) -> bool:
-        """Returns whether H needs a table at such a price. Under a tariff no closed form holds."""
-        return bool(knots(price)) or type(self).closed_form is Joining.closed_form
+        """Returns whether H needs a table at such a price. No closed form holds if it follows the wait."""
+        return follows_wait(price) or type(self).closed_form is Joining.closed_form
 
     def curve(self, price: Price, mesh: Mesh | None) -> Curve:
         """Returns H's curve at this price: a table on the mesh, or with no mesh the closed form."""
@@ -152,7 +152,7 @@ class CustomJoining(Joining):
         if self.cells.bit_count() != 1:
             raise ValueError(f"cells must be a power of two; got {cells}.")
         if not (isinstance(function, Frozen) or _is_ready(function)):
-            function = _frozen(function)
+            function = frozen_for_user(function, "joining", ("price", "wait"), "probability")
         self.function = function.function if isinstance(function, CustomJoining) else function
 
     def __getattr__(self, name: str) -> Any:
@@ -186,19 +186,6 @@ def _is_ready(function: Any) -> TypeGuard[Joining]:
         return False
     caller = defining_class(function, "__call__")
     return is_ours(caller) or issubclass(defining_class(function, "closed_form"), caller)
-
-
-def _frozen(function: Callable[[Array, Array], Array]) -> Frozen:
-    try:
-        frozen = Frozen(function, arity=2)
-    except TypeError as error:  # which JAX's tracing errors are
-        raise ValueError(
-            "joining must be a function of price and wait written in jax.numpy: jnp.exp for math.exp, "
-            f"jnp.maximum for max, jnp.where for if. Calling it failed with: {str(error).splitlines()[0]}"
-        ) from error
-    if frozen.program.shapes != [()]:
-        raise ValueError("joining must return one probability for one price and one wait.")
-    return frozen
 
 
 def as_joining(joining: Any) -> Joining:

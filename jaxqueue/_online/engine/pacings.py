@@ -39,7 +39,7 @@ from jaxqueue._online.engine.lane import (
     with_serving_state,
     with_shared_tables,
 )
-from jaxqueue._simulation.steady.scan import draws
+from jaxqueue._simulation.step import draws
 
 BLOCK = 16  # the customers served between looks at whether every lane's window has closed
 _PERIOD_BLOCK = 6  # the customers served between looks at whether a period, which has fewer, has ended

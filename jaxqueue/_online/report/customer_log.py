@@ -17,8 +17,8 @@ from jaxqueue._model.queue import Queue
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._online.engine.pacings import DrawnStretch, Pacing, subkey_words_on_host
-from jaxqueue._simulation.steady.scan import BLOCK, draws
-from jaxqueue._simulation.step import demand_at, scan_path
+from jaxqueue._simulation.steady.scan import BLOCK
+from jaxqueue._simulation.step import demand_at, draws, scan_path
 
 
 class CustomerSource(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxqueue._estimate import plain
 from jaxqueue._learners.contract import Learner
+from jaxqueue._model.case import vetted_case
 from jaxqueue._model.price import with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE
-from jaxqueue._model.vetting import vetted_case
 from jaxqueue._online.engine.driver import LearnerTrial
 from jaxqueue._online.engine.pacings import pacing_for
 from jaxqueue._online.report.customer_log import CustomerSource

@@ -16,8 +16,8 @@ _ENOUGH_EVENTS = 1000
 _STEP = 1e-60  # f(x + i·step·dx) has the imaginary part step·df, with no cancellation
 
 
-def estimates(sums: RunSums, servers: int, estimator: str, of: str = "profit") -> Estimates:
-    """Returns an estimate of each of the `Figures`, and a `gradient` if the sums have derivatives.
+def estimates(sums: RunSums, servers: int, estimator: str, of: str = "objective") -> Estimates:
+    """Returns an estimate of each of the `Figures`, and the `gradient` `of` one if the sums have derivatives.
 
     Errors are by the jackknife over batches. The gradient of a ratio of sums is by complex-step
     differentiation.
@@ -50,9 +50,9 @@ def period_estimates(sums: RunSums, servers: int, rates: np.ndarray, willing: np
 
     def statistics(implied: bool, totals: Any) -> dict[str, np.ndarray]:
         constants = sums.constants._replace(arrival_rate=rates, empty_gap=1 / willing)
-        # The servers did the work that came, less what they passed on.
-        busy = totals.joined * sums.constants.service - totals.work if implied else totals.busy
-        found = long_run(constants, servers, totals)._replace(utilization=busy / totals.time / servers)
+        found = long_run(constants, servers, totals)
+        if implied:
+            found = found._replace(utilization=long_run(constants, servers, totals, implied=True).utilization)
         return {name: x for name, x in found._asdict().items() if x is not None}
 
     def by_period(implied: bool) -> list[Estimates]:

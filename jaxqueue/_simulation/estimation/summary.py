@@ -1,5 +1,6 @@
 """From a case's run to its result: the figures, and the reasons to doubt them."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -8,17 +9,21 @@ import jax
 import numpy as np
 
 from jaxqueue._estimate import Estimate, plain
+from jaxqueue._model.case import Case
 from jaxqueue._model.description import Description, description_of
 from jaxqueue._model.joining.curves import negligible
 from jaxqueue._model.price import describe, for_users
+from jaxqueue._model.queue import profit_rate
+from jaxqueue._model.reward import reward_of
 from jaxqueue._model.variable import PRICE, Variable, closed_rate_doubt
-from jaxqueue._model.vetting import WAITS, Case
+from jaxqueue._model.vetting import WAITS
 from jaxqueue._result import FIGURES, Period
 from jaxqueue._simulation.driver import simulator_for
 from jaxqueue._simulation.estimation import estimators
 from jaxqueue._simulation.estimation.shares import Estimates, OneCustomer, with_unseen_events
 from jaxqueue._simulation.estimation.tails import tail_doubts
-from jaxqueue._simulation.runs import Request, Run
+from jaxqueue._simulation.periodic.demands import shares_of_run
+from jaxqueue._simulation.runs import Request, Run, starting_workload
 from jaxqueue._simulation.simulation import Simulation
 from jaxqueue._simulation.sums import RunSums
 
@@ -27,12 +32,15 @@ def summarise(run: Run, request: Request, estimator: str | None = None, queue_nu
     """Returns the result of a run, by the estimator that was asked for or else the best that is sound."""
     case, sums, counts_cycles = run.case, run.sums, simulator_for(run.case).counts_cycles
     description = description_of(case.queue, case.price)
-    estimator = "compensator" if counts_cycles else estimator or _default_estimator(run, request)
+    horizon = case.clock.horizon
+    estimator = "compensator" if sums_compensators(case) else estimator or _default_estimator(run, request)
     if sums is None:
         found, warnings, customers_per_count = _without_customers(case, request.variable), [], 1.0
+        if horizon is not None:
+            found["utilization"], customers_per_count = _busy_with_backlog(case, request), 0.0
     elif all(np.all(np.isfinite(x)) for x in jax.tree.leaves(sums)):
         found = estimators.estimates(sums, case.queue.servers, estimator)
-        rates = (description.mean_rate, 1 / float(sums.constants.empty_gap))
+        rates = (float(sums.constants.arrival_rate), 1 / float(sums.constants.empty_gap))
         chances = description.chances(WAITS * float(case.queue.service.mean))[description.rates > 0]
         found = _completed(found, description, chances, *rates, time=float(np.sum(sums.totals.time)))
         warnings = list(_doubts(run, sums, request, estimator))
@@ -53,9 +61,24 @@ def summarise(run: Run, request: Request, estimator: str | None = None, queue_nu
         within=plain(request.within),
         wrt=(request.variable or PRICE).name,
         queue=queue_number,
-        cycles=run.length if counts_cycles else None,
-        periods=tuple(_periods(case, description, sums)) if counts_cycles else None,
+        cycles=run.length if counts_cycles and horizon is None else None,
+        periods=tuple(_periods(case, description, sums))
+        if counts_cycles and (sums or horizon is None)
+        else None,
+        objective=found["objective"] if reward_of(case.queue) else None,
+        horizon=plain(horizon),
     )
+
+
+def sums_compensators(case: Case) -> bool:
+    """Returns whether the case's run ends at a given time, and so sums compensators and not customers."""
+    return simulator_for(case).counts_cycles or case.clock.has_horizon
+
+
+def _busy_with_backlog(case: Case, request: Request) -> Estimate:
+    """Returns the utilization up to the horizon if nobody joins, from the starting workload alone."""
+    backlog = starting_workload(case.queue, request.workload)
+    return Estimate(float(np.mean(np.minimum(backlog / case.clock.horizon, 1))), 0.0)
 
 
 def _default_estimator(run: Run, request: Request) -> str:
@@ -65,7 +88,7 @@ def _default_estimator(run: Run, request: Request) -> str:
 
 
 def _periods(case: Case, description: Description, sums: RunSums | None) -> Iterator[Period]:
-    """Yields the figures of those who come in each period."""
+    """Yields the figures of those who come in each period that the run reaches."""
     rates, willing = description.rates, description.willing_rates()
     by_period = [_without_customers(case, None) for _ in rates]
     if sums:
@@ -77,9 +100,8 @@ def _periods(case: Case, description: Description, sums: RunSums | None) -> Iter
             by_period[k] = (
                 found if willing[k] > negligible() else by_period[k] | {"utilization": found["utilization"]}
             )
-    for start, rate, price, found in zip(
-        description.periods.starts, rates, description.charged(0.0), by_period, strict=True
-    ):
+    rows = zip(description.periods.starts, rates, description.charged(0.0), by_period, strict=True)
+    for start, rate, price, found in itertools.compress(rows, shares_of_run(case) > 1e-12):
         figures: dict[str, Any] = {name: found.get(name) for name in FIGURES if name != "gradient"}
         yield Period(
             start, float(rate), float(price), **figures | ({} if rate else {"joining_fraction": None})
@@ -105,7 +127,7 @@ def _completed(
         abandonment=of_willing if may_balk else 0,
         joining_fraction=of_all if may_balk else 0,
         service_level=of_willing,
-        utilization=work / time,
+        utilization=work / time if time else 0,
         mean_wait=work * of_joiners if may_wait else 0,
     )
     found = with_unseen_events(found, one_customer)
@@ -117,9 +139,15 @@ def _without_customers(case: Case, variable: Variable | None) -> Estimates:
     queue = case.queue
     found = dict.fromkeys(("revenue", "throughput", "joining_fraction", "utilization"), Estimate(0.0, 0.0))
     found["profit"] = Estimate(0.0 - float(queue.server_cost) * queue.servers, 0.0)
+    found["objective"] = Estimate(float(profit_rate(queue, 0.0, 0.0, 0.0)) + 0.0, 0.0)
     if variable:
         zeros = plain(np.zeros(np.shape(variable.value(queue, case.price))))
-        found["gradient"] = Estimate(zeros - (queue.servers if variable.name == "costs.server" else 0), zeros)
+        servers = (
+            -profit_rate(variable.put(queue, case.price, 1.0)[0], 0, 0, 0)
+            if variable.name == "costs.server"
+            else 0
+        )
+        found["gradient"] = Estimate(zeros - float(servers), zeros)
     return found
 
 
@@ -144,6 +172,9 @@ def _doubts(run: Run, sums: RunSums, request: Request, estimator: str) -> Iterat
             f"{joined / request.replications:.3g}, fewer than were asked for. To see more, add replications."
         )
     yield from closed_rate_doubt(request.variable, queue)
+    yield from run.case.rise_doubts() if request.variable else ()
+    if run.case.clock.has_horizon:  # up to which the queue need not settle
+        return
     direction = estimators.drift(sums, request.replications)
     if direction or estimators.outruns_servers(sums, queue.servers):
         state = "draining" if direction < 0 else "filling"

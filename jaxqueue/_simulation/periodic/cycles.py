@@ -16,7 +16,6 @@ that of the run's expected totals, however short the run and however it starts.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,23 +24,16 @@ from jax import Array, lax
 
 from jaxqueue._model.service.law import Sampler
 from jaxqueue._model.timetable import Periods
-from jaxqueue._numerics.forward import linearised
+from jaxqueue._numerics.forward import linearised, tangent_of
 from jaxqueue._numerics.uniforms import threefry, uniform_pair
-from jaxqueue._numerics.varying import axes_of, varying
+from jaxqueue._numerics.varying import while_loop
 from jaxqueue._simulation.periodic.demands import PeriodDemands
-from jaxqueue._simulation.periodic.plan import CyclePlan
-from jaxqueue._simulation.periodic.stretch import FRESH, Compensators, DrawSource, serve_stretch
+from jaxqueue._simulation.periodic.plan import CountedStretches, CyclePlan
 from jaxqueue._simulation.step import admit
+from jaxqueue._simulation.stretch import FRESH, CarriedState, DrawSource, no_totals, serve_stretch
 from jaxqueue._simulation.sums import Totals
 
 _FEWEST_MEASUREMENTS = 64  # of an extra customer at each drop, unless the run has fewer cycles
-
-
-class CarriedState(NamedTuple):
-    """What each lane carries from one stretch into the next."""
-
-    workload: Array  # (servers, lanes)
-    residual: Array  # what is left of each lane's unit exponential, or FRESH
 
 
 class PeriodSlopes(NamedTuple):
@@ -53,14 +45,6 @@ class PeriodSlopes(NamedTuple):
     slopes: PeriodDemands  # each period's derivative in its own number
     amounts: Array  # for each period a zero, whose tangent is that of its number
     size: int  # how many numbers there are
-
-
-class CountedStretches(NamedTuple):
-    """Which stretches of a run count, by their numbers from its start."""
-
-    first: Array  # the first that is counted; those before it are the warm-up
-    stop: Array  # the one before which the whole run ends
-    drained: Array  # until then the queue has the backlog that it started with, and forgets nothing
 
 
 class _EpisodeClock(NamedTuple):
@@ -108,7 +92,7 @@ class CycleRunner(NamedTuple):
             carried, own, by_period = self._episode(carried, by_period, first, last)
             return last, carried, jax.tree.map(jnp.add, totals, own), by_period
 
-        return _while(lambda state: state[0] < stop, episode, (start, carried, totals, by_period))[1:]
+        return while_loop(lambda state: state[0] < stop, episode, (start, carried, totals, by_period))[1:]
 
     def _episode(self, carried: CarriedState, by_period: Totals, first: Array, last: Array) -> tuple:
         """Serves the stretches from `first` to `last`, and follows their derivative until it is forgotten.
@@ -129,7 +113,7 @@ class CycleRunner(NamedTuple):
             moving = moving._replace(residual=jnp.where(redraws, FRESH, moving.residual))
             moving, terms = self._serve(here, moving, counts)
             terms = self._if_counted(clock, terms)
-            totals = jax.tree.map(lambda total, x: total + jnp.where(counts, x, _slope_of(x)), totals, terms)
+            totals = jax.tree.map(lambda total, x: total + jnp.where(counts, x, tangent_of(x)), totals, terms)
             by_period = jax.tree.map(
                 lambda rows, x: _add_to_row(rows, here.period, jnp.where(counts, lax.stop_gradient(x), 0)),
                 by_period,
@@ -140,7 +124,7 @@ class CycleRunner(NamedTuple):
             return later, is_forgotten, moving, kept, totals, by_period
 
         start = (_EpisodeClock(first, last, jnp.zeros(())), jnp.array(False), carried, carried)
-        return _while(is_going, advance, (*start, self._nothing(carried.residual), by_period))[3:]
+        return while_loop(is_going, advance, (*start, self._nothing(carried.residual), by_period))[3:]
 
     def _serve(self, here: _Stretch, carried: CarriedState, counts: Array) -> tuple[CarriedState, Totals]:
         """Serves one stretch. Unless it `counts` as the episode's own, it only carries the derivative on."""
@@ -151,10 +135,13 @@ class CycleRunner(NamedTuple):
         stream = DrawSource(here.words, self.replications, lambda uniforms: held(self.sampler(uniforms)))
         period = self.demands.period(here.period)
         if (change := self.change) is None:
-            return self._through(period.map(held), here.length, stream, held(self.within), *carried)
+            return self._through(period.map(held), held(here.length), stream, held(self.within), *carried)
 
         def moved(amount: Array, workload: Array, residual: Array) -> tuple[CarriedState, Totals]:
             own = period.map(lambda x, slope: x + amount * slope, slopes)
+            own = own._replace(
+                rewards={name: x.moved(amount, slopes.rewards[name]) for name, x in period.rewards.items()}
+            )
             return self._through(own, here.length, stream, self.within, workload, residual)
 
         slopes = change.slopes.period(here.period)
@@ -171,13 +158,8 @@ class CycleRunner(NamedTuple):
         residual: Array,
     ) -> tuple[CarriedState, Totals]:
         """Returns the state after a stretch of this length and demand, and the stretch's totals."""
-        after, residual, compensators, services = serve_stretch(
-            period.demand, period.is_closed, length, within, stream, before, residual
-        )
-        work = jnp.sum(after - before, axis=0)
-        passed_on = lax.stop_gradient(work)
-        totals = _totals(compensators, period.prices, length + 0 * passed_on, services - work, passed_on)
-        return CarriedState(after, residual), totals
+        given = (period.demand, period.is_closed, period.prices, length, within)
+        return serve_stretch(*given, stream, CarriedState(before, residual))
 
     def _if_counted(self, clock: _EpisodeClock, terms: Totals) -> Totals:
         """Returns the terms of the stretch that starts now, or zeros during the warm-up."""
@@ -192,7 +174,7 @@ class CycleRunner(NamedTuple):
         every = jnp.clip(cycles // _FEWEST_MEASUREMENTS, 1, self.plan.thinning)
         is_measured = redraws & (clock.stretch // self.plan.stretches % every == every // 2)
         effect = self._extra_customer(lax.stop_gradient(carried.workload), clock, is_measured)
-        return jax.tree.map(lambda x: -_slope_of(carried.residual) * (every * x), effect)
+        return jax.tree.map(lambda x: -tangent_of(carried.residual) * (every * x), effect)
 
     def _extra_customer(self, workload: Array, clock: _EpisodeClock, is_wanted: Array) -> Totals:
         """Returns what one more customer just before this stretch adds to the totals, if it `is_wanted`.
@@ -216,8 +198,9 @@ class CycleRunner(NamedTuple):
             clock, pair, effect = state
             here, later = self._next(clock)
             period, stream = demands.period(here.period), DrawSource(here.words, both, sampler)
+            length = lax.stop_gradient(here.length)
             # With a fresh exponential in each stretch, copies that meet at its start stay together.
-            (after, _), terms = self._through(period, here.length, stream, within, pair, 0 * pair[0] + FRESH)
+            (after, _), terms = self._through(period, length, stream, within, pair, 0 * pair[0] + FRESH)
             terms = self._if_counted(clock, terms)
             effect = jax.tree.map(lambda total, x: total + jnp.subtract(*halves(x)), effect, terms)
             return later, after, effect
@@ -227,14 +210,15 @@ class CycleRunner(NamedTuple):
         )
         joined = jax.vmap(admit, in_axes=-1, out_axes=-1)(workload, workload[0] + service)
         start = (clock, jnp.hstack([joined, workload]), self._nothing(service))
-        return _while(is_going, advance, start)[2]
+        return while_loop(is_going, advance, start)[2]
 
     def _stretch(self, stretch: Array) -> _Stretch:
-        """Returns the stretch that has this number, counted from the start of the run."""
+        """Returns the stretch that has this number, cut to what lies within the run."""
         cycle, position = jnp.divmod(stretch, self.plan.stretches)
         period = jnp.sum(self.plan.ends <= position, dtype=jnp.int32)
         begins = jnp.max(jnp.where(self.plan.ends <= position, self.plan.ends, 0))
         length = jnp.asarray(self.periods.lengths, float)[period] / (self.plan.ends[period] - begins)
+        length = self.counted.part_of(stretch, length)
         words = jnp.stack(threefry(self.words, cycle * len(self.periods) + period, position - begins))
         return _Stretch(period, length, words, position == begins)
 
@@ -251,24 +235,8 @@ class CycleRunner(NamedTuple):
         return (clock.beyond < self.plan.memory) & (clock.stretch < self.counted.stop)
 
     def _nothing(self, like: Array) -> Totals:
-        zero = jnp.zeros_like(like)
-        return _totals(Compensators(zero, zero, None if self.within is None else zero), 0, zero, zero, zero)
-
-
-def _totals(compensators: Compensators, price: Any, time: Array, busy: Array, work: Array) -> Totals:
-    totals = Totals(time, compensators.wait, price * compensators.joined, prompt_chance=compensators.prompt)
-    return totals._replace(busy=busy, joined=compensators.joined, work=work)
-
-
-def _slope_of(x: Array) -> Array:
-    """Returns zero, with the tangent of x."""
-    return x - lax.stop_gradient(x)
+        return no_totals(jnp.zeros_like(like), self.demands.rewards, self.within, 0)
 
 
 def _add_to_row(rows: Array, index: Array, x: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, lax.dynamic_index_in_dim(rows, index) + x, index, 0)
-
-
-def _while(is_going: Callable[[Any], Array], advance: Callable[[Any], Any], start: Any) -> Any:
-    """Runs `lax.while_loop`, with a state that varies over the same devices throughout under `shard_map`."""
-    return lax.while_loop(is_going, advance, varying(start, axes_of(start)))

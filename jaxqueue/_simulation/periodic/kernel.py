@@ -1,4 +1,4 @@
-"""The simulator for a queue with a timetable. It counts a run in whole cycles."""
+"""The simulator for a queue with a timetable. It counts a long run in whole cycles."""
 
 import functools
 import math
@@ -10,17 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqueue._model.case import Case
+from jaxqueue._model.description import description_of
+from jaxqueue._model.joining.curves import negligible
+from jaxqueue._model.reward import without_objective
 from jaxqueue._model.variable import PRICE, Variable
-from jaxqueue._model.vetting import Case
-from jaxqueue._numerics.cpu import call_as_kernel
 from jaxqueue._numerics.forward import by_forward_mode, push_forward
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._parallel.lanes import layout
-from jaxqueue._simulation.periodic.cycles import CarriedState, CountedStretches, CycleRunner, PeriodSlopes
-from jaxqueue._simulation.periodic.demands import PeriodDemands, cycle_constants, demands_of, periods_in
-from jaxqueue._simulation.periodic.plan import CyclePlan, cycle_plan_of, length_for
+from jaxqueue._simulation.periodic.cycles import CycleRunner, PeriodSlopes
+from jaxqueue._simulation.periodic.demands import (
+    PeriodDemands,
+    cycle_constants,
+    demands_of,
+    periods_in,
+    shares_of_run,
+    willing_rate,
+)
+from jaxqueue._simulation.periodic.plan import (
+    MOST_IN_A_RUN,
+    CountedStretches,
+    CyclePlan,
+    cycle_plan_of,
+    length_for,
+    stretches_for,
+)
 from jaxqueue._simulation.periodic.replay import timed_path
-from jaxqueue._simulation.periodic.stretch import FRESH
 from jaxqueue._simulation.runs import (
     CallResult,
     Request,
@@ -28,16 +43,14 @@ from jaxqueue._simulation.runs import (
     Simulator,
     batch_count,
     check_size,
-    is_closed,
+    require_horizon_fits,
     require_settling,
     starting_workload,
 )
 from jaxqueue._simulation.step import Path
+from jaxqueue._simulation.stretch import FRESH, CarriedState, as_kernel_if_small
 from jaxqueue._simulation.sums import QueueConstants, Totals
 from jaxqueue._tables.choice import with_table_for_cycles
-
-_SMALL = 1024  # servers × lanes up to which a loop costs more to dispatch than to compute
-_MOST_STRETCHES = 2**30  # in one replication, since they are numbered in 32 bits
 
 _cycle_plan = host_jit(cycle_plan_of, brief=True)
 
@@ -56,7 +69,9 @@ class PeriodicSimulator(Simulator):
         runs = [_planned(case, request) for case in cases]
         # A period in which nobody joins costs about as much as half a customer.
         work = sum(
-            (run.warmup + run.length) * max(float(run.plan.cycle.customers), run.plan.cycle.open_periods / 2)
+            (run.plan.counted.stop - run.plan.counted.begin)
+            / run.plan.cycle.stretches
+            * max(float(run.plan.cycle.customers), run.plan.cycle.open_periods / 2)
             for run in runs
             if not run.is_closed
         )
@@ -93,7 +108,7 @@ class PeriodicSimulator(Simulator):
             carried, results = _advance(
                 *inputs, carried, words, replications, span, counted, request.within, request.variable
             )
-            progress = (stop - start) / int(counted.stop)
+            progress = (stop - start) / int(counted.stop - counted.begin)
             yield CallResult(batch, progress, *jax.tree.map(lambda x: np.asarray(x)[None], results))
 
     def one_path(
@@ -114,7 +129,7 @@ class PeriodicSimulator(Simulator):
         return (
             jax.tree.map(lambda x: x[0], totals),
             cycle_constants(case, demands),
-            jnp.all(demands.is_closed),
+            willing_rate(case, demands) == 0,
         )
 
     def replayed(
@@ -124,19 +139,26 @@ class PeriodicSimulator(Simulator):
 
 
 def _planned(case: Case, request: Request) -> Run:
-    """Returns the run of whole cycles that holds about as many customers as were asked for."""
-    if is_closed(case.queue, case.price):
+    """Returns the run up to the horizon, or of whole cycles that hold about the customers asked for."""
+    description, clock = description_of(case.queue, case.price), case.clock
+    if description.willing_rates() @ shares_of_run(case) < negligible() * description.mean_rate:
         return Run(case, length=0, warmup=0, batches=1, settling=0, is_closed=True)
-    plan, periods = jax.device_get(_cycle_plan(case._replace(mesh=None))), periods_in(case)
-    backlog = float(np.max(starting_workload(case.queue, request.workload)))
-    counts = length_for(plan, periods, request.customers, request.warmup, backlog, request.is_patient)
-    skipped, counted, settling, drained, is_short = map(float, counts)
+    plan = jax.device_get(_cycle_plan(Case(without_objective(case.queue), case.price, None)))
+    periods, backlog = periods_in(case), float(np.max(starting_workload(case.queue, request.workload)))
+    warmup = 0 if clock.has_horizon else request.warmup
+    counts = length_for(plan, periods, request.customers, warmup, backlog, request.is_patient)
+    skipped, counted, settling, _, is_short = map(float, counts)
     remembered = float(plan.memory) / periods.cycle
+    if clock.has_horizon:
+        cycles = float(clock.horizon) / periods.cycle
+        require_horizon_fits(cycles * max(plan.customers, 8 * plan.stretches))
+        return Run(case, 1, 0, 1, 0, False, plan=_RunPlan(plan, stretches_for(plan, periods, counts, clock)))
     chosen_warmup = skipped if request.warmup is None and skipped > 1 else 0
     require_settling(max(chosen_warmup, remembered) * plan.customers)
-    if (skipped + counted + remembered) * int(plan.stretches) > _MOST_STRETCHES:
-        raise ValueError(f"A replication may cover {_MOST_STRETCHES:.0e} periods. Ask for fewer customers.")
-    cycles = np.array([skipped, skipped + counted, math.ceil(min(drained, skipped + counted))], np.int32)
+    if (max(skipped, counted) + remembered) * int(plan.stretches) > MOST_IN_A_RUN // 2:
+        raise ValueError(
+            f"A replication may cover {MOST_IN_A_RUN // 2:.0e} periods. Ask for fewer customers."
+        )
     return Run(
         case,
         length=int(counted),
@@ -145,7 +167,7 @@ def _planned(case: Case, request: Request) -> Run:
         settling=settling,
         is_closed=False,
         is_short=bool(is_short),
-        plan=_RunPlan(plan, CountedStretches(*cycles * np.int32(plan.stretches))),
+        plan=_RunPlan(plan, stretches_for(plan, periods, counts, clock)),
     )
 
 
@@ -155,9 +177,9 @@ def _spans(run: Run, most: int) -> Iterator[tuple[int, int, int]]:
     The warm-up belongs to the first batch, to whose derivatives it adds.
     """
     plan, counted = run.plan
-    episodes, start = max(math.floor(most / plan.episode), 1), 0
-    for batch, cycles in [(0, run.warmup), *enumerate(run.batch_sizes().tolist())]:
-        stop = start + cycles * int(plan.stretches)
+    episodes, start = max(math.floor(most / plan.episode), 1), int(counted.begin)
+    stops = int(counted.first) + np.cumsum(run.batch_sizes()[:-1]) * int(plan.stretches)
+    for batch, stop in [(0, int(counted.first)), *enumerate([*stops.tolist(), int(counted.stop)])]:
         while start < stop:
             cut = plan.next_cut(np.int64(max(start, counted.drained)))
             end = min(int(cut) + (episodes - 1) * int(plan.episode), stop)
@@ -169,17 +191,15 @@ def _one_replication(customers: int, warmup: int | None, inputs: Any, differenti
     """Returns the totals of replication 0, with its length planned under the trace."""
     case, words, workload, within = inputs
     periods, plan, lane = periods_in(case), cycle_plan_of(case), jnp.zeros(1, jnp.uint32)
+    warmup = 0 if case.clock.has_horizon else warmup
     counts = length_for(plan, periods, customers, warmup, lax.stop_gradient(jnp.max(workload)))
-    skipped, stretches, drained = (
-        jnp.ceil(jnp.minimum(cycles, _MOST_STRETCHES // 2 // plan.stretches)).astype(jnp.int32)
-        * plan.stretches
-        for cycles in (counts.skipped, counts.counted, counts.drained)
-    )
-    counted, sampler = CountedStretches(skipped, skipped + stretches, drained), case.queue.service.sampler()
+    counted, sampler = stretches_for(plan, periods, counts, case.clock), case.queue.service.sampler()
     runner = CycleRunner(
         periods, demands_of(case), plan, sampler, words, lane, within, counted, differentiated
     )
-    return runner.run(CarriedState(workload, jnp.full_like(workload[0], FRESH)), 0 * skipped, counted.stop)[1]
+    return runner.run(CarriedState(workload, jnp.full_like(workload[0], FRESH)), counted.begin, counted.stop)[
+        1
+    ]
 
 
 def advance(
@@ -202,7 +222,7 @@ def advance(
     periods, demands, sampler = periods_in(case), demands_of(case), case.queue.service.sampler()
 
     def moved(value: Array) -> Case:
-        return Case(*variable.put(case.queue, case.price, value), case.mesh) if variable else case
+        return case.with_value(variable, value) if variable else case
 
     def change_of(value: Array) -> PeriodSlopes | None:
         """Returns how each period's demand moves with the value, or None if it does not."""
@@ -234,7 +254,7 @@ def advance(
         slopes = jax.jvp(
             lambda x: demands_of(moved(x))._replace(table=None), (value,), (jnp.ones_like(value),)
         )[1]
-    totals, (after, by_period), d_totals = call_as_kernel(run) if carried.workload.size <= _SMALL else run()
+    totals, (after, by_period), d_totals = as_kernel_if_small(run, carried)
     return after, (totals, d_totals, by_period, *with_derivative(constants_at))
 
 

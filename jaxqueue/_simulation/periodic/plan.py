@@ -4,6 +4,7 @@ All of this rests on rough measures of the queue. They decide how long it is run
 converge to.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqueue._model.case import Case, Clock
 from jaxqueue._model.joining.curves import negligible
-from jaxqueue._model.joining.evaluation import chance
 from jaxqueue._model.parameters import is_traced
 from jaxqueue._model.timetable import Periods, charged_while_open
-from jaxqueue._model.vetting import Case
 from jaxqueue._simulation.periodic.demands import periods_in
-from jaxqueue._simulation.warmup import BACKLOGS, wander
+from jaxqueue._simulation.warmup import (
+    BACKLOGS,
+    draining_time,
+    forgetting_time,
+    loads_by_backlog,
+    service_noise,
+)
 
 _DROP = 0.5  # of the joining rate, below which the residual exponential is redrawn
 _MEASURING = 4  # about the most time that measuring extra customers may take, as a multiple of the run's
 _MOST_STRETCHES = 2**20  # of one period
 _PATIENCE = 2**20  # the stretches that a run may take to meet its customers where they are rare: some seconds
-_TAIL = 1 / (1 + np.exp(np.linspace(-12, 12, 193)))  # probabilities at which the service law is sampled
+_EXACT_MEMORIES = 8  # up to a horizon that is this many times the queue's memory, no derivative is dropped
+MOST_IN_A_RUN = 2**30  # stretches in one replication, since they are numbered in 32 bits
 
 
 class CyclePlan(NamedTuple):
@@ -65,14 +72,8 @@ def cycle_plan_of(case: Case) -> CyclePlan:
     unit = queue.service.mean / queue.servers
     rates = periods.rates(queue.arrival_rate)
     prices = jnp.asarray(charged_while_open(periods, queue.arrival_rate, case.price), float)
-    loads = jax.vmap(lambda price: chance(queue.joining, price, BACKLOGS.copy() * unit))(prices)
-    loads = jnp.where(loads > 0, loads, 0) * (rates * unit)[:, None]
-    squares = (queue.service.sampler()(jnp.asarray(_TAIL.copy())) / queue.service.mean) ** 2
-    noise = jnp.clip(jnp.average(squares, weights=_TAIL * (1 - _TAIL)), 1, 100)
-
-    def forgetting(load: Array) -> Array:
-        centre, spread = wander(load, noise, jnp)
-        return (4 * centre + 16 * spread / noise + 3 * queue.servers * noise) * unit
+    loads = jax.vmap(functools.partial(loads_by_backlog, queue))(prices, jnp.asarray(rates, float))
+    forgetting = functools.partial(forgetting_time, queue, noise=service_noise(queue))
 
     # An overloaded period has no steady state, but within a cycle the queue is as the average one.
     average = forgetting(shares @ loads)
@@ -89,7 +90,7 @@ def cycle_plan_of(case: Case) -> CyclePlan:
     cycles = jnp.clip(memory / periods.cycle, 0, 2**30 // ends[-1])
     episode = jnp.where(drains, jnp.ceil(cycles) * ends[-1], jnp.ceil(cycles * ends[-1]))
     customers = jnp.maximum(busy, shares @ loads[:, -1]) * periods.cycle / unit
-    draining = 10 / jnp.maximum(1 - shares @ loads[:, -1], 1e-4)
+    draining = draining_time(shares @ loads[:, -1])
     # Each measurement runs for as long as the queue remembers, which may be thousands of short cycles.
     drops = _drops(loads[:, 0])
     thinning = jnp.clip(jnp.sum(drops) * memory / periods.cycle / _MEASURING, 1, 2**20)
@@ -144,6 +145,69 @@ def length_for(
     drained = workload * plan.draining / 5 / periods.cycle  # twice the time that the fluid takes
     counted = numpy.maximum(numpy.floor(customers / per_cycle + 0.5), 1)
     return CycleCounts(skipped, counted, settling, numpy.where(drained > skipped, drained, 0), is_short)
+
+
+class CountedStretches(NamedTuple):
+    """Which stretches a run covers and counts. Stretch 0 begins a cycle, at the timetable's first start."""
+
+    begin: Any
+    """The one in which the run begins, which is stretch 0 or in the cycle before."""
+    first: Any
+    """The first that is counted. Those before it are the warm-up."""
+    stop: Any
+    """The one before which the run ends."""
+    drained: Any
+    """Until this one the queue has the backlog that it started with, and forgets nothing."""
+    begins_after: Any
+    """How far into its stretch the run begins."""
+    ends_after: Any
+    """How far into its last stretch the run ends. It is infinite if that is whole."""
+
+    def part_of(self, stretch: Array, length: Array) -> Array:
+        """Returns how much of a stretch of this length lies within the run."""
+        end = jnp.where((stretch == self.stop - 1) & (self.ends_after < jnp.inf), self.ends_after, length)
+        return end - jnp.where(stretch == self.begin, self.begins_after, 0)
+
+
+def stretches_for(plan: CyclePlan, periods: Periods, counts: CycleCounts, clock: Clock) -> CountedStretches:
+    """Returns the stretches of a run from the clock's start until its horizon, or else for these counts.
+
+    A warm-up goes on to the beginning of a cycle. With none, whole cycles are counted from the very start.
+    """
+    numpy: Any = jnp if is_traced(plan, counts, clock) else np
+
+    def in_stretches(cycles: Any) -> Any:
+        most = MOST_IN_A_RUN // 2 // plan.stretches
+        return numpy.asarray(numpy.ceil(numpy.minimum(cycles, most))).astype(numpy.int32) * plan.stretches
+
+    def located(time: Any, is_end: bool) -> tuple[Any, Any]:
+        """Returns this time's stretch, and how far in it lies. On an edge, an end takes the earlier."""
+
+        def whole(x: Any) -> Any:
+            return numpy.ceil(x) - 1 if is_end else numpy.floor(x)
+
+        cycles = whole(time / periods.cycle)
+        rest = time - cycles * periods.cycle
+        period = numpy.sum(periods.offsets[1:] < rest if is_end else periods.offsets[1:] <= rest)
+        rest, before = rest - numpy.asarray(periods.offsets)[period], numpy.append(0, plan.ends)[period]
+        parts = plan.ends[period] - before
+        length = numpy.asarray(periods.lengths)[period] / parts
+        part = numpy.clip(whole(rest / length), 0, parts - 1).astype(numpy.int32)
+        return (in_stretches(cycles) + before + part).astype(numpy.int32), rest - part * length
+
+    start = -((periods.starts[0] - clock.start) % periods.cycle)
+    begin, begins_after = located(start, is_end=False)
+    last, ends_after = located(start + clock.horizon if clock.has_horizon else start, is_end=True)
+    drained = numpy.where(counts.drained > 0, in_stretches(counts.drained), begin)
+    if clock.has_horizon:
+        drained = numpy.where(clock.horizon <= _EXACT_MEMORIES * plan.memory, last + 1, drained)
+        return CountedStretches(begin, begin, last + 1, drained, begins_after, ends_after)
+    has_warmup, skipped = counts.skipped > 0, in_stretches(counts.skipped)
+    first, stop = (numpy.where(has_warmup, skipped, x) for x in (begin, last + 1))
+    ends_after = numpy.where(has_warmup, numpy.inf, ends_after)
+    return CountedStretches(
+        begin, first, stop + in_stretches(counts.counted), drained, begins_after, ends_after
+    )
 
 
 def _drops(rates: Array) -> Array:

@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxqueue._model.vetting import Case
+from jaxqueue._model.case import Case
 from jaxqueue._numerics.forward import by_forward_mode
 from jaxqueue._numerics.varying import axes_of, varying
 from jaxqueue._simulation.periodic.demands import demands_of, periods_in
@@ -20,7 +19,7 @@ class _ReplayClock(NamedTuple):
 
 
 def timed_path(case: Case, workload: Array, exponentials: Array, services: Array) -> Path:
-    """Returns the path from the time 0, which means nothing if every period is closed."""
+    """Returns the path from the case's starting time, which means nothing if every period is closed."""
     return by_forward_mode(_timed_path)((case, workload, exponentials, services))
 
 
@@ -57,7 +56,9 @@ def _timed_path(inputs: Any, _: bool) -> Path:
         clock = _ReplayClock(clock.period, clock.left - customer.interarrival, customer.workload)
         return clock, customer._replace(interarrival=elapsed + customer.interarrival)
 
-    first = int(periods.at(0))
-    left = np.append(periods.starts, periods.cycle)[int(periods.starts[0] == 0)]
-    start = _ReplayClock(jnp.int32(first), jnp.asarray(left, float), workload)
+    phase = (case.clock.start - periods.starts[0]) % periods.cycle
+    first = jnp.sum(periods.offsets[1:] <= phase, dtype=jnp.int32)
+    start = _ReplayClock(
+        first, jnp.asarray(periods.offsets + periods.lengths, float)[first] - phase, workload
+    )
     return lax.scan(serve, varying(start, axes_of(inputs)), (exponentials, services))[1]

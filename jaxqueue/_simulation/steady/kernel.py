@@ -1,7 +1,7 @@
 """The simulator for a queue that does not follow the clock. It counts a run in customers."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqueue._model.case import Case
 from jaxqueue._model.joining.curves import Curve
 from jaxqueue._model.price import Price, one_for_all
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import reward_of
 from jaxqueue._model.variable import Variable
-from jaxqueue._model.vetting import Case
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._parallel.lanes import layout, pack
@@ -33,22 +34,24 @@ from jaxqueue._simulation.runs import (
 )
 from jaxqueue._simulation.steady.scan import BLOCK, Span, serve_span
 from jaxqueue._simulation.step import Demand, Path, demand_at, scan_path
-from jaxqueue._simulation.sums import QueueConstants, Totals
+from jaxqueue._simulation.sums import QueueConstants, Totals, queue_constants
 from jaxqueue._simulation.warmup import settling_customers
-from jaxqueue._tables.choice import table_for_batch
+from jaxqueue._tables.choice import reward_tables_for_batch, table_for_batch
 from jaxqueue._tables.single import CurveTable, stack
 
 _MOST_BLOCKS = 1024  # a call, so that float32 sums stay accurate; the host adds them in float64
 
 
 class KernelInputs(NamedTuple):
-    """What the compiled kernel knows of a case. Given a table it is not told H, so it serves every H."""
+    """What the compiled kernel knows of a case. Given tables, it serves every H, price and reward."""
 
     queue: Queue
     price: Price
     value: Any
     """The present value of the gradient's variable."""
     table: CurveTable | None
+    rewards: CurveTable | None = None
+    """The tables of the rewards, by the names of their totals."""
 
 
 class SteadySimulator(Simulator):
@@ -89,8 +92,10 @@ class SteadySimulator(Simulator):
         for case in cases:
             value = variable and np.asarray(variable.value(case.queue, case.price), float)
             queue = eqx.tree_at(lambda q: q.joining, case.queue, None) if table else case.queue
-            each.append(KernelInputs(queue, case.price, value, None))
-        return stack(each)._replace(table=table)
+            queue = eqx.tree_at(lambda q: q.reward, queue, None) if reward_of(queue) else queue
+            price = None if "charges" in case.rewards else case.price
+            each.append(KernelInputs(queue, price, value, None))
+        return stack(each)._replace(table=table, rewards=reward_tables_for_batch(cases, variable))
 
     def calls(
         self,
@@ -128,7 +133,7 @@ class SteadySimulator(Simulator):
 
         The warm-up is a tenth of `customers`, unless `warmup` is given.
         """
-        demand, warmup = _demand_of(case), customers // 10 if warmup is None else warmup
+        demand, warmup = demand_of(case), customers // 10 if warmup is None else warmup
         span, lane = (
             Span(0, -(-(warmup + customers) // BLOCK), warmup, warmup + customers),
             jnp.zeros(1, jnp.uint32),
@@ -142,20 +147,19 @@ class SteadySimulator(Simulator):
     def replayed(
         self, case: Case, workload: Array, exponentials: Array, services: Array
     ) -> tuple[Path, Array]:
-        demand = _demand_of(case)
+        demand = demand_of(case)
         return scan_path(demand, workload, exponentials, services), demand.curve.closed
 
 
-def _demand_of(case: Case) -> Demand:
-    return demand_at(case.queue.joining.curve(case.price, case.mesh), case.queue.arrival_rate)
+def demand_of(case: Case) -> Demand:
+    """Returns the case's demand, tabulated under the trace as the pure functions need."""
+    rewards = case.curves_of_rewards(case.price, case.reward_meshes)
+    return demand_at(case.queue.joining.curve(case.price, case.mesh), case.queue.arrival_rate, rewards)
 
 
 def constants_of(queue: Queue, price: Price, demand: Demand) -> QueueConstants:
     """Returns the constants of a queue that has this demand at this price."""
-    costs = (queue.holding_cost, queue.server_cost)
-    return QueueConstants(
-        queue.arrival_rate, demand.empty_gap, queue.service.mean, one_for_all(price), *costs
-    )
+    return queue_constants(queue, queue.arrival_rate, demand.empty_gap, one_for_all(price))
 
 
 def _spans(run: Run, most_blocks: int) -> Iterator[tuple[int, Span]]:
@@ -179,40 +183,43 @@ def advance(
     variable: Variable | None,
     conditional: bool,
 ) -> tuple[tuple[Array, Array | None], Any]:
-    """Serves one span, differentiated in forward mode. This is the function that is compiled.
+    """Serves one span, as `differentiated` describes. This is the function that is compiled."""
 
-    The `state` is the workload and its derivative. Returns the next state; and the totals and constants, with
-    their derivatives.
+    def serve(demand: Demand, queue: Queue, price: Price, workload: Array) -> tuple[Array, Totals]:
+        given = (words, replications, workload, span)
+        return serve_span(demand, queue.service, price, *given, conditional=conditional, within=within)
+
+    return differentiated(serve, inputs, state, variable)
+
+
+def differentiated(
+    serve: Callable[[Demand, Queue, Price, Any], tuple[Any, Totals]],
+    inputs: KernelInputs,
+    state: tuple[Any, Any],
+    variable: Variable | None,
+) -> tuple[tuple[Any, Any], Any]:
+    """Calls `serve`, which moves a state on and returns its totals, in forward mode.
+
+    `state` is the pair of that state and its derivative. Returns the next such pair; and the totals and
+    constants, with their derivatives.
     """
 
     def function(
-        value: Any, given: tuple[Curve | None, Array]
-    ) -> tuple[Array, tuple[Totals, QueueConstants]]:
-        (curve, workload), queue, price = given, inputs.queue, inputs.price
+        value: Any, given: tuple[Curve | None, Any, Any]
+    ) -> tuple[Any, tuple[Totals, QueueConstants]]:
+        (curve, rewards, before), queue, price = given, inputs.queue, inputs.price
         if variable and not (curve and variable.section == "joining"):
             queue, price = variable.put(queue, price, value)
-        demand = demand_at(curve or queue.joining.closed_form(price), queue.arrival_rate)
-        workload, totals = serve_span(
-            demand,
-            queue.service,
-            price,
-            words,
-            replications,
-            workload,
-            span,
-            conditional=conditional,
-            within=within,
-        )
-        return workload, (totals, constants_of(queue, price, demand))
+        demand = demand_at(curve or queue.joining.closed_form(price), queue.arrival_rate, rewards)
+        after, totals = serve(demand, queue, price, before)
+        return after, (totals, constants_of(queue, price, demand))
 
-    (curve, d_curve), (workload, d_workload) = inputs.table or (None, None), state
+    given, d_given = zip(inputs.table or (None, None), inputs.rewards or (None, None), state, strict=True)
     if variable is None:
-        workload, results = function(None, (curve, workload))
-        return (workload, None), (results, (None, None))
-    (workload, results), (d_workload, d_results) = push_forward(
-        function, inputs.value, (curve, workload), (d_curve, d_workload)
-    )
-    return (workload, d_workload), (results, d_results)
+        after, results = function(None, given)
+        return (after, None), (results, (None, None))
+    (after, results), (d_after, d_results) = push_forward(function, inputs.value, given, d_given)
+    return (after, d_after), (results, d_results)
 
 
 def advance_several(

@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqueue._model.price import Price, climbs, entries, one_for_all, shares, steepness
-from jaxqueue._model.service.law import Sampler, Service
+from jaxqueue._model.price import Price, climbs, entries, knots, shares, steepness
+from jaxqueue._model.service.law import Service
 from jaxqueue._numerics.cpu import as_kernel, scan_flat, stored
-from jaxqueue._numerics.elementary import log
-from jaxqueue._numerics.uniforms import uniform_pair
-from jaxqueue._simulation.step import Demand, step, wait_chance
+from jaxqueue._simulation.step import Demand, draws, rewards_over, step, wait_chance
 from jaxqueue._simulation.sums import Totals
 
 BLOCK = 256  # a run covers whole blocks of customers, and counts those that it is asked to
@@ -24,15 +22,6 @@ class Span(NamedTuple):
     blocks: Any
     first: Any
     stop: Any
-
-
-def draws(words: Array, sampler: Sampler, replications: Array, customers: Array) -> tuple[Array, Array]:
-    """Returns the unit exponentials and the service times of these customers, each (customers, replications).
-
-    A draw depends only on the key's `words` and on those two numbers, and not on how the work is divided.
-    """
-    arrival, service = uniform_pair(words, replications, customers[:, None])
-    return -log(arrival), sampler(service)
 
 
 def serve_span(
@@ -54,10 +43,11 @@ def serve_span(
     any length, on the tuned kernel.
     """
     is_pure, sampler, zero = isinstance(span.blocks, int), service.sampler(), jnp.zeros_like(workload[0])
-    tariff = price if one_for_all(price) is None else None
+    tariff = price if knots(price) else None
     idle_level = demand.curve.origin if conditional else None
     prompt_level = None if within is None else demand.curve.cumulative(within)
     nothing = Totals(zero, zero, *(None if x is None else zero for x in (tariff, idle_level, prompt_level)))
+    nothing = nothing._replace(**dict.fromkeys(demand.rewards or {}, zero))
     # Adding up each server's busy time would slow a batch by a tenth or more, so there it goes by the block.
     nothing = nothing._replace(busy=zero) if is_pure else nothing._replace(watched=zero)
     scan = _scan if is_pure else _tuned_scan
@@ -77,8 +67,9 @@ def serve_span(
             (exponentials, services, weights),
         )
         # An empty queue would have used up these exponentials in less time. The rest went to balking.
-        unhindered = demand.empty_gap * _weighted_sum(weights, exponentials)
-        totals = totals._replace(deterred=totals.time - unhindered)
+        expected = _weighted_sum(weights, exponentials)
+        deterred = totals.time - demand.empty_gap * expected
+        totals = totals._replace(deterred=deterred, expected=expected if demand.rewards else None)
         if totals.payment is not None:
             paid = entries(tariff)[:, None] * shares(climbed, jnp.sum(counted, dtype=float))
             totals = totals._replace(payment=totals.payment + jnp.sum(paid, axis=0))
@@ -99,7 +90,7 @@ def serve_span(
         workload, totals = block(carry[0], index)
         return workload, jax.tree.map(jnp.add, carry[1], totals)
 
-    start = nothing._replace(trend=zero, deterred=zero, busy=zero)
+    start = nothing._replace(trend=zero, deterred=zero, busy=zero, expected=zero if demand.rewards else None)
     return lax.fori_loop(0, span.blocks * parts, add_block, (workload, start))
 
 
@@ -137,7 +128,8 @@ def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> 
         chances = jax.tree.map(lambda level: wait_chance(demand, workload, level), levels)
         busy = None if carry[1].busy is None else jnp.sum(jnp.minimum(workload, customer.interarrival))
         terms = Totals(customer.interarrival, customer.wait, None, *chances)
-        return customer.workload, terms._replace(busy=busy)
+        rewards = rewards_over(demand, workload[0], customer.wait, customer.interarrival)
+        return customer.workload, terms._replace(busy=busy, **rewards)
 
     def serve_all(carry: tuple[Array, Totals, Any], row: tuple[Array, Array, Array]) -> tuple:
         (workload, totals, climbed), (*drawn, weight) = carry, row

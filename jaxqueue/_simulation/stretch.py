@@ -1,0 +1,189 @@
+"""The step through a stretch of time in which the demand is constant, as one period of a timetable is.
+
+A customer may cross the stretch's end as a parameter moves, so counts of customers jump. Their expectations
+given the path, the *compensators*, do not: the stretch sums those.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqueue._model.price import Price, knots, one_for_all
+from jaxqueue._model.service.law import Sampler
+from jaxqueue._numerics.cpu import call_as_kernel, scan_flat
+from jaxqueue._numerics.elementary import log
+from jaxqueue._numerics.forward import tangent_of
+from jaxqueue._numerics.uniforms import uniform_pair
+from jaxqueue._numerics.varying import while_loop
+from jaxqueue._simulation.step import Demand, Path, drain, draws, implied_exponential, rewards_over, step
+from jaxqueue._simulation.sums import Totals
+
+FRESH = -1.0  # in place of a residual: draw a new exponential
+_SMALL = 1024  # servers × lanes up to which a loop costs more to dispatch than to compute
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class CarriedState(NamedTuple):
+    """What each lane carries from one stretch into the next."""
+
+    workload: Array  # (servers, lanes)
+    residual: Array  # what is left of each lane's unit exponential, or FRESH
+
+
+class Compensators(NamedTuple):
+    """Integrals of the joining rate: alone, times the wait, up to the wait `within`, and times rewards."""
+
+    joined: Array
+    wait: Array
+    prompt: Array | None
+    rewards: dict[str, Array]  # and a tariff's payments, by the names of their totals
+
+
+class DrawSource(NamedTuple):
+    """Where a stretch gets its draws."""
+
+    words: Array
+    replications: Array
+    sampler: Sampler
+    block: int = 3
+    """How many it takes at a time, between looks at whether every lane has reached the end."""
+
+
+class _Integrands(NamedTuple):
+    """What the compensators are of, besides the customers and their waits."""
+
+    prompt_level: Array | None  # the curve's `cumulative(within)`
+    tariff: Price
+
+
+def _compensators(
+    demand: Demand, of: _Integrands, workload: Array, gap: Path, used: Array, position: Array
+) -> Compensators:
+    """Returns the compensators over a `gap` in which nobody joins, and so much of an exponential is `used`.
+
+    The wait, and a tariff's price, are continuous. So they are taken at a uniformly random `position` along
+    the way, which is faster than reading a table.
+    """
+    wait, prompt = step(demand, workload, used * position, jnp.zeros(())).wait, None
+    if of.prompt_level is not None:
+        late = (demand.curve.cumulative(workload[0]) - of.prompt_level) * (1 / demand.empty_gap)
+        prompt = jnp.where(late > 0, jnp.where(used > late, used - late, 0), used)
+    rewards = rewards_over(demand, workload[0], gap.wait, gap.interarrival)
+    return Compensators(
+        used, used * wait, prompt, rewards | ({"payment": used * of.tariff(wait)} if of.tariff else {})
+    )
+
+
+def serve_stretch(
+    demand: Demand,
+    is_closed: Array,
+    price: Price,
+    length: Array,
+    within: Array | None,
+    source: DrawSource,
+    before: CarriedState,
+    is_lengthened: Array | None = None,
+) -> tuple[CarriedState, Totals]:
+    """Serves one stretch in every lane, and returns the state at its end and its totals.
+
+    `price` may be None if the demand has a table of it. If the stretch `is_lengthened`, its end moves with
+    the last customer who joined in it, and so the total of the time has a derivative.
+    """
+    words, replications, sampler, size = source
+    uniform, shift = uniform_pair(words, replications, jnp.uint32(0))
+    level, zero = None if within is None else demand.curve.cumulative(within), jnp.zeros_like(before.residual)
+
+    of = _Integrands(level, price if knots(price) else None)
+
+    def block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        numbers = carry[1] + jnp.arange(size, dtype=jnp.uint32)
+        positions = shift + (numbers % 2**12).astype(float)[:, None] * _GOLDEN
+        inputs = (*draws(words, sampler, replications, numbers), positions - jnp.floor(positions))
+        return _scan(demand, of, carry[0], inputs), carry[1] + size
+
+    exponential = jnp.where(before.residual < 0, -log(uniform), before.residual)
+    nothing = _no_compensators(zero, demand.rewards, within, price)
+    start = _StretchState(before.workload, zero + length, exponential, nothing, zero, zero + ~is_closed)
+    lanes, _ = while_loop(lambda carry: jnp.any(carry[0].joins > 0), block, (start, jnp.uint32(1)))
+    left, time = lanes.left, zero + length
+    if is_lengthened is not None:
+        delay = jnp.where(is_lengthened, -tangent_of(left), 0)
+        left, time = left + delay, time + delay
+
+    def finish(workload: Array, left: Array, position: Array) -> Compensators:
+        gap, used = (
+            Path(left, drain(workload[0], left), workload),
+            implied_exponential(demand, workload, left),
+        )
+        found = _compensators(demand, of, workload, gap, jnp.where(is_closed, 0, used), position)
+        return found._replace(rewards=jax.tree.map(lambda x: jnp.where(is_closed, 0, x), found.rewards))
+
+    last = jax.vmap(finish, in_axes=-1)(lanes.workload, left, shift)
+    after = CarriedState(drain(lanes.workload, left), lanes.exponential - last.joined)
+    compensators = jax.tree.map(jnp.add, lanes.compensators, last)
+    work = jnp.sum(after.workload - before.workload, axis=0)
+    return after, _totals(compensators, price, time, lanes.services - work, lax.stop_gradient(work))
+
+
+def no_totals(zero: Array, rewards: Iterable[str] | None, within: Array | None, price: Price) -> Totals:
+    """Returns totals like those of `serve_stretch`, all of which are this `zero`."""
+    totals = _totals(_no_compensators(zero, rewards, within, price), price, zero, zero, zero)
+    return jax.tree.map(lambda _: zero, totals)
+
+
+def _no_compensators(
+    zero: Array, rewards: Iterable[str] | None, within: Array | None, price: Price
+) -> Compensators:
+    names = [*(rewards or ()), *(["payment"] if knots(price) else [])]
+    return Compensators(zero, zero, None if within is None else zero, dict.fromkeys(names, zero))
+
+
+def _totals(compensators: Compensators, price: Price, time: Array, busy: Array, work: Array) -> Totals:
+    joined, wait, prompt, rewards = compensators
+    payment = None if one_for_all(price) is None else price * joined
+    return Totals(time, wait, payment, prompt_chance=prompt, busy=busy, joined=joined, work=work)._replace(
+        **rewards
+    )
+
+
+def as_kernel_if_small(run: Callable[[], Any], carried: CarriedState) -> Any:
+    """Returns `run()`, compiled as one native function if the state is small enough for that to be faster."""
+    return call_as_kernel(run) if carried.workload.size <= _SMALL else run()
+
+
+class _StretchState(NamedTuple):
+    """Where one lane stands within a stretch, just after the last customer joined."""
+
+    workload: Array
+    left: Array  # the time until the stretch ends
+    exponential: Array  # the next customer's
+    compensators: Compensators
+    services: Array
+    joins: Array  # 1 if a customer joined in the last step, and 0 once the lane has reached the end
+
+
+def _scan(demand: Demand, of: _Integrands, lanes: _StretchState, inputs: Any) -> _StretchState:
+    """Serves one block of customers in each lane that has not yet reached the end of the stretch."""
+
+    def serve(lane: _StretchState, following: Array, service: Array, position: Array) -> _StretchState:
+        customer = step(demand, lane.workload, lane.exponential, service)
+        compensators = jax.tree.map(
+            jnp.add,
+            lane.compensators,
+            _compensators(demand, of, lane.workload, customer, lane.exponential, position),
+        )
+        joins = customer.interarrival < lane.left
+        left = lane.left - customer.interarrival
+        after = _StretchState(
+            customer.workload, left, following, compensators, lane.services + service, lane.joins
+        )
+        return jax.tree.map(lambda new, old: jnp.where(joins, new, old), after, lane)._replace(
+            joins=joins.astype(float)
+        )
+
+    serve_all = jax.vmap(serve, in_axes=-1, out_axes=-1)
+    return scan_flat(lambda lanes, x: serve_all(lanes, *x), lanes, inputs)
