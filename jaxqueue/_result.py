@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 
 Row = Mapping[str, Any]
 # The long-run figures that `solve` and `simulate` report, in the order in which they are shown.
-FIGURES = (
-    *("revenue", "profit", "gradient", "throughput", "joining_fraction", "mean_wait", "utilization"),
-    *("abandonment", "service_level"),
-)
+# In a table the later ones come after a result's own columns.
+MAIN_FIGURES = ("revenue", "profit", "gradient", "throughput", "joining_fraction", "mean_wait", "utilization")
+LATER_FIGURES = ("abandonment", "service_level")
+FIGURES = MAIN_FIGURES + LATER_FIGURES
 
 
 @dataclasses.dataclass(frozen=True)

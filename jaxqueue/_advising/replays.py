@@ -143,9 +143,10 @@ class CycleReplay:
     def prepare(
         self, log: Log, prices: np.ndarray, origin: float | None, closed_after: float | None
     ) -> PreparedLog:
-        """Returns the rows to feed. Whole cycles with nobody, between busy ones, are left out as closed.
+        """Returns the learner's rows: one for each customer, and one for the end of each cycle.
 
-        The last cycle is ended if the earlier ones show that the rest of it could well have been empty.
+        Empty cycles between busy ones are skipped as closed. The last cycle gets an end row only if the
+        earlier ones suggest that nobody else would have come in it.
         """
         cycle = self.periods.cycle
         log = _in_cycle_units(log, cycle)

@@ -87,7 +87,7 @@ Time = Annotated[float, typer.Option(metavar="T", help="Where a timetable's cycl
 Objective = Annotated[
     str | None,
     typer.Option(
-        metavar="profit|welfare|FORMULA", help="A formula in p and v is what each customer who joins brings."
+        metavar="profit|welfare|FORMULA", help="Or revenue. A formula in p and v is each customer's reward."
     ),
 ]
 PRICE_HELP = (

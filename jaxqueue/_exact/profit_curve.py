@@ -16,7 +16,7 @@ from jaxqueue._exact.solver import Solver, default_tolerance
 from jaxqueue._exact.state import ExactState
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue, mean_rate, profit_rate
-from jaxqueue._model.reward import reward_of
+from jaxqueue._model.reward import MeanReward, reward_of
 from jaxqueue._model.support import is_solvable
 
 _WAITS = np.concatenate(
@@ -70,6 +70,10 @@ class ProfitSurvey:
         saturation = loads / (loads + max(busiest[first], 1e-300))
         self._lengths = np.abs(np.diff(saturation, axis=0)).max(axis=1) / 0.1
         likeness = np.column_stack([upper_bounds, self._grid * saturation[:, 0]])
+        if reward := reward_of(queue):  # and by how fast that changes, as it does with no wait
+            brought = np.nan_to_num(probe(MeanReward(queue.joining, reward), self._grid, 0.0).values)
+            self._lengths += np.abs(np.diff(brought)) / (np.abs(brought).max() or 1) / 0.1
+            likeness = np.column_stack([likeness, brought])
         self._local_maxima = 1 + np.flatnonzero(
             np.any((likeness[1:-1] > likeness[:-2]) & (likeness[1:-1] > likeness[2:]), axis=1)
         )

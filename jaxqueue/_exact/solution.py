@@ -25,7 +25,17 @@ from jaxqueue._model.queue import Queue, mean_rate, profit_rate
 from jaxqueue._model.reward import objective_name, reward_of, without_objective
 from jaxqueue._model.variable import PRICE, Variable, closed_rate_doubt, variable_of
 from jaxqueue._model.vetting import vet
-from jaxqueue._result import FIGURES, Period, Result, Row, fields, if_asked, maximised, period_rows
+from jaxqueue._result import (
+    LATER_FIGURES,
+    MAIN_FIGURES,
+    Period,
+    Result,
+    Row,
+    fields,
+    if_asked,
+    maximised,
+    period_rows,
+)
 
 _SHARES = (0.5, 0.9, 0.95, 0.99)  # the quantiles of the wait that a summary gives
 _ROUNDING = 1e-14
@@ -116,12 +126,12 @@ class Solution(Result):
             "gain": self.gain,
         }
         waits = {f"{q:g}": float(self.wait_quantile(q)) for q in _SHARES} if self.throughput else None
-        first = fields(self, "price", *FIGURES[:-2], "error")
+        first = fields(self, "price", *MAIN_FIGURES, "error")
         return (
             first
             | (gain or {})
             | {"wait_quantiles": waits}
-            | fields(self, *FIGURES[-2:])
+            | fields(self, *LATER_FIGURES)
             | if_asked(self, "objective")
         )
 

@@ -9,6 +9,7 @@ from jaxqueue._exact.state import Accuracy, EquationSolver, ExactState, Unsolvab
 from jaxqueue._exact.steady.solver import LossSolver, SteadySolver
 from jaxqueue._model.price import Price, describe, entries, with_entries
 from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.reward import reward_of
 from jaxqueue._model.support import Equation, Regime, equation_for, regime_of, require_equation
 
 _SOLVERS: dict[Equation, type[EquationSolver]] = {
@@ -88,10 +89,11 @@ class Solver:
         with np.errstate(all="ignore"):  # what overflows is refused, as its error is not finite
             state = self.equation_at(price).solve(price, gradient)
         if not state.error < _UNRELIABLE:
+            also = "; or the reward grows too fast for the tail of the wait" if reward_of(self.queue) else ""
             raise UnsolvableError(
                 f"There is no reliable exact answer at {describe(price)}: the load is too close to capacity, "
                 "or joining is too rough, falls too slowly, or rises again at waits that are hardly ever "
-                "reached. Estimate the figures with simulate or sweep."
+                f"reached{also}. Estimate the figures with simulate or sweep."
             )
         return state._replace(gradient=self._gradient(price, state)) if gradient else state
 

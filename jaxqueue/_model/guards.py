@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxqueue._errors import warn
 from jaxqueue._model.case import LONG_RUN, Case, Clock, refuse, tuned
 from jaxqueue._model.joining.families import MOST_CELLS
-from jaxqueue._model.joining.faults import NO_PRICE, RANGE, ROUGH, Faults, Inspection, inspect
+from jaxqueue._model.joining.faults import NO_PRICE, ONLY_WAITING, RANGE, ROUGH, Faults, Inspection, inspect
 from jaxqueue._model.parameters import is_traced
 from jaxqueue._model.price import Price, entries, follows_wait, is_function, with_entries
 from jaxqueue._model.queue import Queue
@@ -45,6 +45,8 @@ def guarded(queue: Queue, price: Price, clock: Clock = LONG_RUN) -> Case:
         if not (is_traced(found.faults.price) or np.isnan(found.faults.price).all()):
             require_prices(fixed[1], fixed[0])  # which finds the very wait at which the price goes wrong
         guards.append(_guard(found.faults, queue, price, queue.joining, "joining", RANGE))
+        if clock.has_horizon or periods_of(queue.arrival_rate, price):
+            guards.append(_checked(fixed[1], [(found.faults.only_waiting, ONLY_WAITING)]))
         case = case._replace(mesh=found.mesh, rise=found.faults.rise if follows_wait(price) else None)
     else:
         queue = tuned(queue)
@@ -71,9 +73,9 @@ def _by_period(inspector: Callable[[Price], Inspection], queue: Queue, price: Pr
 def _guard(
     faults: Faults, queue: Queue, price: Price, function: Any, subject: str, out_of_range: str
 ) -> Array:
-    """Returns 1, which refuses the faults of a tabulated `function` when it is computed or differentiated."""
+    """Returns a factor of 1 that raises for a fault of `function`, when it is computed or differentiated."""
     check = functools.partial(_checked, lax.stop_gradient(price))
-    rough = f"{ROUGH.format(subject)} Pass jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
+    rough = f"{ROUGH.format(subject)} Give H as jaxqueue.CustomJoining(function, cells={MOST_CELLS})."
     of_price = [(faults.price, NO_PRICE)] if is_function(price) else []
     return (
         check([*of_price, (faults.range, out_of_range), (faults.rough, rough)])

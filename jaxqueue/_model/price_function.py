@@ -18,7 +18,7 @@ from jaxqueue._numerics.switches import branch, evaluate
 class PriceFunction(Module):
     """A user's function of the wait, traced once.
 
-    Its *weights* are the numbers in the function's own arrays, in the order of `jax.tree.leaves`. A plain
+    Its *weights* are the floats among the leaves of its pytree, in the order of `jax.tree.leaves`. A plain
     function has none, and its one weight is then the `markup`: a constant, at first 0, added to every price.
     """
 
@@ -26,7 +26,7 @@ class PriceFunction(Module):
     markup: Parameter
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
-        self.function = frozen_for_user(jax.tree.map(_in_float64, function), "price", ("wait",), "price")
+        self.function = frozen_for_user(jax.tree.map(_as_weight, function), "price", ("wait",), "price")
         self.markup = np.zeros(())
 
     def __call__(self, wait: Array) -> Array:
@@ -56,9 +56,10 @@ class PriceFunction(Module):
         return [x for x in jax.tree.leaves(self.function.arrays) if eqx.is_inexact_array(x)]
 
 
-def _in_float64(leaf: Any) -> Any:
-    """Returns a weight in NumPy's float64, which `solve` needs whatever the precision that it came in."""
-    return np.array(leaf, np.float64) if eqx.is_inexact_array(leaf) and not is_traced(leaf) else leaf
+def _as_weight(leaf: Any) -> Any:
+    """Returns a float or an array of floats in float64, which `solve` needs, and any other leaf as it is."""
+    is_weight = isinstance(leaf, float) or (eqx.is_inexact_array(leaf) and not is_traced(leaf))
+    return np.array(leaf, np.float64) if is_weight else leaf
 
 
 @host_jit

@@ -29,8 +29,12 @@ class Reward(Module):
 
     name: ClassVar[str] = "the reward"
     """What a message calls it."""
-    mend: ClassVar[str] = "It must be finite at every wait at which someone joins."
+    advice: ClassVar[str] = "It must be finite at every wait at which someone joins."
     """What a message adds if it is not finite."""
+    label: ClassVar[str] = "objective"
+    """What a figure's axis calls it."""
+    bears_costs: ClassVar[bool] = False
+    """Whether holding and server costs are subtracted from it."""
 
     @abc.abstractmethod
     def per_arrival(self, joining: Joining, price: Array, wait: Array) -> Array:
@@ -61,7 +65,9 @@ class Welfare(Reward):
     """A customer's payment and surplus together: what the service is worth to them, net of the wait."""
 
     name: ClassVar[str] = "welfare"
-    mend: ClassVar[str] = (
+    label: ClassVar[str] = "welfare"
+    bears_costs: ClassVar[bool] = True
+    advice: ClassVar[str] = (
         "Welfare is defined only if H never rises with the price, and falls so fast that its integral over "
         "all higher prices is finite."
     )
@@ -71,8 +77,11 @@ class Welfare(Reward):
         return _if_anyone_joins(price, chance) + surplus(joining, price, wait, chance)
 
 
+NAMED: dict[str, type[Reward]] = {"revenue": Payment, "welfare": Welfare}
+
+
 def _if_anyone_joins(reward: Array, chance: Array) -> Array:
-    """Returns their product, which is 0 where nobody joins even if the reward is undefined there."""
+    """Returns reward × chance, which is 0 where nobody joins even if the reward is undefined there."""
     return jnp.where(chance != 0, reward * chance, 0)
 
 
@@ -115,21 +124,18 @@ def with_objective(queue: Queue, objective: Objective) -> Queue:
     if objective is None or (isinstance(objective, str) and objective == "profit"):
         return queue
     reward = _reward_from(objective)
-    return RewardQueue(
-        reward, isinstance(reward, Welfare), **{name: getattr(queue, name) for name in _FIELDS}
-    )
+    return RewardQueue(reward, reward.bears_costs, **{name: getattr(queue, name) for name in _FIELDS})
 
 
 def _reward_from(objective: Any) -> Reward:
     if not isinstance(objective, str):
         return UserReward(None, frozen_for_user(objective, "objective", ("price", "wait"), "number"))
-    named = {"revenue": Payment, "welfare": Welfare}
-    if objective in named:
-        return named[objective]()
+    if objective in NAMED:
+        return NAMED[objective]()
     if objective.isidentifier() and objective not in ("p", "v"):
         raise ValueError(
-            f"objective must be profit, revenue, welfare, or a formula in p and v; got {objective!r:.80}."
-            + suggest(objective, ["profit", *named])
+            f"objective must be profit, {', '.join(NAMED)}, or a formula in p and v; got {objective!r:.80}."
+            + suggest(objective, ["profit", *NAMED])
         )
     return UserReward(parse(objective, key="objective", variables=["p", "v"]), None)
 
@@ -148,11 +154,11 @@ def reward_of(queue: Queue) -> Reward | None:
 
 def not_finite(reward: Reward) -> str:
     """Returns the message for a reward that is infinite or NaN."""
-    return f"{reward.name} is not finite. {reward.mend}"
+    return f"{reward.name} is not finite. {reward.advice}"
 
 
 def objective_name(queue: Queue) -> str:
     """Returns the label for what is maximised: the objective, or profit, or revenue if there are no costs."""
     if reward := reward_of(queue):
-        return f"{'welfare' if isinstance(reward, Welfare) else 'objective'} per unit time"
+        return f"{reward.label} per unit time"
     return f"{'profit' if queue.holding_cost or queue.server_cost else 'revenue'} per unit time"

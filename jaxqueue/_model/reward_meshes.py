@@ -34,7 +34,7 @@ def tabulated_rewards(queue: Queue, price: Price) -> dict[str, Reward]:
     """
     rewards: dict[str, Reward] = {}
     if is_function(price):
-        rewards["charges"] = Payment()
+        rewards["tabulated_payment"] = Payment()
     if reward := reward_of(queue):
         rewards["reward"] = reward
     return rewards

@@ -124,7 +124,7 @@ _REFUSALS: dict[Method, list[tuple[Callable[[_Traits], bool], str]]] = {
 
 
 def refusal(method: Method, rate: Any, price: Price, servers: int = 1) -> str | None:
-    """Returns why the method cannot take such a queue, or None if it can. What is unknown may be None."""
+    """Returns why the method cannot take such a queue, or None. A rate or price not yet known may be None."""
     traits = _Traits(follows_wait(price), regime_of(rate, price) is Regime.PERIODIC, servers)
     return next((words for applies, words in _REFUSALS["any"] + _REFUSALS[method] if applies(traits)), None)
 

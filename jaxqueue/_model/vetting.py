@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxqueue._model.description import Description, description_of
-from jaxqueue._model.joining.faults import NO_PRICE, RANGE, SLACK
+from jaxqueue._model.joining.faults import NO_PRICE, ONLY_WAITING, RANGE, SLACK
 from jaxqueue._model.parameters import is_traced
 from jaxqueue._model.price import Price, describe, entries, is_function, price_range, quoted, with_entries
 from jaxqueue._model.probing import probe
@@ -62,11 +62,7 @@ def vet(queue: Queue, prices: Sequence[Price], has_horizon: bool = False) -> Non
     for price, description, own in zip(prices, descriptions, chances, strict=True):
         only_waiting = (own[:, 0] <= 0) & own.any(axis=1)
         if only_waiting.any() and (has_horizon or periods_of(queue.arrival_rate, price)):
-            raise ValueError(
-                f"At price {description.charged(0.0)[only_waiting][0]:.6g} some customers join a queue but "
-                f"none an idle server. A {'horizon' if has_horizon else 'timetable'} does not allow that: "
-                "keep H above 0 at no wait."
-            )
+            raise ValueError(f"At price {description.charged(0.0)[only_waiting][0]:.6g} {ONLY_WAITING}")
 
 
 def require_prices(price: Price, queue: Queue) -> None:

@@ -39,7 +39,7 @@ def best_by_ascent(
     vet(queue, range_prices(bounds, form))
 
     def rows(prices: Any, stream: int, customers: int) -> list[Simulation]:
-        """Simulates these flat prices or rows of entries, on the random numbers of one `stream`."""
+        """Simulates each price, given as one number or one for each start, on the draws of one `stream`."""
         options: dict[str, Any] = {"replications": _REPLICATIONS, "within": target.within, "progress": False}
         timetables = [in_form(form, np.clip(price, *bounds)) for price in prices]
         return rough_rows(queue, timetables, jax.random.fold_in(key, stream), customers=customers, **options)

@@ -58,7 +58,7 @@ def long_run(
     if model.price is not None:
         revenue = throughput * model.price
     else:
-        revenue = mean.payment / time if mean.charges is None else mean.charges * per_time
+        revenue = mean.payment / time if mean.tabulated_payment is None else mean.tabulated_payment * per_time
     present = mean.wait / time + throughput * model.service  # by Little's law
     if implied or mean.busy is None:
         abandonment, utilization = 1 - throughput * model.empty_gap, throughput * model.service / servers

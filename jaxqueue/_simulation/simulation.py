@@ -12,7 +12,17 @@ from jaxqueue._model.price import as_price_or_function, is_function, price_range
 from jaxqueue._model.queue import Queue, differences
 from jaxqueue._model.reward import objective_name
 from jaxqueue._model.timetable import periods_over
-from jaxqueue._result import FIGURES, Period, Result, Row, fields, if_asked, maximised, period_rows
+from jaxqueue._result import (
+    LATER_FIGURES,
+    MAIN_FIGURES,
+    Period,
+    Result,
+    Row,
+    fields,
+    if_asked,
+    maximised,
+    period_rows,
+)
 from jaxqueue._simulation.estimation.estimators import estimates
 from jaxqueue._simulation.pure import replay
 from jaxqueue._simulation.sums import RunSums
@@ -80,7 +90,7 @@ class Simulation(Result):
         return period_rows(self, self._summary())
 
     def _summary(self) -> Row:
-        return fields(self, "price", *FIGURES[:-2], "estimator", *FIGURES[-2:]) | if_asked(self, "objective")
+        return fields(self, "price", *MAIN_FIGURES, "estimator", *LATER_FIGURES) | if_asked(self, "objective")
 
     def _draw(self) -> Any:
         from jaxqueue._plots.cycle import over_the_cycle

@@ -54,7 +54,7 @@ class DrawSource(NamedTuple):
 
 
 class _Integrands(NamedTuple):
-    """What the compensators are of, besides the customers and their waits."""
+    """What the optional compensators need: the level for `within`, and the tariff."""
 
     prompt_level: Array | None  # the curve's `cumulative(within)`
     tariff: Price
@@ -63,7 +63,7 @@ class _Integrands(NamedTuple):
 def _compensators(
     demand: Demand, of: _Integrands, workload: Array, gap: Path, used: Array, position: Array
 ) -> Compensators:
-    """Returns the compensators over a `gap` in which nobody joins, and so much of an exponential is `used`.
+    """Returns the compensators over a `gap` between customers, which takes `used` of a unit exponential.
 
     The wait, and a tariff's price, are continuous. So they are taken at a uniformly random `position` along
     the way, which is faster than reading a table.

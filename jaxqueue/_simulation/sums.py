@@ -19,7 +19,7 @@ class Totals(NamedTuple):
     wait: Array
     """The waits of those who joined."""
     payment: Array | None = None
-    """What they paid. It is None if all pay the same, or if there are `charges`."""
+    """What they paid. It is None if all pay the same, or if there are `tabulated_payment`."""
     idle_chance: Array | None = None
     """Each customer's chance of finding the server idle, for the conditional estimator."""
     prompt_chance: Array | None = None
@@ -36,12 +36,12 @@ class Totals(NamedTuple):
     """The customers who joined, if the run's length is not counted in customers."""
     work: Array | None = None
     """The work that the servers have left at the end, less that at the start, if the run has `joined`."""
-    charges: Array | None = None
+    tabulated_payment: Array | None = None
     """The compensator of the payments, where they come from a table."""
     reward: Array | None = None
     """The compensator of the objective's reward."""
     expected: Array | None = None
-    """The compensator of the customers, to divide the last two by, if the run does not have `joined`."""
+    """The customers' compensator, which divides `tabulated_payment` and `reward` if there is no `joined`."""
 
 
 class QueueConstants(NamedTuple):

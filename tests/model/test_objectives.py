@@ -1,5 +1,7 @@
 """Rewards, welfare and price functions, exact and simulated, against the M/M/c closed form."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,9 +27,9 @@ JUMPING = "(p - 3*v) * (v <= p/10) - 1"  # it has both signs, and a jump that th
 
 
 class Rising(eqx.Module):
-    a: jax.Array
-    b: jax.Array
-    c: jax.Array
+    a: float
+    b: float
+    c: float
 
     def __call__(self, v):
         return self.a + self.b * jnp.tanh(v / self.c)
@@ -41,7 +43,7 @@ class Falling(eqx.Module):
 
 
 FUNCTIONS = {
-    "rising": (QUEUE, Rising(*jnp.array([15.0, 12, 2])), 38.78747, [0.2631927, 0.07957581, -0.4065307]),
+    "rising": (QUEUE, Rising(15.0, 12.0, 2.0), 38.78747, [0.2631927, 0.07957581, -0.4065307]),
     "falling": (
         jq.Queue(6, jq.Exponential(1), "sigmoid(4 - 0.25*p - 0.6*v)", servers=2),
         Falling(jnp.array([18.0, 3])),
@@ -110,7 +112,7 @@ def test_welfare_where_values_have_a_cap_that_h_does_not_show_at_the_price():
 @pytest.mark.parametrize(
     ("joining", "words"),
     [
-        ("exp(-v) / (1 + p)", "welfare is not finite.*integral over all higher prices"),
+        ("0.1 * exp(-v) / (1 + p)", "welfare is not finite.*integral over all higher prices"),
         ("exp(-v)", "welfare is not finite"),
         ("exp(-v - (p - 20)**2 / 50)", "Welfare is undefined, since H rises with the price"),
     ],
@@ -184,6 +186,23 @@ def test_a_reward_that_grows_for_ever_where_nobody_balks():
     truth = -0.7 * (2 * first**2 + second)  # Takács's recursion for the wait's moments
     assert jq.solve(queue, 0, objective="-v**2").objective == pytest.approx(truth, rel=1e-6)
     assert_within(jq.simulate(queue, 0, KEY, objective="-v**2", gradient=False).objective, truth)
+
+
+@pytest.mark.parametrize("shape", [2.5, 3, 3.3, 5])
+def test_a_growing_reward_under_a_long_tail_is_within_its_error_or_refused(shape):
+    queue = jq.Queue(0.5, jq.Pareto(shape, (shape - 1) / shape), "1")
+    if shape <= 3:  # the wait has no second moment
+        with pytest.raises(ValueError, match="the reward grows too fast"):
+            jq.solve(queue, 0, objective="v**2")
+        return
+    second, third = (shape / (shape - k) * ((shape - 1) / shape) ** k for k in (2, 3))
+    with warnings.catch_warnings(action="ignore"):  # that the error is above the tolerance
+        found = jq.solve(queue, 0, objective="v**2")
+    assert found.objective == pytest.approx(second**2 / 4 + third / 6, rel=found.error)
+
+
+def test_a_reward_that_the_run_never_met_keeps_an_error():
+    assert jq.simulate(QUEUE, 30, KEY, objective="v > 20").objective.stderr > 0
 
 
 @pytest.mark.parametrize("name", ["falling", pytest.param("rising", marks=pytest.mark.slow)])
@@ -261,6 +280,11 @@ def test_the_pure_functions_refuse_a_bad_price_or_reward():
         jq.revenue(QUEUE, lambda v: 20 - 2 * v, KEY)
     with pytest.raises(ValueError, match=r"and wait 2.*the reward is not finite"):
         jq.figures(QUEUE, 25, KEY, objective="sqrt(2 - v)")
+    returning = jq.Queue(3, jq.Exponential(1), "exp(-v) * ((p < 10) + (20 < p < 30)) / 2")
+    with pytest.raises(ValueError, match="H never rises with the price"):
+        jq.figures(returning, 5, KEY, objective="welfare")
+    with pytest.raises(ValueError, match="none an idle server"):
+        jq.figures(jq.Queue(3, jq.Exponential(1), "v*exp(-v)"), 5, KEY, horizon=8, workload=3)
     with pytest.raises(jax.errors.JaxRuntimeError, match="at least 0"):
         jax.jit(lambda b: jq.revenue(QUEUE, lambda v: 20 - b * v, KEY, customers=10))(2.0).block_until_ready()
 

@@ -25,6 +25,7 @@ from jaxqueue._model.queue import profit_rate
 
 _PRODUCTS = (AT_NODES.T[:, :, None] * PROJECT[:, None, :]).reshape(POINTS, -1)
 
+_REMOTE = 1e8  # in load units
 _SAFETY = 10  # the modes left out may add up to more than the last two kept
 _FIGURES, _PAYMENT, _PROFIT, _SERVED = slice(3), 2, 3, 4  # the columns of `_TimeAverages.slopes`
 
@@ -93,7 +94,9 @@ class _Rewards(NamedTuple):
 
 def _rewards(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, joiners: np.ndarray) -> _Rewards:
     """Returns the rewards, given the `joiners` at each node for each one at the floor."""
-    last, size = -1 if load_at.flat_from < math.inf else mesh.nodes.size, None
+    # A reward that never levels off gets a mesh that leaves hardly anyone out. Its value at the end of that
+    # may be huge, and would magnify the rounding in their number. So they count as if they did not wait.
+    last, size = -1 if load_at.flat_from < math.inf else 0, None
     if load_at.mean_reward:
         weights = np.append(1, np.abs(joiners))
         size = float(np.average(np.abs(loads.rewards[: weights.size]), weights=weights))
@@ -254,9 +257,10 @@ def steady_state(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, with_
     of_the_law = (
         _law_error(mesh.kernel, load_at, run.wait * finite, final) + mesh.kernel.uncertainty.mean * fragility
     )
-    of_rewards, of_reward_slopes = np.zeros((2, len(load)))
+    (of_rewards, of_reward_slopes), remote = np.zeros((2, len(load))), 0.0
     if load_at.flat_from == math.inf:  # otherwise the reward is linear in each cell
         reach = np.abs(mass).sum(axis=1)
+        remote = _remote_share(mesh, joiners, reward - rewards.last, rewards.size or run.payment)
         of_rewards = _SAFETY * roughness(load * reward) * reach * abs(in_sums[2, _PAYMENT])
         of_reward_slopes = roughness(load * reward_slope + slope * reward) * reach * abs(in_sums[2, _PROFIT])
     errors = ErrorBudget(
@@ -269,6 +273,7 @@ def steady_state(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues, with_
             + 1e-13 * fragility
             + of_the_law
             + at_floor
+            + remote
             + _rare_overload_error(mesh, load, mass, each)
         ),
     )
@@ -313,6 +318,15 @@ def _jump_gradient(
     )
     errors = np.abs(terms).sum(axis=-1) * 4 * np.abs(worth @ PROJECT[:, TOP_MODES]).sum(axis=-1)
     return (terms * worth).sum(axis=0), errors.sum(axis=0)
+
+
+def _remote_share(mesh: CellMesh, joiners: np.ndarray, rewards: np.ndarray, size: float) -> float:
+    """Returns the share of the mean reward that comes from waits so remote that their density is unsure.
+
+    It is large if the reward grows with the wait and the service time has a long tail. The mean may then be
+    infinite.
+    """
+    return float(np.sum(np.abs(joiners * rewards)[mesh.nodes > _REMOTE * (1 + mesh.edges[0])]) / (size or 1))
 
 
 def _spread_of_rewards(mesh: CellMesh, load_at: LoadFunction, loads: LoadValues) -> float:

@@ -157,7 +157,7 @@ def _customer_terms(
 
 
 def _plain_terms(form: JoiningForm, point: Floats, gaps: Gaps) -> Likelihood:
-    """Returns the likelihood of gaps in which nothing changed at an unknown time."""
+    """Returns the likelihood of the gaps that hold no closing or change of price whose time is unknown."""
     totals, chances = _expected_counts(form, point, gaps)
     value, observed, products = _customer_terms(form, point, gaps, chances)
     expected = totals.sum(axis=1)

@@ -235,7 +235,7 @@ def tabulate_reward(joining: Function, mean_reward: Function, price: Price, mesh
 def resampled_reward(
     curve: RewardCurve, scale: Array, breaks: Array
 ) -> tuple[RewardCurve, tuple[Array, ...]]:
-    """Returns the faster form of a reward's curve, and the means to check it, as `resampled` does."""
+    """Returns a reward's curve as a fast lookup; and some waits, with the levels and its errors there."""
     fast = resample(lambda x: curve.cumulative(x * scale), breaks / scale, is_coarse=True)
     checks = (fast.points[4] * scale, fast.values[4], fast.misses)
     return RewardCurve(curve.at_zero, 1 / scale, fast.lookup), checks

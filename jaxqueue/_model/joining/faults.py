@@ -16,6 +16,10 @@ SLACK = 1e-12  # rounding may put a probability this far outside [0, 1]
 
 RANGE = "joining must give a probability from 0 to 1. Clip it, as in max(0, ...), or use sigmoid."
 NO_PRICE = "the price must be a number that is at least 0. Clip it, as with jnp.maximum or softplus."
+ONLY_WAITING = (
+    "some customers join a queue but none an idle server. A timetable or a horizon does not allow that: keep "
+    "H above 0 at no wait."
+)
 ROUGH = "{} has too many kinks or wiggles to tabulate accurately."
 _GAP = (
     "joining falls to 0 and rises again at longer waits, so paths jump and have no pathwise gradient. "
@@ -38,6 +42,8 @@ class Faults(NamedTuple):
     """A price that is a function of the wait is negative, or no number."""
     rise: Array
     """H is more than `MOST_RISE` times what it is at a shorter wait."""
+    only_waiting: Array
+    """Someone joins, though nobody would join with no wait."""
     rough: Array
     """The table misses its accuracy."""
     gap: Array
@@ -141,6 +147,7 @@ def inspect(
         range=first(~is_in_range),
         price=first(~is_price),
         rise=first(is_seen & (values > MOST_RISE * lowest_yet)),
+        only_waiting=first(~anyone & (values > 1e6 * negligible())),
         rough=jnp.where(anyone & (mesh.error > tolerance), mesh.scale, jnp.nan),
         gap=first(is_seen & (values > 1e6 * lowest_yet)),
         hidden_jump=first(anyone & hidden, jnp.repeat(mesh.nodes[1:], 2)[:-1]),

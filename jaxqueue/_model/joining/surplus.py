@@ -63,27 +63,29 @@ class _Progress(NamedTuple):
 
 
 def _marched(inputs: Any, differentiated: bool) -> Array:
-    """Integrates in steps that double after each success and halve after each failure.
+    """Returns the integral of H(q, wait) over q from a price upwards, or NaN. `inputs` is (H, price, wait).
 
-    A step fails if two quadrature rules disagree on it, or if H changes branch in it. So a jump ends up in a
-    step of next to no width, where its motion is added to the derivative.
+    It goes in steps that double after each success and halve after each failure. A step fails if two
+    quadrature rules disagree on it, or if H changes branch in it. So a jump ends up in a step of next to no
+    width, where its motion is added to the derivative.
     """
     joining, start, wait = inputs
     along, eps = _AlongPrice(joining), float(jnp.finfo(start.dtype).eps)
-    tolerance, highest = max(1e-10, 16 * eps), 1 / negligible()
+    tolerance, highest = max(1e-10, 16 * eps), float(jnp.finfo(start.dtype).max) ** 0.5
 
     def advance(now: _Progress) -> _Progress:
-        found, end = at_waits(along, wait, now.price + now.width * _NODES), now.price + now.width
-        piece, values = now.width * jnp.sum(found.value * _WEIGHTS), lax.stop_gradient(found.value)
+        found, end = at_waits(along, wait, now.price + now.width * _NODES.copy()), now.price + now.width
+        piece, values = now.width * jnp.sum(found.value * _WEIGHTS.copy()), lax.stop_gradient(found.value)
         switches = jnp.any(found.sides != found.sides[0])
         allowed = tolerance * lax.stop_gradient(now.total + piece)
-        is_smooth = (now.width * jnp.abs(jnp.sum(values * _ERROR)) <= allowed) & ~switches
+        is_smooth = (now.width * jnp.abs(jnp.sum(values * _ERROR.copy())) <= allowed) & ~switches
         succeeds = is_smooth | (now.width <= eps**0.75 * now.price + negligible())
         if differentiated:
             piece += jnp.where(switches, jump_terms(along, wait, now.price, end)[0], 0)
 
         rises = ~jnp.all(values[1:] <= values[:-1] + tolerance**0.5 * values[0] + negligible())
-        has_converged = succeeds & ((values[-1] * end <= allowed) | (values[-1] < negligible()))
+        nobody_joins = (values[0] < negligible()) & (now.total == 0)
+        has_converged = (succeeds & (values[-1] * end <= allowed)) | nobody_joins
         is_undefined = (succeeds & rises) | (end > highest) | (now.steps == _MOST_STEPS)
         return _Progress(
             price=jnp.where(succeeds, end, now.price),
@@ -96,7 +98,10 @@ def _marched(inputs: Any, differentiated: bool) -> Array:
     first = _Progress(
         start, jnp.where(start > 0, start / 4, 1), jnp.zeros(()), jnp.int32(0), ~(start < highest)
     )
-    return lax.while_loop(lambda now: ~now.is_done, advance, varying(first, axes_of(inputs))).total
+    last = lax.while_loop(lambda now: ~now.is_done, advance, varying(first, axes_of(inputs)))
+    here, beyond = jnp.split(at_waits(along, wait, last.price * 2.0 ** (np.arange(48) / 4)).value, [1])
+    returns = jnp.any(beyond > 2 * here + negligible())  # after H has died out
+    return jnp.where(returns & (last.price < highest), jnp.nan, last.total)
 
 
 _integral = unwatched(by_forward_mode(_marched))

@@ -42,7 +42,14 @@ def summarise(run: Run, request: Request, estimator: str | None = None, queue_nu
         found = estimators.estimates(sums, case.queue.servers, estimator)
         rates = (float(sums.constants.arrival_rate), 1 / float(sums.constants.empty_gap))
         chances = description.chances(WAITS * float(case.queue.service.mean))[description.rates > 0]
-        found = _completed(found, description, chances, *rates, time=float(np.sum(sums.totals.time)))
+        found = _completed(
+            found,
+            description,
+            chances,
+            *rates,
+            time=float(np.sum(sums.totals.time)),
+            reward=_reward_size(case),
+        )
         warnings = list(_doubts(run, sums, request, estimator))
         customers_per_count = float(np.sum(sums.customers) / np.sum(sums.lengths))
     else:
@@ -109,12 +116,19 @@ def _periods(case: Case, description: Description, sums: RunSums | None) -> Iter
 
 
 def _completed(
-    found: Estimates, description: Description, chances: np.ndarray, rate: float, willing: float, time: float
+    found: Estimates,
+    description: Description,
+    chances: np.ndarray,
+    rate: float,
+    willing: float,
+    time: float,
+    reward: float = 0.0,
 ) -> Estimates:
     """Returns the estimates with errors that allow for unseen events, and no mean wait if nobody joined.
 
     They are from this much `time` in all, in which customers came at the `rate` and were `willing` to join at
-    the other. `chances` has H at each of `WAITS`, with a row for each open period that they cover.
+    the other. `chances` has H at each of `WAITS`, with a row for each open period that they cover. A
+    potential customer may bring about this much `reward`.
     """
     may_balk, may_wait = bool(np.any(np.ptp(chances, axis=1) > 0)), bool(np.any(chances[:, 1:] > 0))
     throughput, work = (
@@ -129,9 +143,16 @@ def _completed(
         service_level=of_willing,
         utilization=work / time if time else 0,
         mean_wait=work * of_joiners if may_wait else 0,
+        objective=reward and reward * max(rate * work, 1) / time,
     )
     found = with_unseen_events(found, one_customer)
     return {name: x for name, x in found.items() if name != "mean_wait" or throughput > 0}
+
+
+def _reward_size(case: Case) -> float:
+    """Returns about the most that a potential customer brings to the objective, or 0 for profit."""
+    meshes = case.reward_meshes or {}
+    return float(np.max(meshes["reward"].size)) if "reward" in meshes else 0.0
 
 
 def _without_customers(case: Case, variable: Variable | None) -> Estimates:

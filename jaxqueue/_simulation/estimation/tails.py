@@ -12,7 +12,9 @@ import numpy as np
 
 from jaxqueue._model.description import description_of
 from jaxqueue._model.price import Price
+from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import MeanReward, Reward, reward_of
 
 _TIMES = 2.0 ** np.arange(-4, 48, 0.125)  # in mean service times
 _MOST_UNSEEN = 0.5  # standard errors; at that, 95% intervals were measured to cover about 90%
@@ -36,6 +38,10 @@ def tail_doubts(queue: Queue, price: Price, customers: float, averages_services:
     elif _unseen(*_waits_behind_long_services(queue, price, survival), customers) > _MOST_UNSEEN:
         also = ", and so the holding cost," if queue.holding_cost else ""
         yield _warning(f"the mean wait{also} is likely to be too low, and its standard error too small")
+    elif (reward := reward_of(queue)) and _unseen(
+        *_waits_behind_long_services(queue, price, survival, reward), customers
+    ) > _MOST_UNSEEN:
+        yield _warning("the objective's standard error is too small")
 
 
 def _warning(consequence: str) -> str:
@@ -46,16 +52,25 @@ def _warning(consequence: str) -> str:
 
 
 def _waits_behind_long_services(
-    queue: Queue, price: Price, survival: np.ndarray
+    queue: Queue, price: Price, survival: np.ndarray, reward: Reward | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns, on a grid of times, the chance that a service blocks the queue so long, and the waits' rate.
 
-    That is from the fluid limit: the backlog drains at 1 - load, and all who join meanwhile wait for it.
+    That is from the fluid limit: the backlog drains at 1 - load, and all who join meanwhile wait for it. With
+    a `reward`, the rate is of what their waits change in that.
     """
     from scipy.special import gammainc  # slow to import
 
-    loads = description_of(queue, price).mean_loads(_TIMES * float(queue.service.mean))
-    waits = np.where(loads < 1, _TIMES * loads / np.maximum(1 - loads, 0.01), 0)
+    description, times = description_of(queue, price), np.append(0, _TIMES * float(queue.service.mean))
+    loads, effects = description.mean_loads(times[1:]), _TIMES
+    if reward:
+        charged = description.charged(times)[np.argmax(description.rates)]
+        brought, chances = (
+            probe(x, charged, times).values for x in (MeanReward(queue.joining, reward), queue.joining)
+        )
+        each = np.divide(brought, chances, out=np.zeros_like(chances), where=chances > 1e-200)
+        effects = np.nan_to_num(np.abs(each[1:] - each[0]), posinf=0)
+    waits = np.where(loads < 1, effects * loads / np.maximum(1 - loads, 0.01), 0)
     # With spare servers a backlog builds only while so many others are held by long services too.
     others = math.ceil(queue.servers * (1 - loads[-1])) - 1
     if others <= 0:

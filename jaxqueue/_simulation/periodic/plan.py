@@ -29,7 +29,7 @@ _DROP = 0.5  # of the joining rate, below which the residual exponential is redr
 _MEASURING = 4  # about the most time that measuring extra customers may take, as a multiple of the run's
 _MOST_STRETCHES = 2**20  # of one period
 _PATIENCE = 2**20  # the stretches that a run may take to meet its customers where they are rare: some seconds
-_EXACT_MEMORIES = 8  # up to a horizon that is this many times the queue's memory, no derivative is dropped
+_SHORT_HORIZON = 8  # up to a horizon that is this many times the queue's memory, no derivative is dropped
 MOST_IN_A_RUN = 2**30  # stretches in one replication, since they are numbered in 32 bits
 
 
@@ -181,7 +181,7 @@ def stretches_for(plan: CyclePlan, periods: Periods, counts: CycleCounts, clock:
         return numpy.asarray(numpy.ceil(numpy.minimum(cycles, most))).astype(numpy.int32) * plan.stretches
 
     def located(time: Any, is_end: bool) -> tuple[Any, Any]:
-        """Returns this time's stretch, and how far in it lies. On an edge, an end takes the earlier."""
+        """Returns this time's stretch, and the offset in it. On an edge, `is_end` picks the earlier one."""
 
         def whole(x: Any) -> Any:
             return numpy.ceil(x) - 1 if is_end else numpy.floor(x)
@@ -200,7 +200,7 @@ def stretches_for(plan: CyclePlan, periods: Periods, counts: CycleCounts, clock:
     last, ends_after = located(start + clock.horizon if clock.has_horizon else start, is_end=True)
     drained = numpy.where(counts.drained > 0, in_stretches(counts.drained), begin)
     if clock.has_horizon:
-        drained = numpy.where(clock.horizon <= _EXACT_MEMORIES * plan.memory, last + 1, drained)
+        drained = numpy.where(clock.horizon <= _SHORT_HORIZON * plan.memory, last + 1, drained)
         return CountedStretches(begin, begin, last + 1, drained, begins_after, ends_after)
     has_warmup, skipped = counts.skipped > 0, in_stretches(counts.skipped)
     first, stop = (numpy.where(has_warmup, skipped, x) for x in (begin, last + 1))

@@ -163,7 +163,7 @@ def advance(
     within: Array | None,
     variable: Variable | None,
 ) -> Any:
-    """Serves some stretches, as `differentiated` describes. This is the function that is compiled."""
+    """Serves the stretches in `numbers`. Returns the next state, totals and constants, with derivatives."""
     serve = functools.partial(serve_stretches, plan, words, replications, (numbers[0], numbers[1]), within)
     return as_kernel_if_small(lambda: differentiated(serve, inputs, state, variable), state[0].carried)
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqueue._model.case import Case
 from jaxqueue._model.joining.curves import Curve
-from jaxqueue._model.price import Price, one_for_all
+from jaxqueue._model.price import Price, is_function, one_for_all
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.reward import reward_of
 from jaxqueue._model.variable import Variable
@@ -93,7 +93,7 @@ class SteadySimulator(Simulator):
             value = variable and np.asarray(variable.value(case.queue, case.price), float)
             queue = eqx.tree_at(lambda q: q.joining, case.queue, None) if table else case.queue
             queue = eqx.tree_at(lambda q: q.reward, queue, None) if reward_of(queue) else queue
-            price = None if "charges" in case.rewards else case.price
+            price = None if is_function(case.price) else case.price
             each.append(KernelInputs(queue, price, value, None))
         return stack(each)._replace(table=table, rewards=reward_tables_for_batch(cases, variable))
 
@@ -183,7 +183,7 @@ def advance(
     variable: Variable | None,
     conditional: bool,
 ) -> tuple[tuple[Array, Array | None], Any]:
-    """Serves one span, as `differentiated` describes. This is the function that is compiled."""
+    """Serves one span. Returns the next state, the totals and the constants, each with its derivative."""
 
     def serve(demand: Demand, queue: Queue, price: Price, workload: Array) -> tuple[Array, Totals]:
         given = (words, replications, workload, span)

@@ -56,7 +56,7 @@ class CliffDemand(NamedTuple):
 
     @property
     def elasticity(self) -> Array:
-        """The elasticity of joining in the price, apart from the cliff's."""
+        """The exponent of the factor (p/R)^elasticity: the price's effect on joining beyond the sigmoid's."""
         return self.parameters[4]
 
     def spreads(self, logs: Array) -> tuple[Array, Array]:
