@@ -22,3 +22,9 @@ def _room_for_compiled_code():
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()
         gc.collect()
+
+
+def pytest_collection_finish():
+    """Collects garbage less often. Tracing makes millions of objects, and each collection visits them all."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 20)

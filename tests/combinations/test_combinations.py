@@ -122,6 +122,11 @@ def has_wild_waits(case):
     return (case.kinds["law"], case.kinds["joining"]) == ("long tail", "no balking")
 
 
+def bounded_shares(case):
+    """Those that must lie in [0, 1]. Where the price falls, more may join than would with no wait."""
+    return ("joining_fraction", "utilization") if case.kinds["price"] == "function" else SHARES
+
+
 def comparable(case):
     return [
         name
@@ -150,7 +155,7 @@ def by_solve(case, reference):
             case.queue(), case.price(), wrt=case.wrt, within=case.within, objective=case.objective
         )
     values = {name: getattr(exact, name) for name in comparable(case)}
-    assert all(0 <= values[name] <= 1 for name in SHARES)
+    assert all(0 <= values[name] <= 1 for name in bounded_shares(case))
     reference.assert_figures({name: jq.Estimate(x, exact.error * abs(x)) for name, x in values.items()})
     if not has_wild_waits(case):
         reference.assert_slope(case.along_shift(jq.Estimate(exact.gradient, 0.0)))
@@ -170,7 +175,9 @@ def by_simulate(case, reference, exact):
     with warned("too long a tail|longer warmup" if is_short else "too long a tail") as doubts:
         run = jq.simulate(case.queue(), case.price(), jax.random.key(case.seed), **options)
     for figures in (run, *(run.periods or ())):
-        assert all(0 <= share.value <= 1 for name in SHARES if (share := getattr(figures, name)))
+        assert all(
+            0 <= share.value <= 1 for name in bounded_shares(case) if (share := getattr(figures, name))
+        )
     if has_long_tail := any("tail" in doubt for doubt in doubts):
         assert case.kinds["law"] == "long tail" or case.kinds["joining"] == "no balking"
     assert has_long_tail or not (has_wild_waits(case) and case.servers == 1)
@@ -220,7 +227,9 @@ def by_pure_functions(case, reference, _):
     keys = jax.random.split(jax.random.key(case.seed), 64 if case.kinds["length"] == "long" else 2048)
     with warned():
         slopes, paths = jax.jit(jax.vmap(one_path))(keys)
-    assert all(np.all((getattr(paths, name) >= 0) & (getattr(paths, name) <= 1)) for name in SHARES)
+    assert all(
+        np.all((getattr(paths, name) >= 0) & (getattr(paths, name) <= 1)) for name in bounded_shares(case)
+    )
     names = comparable(case)
     if is_short_run(case):
         cycles = None
@@ -334,12 +343,13 @@ def as_the_table_says(case, route, function, *arguments):
 
 
 def takes_minutes(case):
-    """Whether the case has a timetable, with a lumpy law to solve or a long search or memory to simulate."""
+    """Whether the case has a timetable, with a lumpy law to solve or a slow search, learner or memory."""
     kinds = case.kinds
     is_simulated = "no" in answers(kinds, "solve")
     return case.has_timetable and (
         (kinds["law"] in ("empirical", "bounded") and not is_simulated)
         or (kinds["route"] in LEARNERS and is_simulated)
+        or kinds["route"] == "blind"
         or kinds["rate"] == "under a customer a cycle"
     )
 

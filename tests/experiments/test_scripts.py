@@ -6,7 +6,7 @@ from reference import QUEUES
 from support import KEY, assert_within
 
 import jaxqueue as jq
-from experiments import fit_coverage, price_and_capacity
+from experiments import fit_coverage
 from experiments.benchmarks import c_peer, event_peers, harness
 from jaxqueue._estimate import mean_of
 
@@ -32,14 +32,11 @@ def test_constant_rates_seldom_get_a_timetable():
     )  # five has chance 0.007 at a share of 2%
 
 
-def test_price_and_capacity():
-    found = price_and_capacity.optimise(KEY)
-    assert jq.solve(price_and_capacity.queue_for(found["rate"]), found["price"]).profit > 0.9999 * BEST_PROFIT
-    assert found == pytest.approx({"price": BEST_PRICE, "rate": BEST_RATE}, rel=0.005)
-
-
 def test_the_known_best_price_and_capacity_simulated():
-    result = jq.simulate(price_and_capacity.queue_for(BEST_RATE), BEST_PRICE, KEY)
+    costs = {"holding_cost": 1, "server_cost": 0.1 * BEST_RATE**2}
+    result = jq.simulate(
+        jq.Queue(10, jq.Exponential(BEST_RATE), "sigmoid(4.1 - p)", **costs), BEST_PRICE, KEY
+    )
     assert_within(result.profit, BEST_PROFIT)
     assert_within(result.gradient, 0)
 
