@@ -123,6 +123,7 @@ class Solution(Result):
         gain = self.flat and {
             "flat_price": self.flat.price,
             "flat_profit": self.flat.profit,
+            **({} if self.objective is None else {"flat_objective": self.flat.objective}),
             "gain": self.gain,
         }
         waits = {f"{q:g}": float(self.wait_quantile(q)) for q in _SHARES} if self.throughput else None

@@ -29,8 +29,8 @@ class RewardMesh(NamedTuple):
 def tabulated_rewards(queue: Queue, price: Price) -> dict[str, Reward]:
     """Returns what a simulation must add up from tables, under the names that its totals have.
 
-    A tariff's payments are not among them. They are continuous in the wait and cheap to evaluate, and a run
-    with a table of them takes 1.7 times as long.
+    A tariff's payments are not among them. They are continuous in the wait and cheap to evaluate, and a
+    table would make the run 1.7 times as long.
     """
     rewards: dict[str, Reward] = {}
     if is_function(price):

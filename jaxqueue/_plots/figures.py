@@ -65,19 +65,24 @@ def solution(result: Any, objective: str, line: ProfitCurve, service: float) -> 
     return figure
 
 
-def sample_path(result: Any, path: Any) -> Figure:
-    """Returns a figure of the quoted wait over time along one `Path`, which is None if nobody joins."""
+def sample_path(result: Any, path: Any, first_wait: float) -> Figure:
+    """Returns a figure of the quoted wait over time along one `Path`, which is None if nobody joins.
+
+    The wait is `first_wait` at the start. The figure ends at the result's horizon, if the path gets so far.
+    """
     figure, (panel,) = panels(("time", "quoted wait"))
-    panel.set_title(
-        f"One path from an empty queue at {describe(as_price_or_function(result.price))}", fontsize="medium"
-    )
+    panel.set_title(f"One path at {describe(as_price_or_function(result.price))}", fontsize="medium")
     if path is None:
         return figure
     times, after = np.cumsum(path.interarrival), np.asarray(path.workload[:, 0])
     ends = np.minimum(times + after, np.append(times[1:], np.inf))
     x = np.column_stack([times, times, ends]).ravel()
     y = np.column_stack([path.wait, after, after - (ends - times)]).ravel()
+    drained = min(first_wait, times[0])
+    x, y = np.append([0, drained], x), np.append([first_wait, first_wait - drained], y)
     panel.plot(x, y, linewidth=1, label="on offer")
+    if result.horizon and result.horizon < x[-1]:
+        panel.set_xlim(0, result.horizon)
     panel.plot(times, path.wait, ".", label="a customer joins")
     panel.axhline(
         result.mean_wait.value,

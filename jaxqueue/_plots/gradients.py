@@ -14,7 +14,7 @@ def gradients(result: Any, names: Sequence[str]) -> Figure:
 
     `names` labels the entries of a gradient that has several, and is empty otherwise.
     """
-    figure, (panel,) = panels((f"gradient of profit in {result.wrt}, with 95% interval", "route"))
+    figure, (panel,) = panels((f"gradient in {result.wrt}, with 95% interval", "route"))
     routes = {name: g for name, g in result.gradients.items() if name != "exact"}
     values, errors = (
         np.array([np.atleast_1d(getattr(g, x)) for g in routes.values()]) for x in ("value", "stderr")

@@ -172,7 +172,9 @@ def simulations(
     )
     rows = []
     for i, run in enumerate(run_cases(cases, request, words, progress)):
-        origin = Origin(cases[i].queue, words, run.sums.in_groups() if run.sums else None)
+        origin = Origin(
+            cases[i].queue, words, run.sums.in_groups() if run.sums else None, workload, clock.start
+        )
         rows.append(
             summarise(run._replace(case=cases[i]), request, estimator, i % len(queues))._with_context(origin)
         )

@@ -34,6 +34,8 @@ class Origin(NamedTuple):
     queue: Queue
     words: np.ndarray  # the bits of the key
     sums: RunSums | None  # in a few groups; None if nobody joins
+    workload: Any  # at the start
+    time: Any  # at which a timetable's cycle then stood
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -80,7 +82,7 @@ class Simulation(Result):
 
     def _without_group(self, group: int) -> "Simulation":
         """Returns the result with its profit and gradient from all but one group, for a jackknife."""
-        queue, _, sums = self._context
+        queue, sums = self._context.queue, self._context.sums
         if sums is None:
             return self
         found = estimates(sums.without(group), queue.servers, self.estimator)
@@ -96,13 +98,14 @@ class Simulation(Result):
         from jaxqueue._plots.cycle import over_the_cycle
         from jaxqueue._plots.figures import sample_path
 
-        queue, words, _ = self._context
+        queue, words, _, workload, time = self._context
         periods = periods_over(queue.arrival_rate, self.price)
         if self.periods and len(self.periods) == len(periods):
             return over_the_cycle(self, periods.cycle)
         uniforms = np.random.default_rng(words).uniform(1e-9, 1, (2, 100 + 5 * queue.servers))
-        path = self.mean_wait and replay(queue, self.price, uniforms[0], queue.service.sampler()(uniforms[1]))
-        return sample_path(self, path)
+        services = queue.service.sampler()(uniforms[1])
+        path = self.mean_wait and replay(queue, self.price, uniforms[0], services, workload, time=time)
+        return sample_path(self, path, float(np.min(workload)))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

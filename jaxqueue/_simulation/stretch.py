@@ -4,6 +4,7 @@ A customer may cross the stretch's end as a parameter moves, so counts of custom
 given the path, the *compensators*, do not: the stretch sums those.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -12,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqueue._model.price import Price, knots, one_for_all
+from jaxqueue._model.price import Price, entries, knots, one_for_all, steepness
 from jaxqueue._model.service.law import Sampler
-from jaxqueue._numerics.cpu import call_as_kernel, scan_flat
+from jaxqueue._numerics.cpu import call_as_kernel, scan_flat, stored
 from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.forward import tangent_of
 from jaxqueue._numerics.uniforms import uniform_pair
@@ -74,8 +75,20 @@ def _compensators(
         prompt = jnp.where(late > 0, jnp.where(used > late, used - late, 0), used)
     rewards = rewards_over(demand, workload[0], gap.wait, gap.interarrival)
     return Compensators(
-        used, used * wait, prompt, rewards | ({"payment": used * of.tariff(wait)} if of.tariff else {})
+        used,
+        used * wait,
+        prompt,
+        rewards | ({"payment": used * stored(_tariff_at(of.tariff, wait))} if of.tariff else {}),
     )
+
+
+def _tariff_at(tariff: Price, wait: Array) -> Array:
+    """Returns the tariff's price at this wait, by arithmetic. A lookup would take a read for each tangent."""
+    fixed, prices = lax.stop_gradient(wait), entries(tariff)
+    price = prices[0] + stored(steepness(lax.stop_gradient(tariff), fixed)) * (wait - fixed)
+    for k, (low, high) in enumerate(itertools.pairwise(knots(tariff))):
+        price += (prices[k + 1] - prices[k]) * stored(jnp.clip((fixed - low) * (1 / (high - low)), 0, 1))
+    return price
 
 
 def serve_stretch(

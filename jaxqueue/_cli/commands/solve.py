@@ -44,7 +44,9 @@ def solve(
     row = result._summary()
     shown = figures_of(result, objective)
     shown |= {f"{float(q):.0%} wait at most": wait for q, wait in (row["wait_quantiles"] or {}).items()}
-    shown |= {name: row[name] for name in ("flat_price", "flat_profit", "gain") if name in row}
+    shown |= {
+        name: row[name] for name in ("flat_price", "flat_profit", "flat_objective", "gain") if name in row
+    }
     best = "the best that meets the target is" if "service_level" in target else "the best is"
     heading = f"{source}{' at' if price else f': {best}'} {describe(result.price)}"
     heading += f" at waits {show(scenario.waits)}" if scenario.waits else ""
