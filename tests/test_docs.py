@@ -14,7 +14,16 @@ import jaxqueue as jq
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("objectives", "recipes")
+SLOW_PAGES = (
+    "objectives",
+    "recipes",
+    "live",
+    "tutorial",
+    "simulation",
+    "own-learners",
+    "service",
+    "timetables",
+)
 
 
 @pytest.mark.filterwarnings("ignore::jaxqueue.QueueWarning")

@@ -9,7 +9,6 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxqueue._model.price import as_price_or_function, describe, entries, knots, outline
 from jaxqueue._plots.style import TRUTH, panels
-from jaxqueue._result import maximised
 
 ProfitCurve = tuple[np.ndarray, np.ndarray] | None
 """Prices and the exact profit at each, or None if the queue has no exact solution."""
@@ -24,8 +23,8 @@ def sweep(result: Any, axis: tuple[str, Sequence[Any]], objective: str, line: Pr
     figure, (panel,) = panels((axis[0], objective))
     if line:
         panel.plot(*line, **_EXACT)
-    values = [maximised(row).value for row in result.rows]
-    errors = [1.96 * (maximised(row).stderr or 0) for row in result.rows]
+    estimates = [row.objective or row.profit for row in result.rows]
+    values, errors = [x.value for x in estimates], [1.96 * (x.stderr or 0) for x in estimates]
     panel.errorbar(axis[1], values, errors, fmt="o", markersize=3.5, label="simulated, with 95% intervals")
     best = axis[1][int(np.argmax(values))]
     panel.axvline(best, label=f"best simulated {axis[0]}, {best:g}", **TRUTH)
@@ -53,7 +52,12 @@ def solution(result: Any, objective: str, line: ProfitCurve, service: float) -> 
     elif line:
         figure, axes = panels(("price", objective), wait_labels)
         axes[0].plot(*line, **_EXACT)
-        axes[0].plot(price, maximised(result), "o", label=f"chosen, {describe(price)}")
+        axes[0].plot(
+            price,
+            result.profit if result.objective is None else result.objective,
+            "o",
+            label=f"chosen, {describe(price)}",
+        )
     else:
         figure, axes = panels(wait_labels)
     if result.throughput:

@@ -122,6 +122,7 @@ def test_welfare_is_refused_where_it_is_undefined(joining, words):
         jq.solve(jq.Queue(3, jq.Exponential(1), joining), 10, objective="welfare")
 
 
+@pytest.mark.slow
 def test_a_reward_with_a_moving_jump():
     truth, gradient = jumping(25), slope(jumping, 25)
     exact = jq.solve(QUEUE, 25, objective=JUMPING)
@@ -180,6 +181,7 @@ def test_the_best_prices_for_a_reward_beat_their_neighbours(form):
     assert best.objective == pytest.approx(best.revenue - 3 * best.throughput * best.mean_wait, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_reward_that_grows_for_ever_where_nobody_balks():
     queue = jq.Queue(0.7, jq.Gamma(2, 2), "1")
     first, second = 0.7 * 1.5 / 0.6, 0.7 * stats.gamma(2, scale=0.5).moment(3) / 0.9
@@ -201,6 +203,7 @@ def test_a_growing_reward_under_a_long_tail_is_within_its_error_or_refused(shape
     assert found.objective == pytest.approx(second**2 / 4 + third / 6, rel=found.error)
 
 
+@pytest.mark.slow
 def test_a_reward_that_the_run_never_met_keeps_an_error():
     assert jq.simulate(QUEUE, 30, KEY, objective="v > 20").objective.stderr > 0
 

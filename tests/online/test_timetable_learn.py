@@ -27,6 +27,7 @@ def year():
     return jq.learn(SHOP.queue, KEY, horizon=365 * 24, **SETTINGS)
 
 
+@pytest.mark.slow
 def test_adaptive_ends_within_a_hundredth_after_a_year(year):
     assert year.optimal_profit == pytest.approx(BEST["shop"][1], rel=1e-6)
     assert losses(SHOP.queue, year).max() < 0.01

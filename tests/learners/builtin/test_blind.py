@@ -27,6 +27,7 @@ def run():
     return jq.learn(PAPER_3, KEY, bounds=(1, 60), start=10, method="blind", horizon=HORIZON, replications=64)
 
 
+@pytest.mark.slow
 def test_it_has_a_fraction_of_spsas_regret_and_reports_its_best_price(run):
     assert run.regret.value + 4 * run.regret.stderr < 0.25 * 10_000
     assert_within(mean_of(run.final_prices), BEST_PRICE)
@@ -35,6 +36,7 @@ def test_it_has_a_fraction_of_spsas_regret_and_reports_its_best_price(run):
     assert not np.any(run.final_prices == run.prices[:, -1])
 
 
+@pytest.mark.slow
 def test_it_recovers_where_nobody_joins_and_where_the_queue_floods():
     for start in (0, 5000):
         found = jq.learn(PAPER_3, KEY, bounds=(0, 5000), start=start, method="blind", replications=64)
@@ -245,6 +247,7 @@ def test_an_operator_who_rounds_and_sometimes_ignores_the_advice():
     assert losses(SCENARIOS["shop"].queue, finals, BEST["shop"][3]).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_a_trial_is_not_lost_to_rounding():
     log = dataclasses.replace(shopkeeper.SHOP, days=10, price=daily(3)).log(0)
     assert jq.advise(log, method="blind", bounds=(1, 60)).next_price == 4
