@@ -17,8 +17,9 @@ Row = Mapping[str, Any]
 # The long-run figures that `solve` and `simulate` report, in the order in which they are shown.
 # In a table the later ones come after a result's own columns.
 MAIN_FIGURES = ("revenue", "profit", "gradient", "throughput", "joining_fraction", "mean_wait", "utilization")
-LATER_FIGURES = ("abandonment", "service_level")
+LATER_FIGURES = ("abandonment", "service_level", "mean_waiting")
 FIGURES = MAIN_FIGURES + LATER_FIGURES
+PERIOD_FIGURES = tuple(name for name in FIGURES if name not in ("gradient", "mean_waiting"))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,17 +16,19 @@ from jaxqueue._advising.no_scenario import blind_setting
 from jaxqueue._advising.replays import replay_for
 from jaxqueue._errors import warn
 from jaxqueue._estimate import Estimate, jackknife
-from jaxqueue._learners.contract import Learner
+from jaxqueue._learners.contract import Learner, with_fields
 from jaxqueue._learners.running.hooks import defines
 from jaxqueue._learners.running.windowings import periods_for
 from jaxqueue._learners.window import profit_gradient
 from jaxqueue._logs.as_log import as_log
-from jaxqueue._logs.derived.workload import quoted_after, waits_from
+from jaxqueue._logs.derived.workload import counts_found, quoted_after, waits_from
 from jaxqueue._logs.log import Log, with_flat_price
 from jaxqueue._logs.rounding import coarsest_step
 from jaxqueue._model.case import vetted_case
 from jaxqueue._model.joining.families import CustomJoining
+from jaxqueue._model.line import Room, sees_line
 from jaxqueue._model.price import Price, entries, for_users, with_entries
+from jaxqueue._model.price_jumps import sawtooth_doubt
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.timetable import Periods
 from jaxqueue._model.variable import PRICE
@@ -120,11 +122,15 @@ def _replayed(
     log, rows, origin, counted, warnings = replay.prepare(log, prices, origin, closed_after)
     waits = waits_from(log.arrival, quoted_after(log.arrival, log.service, learner.servers))
     warnings = [*log.warnings, *doubts_about_waits(log, learner.servers, waits, counted), *warnings]
+    counts = counts_found(log.arrival, log.arrival + waits + log.service)
+    if sees_line(learner.joining, start):  # the log shows how much room its line needs
+        places = max(2 ** int(counts.max() + 1).bit_length(), learner.servers)
+        learner = with_fields(learner, _room=Room(places, learner.servers, False))
     if queue:
-        warnings += doubts_about(log, queue, origin)
+        warnings += doubts_about(log, queue, origin) + sawtooth_doubt(queue, learner.bounds)
         vet(queue, [last := with_entries(start, np.broadcast_to(prices[-1], np.shape(entries(start))))])
         vetted_case(queue, last, PRICE)
-        require_possible(log, queue, waits, counted)
+        require_possible(log, queue, start, waits, counts, counted)
 
     state, trace = feed(replay.feed_row, learner, learner.init(start), rows)
     next_price, timeout = jax.device_get((state.price, state.timeout))

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqueue._logs.log import Log, name_lines
 from jaxqueue._model.joining.curves import negligible
-from jaxqueue._model.price import Price
+from jaxqueue._model.price import Price, count_knots
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.timetable import periods_over
@@ -23,7 +23,7 @@ def prices_of(log: Log, like: Price) -> np.ndarray:
             f"{columns[0]} to {columns[-1]}."
         )
     if not columns and log.tariff is not None:
-        raise ValueError("The log has a tariff. Give the scenario its waits, under [price].")
+        raise ValueError("The log has a tariff. Give the scenario its waits or counts, under [price].")
     if prices is None:
         raise ValueError("The log has no prices. Name their column with --price-column, or give --price.")
     if np.any(wrong := (prices < 0).reshape(log.rows_used, -1).any(axis=1)):
@@ -31,16 +31,22 @@ def prices_of(log: Log, like: Price) -> np.ndarray:
     return prices
 
 
-def require_possible(log: Log, queue: Queue, waits: np.ndarray, counted: np.ndarray) -> None:
+def require_possible(
+    log: Log, queue: Queue, like: Price, waits: np.ndarray, counts: np.ndarray, counted: np.ndarray
+) -> None:
     """Raises ValueError if one of the `counted` customers could not have joined, by the scenario."""
     with_no_wait: Any = log.price if log.tariff is None else log.tariff[:, 0]
     paid = with_no_wait if log.price is None else log.price
+    if log.price is None and log.tariff is not None and (points := count_knots(like)):
+        paid = [np.interp(count, points, row) for count, row in zip(counts, log.tariff, strict=True)]
     chance = np.minimum(
-        probe(queue.joining, np.asarray(paid), waits).values, probe(queue.joining, with_no_wait, 0.0).values
+        probe(queue.joining, np.asarray(paid), waits, counts).values,
+        probe(queue.joining, with_no_wait, 0.0).values,
     )
     if np.any(impossible := counted & ~(chance >= negligible())):
+        seen = "price, wait and count" if queue.joining.reads_count else "price and wait"
         raise ValueError(
-            f"By the scenario nobody joins at the price and wait on {name_lines(log.line[impossible])}. "
+            f"By the scenario nobody joins at the {seen} on {name_lines(log.line[impossible])}. "
             "Check that it is in the log's units, or estimate it from the log with fit."
         )
 

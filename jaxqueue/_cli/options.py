@@ -91,7 +91,7 @@ Objective = Annotated[
     ),
 ]
 PRICE_HELP = (
-    "The price. For a tariff or a timetable, one for all or one for each wait or start, with commas between."
+    "The price. For a tariff or a timetable, one for all or one for each of its entries, with commas between."
 )
 
 

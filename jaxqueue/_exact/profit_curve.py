@@ -14,6 +14,8 @@ from jaxqueue._exact.basis.mesh import ENDLESS_WAIT
 from jaxqueue._exact.basis.polynomials import horner
 from jaxqueue._exact.solver import Solver, default_tolerance
 from jaxqueue._exact.state import ExactState
+from jaxqueue._model.line import typical_counts
+from jaxqueue._model.price_jumps import teeth
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue, mean_rate, profit_rate
 from jaxqueue._model.reward import MeanReward, reward_of
@@ -53,7 +55,7 @@ class ProfitSurvey:
         self._grid = np.union1d(np.linspace(*bounds, 129), near_lowest)
 
         capacity = float(queue.servers / queue.service.mean)
-        joining = probe(queue.joining, self._grid[:, None], _WAITS * float(queue.service.mean)).values
+        joining = probe(queue.joining, self._grid[:, None], *_situations(queue)).values
         loads = np.fmax(joining, 0) * (mean_rate(queue) / capacity)
         rising = np.any(loads[:, 1:] > loads[:, :-1] * (1 + 1e-9), axis=1)
         busiest = np.minimum(np.where(rising & (loads[:, 0] > 0), 1, loads[:, 0]), 1)
@@ -77,6 +79,7 @@ class ProfitSurvey:
         self._local_maxima = 1 + np.flatnonzero(
             np.any((likeness[1:-1] > likeness[:-2]) & (likeness[1:-1] > likeness[2:]), axis=1)
         )
+        self.teeth = teeth(queue, bounds)
         self.at(self._grid[first])
 
     @property
@@ -109,11 +112,27 @@ class ProfitSurvey:
             spaced = np.interp(marks, along, grid)
             for price in np.union1d(spaced, maxima if self._local_maxima.size > 2 else []):
                 self.at(price)
+        # The highest teeth come first, and may show that the lower ones earn too little to matter.
+        for price in np.sort(self.teeth)[::-1]:
+            if self.ceiling(price * (1 - 1e-9), price * (1 + 1e-9)) > above:
+                profit = self.at(price).profit
+                above = max(above, profit) if above > -math.inf else above
 
     def ceiling(self, low: float, high: float) -> float:
         """Returns an upper bound on the profit between two prices, which follows from H alone."""
         first, last = np.searchsorted(self._grid, [low, high])
         return self._upper_bounds[max(first - 1, 0) : last].max()
+
+
+def _situations(queue: Queue) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the waits and the counts at which H is read, from an empty system to an endless line."""
+    mean, servers = float(queue.service.mean), queue.servers
+    if not queue.joining.reads_count:
+        return _WAITS * mean, np.zeros(_WAITS.size)
+    counts = np.union1d(np.linspace(0, servers - 1, 4).round(), typical_counts(_WAITS, 1, servers))
+    counts = np.union1d(counts, servers + np.arange(4))
+    waits = np.maximum(counts - servers + 1, 0) * mean / servers
+    return np.append(waits[:-1], ENDLESS_WAIT * mean), counts
 
 
 class ProfitCurve:
@@ -131,7 +150,7 @@ class ProfitCurve:
             survey.at(bound)
         highest = best_profit if best_profit < math.inf else max(x.profit for x in survey.points.values())
         pending = list(itertools.pairwise(_points(survey)))
-        while pending and len(survey.points) < _MOST_PRICES:
+        while pending and len(survey.points) < _MOST_PRICES + survey.teeth.size:
             a, b = pending.pop()
             width, shortfall = b.price - a.price, highest - max(a.profit, b.profit)
             allowed = min(max(1e-3 * shortfall, 1e-7 * survey.scale), 1e-5 * survey.scale)

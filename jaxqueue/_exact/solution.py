@@ -69,6 +69,7 @@ class Solution(Result):
         service_level: Of the same customers, the share who join and wait at most `within`.
         periods: Under a timetable, each period's `start`, `arrival_rate`, `price` and figures.
         objective: What the argument `objective` names, per unit time.
+        mean_waiting: The mean number waiting, over time. None if it is infinite.
     """
 
     price: Any
@@ -91,6 +92,7 @@ class Solution(Result):
     wrt: str = "price"
     periods: tuple[Period, ...] | None = None
     objective: float | None = None
+    mean_waiting: float | None = None
 
     _headline: ClassVar = ("price", "profit", "objective", "gradient", "mean_wait", "service_level")
 
@@ -291,6 +293,7 @@ def _solution(
         wrt=variable.name,
         periods=tuple(_period_figures(description, price, state, within)) or None,
         objective=objective,
+        mean_waiting=state.throughput * state.wait if state.wait < math.inf else None,
     )._with_context(bounds)
 
 

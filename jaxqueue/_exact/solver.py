@@ -1,21 +1,26 @@
 """`Solver`: a queue's exact state at any price, by whichever equation `_model/support.py` picks for it."""
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 
+from jaxqueue._exact.line.birth_death import BirthDeathSolver
+from jaxqueue._exact.line.embedded import EmbeddedSolver
 from jaxqueue._exact.periodic.solver import PeriodicSolver
 from jaxqueue._exact.state import Accuracy, EquationSolver, ExactState, UnsolvableError, nobody_joins
 from jaxqueue._exact.steady.solver import LossSolver, SteadySolver
-from jaxqueue._model.price import Price, describe, entries, with_entries
+from jaxqueue._model.price import Price, describe, entries, follows_count, follows_wait, with_entries
 from jaxqueue._model.queue import Queue, mean_rate
 from jaxqueue._model.reward import reward_of
-from jaxqueue._model.support import Equation, Regime, equation_for, regime_of, require_equation
+from jaxqueue._model.support import Equation, equation_for, regime_of, require_equation
 
 _SOLVERS: dict[Equation, type[EquationSolver]] = {
     Equation.LEVEL_CROSSING: SteadySolver,
     Equation.ERLANG_LOSS: LossSolver,
     Equation.FORWARD: PeriodicSolver,
+    Equation.BIRTH_DEATH: BirthDeathSolver,
+    Equation.EMBEDDED_CHAIN: EmbeddedSolver,
 }
 _UNRELIABLE = 0.01  # with a larger error the estimate of the error is itself in doubt
 
@@ -56,9 +61,9 @@ class Solver:
         self.queue, self.tolerance, self.lenient = queue, tolerance, lenient
         kernel_tolerance = like._accuracy.kernel_tolerance if like else tolerance
         self._accuracy: Accuracy = Accuracy(tolerance, kernel_tolerance, distribution)
-        # The price can change the regime, as a timetable does at a constant rate.
-        self._by_regime: dict[Regime, EquationSolver] = {}
-        self._like: dict[Regime, EquationSolver] = dict(like._by_regime) if like else {}
+        # The kind of price can change the equation, as a timetable does at a constant rate.
+        self._by_kind: dict[Hashable, EquationSolver] = {}
+        self._like: dict[Hashable, EquationSolver] = dict(like._by_kind) if like else {}
 
     def __call__(self, price: Price, *, gradient: bool = True) -> ExactState:
         """Returns the state at this price. Without `gradient`, the state's gradient is NaN."""
@@ -73,16 +78,17 @@ class Solver:
 
     def equation_at(self, price: Price) -> EquationSolver:
         """Returns the solver of the equation that holds at prices of this kind, making it on first use."""
-        if (regime := regime_of(self.queue.arrival_rate, price)) not in self._by_regime:
-            like = self._like.get(regime)
-            if like is None or equation_for(self.queue, price):
+        kind = (regime_of(self.queue.arrival_rate, price), follows_wait(price), follows_count(price))
+        if kind not in self._by_kind:
+            like = self._like.get(kind)
+            if not isinstance(like, LossSolver) or equation_for(self.queue, price):
                 chosen = solver_type(self.queue, price)
             else:
                 # A finite difference has stepped from a loss system to one in which a few wait very briefly.
                 # To first order their waits depend only on the mean service time, as if it were exponential.
                 chosen = SteadySolver
-            self._by_regime[regime] = chosen(self.queue, self._accuracy, like)
-        return self._by_regime[regime]
+            self._by_kind[kind] = chosen(self.queue, self._accuracy, like)
+        return self._by_kind[kind]
 
     def _reliable_state(self, price: Price, *, gradient: bool) -> ExactState:
         """Returns the state at this price, or raises UnsolvableError if its error is too large to trust."""

@@ -18,6 +18,7 @@ from jaxqueue._learners.running.transition import Windowing
 from jaxqueue._learners.running.windowings import shortest_window, windowing_for
 from jaxqueue._learners.window import Event, Limits, Window
 from jaxqueue._model.joining.families import as_joining
+from jaxqueue._model.line import Room
 from jaxqueue._model.parameters import is_ours, is_traced, real
 from jaxqueue._model.price import (
     Price,
@@ -28,6 +29,7 @@ from jaxqueue._model.price import (
     nearest_allowed,
 )
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.room import room_for_range
 from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import Timetable
 
@@ -68,6 +70,7 @@ class Learner(eqx.Module):
     servers: int = eqx.field(default=1, kw_only=True, static=True)
     timetable: Timetable | None = eqx.field(default=None, kw_only=True)
     _rehearsal: Rehearsal = eqx.field(default=Rehearsal(), init=False, repr=False, static=True)  # by `learn`
+    _room: Room | None = eqx.field(default=None, init=False, repr=False, static=True)  # if the line is seen
 
     restarts_derivative: ClassVar[bool] = False
     """Whether the workload's derivative starts again at 0 in each window, as in the paper."""
@@ -82,7 +85,13 @@ class Learner(eqx.Module):
     def __check_init__(self) -> None:
         object.__setattr__(self, "joining", None if self.joining is None else as_joining(self.joining))
         object.__setattr__(self, "bounds", tuple(self.bounds))
-        for name in ("holding_cost", "servers", "timetable", "_rehearsal"):  # a subclass may not set them
+        for name in (
+            "holding_cost",
+            "servers",
+            "timetable",
+            "_rehearsal",
+            "_room",
+        ):  # a subclass may not set them
             object.__setattr__(self, name, getattr(self, name))
         for path, leaf in jax.tree.leaves_with_path(self):
             if not eqx.is_array_like(leaf):
@@ -140,10 +149,11 @@ class Learner(eqx.Module):
     def init(self, price: ArrayLike | Tariff | Timetable, key: Array | None = None) -> LearnerState:
         """Returns the state at the time 0, with an empty queue and this price. `key` seeds any draws."""
         price = as_price(price)
-        require_supported("any", self.timetable, price)
+        require_supported("any", self.timetable, price, joining=self.joining)
         if not is_traced(price, self.bounds):
             require_within_bounds(self, price)
-        return live.initial_state(self, price, key)
+        room = self._room or room_for_range(self.joining, price, self.bounds, self.servers)
+        return live.initial_state(with_fields(self, _room=room), price, key)
 
     def update(
         self,

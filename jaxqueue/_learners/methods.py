@@ -33,7 +33,7 @@ def method_for(method: str | None, *paper_settings: Any) -> str:
 
 
 def make_learner(
-    joining: Joining | str | Callable[[Array, Array], Array] | None,
+    joining: Joining | str | Callable[..., Array] | None,
     *,
     bounds: tuple[float, float],
     method: str | None = None,
@@ -94,7 +94,7 @@ def make_learner(
         return BlindLearner(**common)
     if method == "adaptive":
         return AdaptiveLearner(half_life(common["joining"], low), **common)
-    require_supported("model", timetable, None, servers)
+    require_supported("model", timetable, None, servers, common["joining"])
     return ModelLearner(
         half_life(common["joining"], low), real("arrival_rate", arrival_rate, above=0), **common
     )

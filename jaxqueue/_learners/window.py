@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.price import Price, entries, entry_weights
+from jaxqueue._model.price import Price, entries, entry_weights, follows_count
 
 
 class Limits(NamedTuple):
@@ -75,7 +75,7 @@ class WindowSums(NamedTuple):
     payers: Array | None = None
     tally: Any = None
     exposure: Array | None = None
-    """Within one period of a timetable, the integral of H over time."""
+    """The integral of H over time: within one period of a timetable, or under a price by the count."""
     expected: Array | None = None
 
 
@@ -84,7 +84,8 @@ def zero_sums(price: Price, has_gradient: bool, tally: Any) -> WindowSums:
     zero, zeros = jnp.zeros(()), jnp.zeros(jnp.shape(entries(price)))
     slope = zeros if has_gradient else None
     payers = None if entry_weights(price, zero) is None else zeros
-    return WindowSums(zero, jnp.zeros((), int), zero, zero, zero, slope, slope, slope, payers, tally)
+    sums = WindowSums(zero, jnp.zeros((), int), zero, zero, zero, slope, slope, slope, payers, tally)
+    return sums._replace(exposure=zero) if has_gradient and follows_count(price) else sums
 
 
 def margin(sums: WindowSums | Window, holding_cost: Any) -> Any:
@@ -97,7 +98,10 @@ def profit_gradient(sums: Any, holding_cost: Any) -> Any:
 
     This is the paper's estimator, which with no costs is 1/Â - p·∇Â/Â². It works on NumPy arrays too.
     """
-    d_margin = sums.d_payment - holding_cost * sums.d_wait
+    d_payment = sums.d_payment
+    if sums.exposure is not None:  # it is a compensator's at the arrival rate 1, and this estimates that rate
+        d_payment = d_payment * sums.customers / (sums.exposure + (sums.exposure == 0))
+    d_margin = d_payment - holding_cost * sums.d_wait
     return (d_margin - margin(sums, holding_cost) / sums.time * sums.d_time) / sums.time
 
 

@@ -8,18 +8,37 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxqueue._model.description import description_of
 from jaxqueue._model.joining.curves import AIM, RewardCurve, tabulate_reward
 from jaxqueue._model.joining.families import MOST_CELLS, Joining
-from jaxqueue._model.joining.faults import NO_PRICE, RANGE, ROUGH, Inspection, inspect, rise_warning
+from jaxqueue._model.joining.faults import (
+    GAP_IN_LINE,
+    NO_PRICE,
+    RANGE,
+    ROUGH,
+    Inspection,
+    inspect,
+    no_slope_in,
+    rise_warning,
+)
 from jaxqueue._model.joining.shared_table import unshared
+from jaxqueue._model.line import Line, Room, by_count, line_of, sees_line
 from jaxqueue._model.parameters import real
-from jaxqueue._model.price import Price, describe, follows_wait, knots
+from jaxqueue._model.price import Price, describe, follows_count, follows_wait, knots, quoted
+from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.reward import MeanReward, Reward, not_finite
-from jaxqueue._model.reward_meshes import RewardMesh, inspect_reward, reward_mesh, tabulated_rewards
+from jaxqueue._model.reward_meshes import (
+    RewardMesh,
+    inspect_reward,
+    needs_table,
+    reward_mesh,
+    tabulated_rewards,
+)
+from jaxqueue._model.room import room_for
 from jaxqueue._model.service.keys import require_pathwise
 from jaxqueue._model.timetable import charged_while_open, periods_of
-from jaxqueue._model.variable import Variable
+from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._numerics.mesh import Mesh
 
@@ -60,22 +79,39 @@ class Case(NamedTuple):
     """The waits at which H changes branch or the price bends, if they were found on the host."""
     clock: Clock = LONG_RUN
     reward_meshes: dict[str, RewardMesh] | None = None
-    """A mesh for each of `rewards`, and under a timetable for each period."""
+    """A mesh for each of `rewards` that needs one, with any axes of periods and of counts."""
     rise: Any = None
     """The wait by which a falling price has made H rise enough for a warning. If none, NaN or None."""
+    room: Room | None = None
+    """The size of the state, if customers see the line."""
 
     def with_value(self, variable: Variable, value: Any) -> "Case":
         """Returns the case with the variable at this value, on the same meshes."""
         queue, price = variable.put(self.queue, self.price, value)
         return self._replace(queue=queue, price=price)
 
+    @property
+    def width(self) -> int:
+        """How many numbers the state of one replication holds."""
+        return self.room.places if self.room else self.queue.servers
+
+    def line_at(self, price: Price) -> Line | None:
+        """Returns how the count changes the joining rate at this price, if customers see it."""
+        return line_of(unshared(self.queue.joining), price, self.room)
+
     def curves_of_rewards(self, price: Price, meshes: dict[str, RewardMesh] | None) -> dict[str, RewardCurve]:
-        """Returns the table of each of the `rewards` at this price, on these of its meshes."""
-        joining = unshared(self.queue.joining)
-        return {
-            name: tabulate_reward(joining, MeanReward(joining, self.rewards[name]), price, own.mesh)
-            for name, own in (meshes or {}).items()
-        }
+        """Returns the curve of each of the `rewards` at this price, on these of its meshes."""
+        joining, room, curves = unshared(self.queue.joining), self.room, {}
+        for name, reward in self.rewards.items():
+            function = MeanReward(joining, reward)
+            tabulated = functools.partial(tabulate_reward, joining, function, price)
+            if room is None:
+                curves[name] = tabulated((meshes or {})[name].mesh)
+            elif meshes and name in meshes:
+                curves[name] = jax.vmap(tabulated)(meshes[name].mesh, np.arange(room.places + 1))
+            else:
+                curves[name] = RewardCurve(by_count(function, joining, price, room))
+        return curves
 
     @property
     def rewards(self) -> dict[str, Reward]:
@@ -91,28 +127,69 @@ class NoGradient(ValueError):
     """Raised if the other figures can be simulated, but not the gradient."""
 
 
-def vetted_case(queue: Queue, price: Price, variable: Variable | None, clock: Clock = LONG_RUN) -> Case:
+def vetted_case(
+    queue: Queue, price: Price, variable: Variable | None, clock: Clock = LONG_RUN, room: Room | None = None
+) -> Case:
     """Returns the case of a queue that has passed `vet`, with a mesh for each table that it needs.
 
-    It refuses a queue that has no pathwise gradient in the variable.
+    It refuses a queue that has no pathwise gradient in the variable. A `room` is chosen unless it is given.
     """
     if variable and variable.section == "service":
         require_pathwise(queue.service, variable.key)
 
-    def by_period(inspector: _Inspector) -> Inspection:
-        if periods := periods_of(queue.arrival_rate, price):
+    periods = periods_of(queue.arrival_rate, price)
+    room = (room or room_for(queue, [price], clock.horizon)) if sees_line(queue.joining, price) else None
+    if room and variable:
+        _require_gradient_in_line(queue, price, variable, clock, room)
+
+    def by_period(inspector: _Inspector, price: Price = price) -> Inspection:
+        if periods:
             return inspector.at_each(charged_while_open(periods, queue.arrival_rate, price), variable)
         return inspector.at(price, variable)
 
+    def of_reward(reward: Reward) -> Inspection:
+        if room is None:
+            return by_period(_reward_inspector(queue, reward))
+
+        def one(count: int, cells: int) -> Inspection:
+            charged = quoted(price, np.zeros(()), count) if follows_count(price) else price
+            return by_period(_reward_inspector(queue, reward, count)._replace(cells=cells), charged)
+
+        found, cells = [], queue.joining.table_cells
+        while len(found) <= room.places:  # all counts need equally many cells
+            found.append(one(len(found), cells))
+            if (needed := found[-1].breaks.shape[-1] + 1) > cells:
+                found, cells = [], needed
+        return jax.tree.map(lambda *leaves: np.stack(leaves, axis=int(bool(periods))), *found)
+
     if not queue.joining.is_tabulated(price):
         case = Case(tuned(queue), price, None)
-    elif periods_of(queue.arrival_rate, price):
+    elif periods:
         case = Case(queue, price, by_period(_joining_inspector(queue.joining)).mesh)
     else:
         case = case_from(queue, price, by_period(_joining_inspector(queue.joining)))
-    case = case._replace(clock=clock)
-    meshes = {name: reward_mesh(by_period(_reward_inspector(queue, x))) for name, x in case.rewards.items()}
+    case = case._replace(clock=clock, room=room)
+    meshes = {
+        name: reward_mesh(of_reward(x)) for name, x in case.rewards.items() if needs_table(x, queue, price)
+    }
     return case._replace(reward_meshes=meshes or None)
+
+
+def _require_gradient_in_line(
+    queue: Queue, price: Price, variable: Variable, clock: Clock, room: Room
+) -> None:
+    """Refuses a line in which H has no slope at some count, or whose paths jump."""
+    description, counts = description_of(queue, price), np.arange(room.places + 1)
+    found = probe(queue.joining, description.charged(0.0, counts)[description.rates > 0], 0.0, counts)
+    is_open = found.values > 0
+    if variable == PRICE and np.isnan(found.slopes[np.logical_and.accumulate(is_open, axis=1)]).any():
+        raise NoGradient(f"At {describe(price)}, {no_slope_in(0)}")
+    # From an empty system, a constant price never gets past a count at which nobody joins.
+    reopens = np.any(is_open[:, 1:] & ~is_open[:, :-1], axis=0)
+    if len(is_open) == 1:
+        reopens &= clock.has_horizon & (counts[:-1] < queue.servers)
+    if reopens.any():
+        raise NoGradient(f"At {describe(price)}, with {np.argmax(reopens)} in the system, {GAP_IN_LINE}")
 
 
 def case_from(queue: Queue, price: Price, found: Inspection) -> Case:
@@ -172,8 +249,9 @@ def _joining_inspector(joining: Joining, aim: float = AIM) -> _Inspector:
     )
 
 
-def _reward_inspector(queue: Queue, reward: Reward) -> _Inspector:
-    function = functools.partial(_inspect_reward, MeanReward(queue.joining, reward), queue.service.mean)
+def _reward_inspector(queue: Queue, reward: Reward, count: int = 0) -> _Inspector:
+    brought = MeanReward(queue.joining, reward).at_count(count)
+    function = functools.partial(_inspect_reward, brought, queue.service.mean)
     return _Inspector(function, queue.joining.table_cells, reward.name, not_finite(reward))
 
 

@@ -1,17 +1,18 @@
 """One description of a queue at a price, which is the same for every kind of rate and price.
 
-A cycle is a list of periods, each with a length, an arrival rate, and a price that is a function of the
-quoted wait. A constant queue is one period, and a flat price is a constant function.
+A cycle is a list of periods, each with a length, an arrival rate, and a price that is a function of what
+a customer sees: the quoted wait, or the number in the system. A constant queue is one period, and a flat price is a constant function.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqueue._model.line import sees_line, typical_counts
 from jaxqueue._model.price import Price, prices_by_period
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.timetable import Periods, periods_over
+from jaxqueue._model.timetable import Periods, periods_of, periods_over
 
 
 class Description(NamedTuple):
@@ -24,22 +25,37 @@ class Description(NamedTuple):
     price: Price
 
     @property
+    def follows_clock(self) -> bool:
+        """Whether the rate or the price is a timetable, even one of a single period."""
+        return periods_of(self.queue.arrival_rate, self.price) is not None
+
+    @property
     def mean_rate(self) -> float:
         """Potential customers per unit time, over the whole cycle."""
         return float(self.rates @ self.periods.shares)
 
-    def charged(self, waits: np.ndarray | float) -> np.ndarray:
-        """Returns the price in each period, along a first axis, of customers who are quoted these waits."""
-        return prices_by_period(self.price, self.periods, waits)
+    def counts_with(self, waits: Any) -> Any:
+        """Returns the typical number in the system at each of these waits, or 0 if nobody looks at it."""
+        if not sees_line(self.queue.joining, self.price):
+            return 0.0
+        return typical_counts(np.asarray(waits), float(self.queue.service.mean), self.queue.servers)
 
-    def chances(self, waits: np.ndarray | float) -> np.ndarray:
-        """Returns H in each period, along a first axis, for customers who are quoted these waits."""
-        charged = self.charged(waits)
+    def charged(self, waits: Any, counts: Any = None) -> np.ndarray:
+        """Returns the price in each period, along a first axis, of customers who see these waits and counts.
+
+        The counts are by default those that go with the waits.
+        """
+        counts = self.counts_with(waits) if counts is None else counts
+        return prices_by_period(self.price, self.periods, waits, counts)
+
+    def chances(self, waits: Any, counts: Any = None) -> np.ndarray:
+        """Returns H in each period, along a first axis, for the customers that `charged` is about."""
+        counts = self.counts_with(waits) if counts is None else counts
         _, distinct, index = np.unique(self.charged(0.0), return_index=True, return_inverse=True)
-        return probe(self.queue.joining, charged[distinct], waits).values[index]
+        return probe(self.queue.joining, self.charged(waits, counts)[distinct], waits, counts).values[index]
 
     def willing_rates(self) -> np.ndarray:
-        """Returns the rate, in each period, of the customers who would join if they did not have to wait."""
+        """Returns the rate, in each period, of the customers who would join an empty system."""
         return np.where(self.rates > 0, self.rates * self.chances(0.0), 0)
 
     def willing_rate(self) -> float:

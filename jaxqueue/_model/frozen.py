@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +18,9 @@ from jaxqueue._numerics.fingerprint import jaxpr_digest
 from jaxqueue._numerics.jaxprs import equations, library_calls
 from jaxqueue._numerics.varying import axes_of, varying
 
+Arity = int | tuple[type, ...]
+"""How many floats a function takes, or the type of each of its scalar arguments."""
+
 
 class Frozen(eqx.Module):
     """A function of scalars that no longer looks at the global variables that it read when it was frozen.
@@ -28,7 +32,7 @@ class Frozen(eqx.Module):
     captured: list[Array]
     program: "Program" = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], arity: int) -> None:
+    def __init__(self, function: Callable[..., Any], arity: Arity) -> None:
         """Raises TypeError, as JAX does, if the function cannot be traced."""
         arrays, others = eqx.partition(function, eqx.is_array)
         self.arrays = jax.tree.map(_copied, arrays)
@@ -52,7 +56,7 @@ class Frozen(eqx.Module):
 def frozen_for_user(function: Any, name: str, arguments: tuple[str, ...], result: str) -> Frozen:
     """Returns a user's function of these scalar `arguments` frozen, or refuses it under its `name`."""
     try:
-        frozen = Frozen(function, arity=len(arguments))
+        frozen = _frozen_with_count(function) if len(arguments) == 3 else Frozen(function, len(arguments))
     except (TypeError, ValueError, IndexError) as error:  # JAX's tracing errors are TypeErrors
         raise ValueError(
             f"{name} must be a function of {' and '.join(arguments)} written in jax.numpy: jnp.exp for "
@@ -62,6 +66,23 @@ def frozen_for_user(function: Any, name: str, arguments: tuple[str, ...], result
     if frozen.program.shapes != [()]:
         raise ValueError(f"{name} must return one {result} for one {' and one '.join(arguments)}.")
     return frozen
+
+
+def _frozen_with_count(function: Any) -> Frozen:
+    """Returns a function whose third argument is a count: a float, or an integer if it is used as an index."""
+    try:
+        return Frozen(function, 3)
+    except (TypeError, IndexError):
+        return Frozen(function, (float, float, int))
+
+
+def required_arguments(function: Any) -> int:
+    """Returns how many positional arguments without a default the function has, or 0 if that is hidden."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    return sum(x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD for x in parameters)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +96,7 @@ class Program:
     source: Any  # the function without its arrays
     fingerprint: str
     axes: frozenset[Any]  # of a `shard_map` within which it closed over traced values
-    signature: tuple[Any, int] = dataclasses.field(compare=False, repr=False)
+    signature: tuple[Any, Arity] = dataclasses.field(compare=False, repr=False)
     traces: dict[bool, Any] = dataclasses.field(compare=False, repr=False)  # by whether they are in float64
 
     @property
@@ -87,6 +108,18 @@ class Program:
     def input_shapes(self) -> list[tuple[int, ...]]:
         """The shapes of the function's own arrays, and then of its arguments."""
         return [x.aval.shape for x in self._any_jaxpr.invars]
+
+    @property
+    def arguments(self) -> int:
+        """How many scalars the function takes."""
+        arity = self.signature[1]
+        return len(arity) if isinstance(arity, tuple) else arity
+
+    def reads(self, argument: int) -> bool:
+        """Returns whether the function has an argument with this index, and does anything with it."""
+        jaxpr = self._any_jaxpr
+        used = [x for equation in jaxpr.eqns for x in equation.invars] + list(jaxpr.outvars)
+        return argument < self.arguments and any(x is jaxpr.invars[argument - self.arguments] for x in used)
 
     @property
     def calls_library(self) -> bool:
@@ -138,14 +171,17 @@ def _copied(x: Any) -> Any:
     return np.array(x) if isinstance(x, np.ndarray) else x
 
 
-def _jaxpr(source: Any, shapes: Any, arity: int, x64: bool, axes: frozenset[Any]) -> tuple[Any, list[Array]]:
+def _jaxpr(
+    source: Any, shapes: Any, arity: Arity, x64: bool, axes: frozenset[Any]
+) -> tuple[Any, list[Array]]:
     """Traces the function. Returns its jaxpr and constants, and any traced values that it closed over.
 
     Among the constants, None stands for each of those values.
     """
     others = jax.tree.unflatten(source[1], source[0])
     with jax.enable_x64(x64):
-        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (shapes, *[np.zeros(())] * arity))
+        arguments = [np.zeros((), kind) for kind in (arity if isinstance(arity, tuple) else [float] * arity)]
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (shapes, *arguments))
         traced = jax.make_jaxpr(lambda arrays, *x: eqx.combine(arrays, others)(*x))(*varying(zeros, axes))
     constants = [
         None if is_traced(x) else x if isinstance(x, jax.Array) else np.array(x, variable.aval.dtype)
@@ -154,7 +190,7 @@ def _jaxpr(source: Any, shapes: Any, arity: int, x64: bool, axes: frozenset[Any]
     return (traced.jaxpr, constants), [x for x in traced.consts if is_traced(x)]
 
 
-def _trace(source: Any, shapes: Any, arity: int) -> tuple[Program, list[Array]]:
+def _trace(source: Any, shapes: Any, arity: Arity) -> tuple[Program, list[Array]]:
     """Returns the function's program, and any traced values that it closed over.
 
     It is traced in both precisions, since a jaxpr holds its dtypes and `solve` needs float64 whatever the
@@ -197,7 +233,7 @@ def _unpickled(function: Any, *known: Any) -> Program:
     return _restore((tuple(leaves), structure), *known)
 
 
-def _restore(source: Any, fingerprint: str, shapes: Any, arity: int) -> Program:
+def _restore(source: Any, fingerprint: str, shapes: Any, arity: Arity) -> Program:
     """Traces the function again, and refuses it if it no longer computes what it did."""
     program = _trace(source, shapes, arity)[0]
     if program.fingerprint != fingerprint:

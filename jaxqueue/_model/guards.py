@@ -13,13 +13,34 @@ from jax import Array, lax
 
 from jaxqueue._errors import warn
 from jaxqueue._model.case import LONG_RUN, Case, Clock, refuse, tuned
+from jaxqueue._model.joining.evaluation import nudged
 from jaxqueue._model.joining.families import MOST_CELLS
-from jaxqueue._model.joining.faults import NO_PRICE, ONLY_WAITING, RANGE, ROUGH, Faults, Inspection, inspect
+from jaxqueue._model.joining.faults import (
+    GAP_IN_LINE,
+    NO_PRICE,
+    ONLY_WAITING,
+    RANGE,
+    ROUGH,
+    SLACK,
+    Faults,
+    Inspection,
+    inspect,
+)
+from jaxqueue._model.line import Room, chances_in_line
 from jaxqueue._model.parameters import is_traced
-from jaxqueue._model.price import Price, entries, follows_wait, is_function, with_entries
+from jaxqueue._model.price import (
+    Price,
+    at_count,
+    count_knots,
+    entries,
+    follows_wait,
+    is_function,
+    with_entries,
+)
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.reward import MeanReward, not_finite
-from jaxqueue._model.reward_meshes import inspect_reward, reward_mesh
+from jaxqueue._model.reward_meshes import inspect_reward, needs_table, reward_mesh
+from jaxqueue._model.room import COUNTS
 from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import charged_while_open, periods_of
 from jaxqueue._model.vetting import require_prices
@@ -29,7 +50,7 @@ _inspect = jax.jit(inspect, static_argnames=("cells", "aim"))
 _inspect_reward = jax.jit(inspect_reward, static_argnames="cells")
 
 
-def guarded(queue: Queue, price: Price, clock: Clock = LONG_RUN) -> Case:
+def guarded(queue: Queue, price: Price, clock: Clock = LONG_RUN, room: Room | None = None) -> Case:
     """Returns the case for a pure function to run, and refuses what that function would get wrong.
 
     Values are refused at once, and derivatives when they are taken. Under `jit` the refusal can only come at
@@ -37,8 +58,8 @@ def guarded(queue: Queue, price: Price, clock: Clock = LONG_RUN) -> Case:
     """
     # Copies, because a trace would reuse an array's conversion to an earlier precision.
     queue, price = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (queue, price))
-    require_supported("any", queue.arrival_rate, price)
-    case, fixed = Case(queue, price, None, clock=clock), lax.stop_gradient((queue, price))
+    require_supported("any", queue.arrival_rate, price, joining=queue.joining)
+    case, fixed = Case(queue, price, None, clock=clock, room=room), lax.stop_gradient((queue, price))
     cells, guards, reward_meshes = queue.joining.table_cells, [], {}
     if queue.joining.is_tabulated(price):
         found = _by_period(functools.partial(_inspect, fixed[0].joining, cells=cells), *fixed)
@@ -50,10 +71,13 @@ def guarded(queue: Queue, price: Price, clock: Clock = LONG_RUN) -> Case:
         case = case._replace(mesh=found.mesh, rise=found.faults.rise if follows_wait(price) else None)
     else:
         queue = tuned(queue)
+    if room:
+        guards.append(_line_guard(queue, price, room))
     for name, reward in case.rewards.items():
+        if not needs_table(reward, queue, price):
+            continue
         function = MeanReward(queue.joining, reward)
-        inspector = functools.partial(_inspect_reward, lax.stop_gradient(function), fixed[0].service.mean)
-        found = _by_period(functools.partial(inspector, cells=cells), *fixed)
+        found = _by_period(functools.partial(_of_reward, *lax.stop_gradient((function, queue)), room), *fixed)
         guards.append(_guard(found.faults, queue, price, function, reward.name, not_finite(reward)))
         reward_meshes[name] = reward_mesh(found)
     # Everything depends on the arrival rate, so a check that rides on it cannot be dropped as dead code.
@@ -67,7 +91,65 @@ def _by_period(inspector: Callable[[Price], Inspection], queue: Queue, price: Pr
     if (periods := periods_of(queue.arrival_rate, price)) is None:
         return inspector(price)
     found = jax.vmap(inspector)(jnp.asarray(charged_while_open(periods, queue.arrival_rate, price), float))
+    return _with_any_faults(found)
+
+
+def _with_any_faults(found: Inspection) -> Inspection:
     return found._replace(faults=jax.tree.map(lambda waits: jnp.nanmin(waits, axis=0), found.faults))
+
+
+def _of_reward(function: MeanReward, queue: Queue, room: Room | None, price: Price) -> Inspection:
+    """Returns the inspection of r·H at this price; with a room, every count's mesh and the faults of any."""
+
+    def one(count: Any) -> Inspection:
+        seen = (function.at_count(count), queue.service.mean, at_count(price, count))
+        return _inspect_reward(*seen, cells=queue.joining.table_cells)
+
+    return one(0) if room is None else _with_any_faults(jax.vmap(one)(jnp.arange(room.places + 1)))
+
+
+def _by_count(queue: Queue, price: Price, counts: np.ndarray) -> Array:
+    """Returns H with no wait at each of these counts, with a row for each period."""
+    if (periods := periods_of(queue.arrival_rate, price)) is None:
+        return chances_in_line(queue.joining, price, 0.0, counts)[None]
+    prices = jnp.asarray(charged_while_open(periods, queue.arrival_rate, price), float)
+    return jax.vmap(lambda own: chances_in_line(queue.joining, own, 0.0, counts))(prices)
+
+
+@functools.partial(jax.jit, static_argnames="room")
+def _line_faults(queue: Queue, price: Price, room: Room) -> tuple[Array, Array]:
+    """Returns 0 if H is no probability at some count, or else NaN; and likewise if it reopens after a 0."""
+    chances = _by_count(queue, price, np.arange(room.places + 1))
+    is_wrong = ~jnp.all((chances >= -SLACK) & (chances <= 1 + 64 * jnp.finfo(chances.dtype).eps))
+    reopens = (len(chances) > 1) & jnp.any((chances[:, 1:] > 0) & (chances[:, :-1] <= 0))
+    return jnp.where(is_wrong, 0, jnp.nan), jnp.where(reopens, 0, jnp.nan)
+
+
+def _line_guard(queue: Queue, price: Price, room: Room) -> Array:
+    """Returns a factor of 1 that raises for a fault of H at some count, as `_guard` does at some wait."""
+    wrong, reopens = _line_faults(*lax.stop_gradient((queue, price)), room)
+    check = functools.partial(_checked, lax.stop_gradient(price))
+    in_range = check([(wrong, f"with some number in the system, {RANGE}")])
+    return in_range * _when_differentiated((queue, price), check, [(reopens, GAP_IN_LINE)])
+
+
+@jax.jit
+def is_outgrown(case: Case, overflow: Array) -> Array:
+    """Returns whether a path had customers who joined a full room, beyond which H or the price changes."""
+    queue, price = case.queue, case.price
+    counts = COUNTS[case.room.places :]  # type: ignore[union-attr]
+    nearby = eqx.tree_at(lambda q: q.joining, queue, nudged(queue.joining, 1))
+    changes = jnp.any(jnp.diff(jnp.vstack([_by_count(own, price, counts) for own in (queue, nearby)])) != 0)
+    return (overflow > 0) & (changes | (max(count_knots(price), default=0) > counts[0]))
+
+
+def room_guard(case: Case, is_too_small: Array) -> Array:
+    """Returns 1, or raises if the case's room `is_too_small`. Under `jit` it raises as `guarded` does."""
+    message = (
+        f"the line outgrew the {case.room.places} places of the state, which cannot change under jit or "  # type: ignore[union-attr]
+        "vmap. Give more, as in places=256."
+    )
+    return _checked(case.price, [(jnp.where(is_too_small, 0, jnp.nan), message)])
 
 
 def _guard(

@@ -1,4 +1,4 @@
-"""What a customer is charged: one price, a tariff or a function of the quoted wait, or a timetable."""
+"""What a customer is charged: one price, a tariff by the wait or the count, a function, or a timetable."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,34 +10,48 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqueue._model.parameters import Module, Parameter, is_traced, real, refuse_own_call
+from jaxqueue._model.parameters import Module, Parameter, is_traced, one_of, real, refuse_own_call
 from jaxqueue._model.price_function import PriceFunction
 from jaxqueue._model.timetable import Periods, Timetable, values_of
 from jaxqueue._numerics.elementary import at
 from jaxqueue._numerics.isotonic import isotonic
 
 MOST_WAITS = 64
+_POINTS = {"wait": "waits", "in_system": "counts"}  # what a tariff may follow, and the name of its points
 
 
 class Tariff(Module):
-    """One price at each quoted wait: linear between them, and flat beyond.
+    """One price at each quoted wait, or at each number in the system: linear between them, and flat beyond.
 
-    The prices may fall, but those that `solve` and `learn` choose never do. A falling price can make
+    The prices may fall. By the wait, those that `solve` and `learn` choose never do: a falling price can make
     customers likelier to join a longer queue, which gives the pathwise gradient heavy tails. The prices are
     the pytree's only leaf; the waits are fixed.
+
+    Args:
+        waits: The waits at which the prices are given, or with `by="in_system"` the counts.
+        by: What the price follows: "wait", or "in_system" for the number whom a customer finds there.
     """
 
     waits: tuple[float, ...] = eqx.field(static=True)
     prices: Parameter
+    by: str = eqx.field(static=True, default="wait", repr=False)
 
-    def __init__(self, waits: ArrayLike | Sequence[float], prices: ArrayLike | Sequence[float]) -> None:
+    def __init__(
+        self, waits: ArrayLike | Sequence[float], prices: ArrayLike | Sequence[float], by: str = "wait"
+    ) -> None:
         refuse_own_call(self, "Tariff")
-        self.waits, self.prices = tariff_waits(waits), real("prices", prices, least=0, ndim=1)
+        self.by = one_of("by", by, _POINTS)
+        self.waits, self.prices = tariff_points(waits, by), real("prices", prices, least=0, ndim=1)
         if self.prices.shape != (len(self.waits),):
-            raise ValueError(f"A tariff needs a price for each of its {len(self.waits)} waits; got {prices}.")
+            raise ValueError(
+                f"A tariff needs a price for each of its {len(self.waits)} {_POINTS[by]}; got {prices}."
+            )
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self.by == "wait" else f"{super().__repr__()[:-1]}, by={self.by!r})"
 
     def __call__(self, wait: ArrayLike) -> Array:
-        """Returns the price that is quoted with this wait."""
+        """Returns the price that is quoted with this wait, or with this number in the system."""
         wait, waits, prices = jnp.asarray(wait, float), jnp.array(self.waits), jnp.asarray(self.prices, float)
         slopes = jnp.pad(
             jnp.diff(prices) / jnp.diff(waits), 1
@@ -54,13 +68,16 @@ GivenPrice = ArrayLike | Tariff | Timetable | Callable[[Array], Array]
 """What users may give as a price."""
 
 
-def tariff_waits(waits: Any) -> tuple[float, ...]:
-    """Returns a tariff's waits, checked to be few enough and rising."""
-    checked = real("waits", waits, least=0, ndim=1)
+def tariff_points(points: Any, by: str = "wait") -> tuple[float, ...]:
+    """Returns a tariff's waits or counts, checked to be few enough and rising."""
+    name = _POINTS[by]
+    checked = real(name, points, least=0, ndim=1)
     if is_traced(checked):
-        raise ValueError("A tariff's waits cannot be traced. Give them as a list or a NumPy array.")
+        raise ValueError(f"A tariff's {name} cannot be traced. Give them as a list or a NumPy array.")
     if np.any(np.diff(checked) <= 0) or checked.size > MOST_WAITS:
-        raise ValueError(f"waits must be at most {MOST_WAITS} rising numbers; got {waits!r:.80}.")
+        raise ValueError(f"{name} must be at most {MOST_WAITS} rising numbers; got {points!r:.80}.")
+    if by == "in_system" and np.any(checked % 1):
+        raise ValueError(f"counts must be whole numbers of customers; got {points!r:.80}.")
     return tuple(checked.tolist())
 
 
@@ -95,7 +112,17 @@ def is_function(price: Price) -> bool:
 
 def follows_wait(price: Price) -> bool:
     """Returns whether the price depends on the quoted wait."""
-    return isinstance(price, Tariff | PriceFunction)
+    return is_function(price) or bool(knots(price))
+
+
+def follows_count(price: Price) -> bool:
+    """Returns whether the price depends on the number in the system."""
+    return isinstance(price, Tariff) and price.by == "in_system"
+
+
+def at_count(price: Price, count: Any) -> Price:
+    """Returns the price of a customer who finds so many in the system. It may still follow the wait."""
+    return price(count) if follows_count(price) else price
 
 
 def starting_price(start: Any, form: Price, bounds: tuple[float, float]) -> Price:
@@ -109,7 +136,7 @@ def starting_price(start: Any, form: Price, bounds: tuple[float, float]) -> Pric
             f"A starting tariff's prices must never fall as the wait grows; got {entries(start).tolist()}."
         )
     if np.ndim(entries(form)) and not is_same_kind(start, form):
-        name = "waits" if knots(form) else "starts"
+        name = _POINTS[form.by] if isinstance(form, Tariff) else "starts"
         raise ValueError(f"start is a {kind_name(start)} on other {name} than those given. Leave out {name}.")
     return start
 
@@ -119,12 +146,14 @@ def in_form(form: Price, numbers: Any) -> Price:
     if not np.ndim(entries(form)):
         return as_price(numbers)
     numbers = numbers if np.ndim(numbers) else [numbers] * len(entries(form))
-    return Tariff(form.waits, numbers) if knots(form) else Timetable(form.cycle, form.starts, numbers)
+    if isinstance(form, Tariff):
+        return Tariff(form.waits, numbers, form.by)
+    return Timetable(form.cycle, form.starts, numbers)
 
 
-def quote(price: Price, wait: Array) -> Array:
-    """Returns what a customer who is quoted this wait pays, if the price does not follow the clock."""
-    return price(wait) if follows_wait(price) else price
+def quote(price: Price, wait: Array, count: Any = 0.0) -> Array:
+    """Returns what a customer who sees this wait and count pays, if the price does not follow the clock."""
+    return price(wait) if follows_wait(price) else at_count(price, count)
 
 
 def climbs(price: Price, wait: Array) -> Array:
@@ -133,7 +162,7 @@ def climbs(price: Price, wait: Array) -> Array:
     Those pairs lie along a new first axis. A sum of climbs is all that `shares` needs, and is cheap to add
     up.
     """
-    waits = np.reshape(knots(price), (-1, *[1] * wait.ndim))
+    waits = np.reshape(price.waits, (-1, *[1] * wait.ndim))
     past, gaps = wait - waits[:-1], np.diff(waits, axis=0)
     return jnp.where(past > 0, jnp.where(past < gaps, past, gaps), 0) * (1 / gaps)
 
@@ -154,16 +183,23 @@ def steepness(price: Price, wait: Array) -> Array:
     return slope
 
 
-def quoted(price: Price, waits: np.ndarray) -> np.ndarray:
-    """Returns what customers who are quoted these waits pay. It is `quote` in NumPy."""
+def quoted(price: Price, waits: np.ndarray, counts: np.ndarray | float = 0.0) -> np.ndarray:
+    """Returns what customers who see these waits and counts pay. It is `quote` in NumPy."""
+    waits, counts = np.broadcast_arrays(waits, counts)
     if is_function(price):
         return price.on_host(waits)[0]
-    return np.interp(waits, knots(price) or [0.0], np.atleast_1d(entries(price)))
+    points = price.waits if isinstance(price, Tariff) else [0.0]
+    return np.interp(counts if follows_count(price) else waits, points, np.atleast_1d(entries(price)))
 
 
 def knots(price: Price) -> tuple[float, ...]:
     """Returns the waits at which a tariff's prices are given, and no waits for any other price."""
-    return price.waits if isinstance(price, Tariff) else ()
+    return price.waits if isinstance(price, Tariff) and price.by == "wait" else ()
+
+
+def count_knots(price: Price) -> tuple[float, ...]:
+    """Returns the counts at which a tariff's prices are given, and no counts for any other price."""
+    return price.waits if follows_count(price) else ()
 
 
 def clock_starts(price: Price) -> tuple[float, ...]:
@@ -171,21 +207,22 @@ def clock_starts(price: Price) -> tuple[float, ...]:
     return price.starts if isinstance(price, Timetable) else ()
 
 
-def prices_by_period(price: Price, periods: Periods, waits: np.ndarray | float) -> np.ndarray:
-    """Returns the price in each period, along a first axis, of customers who are quoted these waits."""
-    if follows_wait(price):
-        return np.stack([quoted(price, np.asarray(waits))] * len(periods))
-    return np.multiply.outer(np.asarray(periods.prices(price), float), np.ones(np.shape(waits)))
+def prices_by_period(price: Price, periods: Periods, waits: Any, counts: Any) -> np.ndarray:
+    """Returns the price in each period, along a first axis, of customers who see these waits and counts."""
+    if follows_wait(price) or follows_count(price):
+        return np.stack([quoted(price, waits, counts)] * len(periods))
+    ones = np.ones(np.broadcast(waits, counts).shape)
+    return np.multiply.outer(np.asarray(periods.prices(price), float), ones)
 
 
 def one_for_all(price: Price) -> Parameter | None:
     """Returns the number that every customer pays, or None if they may pay different prices."""
-    return None if follows_wait(price) or isinstance(price, Timetable) else price
+    return None if isinstance(price, Tariff | Timetable | PriceFunction) else price
 
 
 def must_rise(price: Price) -> bool:
-    """Returns whether searches and learners keep the price's entries from falling, as for a tariff."""
-    return isinstance(price, Tariff)
+    """Returns whether searches and learners keep the price's entries from falling, as they do by the wait."""
+    return bool(knots(price))
 
 
 def nearest_allowed(price: Price, bounds: tuple[Any, Any], weights: Array | None = None) -> Price:
@@ -199,9 +236,11 @@ def nearest_allowed(price: Price, bounds: tuple[Any, Any], weights: Array | None
     return with_entries(price, jnp.clip(numbers, *bounds))
 
 
-def entry_weights(price: Price, wait: Array) -> Array | None:
-    """Returns the weight of each entry in what is paid at this wait, or None if the wait does not matter."""
-    return shares(climbs(price, wait)) if isinstance(price, Tariff) else None
+def entry_weights(price: Price, wait: Array, count: Any = 0.0) -> Array | None:
+    """Returns the weight of each entry in what is paid at this wait and count, or None if neither matters."""
+    if not isinstance(price, Tariff):
+        return None
+    return shares(climbs(price, jnp.asarray(count, float) if follows_count(price) else wait))
 
 
 def entries(price: Price) -> Parameter:
@@ -215,7 +254,8 @@ def entry_names(price: Price) -> list[str]:
     """Returns words that tell the price's entries apart, and none if it is one number."""
     if is_function(price):
         return [f"weight {i}" for i in range(price.weights.size * price.weights.ndim)]
-    return [f"at wait {wait:g}" for wait in knots(price)] + [f"from {x:g}" for x in clock_starts(price)]
+    forms = (("at wait {:g}", knots), ("with {:g} in the system", count_knots), ("from {:g}", clock_starts))
+    return [form.format(point) for form, points in forms for point in points(price)]
 
 
 def with_entries(price: Price, numbers: Parameter) -> Price:
@@ -244,7 +284,7 @@ def is_same_kind(price: Price, other: Price) -> bool:
 
 def kind_name(price: Price) -> str:
     """Returns "tariff", "timetable" or "price", for use in a message."""
-    return "tariff" if knots(price) else "timetable" if clock_starts(price) else "price"
+    return "tariff" if isinstance(price, Tariff) else "timetable" if clock_starts(price) else "price"
 
 
 def for_users(price: Price) -> Any:
@@ -266,10 +306,12 @@ def describe(price: Price) -> str:
 
 
 def outline(price: Price, longest: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Returns waits and prices through which to draw the price, or None if the wait does not matter.
+    """Returns waits or counts, and prices, through which to draw the price, or None if it follows neither.
 
     A function is drawn up to the `longest` wait, and a tariff a little beyond its last.
     """
+    if follows_count(price):
+        return np.array(price.waits), entries(price)
     if not follows_wait(price):
         return None
     waits = (

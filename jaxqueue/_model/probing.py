@@ -1,6 +1,6 @@
 """The joining function on the host, for code that works in NumPy."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,9 @@ class Probe(NamedTuple):
     branches: np.ndarray  # differ between two points if H may jump or kink between them
 
 
-def probe(joining: Function, prices: np.ndarray | float, waits: np.ndarray | float) -> Probe:
-    """Evaluates H in float64, at `prices` and `waits` broadcast together."""
-    return Probe(*in_batches(lambda points: _probe(joining, points), 512, prices, waits))
+def probe(joining: Any, prices: Any, waits: Any, counts: Any = 0.0) -> Probe:
+    """Evaluates H or a reward times H in float64, at `prices`, `waits` and `counts` broadcast together."""
+    return Probe(*in_batches(lambda points: _probe(joining, points), 512, prices, waits, counts))
 
 
 def jump_slopes(joining: Function, price: Price, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -32,8 +32,8 @@ def jump_slopes(joining: Function, price: Price, before: np.ndarray, after: np.n
 
 
 @host_jit
-def _probe(joining: Function, points: Array) -> Array:
-    found, slopes = jax.vmap(with_price_slope, in_axes=(None, 0, 0))(joining, *points)
+def _probe(joining: Any, points: Array) -> Array:
+    found, slopes = jax.vmap(lambda p, v, count: with_price_slope(joining.at_count(count), p, v))(*points)
     branches = branch(found)
     return jnp.stack([found.value, slopes, jnp.zeros_like(slopes) if branches is None else branches])
 

@@ -30,8 +30,8 @@ class Queue(Module):
         arrival_rate: Potential customers per unit time, the paper's Λ: a number, or a `Timetable`.
         service: The law of a service time, such as `Gamma(shape=0.5, rate=1 / 3)`: any `Service`, or a
             frozen SciPy distribution.
-        joining: The probability of joining: `ExponentialJoining`, `PowerJoining`, a formula in p and v,
-            or any function of price and wait in `jax.numpy`.
+        joining: The probability of joining: `ExponentialJoining`, `PowerJoining`, a formula in p, v and
+            in_system, or any function in `jax.numpy` of the price, the wait and perhaps that count.
         servers: How many customers can be served at once.
         holding_cost: Per customer in the system, per unit time.
         server_cost: Per server, per unit time.
@@ -48,7 +48,7 @@ class Queue(Module):
         self,
         arrival_rate: ArrayLike | Timetable,
         service: Service | Any,
-        joining: Joining | str | Callable[[Array, Array], Array],
+        joining: Joining | str | Callable[..., Array],
         *,
         servers: int = 1,
         holding_cost: ArrayLike = 0.0,

@@ -16,6 +16,7 @@ from jax import Array
 from jaxqueue._model.formula import Formula, parse
 from jaxqueue._model.frozen import Frozen, frozen_for_user
 from jaxqueue._model.joining.families import Joining
+from jaxqueue._model.joining.separability import reads_wait
 from jaxqueue._model.joining.surplus import surplus
 from jaxqueue._model.parameters import Module, suggest
 from jaxqueue._model.queue import Queue, require_queue
@@ -35,6 +36,10 @@ class Reward(Module):
     """What a figure's axis calls it."""
     bears_costs: ClassVar[bool] = False
     """Whether holding and server costs are subtracted from it."""
+
+    def reads_wait(self, joining: Joining) -> bool:
+        """Returns whether what a customer brings, at a given price, depends on their wait."""
+        return False
 
     @abc.abstractmethod
     def per_arrival(self, joining: Joining, price: Array, wait: Array) -> Array:
@@ -56,6 +61,9 @@ class UserReward(Reward):
     formula: Formula | None = eqx.field(static=True)
     function: Frozen | None
 
+    def reads_wait(self, joining: Joining) -> bool:
+        return self.function.program.reads(1) if self.function else "v" in self.formula.names  # type: ignore[union-attr]
+
     def per_arrival(self, joining: Joining, price: Array, wait: Array) -> Array:
         own = self.function(price, wait) if self.function else self.formula({"p": price, "v": wait})  # type: ignore[misc]
         return _if_anyone_joins(jnp.asarray(own, float), joining(price, wait))
@@ -71,6 +79,9 @@ class Welfare(Reward):
         "Welfare is defined only if H never rises with the price, and falls so fast that its integral over "
         "all higher prices is finite."
     )
+
+    def reads_wait(self, joining: Joining) -> bool:
+        return reads_wait(joining)
 
     def per_arrival(self, joining: Joining, price: Array, wait: Array) -> Array:
         chance = joining(price, wait)
@@ -93,6 +104,10 @@ class MeanReward(eqx.Module):
 
     def __call__(self, price: Array, wait: Array) -> Array:
         return self.reward.per_arrival(self.joining, price, wait)
+
+    def at_count(self, count: Any) -> "MeanReward":
+        """Returns the function for those who find so many in the system."""
+        return MeanReward(self.joining.at_count(count), self.reward)
 
 
 class RewardQueue(Queue):

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxqueue._model.joining.curves import AIM
 from jaxqueue._model.joining.faults import Inspection, inspect
-from jaxqueue._model.price import Price, is_function
+from jaxqueue._model.line import sees_line
+from jaxqueue._model.price import Price, follows_count, follows_wait, is_function
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.reward import MeanReward, Payment, Reward, reward_of
 from jaxqueue._numerics.mesh import Mesh
@@ -29,15 +30,20 @@ class RewardMesh(NamedTuple):
 def tabulated_rewards(queue: Queue, price: Price) -> dict[str, Reward]:
     """Returns what a simulation must add up from tables, under the names that its totals have.
 
-    A tariff's payments are not among them. They are continuous in the wait and cheap to evaluate, and a
+    The payments of a tariff by the wait are not among them. They are continuous and cheap to evaluate, and a
     table would make the run 1.7 times as long.
     """
     rewards: dict[str, Reward] = {}
-    if is_function(price):
+    if is_function(price) or follows_count(price):
         rewards["tabulated_payment"] = Payment()
     if reward := reward_of(queue):
         rewards["reward"] = reward
     return rewards
+
+
+def needs_table(reward: Reward, queue: Queue, price: Price) -> bool:
+    """Returns whether r·H must be tabulated. If customers see the line, a number for each count may do."""
+    return not sees_line(queue.joining, price) or follows_wait(price) or reward.reads_wait(queue.joining)
 
 
 class _Damped(eqx.Module):

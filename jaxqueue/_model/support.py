@@ -10,8 +10,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxqueue._model.joining.separability import reads_wait, splits_by_count
+from jaxqueue._model.line import sees_line
 from jaxqueue._model.parameters import real
-from jaxqueue._model.price import Price, Tariff, follows_wait, tariff_waits
+from jaxqueue._model.price import Price, Tariff, follows_count, follows_wait, tariff_points
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service.families import is_exponential
@@ -19,6 +21,7 @@ from jaxqueue._model.timetable import Timetable, periods_of, periods_over
 
 # The periodic equation's work is the periods times the cube of its states. This much takes a few seconds.
 USUAL_WORK, USUAL_CELL_STATES = 1.5e9, 80
+_PRICES = np.append(0, 2.0 ** np.arange(-30, 50, 2))[:, None]  # at which H is asked what it depends on
 
 
 class Regime(enum.Enum):
@@ -42,6 +45,10 @@ class Equation(enum.Enum):
     """The steady state with no waiting room, where any service law acts like an exponential one."""
     FORWARD = enum.auto()
     """Takács's forward equation over a cycle, for one server or exponential service."""
+    BIRTH_DEATH = enum.auto()
+    """The chain of the count, for customers who see only the line: with exponential service or no waiting."""
+    EMBEDDED_CHAIN = enum.auto()
+    """The steady state of the same customers at one server with any law, from the count at departures."""
 
 
 def regime_of(rate: Any, price: Price) -> Regime:
@@ -52,6 +59,16 @@ def regime_of(rate: Any, price: Price) -> Regime:
 def equation_for(queue: Queue, price: Price = None) -> Equation | None:
     """Returns the equation for the queue at any price of this kind, or None if it can only be simulated."""
     is_steady = regime_of(queue.arrival_rate, price) is Regime.STEADY
+    if sees_line(queue.joining, price):
+        if not (follows_wait(price) or reads_wait(queue.joining)):
+            if is_exponential(queue.service):
+                return Equation.BIRTH_DEATH
+            if is_steady and queue.servers == 1:
+                return Equation.EMBEDDED_CHAIN
+        if is_steady and _has_no_waiting_room(queue):
+            return Equation.BIRTH_DEATH
+        if follows_count(price) or _changes_with_count(queue):
+            return None
     if queue.servers == 1 or is_exponential(queue.service):
         return Equation.LEVEL_CROSSING if is_steady else Equation.FORWARD
     return Equation.ERLANG_LOSS if is_steady and _has_no_waiting_room(queue) else None
@@ -59,9 +76,11 @@ def equation_for(queue: Queue, price: Price = None) -> Equation | None:
 
 def is_solvable(queue: Queue, price: Price = None) -> bool:
     """Returns whether the queue has an equation that a search can afford to solve dozens of times."""
-    if (equation := equation_for(queue, price)) is not Equation.FORWARD:
+    equation, periods = equation_for(queue, price), len(periods_over(queue.arrival_rate, price))
+    if equation is Equation.BIRTH_DEATH and periods > 1:
+        return periods * (2 * queue.servers) ** 3 <= USUAL_WORK
+    if equation is not Equation.FORWARD:
         return equation is not None
-    periods = len(periods_over(queue.arrival_rate, price))
     return periods * (queue.servers + USUAL_CELL_STATES) ** 3 <= USUAL_WORK
 
 
@@ -69,8 +88,15 @@ def require_equation(queue: Queue, price: Price = None) -> Equation:
     """Returns the queue's equation, or refuses the queue and names what to use instead."""
     if equation := equation_for(queue, price):
         return equation
+    if sees_line(queue.joining, price) and (follows_wait(price) or reads_wait(queue.joining)):
+        raise ValueError(
+            "There is no exact answer if both the wait and the number in the system matter, to H or to the "
+            "price. Use simulate for the figures, or sweep for the best price."
+        )
     law = type(queue.service).__name__
     refused = f"There is no exact answer for {queue.servers} servers with {law} service"
+    if queue.servers == 1:
+        refused = f"There is no exact answer for customers who see the line, with {law} service"
     if regime_of(queue.arrival_rate, price) is Regime.PERIODIC:
         raise ValueError(
             f"{refused} under a timetable. Use simulate for the figures, or staff for the best prices."
@@ -82,15 +108,33 @@ def require_equation(queue: Queue, price: Price = None) -> Equation:
 
 
 def _has_no_waiting_room(queue: Queue) -> bool:
-    prices, waits = np.append(0, 2.0 ** np.arange(-30, 50, 2)), 2.0 ** np.arange(-48, 48, 2)
-    return not np.any(probe(queue.joining, prices[:, None], waits * float(queue.service.mean)).values > 0)
+    waits = 2.0 ** np.arange(-48, 48, 2) * float(queue.service.mean)
+    return not np.any(probe(queue.joining, _PRICES, waits, queue.servers).values > 0)
+
+
+def _changes_with_count(queue: Queue) -> bool:
+    """Returns False for an H that names the count in vain, as with a coefficient of 0."""
+    waits = np.append(0, 4.0 ** np.arange(-2, 4))[:, None, None] * float(queue.service.mean)
+    counts = np.append(np.arange(queue.servers + 64), 2.0 ** np.arange(6, 31, 0.5).round())
+    return bool(np.any(np.abs(np.diff(probe(queue.joining, _PRICES, waits, counts).values)) > 0))
+
+
+def require_product(joining: Any, price: Price) -> None:
+    """Refuses an H in which the wait and the count are mixed, so that one table cannot serve every count."""
+    if sees_line(joining, price) and not splits_by_count(joining, price):
+        through = ", with the price as one of the two," if follows_wait(price) or follows_count(price) else ""
+        raise ValueError(
+            f"H depends on both the wait and in_system. That is supported only if it is written{through} as a "
+            "function of the wait times a function of in_system, as in exp(-0.1*p - 0.2*v) * (in_system < 6)."
+        )
 
 
 Method = Literal["any", "search by simulation", "model", "blind"]
 
 
 class _Traits(NamedTuple):
-    has_tariff: bool  # or another price that follows the wait
+    has_tariff: bool  # or another price that follows the wait or the count
+    sees_line: bool
     has_timetable: bool
     servers: int
 
@@ -100,17 +144,22 @@ _REFUSALS: dict[Method, list[tuple[Callable[[_Traits], bool], str]]] = {
     "any": [
         (
             lambda queue: queue.has_tariff and queue.has_timetable,
-            "A tariff cannot go with a timetable: the price may follow the wait or the clock, and a tariff, "
-            "like any function of the wait, needs a constant arrival rate. Leave out the waits.",
+            "A tariff cannot go with a timetable: the price may follow the queue or the clock, and a tariff, "
+            "like any function of the wait, needs a constant arrival rate. Leave out the waits or counts.",
         )
     ],
     "search by simulation": [
         (
             lambda queue: queue.has_tariff,
-            "The best tariff is known only for one server or exponential service. Leave out waits.",
+            "The best tariff is known only for one server or exponential service, and if the wait and the "
+            "count do not both matter. Leave out waits or counts.",
         )
     ],
     "model": [
+        (
+            lambda queue: queue.sees_line,
+            "The method 'model' cannot price for customers who see in_system. Use 'adaptive'.",
+        ),
         (lambda queue: queue.has_timetable, "The method 'model' cannot follow a timetable. Use 'adaptive'."),
         (
             lambda queue: queue.servers > 1,
@@ -118,27 +167,38 @@ _REFUSALS: dict[Method, list[tuple[Callable[[_Traits], bool], str]]] = {
         ),
     ],
     "blind": [
-        (lambda queue: queue.has_tariff, "The method 'blind' cannot learn a tariff. Leave out the waits.")
+        (
+            lambda queue: queue.has_tariff,
+            "The method 'blind' cannot learn a tariff. Leave out the waits or counts.",
+        )
     ],
 }
 
 
-def refusal(method: Method, rate: Any, price: Price, servers: int = 1) -> str | None:
+def refusal(method: Method, rate: Any, price: Price, servers: int = 1, joining: Any = None) -> str | None:
     """Returns why the method cannot take such a queue, or None. A rate or price not yet known may be None."""
-    traits = _Traits(follows_wait(price), regime_of(rate, price) is Regime.PERIODIC, servers)
+    has_tariff, has_timetable = follows_wait(price) or follows_count(price), bool(periods_of(rate, price))
+    traits = _Traits(has_tariff, sees_line(joining, price), has_timetable, servers)
     return next((words for applies, words in _REFUSALS["any"] + _REFUSALS[method] if applies(traits)), None)
 
 
-def require_supported(method: Method, rate: Any, price: Price, servers: int = 1) -> None:
+def require_supported(method: Method, rate: Any, price: Price, servers: int = 1, joining: Any = None) -> None:
     """Raises ValueError with the `refusal`, if there is one."""
-    if words := refusal(method, rate, price, servers):
+    if words := refusal(method, rate, price, servers, joining):
         raise ValueError(words)
+    if joining is not None:
+        require_product(joining, price)
 
 
-def price_form(rate: Any, waits: Any = None, starts: Any = None) -> Price:
-    """Returns a price of 0, of the kind that `waits` or `starts` asks for with this arrival rate."""
-    if waits is not None:
-        tariff = Tariff(waits, np.zeros(len(tariff_waits(waits))))
+def price_form(rate: Any, waits: Any = None, starts: Any = None, counts: Any = None) -> Price:
+    """Returns a price of 0, of the kind that `waits`, `starts` or `counts` asks for with this arrival rate."""
+    if waits is not None and counts is not None:
+        raise ValueError(
+            "A tariff follows the wait or the number in the system. Give waits or counts, not both."
+        )
+    if waits is not None or counts is not None:
+        points, by = (counts, "in_system") if waits is None else (waits, "wait")
+        tariff = Tariff(points, np.zeros(len(tariff_points(points, by))), by)
         require_supported("any", rate if starts is None else Timetable(1, [0], [1]), tariff)
         return tariff
     if starts is None:

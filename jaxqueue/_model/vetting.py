@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxqueue._model.description import Description, description_of
 from jaxqueue._model.joining.faults import NO_PRICE, ONLY_WAITING, RANGE, SLACK
+from jaxqueue._model.line import sees_line
 from jaxqueue._model.parameters import is_traced
 from jaxqueue._model.price import Price, describe, entries, is_function, price_range, quoted, with_entries
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue, mean_rate, require_queue
 from jaxqueue._model.reward import MeanReward, Welfare, not_finite, reward_of
+from jaxqueue._model.room import COUNTS
 from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import Timetable, periods_of
 
@@ -37,13 +39,19 @@ def vet(queue: Queue, prices: Sequence[Price], has_horizon: bool = False) -> Non
     if np.ndim(entries(queue.arrival_rate)) > isinstance(queue.arrival_rate, Timetable):
         raise ValueError("This is a batch of queues: give sweep a list of queues, or vmap revenue over it.")
     for price in prices:
-        require_supported("any", queue.arrival_rate, price)
+        require_supported("any", queue.arrival_rate, price, joining=queue.joining)
     waits = WAITS * float(queue.service.mean)
     for price in filter(is_function, prices):
         require_prices(price, queue)
     if queue.joining._always_stable and not reward_of(queue):
         return
     descriptions = [description_of(queue, price) for price in prices]
+    in_line = [own for own in descriptions if sees_line(queue.joining, own.price)]
+    for description in in_line:
+        _vet_line(description, has_horizon)
+    descriptions = [own for own in descriptions if not sees_line(queue.joining, own.price)]
+    if not (prices := [own.price for own in descriptions]):
+        return
     # One call evaluates H for all prices, which a sweep may have thousands of.
     charged = [
         np.unique(description.charged(waits), axis=0, return_inverse=True) for description in descriptions
@@ -65,6 +73,33 @@ def vet(queue: Queue, prices: Sequence[Price], has_horizon: bool = False) -> Non
             raise ValueError(f"At price {description.charged(0.0)[only_waiting][0]:.6g} {ONLY_WAITING}")
 
 
+def _vet_line(description: Description, has_horizon: bool) -> None:
+    """Does the work of `vet` at one price for customers who see the line, whose H is a product."""
+    queue, price = description.queue, description.price
+    by_count = description.chances(0.0, COUNTS)
+    for waits, counts in (
+        (0.0, COUNTS),
+        (WAITS * float(queue.service.mean), np.argmax(by_count.max(axis=0))),
+    ):
+        waits, counts = np.broadcast_arrays(waits, counts)
+        charged = np.unique(description.charged(waits, counts), axis=0)
+        _require_probabilities(probe(queue.joining, charged, waits, counts).values, charged, waits, counts)
+    _require_rewards(queue, charged, waits, counts)
+    is_reached = np.logical_and.accumulate(np.any(by_count[description.rates > 0] > 0, axis=0))
+    last = description.chances(waits[-1], COUNTS[-1]) * is_reached[-1]
+    load = _final_mean_load(description, np.column_stack([by_count[:, 0], last]))
+    if load >= 1 and not has_horizon:
+        raise Unstable(
+            f"The queue is unstable at {describe(price)}: however many are in the system, customers join at "
+            f"{load:.4g} times the rate at which they can be served. Charge more, add servers, or let H fall "
+            "with in_system."
+        )
+    by_wait = description.chances(waits, counts)
+    only_waiting = (by_count[:, 0] <= 0) & (by_count.any(axis=1) | by_wait.any(axis=1))
+    if only_waiting.any() and (has_horizon or len(description.periods) > 1):
+        raise ValueError(f"At price {description.charged(0.0)[only_waiting][0]:.6g} {ONLY_WAITING}")
+
+
 def require_prices(price: Price, queue: Queue) -> None:
     """Refuses a function that gives a negative price or NaN, and names the wait at which that begins."""
     waits = WAITS * float(queue.service.mean)
@@ -76,14 +111,14 @@ def require_prices(price: Price, queue: Queue) -> None:
     raise ValueError(f"At wait {wait:.3g} the price function gives {quoted(price, wait):.3g}, but {NO_PRICE}")
 
 
-def _require_rewards(queue: Queue, charged: np.ndarray, waits: np.ndarray) -> None:
+def _require_rewards(queue: Queue, charged: np.ndarray, waits: np.ndarray, counts: Any = 0.0) -> None:
     """Refuses a reward that is not finite where someone joins. The prices have a column for each wait."""
     if not (reward := reward_of(queue)):
         return
     if isinstance(reward, Welfare):  # which is slow to evaluate, and smooth
-        charged, waits = charged[:, ::8], waits[::8]
+        charged, waits, counts = charged[:, ::8], waits[::8], np.max(counts)
         _require_falling_in_price(queue, float(charged.min()), waits)
-    values = probe(MeanReward(queue.joining, reward), charged, waits).values
+    values = probe(MeanReward(queue.joining, reward), charged, waits, counts).values
     if (wrong := np.argwhere(~np.isfinite(values))).size:
         i, j = wrong[0]
         raise ValueError(f"At price {charged[i, j]:.6g} and wait {waits[j]:.6g}, {not_finite(reward)}")
@@ -101,13 +136,16 @@ def _require_falling_in_price(queue: Queue, lowest: float, waits: np.ndarray) ->
         )
 
 
-def _require_probabilities(values: np.ndarray, charged: np.ndarray, waits: np.ndarray) -> None:
+def _require_probabilities(
+    values: np.ndarray, charged: np.ndarray, waits: np.ndarray, counts: np.ndarray | None = None
+) -> None:
     """Refuses values of H outside [0, 1]. They and the prices charged have a column for each wait."""
     if not (wrong := np.argwhere(~((values >= -SLACK) & (values <= 1 + SLACK)))).size:
         return
     i, j = wrong[0]
-    message = f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and wait {waits[j]:.6g}, but {RANGE}"
-    if j == 0 and np.isnan(values[i, j]):
+    seen = f"wait {waits[j]:.6g}" + ("" if counts is None else f", with {counts[j]:.0f} in the system")
+    message = f"H is {values[i, j]:.6g} at price {charged[i, j]:.6g} and {seen}, but {RANGE}"
+    if counts is None and j == 0 and np.isnan(values[i, j]):
         message += " If it is 0/0 there, give its limit: where(v > 0, ..., limit)."
     raise ValueError(message)
 

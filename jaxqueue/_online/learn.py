@@ -23,7 +23,7 @@ from jaxqueue._online.engine.driver import run_trials
 from jaxqueue._online.report.outcome import Learning, Study
 from jaxqueue._online.report.regret import yardstick_for
 from jaxqueue._online.report.summary import summarise
-from jaxqueue._online.trials import default_horizon, require_feasible, trial_of
+from jaxqueue._online.trials import default_horizon, require_feasible, trial_of, with_room
 from jaxqueue._optimum.best_price import best_price
 from jaxqueue._simulation.simulate import MOST_CASES, MOST_REPLICATIONS
 
@@ -47,6 +47,7 @@ def learn(
     replications: int = REPLICATIONS,
     progress: bool = True,
     starts: Sequence[float] | None = None,
+    counts: Sequence[float] | None = None,
 ) -> Learning:
     """Learn the best price online, from an empty queue, seeing only the customers who join.
 
@@ -56,6 +57,7 @@ def learn(
         waits: Learn a tariff, with a price at each of these quoted waits.
         starts: Learn a timetable, with a price from each of these times of the arrival rate's cycle. Under
             any timetable the queue opens at the time 0, and windows are whole cycles.
+        counts: Learn a tariff with a price at each of these numbers in the system, which is free to fall.
         method: Any `Learner`, or a built-in one's name as for `make_learner`.
         step: As for `make_learner`.
         window: As for `make_learner`.
@@ -66,9 +68,9 @@ def learn(
         progress: Whether a long run reports on standard error.
     """
     settings = {"start": start, "method": method, "step": step, "window": window, "optimizer": optimizer}
-    return _run(queue, key, bounds, (waits, starts), [settings], iterations, horizon, replications, progress)[
-        0
-    ]
+    return _run(
+        queue, key, bounds, (waits, starts, counts), [settings], iterations, horizon, replications, progress
+    )[0]
 
 
 def study(
@@ -87,6 +89,7 @@ def study(
     replications: int = REPLICATIONS,
     progress: bool = True,
     starts: Sequence[float] | None = None,
+    counts: Sequence[float] | None = None,
 ) -> Study:
     """Run `learn` over a grid of settings, on common random numbers.
 
@@ -102,7 +105,9 @@ def study(
         MOST_CASES,
     )
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    rows = _run(queue, key, bounds, (waits, starts), grid, iterations, horizon, replications, progress)
+    rows = _run(
+        queue, key, bounds, (waits, starts, counts), grid, iterations, horizon, replications, progress
+    )
     varied = [name for name, values in axes.items() if len(values) > 1]
     return Study(tuple(rows), tuple({name: settings[name] for name in varied} for settings in grid))
 
@@ -123,7 +128,7 @@ def _run(
     queue: Queue,
     key: Array,
     bounds: tuple[float, float],
-    kind: tuple[Any, Any],  # the waits and the starts
+    kind: tuple[Any, Any, Any],  # the waits, the starts and the counts
     grid: list[dict[str, Any]],
     iterations: int | None,
     horizon: float | None,
@@ -143,7 +148,8 @@ def _run(
     stays_within = not any(_has_own_projection(settings["method"]) for settings in grid)
     trials = [trial_of(queue, bounds, stays_within, iterations, horizon, **settings) for settings in grid]
 
-    is_known = not refusal("search by simulation", queue.arrival_rate, first) or is_solvable(queue)
+    trials = with_room(queue, trials, bounds)
+    is_known = not refusal("search by simulation", queue.arrival_rate, first) or is_solvable(queue, first)
     found = best_price(queue, bounds, first, key=key, progress=progress, remember=True) if is_known else None
     best, curve = (found.optimum(), found.curve()) if found else (None, None)
     usual = default_horizon(queue, best, first)

@@ -1,5 +1,6 @@
 """Turning `learn`'s arguments into trials, and refusing at once any that would be wrong or endless."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -13,10 +14,14 @@ from jaxqueue._learners.contract import Learner, require_within_bounds, with_fie
 from jaxqueue._learners.methods import make_learner
 from jaxqueue._learners.running.windowings import shortest_window
 from jaxqueue._model.joining.shared_table import unshared
+from jaxqueue._model.line import Room
 from jaxqueue._model.parameters import real, whole
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue, mean_rate
+from jaxqueue._model.room import room_for
+from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import Timetable, periods_over
+from jaxqueue._model.vetting import range_prices
 from jaxqueue._online.engine.driver import LearnerTrial
 from jaxqueue._online.engine.lane import TrueAndBelieved
 from jaxqueue._optimum.optimum import Optimum
@@ -48,6 +53,7 @@ def trial_of(
     if learner.joining and not learner.timetable and (cycle := learner._shortest_window(start)):
         # The price alone follows the clock, and the gradient over a cycle needs the constant rate.
         learner = with_fields(learner, timetable=Timetable(cycle, [0], [float(queue.arrival_rate)]))
+    require_supported("any", learner.timetable, start, joining=learner.joining)
     learner._check_start(queue, start)
     if iterations is not None and horizon is not None:
         raise ValueError("Give iterations or a horizon, not both.")
@@ -65,6 +71,19 @@ def trial_of(
     return LearnerTrial(
         learner, start, iterations, horizon, max(world.cells, own.cells if own else 0) or None, joinings
     )
+
+
+def with_room(queue: Queue, trials: list[LearnerTrial], bounds: tuple[float, float]) -> list[LearnerTrial]:
+    """Returns the trials with one room for the line, if the queue's customers or any learner look at it."""
+    prices = range_prices(bounds, trials[0].start)
+    rooms = [room_for(queue, prices)]
+    for joining in {id(t.learner.joining): t.learner.joining for t in trials}.values():
+        if joining is not None and joining is not queue.joining and joining.reads_count:
+            rooms.append(room_for(dataclasses.replace(queue, joining=joining), prices))
+    if not (known := [room for room in rooms if room]):
+        return trials
+    room = Room(max(room.places for room in known), queue.servers, any(room.may_overflow for room in known))
+    return [trial._replace(learner=with_fields(trial.learner, _room=room)) for trial in trials]
 
 
 def learner_for(queue: Queue, bounds: tuple[float, float], method: Any = None, **settings: Any) -> Learner:

@@ -20,7 +20,7 @@ from jaxqueue._exact.solver import Solver, solver_type
 from jaxqueue._model.parameters import price_bounds
 from jaxqueue._model.price import Price, in_form, with_entries
 from jaxqueue._model.queue import Queue
-from jaxqueue._model.support import is_solvable, require_supported
+from jaxqueue._model.support import is_solvable, require_equation, require_supported
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._numerics.fingerprint import digest
 from jaxqueue._numerics.recent import Recent
@@ -122,6 +122,7 @@ def best_price(
 
     def solve() -> Solution:
         vet(queue, range_prices(limits))
+        require_equation(queue, problem.form)
         choose = functools.partial(_exact_search, problem)
         return checked_solution(queue, choose, None, limits, target.within, tolerance, wrt)
 
@@ -180,7 +181,7 @@ def _search_roughly_first(problem: PriceProblem, solver: Solver, rough: Solver) 
     """Searches with a much cheaper solver, and polishes its answers, which mostly leaves them as they are."""
     flat = global_maximum(ProfitSurvey(rough, problem.bounds), solver.tolerance)
     best = None if problem.is_scalar else best_entries(rough, problem.bounds, in_form(problem.form, flat))
-    ranges = price_ranges(problem.queue.joining, problem.bounds)
+    ranges = price_ranges(problem.queue, problem.bounds)
     flat = float(polish(solver, ranges, np.asarray(flat)))
     return (flat, None) if best is None else (polish(solver, ranges, best), flat)
 

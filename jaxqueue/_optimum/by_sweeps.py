@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxqueue._model.case import NoGradient
 from jaxqueue._model.price import Price, as_price
+from jaxqueue._model.price_jumps import teeth
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.support import Regime, regime_of
 from jaxqueue._optimum.optimum import Curve, Optimum, from_simulation
@@ -18,6 +19,8 @@ from jaxqueue._optimum.problem import ServiceTarget
 from jaxqueue._simulation.simulate import simulations
 from jaxqueue._simulation.simulation import Simulation
 from jaxqueue._simulation.sums import GROUPS
+
+_MOST_TEETH = 64
 
 
 class _SweepSizes(NamedTuple):
@@ -115,5 +118,11 @@ def best_by_sweeps(
     near = np.linspace(prices[0], prices[-1], 1001)
     # The margin covers the interpolation, so that the price's own simulation meets the target too.
     price = float(near[best_of(curve(near), PchipInterpolator(curve.prices, levels_on(curve))(near) - 1e-4)])
+    if (jumps := teeth(queue, bounds)).size:  # cubics cannot follow a sawtooth unless they have its teeth
+        likeliest = jumps[np.argsort(curve(jumps))[-_MOST_TEETH:]]
+        curve = SimulatedCurve([run(np.union1d([*coarse_grid(bounds), price], likeliest), key, **fine)])
+        return from_simulation(
+            queue, curve.rows[best_of(curve(curve.prices), levels_on(curve))], target
+        ), curve
     best = from_simulation(queue, run([price], key, **fine)[0], target)
     return dataclasses.replace(best, profit=float(curve(price))), curve

@@ -37,15 +37,17 @@ def global_maximum(survey: ProfitSurvey, precision: float) -> float:
     halved.
     """
     survey.cover(above=max(point.profit for point in survey.points.values()))
-    peaks = [end for end in survey.bounds if end in survey.points]
-    while len(survey.points) < _MOST_PRICES and (pair := _likeliest_bracket(survey, precision)):
+    peaks = [end for end in (*survey.bounds, *survey.teeth) if end in survey.points]
+    while len(survey.points) < _MOST_PRICES + survey.teeth.size and (
+        pair := _likeliest_bracket(survey, precision)
+    ):
         if _holds_peak(*pair):
             peak = _local_maximum(survey, *pair, precision)
             survey.points[peak.price] = peak._replace(slope=0.0)
             peaks.append(peak.price)
         else:
             survey.at((pair[0].price + pair[1].price) / 2)
-    # Rounding must not prefer a near miss to the peak itsurvey.
+    # Rounding must not prefer a near miss to the peak itself.
     return max(survey.points, key=lambda p: (survey.points[p].profit + 2 * survey.noise * (p in peaks), p))
 
 

@@ -44,10 +44,21 @@ class Optimum:
     mean_wait_stderr: float | None = None
     utilization_stderr: float | None = None
     abandonment_stderr: float | None = None
+    mean_waiting: float | None = None
+    mean_waiting_stderr: float | None = None
 
 
 Curve = Callable[[np.ndarray], np.ndarray]  # the profit at each of many prices, or of many rows of entries
-_FIGURES = ("profit", "revenue", "throughput", "mean_wait", "utilization", "abandonment", "service_level")
+_FIGURES = (
+    "profit",
+    "revenue",
+    "throughput",
+    "mean_wait",
+    "utilization",
+    "abandonment",
+    "service_level",
+    "mean_waiting",
+)
 
 
 def from_solution(queue: Queue, found: Solution, target: ServiceTarget) -> Optimum:

@@ -33,11 +33,13 @@ def solve(
     within: float | None = None,
     service_level: float | None = None,
     objective: Objective = None,
+    counts: ArrayLike | Sequence[float] | None = None,
 ) -> Solution:
     """Returns the exact long-run figures at a price, or at the most profitable one.
 
     One server may have any service law. Several servers need exponential service, unless there is no waiting
-    room and no timetable.
+    room and no timetable. If customers see the number in the system, neither H nor the price may read the
+    wait too, and a timetable needs exponential service.
 
     Args:
         queue: The queue.
@@ -51,6 +53,7 @@ def solve(
         within: The wait that the service level is about.
         service_level: Consider only prices at which it is at least this. Refused if there is none.
         objective: Evaluate, differentiate and maximise this instead of profit, as for `simulate`.
+        counts: Find the best tariff with a price at each of these numbers in the system, which is free to fall.
 
     Examples:
         >>> import jaxqueue as jq
@@ -61,7 +64,7 @@ def solve(
     """
     target = target_of(within, service_level)
     queue = with_objective(queue, objective)
-    form = price_form(queue.arrival_rate, waits, starts) if price is None else None
+    form = price_form(queue.arrival_rate, waits, starts, counts) if price is None else None
     asked, wrt = _checked_tolerance(tolerance), wrt or PRICE.name
     if price is not None:
         found = solution_at(queue, price, target.within, asked, wrt)

@@ -54,6 +54,7 @@ def staff(
     within: float | None = None,
     service_level: float | None = None,
     starts: Sequence[float] | None = None,
+    counts: Sequence[float] | None = None,
 ) -> Staffing:
     """Compare numbers of `servers`, each at its own best price within `bounds`.
 
@@ -63,6 +64,7 @@ def staff(
         key: Used only where there is no exact answer.
         waits: Give each number of servers its best tariff, with a price at each of these waits.
         starts: Give each its best timetable, with a price from each of these times of the cycle.
+        counts: Give each its best tariff, with a price at each of these numbers in the system.
         price: Staff at this price, and do not look for the best.
         within: The wait that the service level is about.
         service_level: The lowest service level to accept. Refused if no number of servers reaches it.
@@ -71,7 +73,7 @@ def staff(
     target, rows = target_of(within, service_level), []
     if price is None and bounds is None:
         raise ValueError("staff needs either a price, or bounds=(min, max) within which to find the best.")
-    form = price_form(queue.arrival_rate, waits, starts) if price is None else None
+    form = price_form(queue.arrival_rate, waits, starts, counts) if price is None else None
     for count in list(map(as_servers, servers if isinstance(servers, Iterable) else [servers])):
         staffed = dataclasses.replace(queue, servers=count)
         try:

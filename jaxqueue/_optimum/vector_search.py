@@ -1,6 +1,6 @@
 """The most profitable entries of a tariff or a timetable, climbed to from a given one on the exact gradient.
 
-Entries that must rise, as a tariff's, are held in order by linear constraints. Entries that are free of each
+Entries that must rise, as a tariff's by the wait, are held in order by linear constraints. Entries that are free of each
 other, as a timetable's, each climb within a range in which H does not jump, and then try H's other peaks.
 """
 
@@ -11,13 +11,13 @@ import numpy as np
 from jaxqueue._exact.solver import Solver
 from jaxqueue._exact.state import ExactState
 from jaxqueue._exact.waits import exact_service_level
-from jaxqueue._model.joining.families import Joining
 from jaxqueue._model.price import Price, entries, must_rise, with_entries
+from jaxqueue._model.price_jumps import price_grid, price_jumps
 from jaxqueue._model.probing import probe
-from jaxqueue._numerics.bracket import Bracket
+from jaxqueue._model.queue import Queue
 from jaxqueue._optimum.problem import NO_TARGET, ServiceTarget
 
-_MOST_PEAKS, _MOST_JUMPS = 12, 32
+_MOST_PEAKS = 12
 _STATIONARY = 1.3e-8  # the squared gradient, in revenues, below which free entries are at their peak
 
 Box = tuple[np.ndarray | float, np.ndarray | float]  # the lowest and the highest of each entry
@@ -46,7 +46,7 @@ def best_entries(
     price = _feasible(start, entries(start), bounds)
     if must_rise(start):
         return _climb(solver, bounds, price, target)
-    ranges = price_ranges(solver.queue.joining, bounds)
+    ranges = price_ranges(solver.queue, bounds)
     for _ in range(4):
         price = _climb(solver, ranges.around(entries(price)), price, target)
         if (moved := _try_other_peaks(solver, ranges, price, target)) is price:
@@ -185,18 +185,14 @@ def _local_maximum(solver: Solver, box: Box, start: Price, first: ExactState, ta
     return moved(result.x) if result.fun <= 0 or _service_surplus(solver, start, target) < 0 else start
 
 
-def price_ranges(joining: Joining, bounds: tuple[float, float]) -> PriceRanges:
+def price_ranges(queue: Queue, bounds: tuple[float, float]) -> PriceRanges:
     """Finds where H jumps in the price, and the prices at which profit might peak, from H alone.
 
     Congestion acts like a cost on each customer, so it looks for the peaks of (price - cost)·H(price, 0) over
     a range of costs.
     """
-    grid = np.union1d(
-        np.linspace(*bounds, 257), np.geomspace(max(bounds[0], 1e-6 * bounds[1]), bounds[1], 255)
-    )
-    grid = np.clip(grid[np.diff(grid, prepend=-1) > 1e-9 * bounds[1]], *bounds)
-    values = probe(joining, grid, 0.0).values
-    below, above = _price_jumps(joining, grid, values)
+    grid, (below, above) = price_grid(bounds), price_jumps(queue, bounds)
+    values = probe(queue.joining, grid, 0.0).values
     earned = (grid - np.append(0, grid[::16])[:, None]) * values
     padded = np.pad(earned, ((0, 0), (1, 1)), constant_values=-np.inf)
     is_peak = (earned > padded[:, :-2]) & (earned >= padded[:, 2:])
@@ -206,18 +202,3 @@ def price_ranges(joining: Joining, bounds: tuple[float, float]) -> PriceRanges:
     return PriceRanges(
         np.append(bounds[0], above), np.append(below, bounds[1]), np.union1d(peaks[spread], below)
     )
-
-
-def _price_jumps(joining: Joining, grid: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the prices just below and just above each jump of H at no wait, found by bisection."""
-    slopes = np.abs(np.diff(values)) / np.diff(grid)
-    beside = np.pad(slopes, 1, "edge")
-    steep = np.flatnonzero(slopes > 1.5 * np.maximum(beside[:-2], beside[2:]))[:_MOST_JUMPS]
-    bracket, at_low, at_high = Bracket(grid[steep], grid[steep + 1]), values[steep], values[steep + 1]
-    for _ in range(40 if steep.size else 0):
-        value = probe(joining, bracket.middle, 0.0).values
-        is_below = np.abs(value - at_low) < np.abs(value - at_high)
-        bracket = bracket.halved(is_below)
-        at_low, at_high = np.where(is_below, value, at_low), np.where(is_below, at_high, value)
-    is_jump = np.abs(at_high - at_low) > 1e-4 * values.max()
-    return bracket.inside[is_jump], bracket.outside[is_jump]

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxqueue._model.price import as_price_or_function, describe, entries, knots, outline
+from jaxqueue._model.price import as_price_or_function, describe, entries, follows_count, is_function, outline
 from jaxqueue._plots.style import TRUTH, panels
 
 ProfitCurve = tuple[np.ndarray, np.ndarray] | None
@@ -34,7 +34,7 @@ def sweep(result: Any, axis: tuple[str, Sequence[Any]], objective: str, line: Pr
 def solution(result: Any, objective: str, line: ProfitCurve, service: float) -> Figure:
     """Returns a figure of the exact distribution of the wait, beside a panel about the price.
 
-    That panel shows the price against the quoted wait if it depends on it, and otherwise the profit curve
+    That panel shows the price against the wait or the count if it follows one, and otherwise the profit curve
     `line` if there is one. `service` is the mean service time, which sets the axis if nobody waits.
     """
     price, wait_labels = (
@@ -42,10 +42,12 @@ def solution(result: Any, objective: str, line: ProfitCurve, service: float) -> 
         ("wait", "share of joining customers who wait no longer"),
     )
     longest = (result.throughput and float(result.wait_quantile(0.995))) or service
-    if price_by_wait := outline(price, longest):
-        figure, axes = panels(("quoted wait", "price"), wait_labels)
+    if drawn := outline(price, longest):
+        figure, axes = panels(
+            ("number in the system" if follows_count(price) else "quoted wait", "price"), wait_labels
+        )
         axes[0].plot(
-            *price_by_wait, **({"marker": "o", "label": "tariff"} if knots(price) else {"label": "price"})
+            *drawn, **({"label": "price"} if is_function(price) else {"marker": "o", "label": "tariff"})
         )
         if result.flat:
             axes[0].axhline(result.flat.price, label="best flat price", **TRUTH)
@@ -69,7 +71,7 @@ def solution(result: Any, objective: str, line: ProfitCurve, service: float) -> 
     return figure
 
 
-def sample_path(result: Any, path: Any, first_wait: float) -> Figure:
+def sample_path(result: Any, path: Any, first_wait: float, servers: int) -> Figure:
     """Returns a figure of the quoted wait over time along one `Path`, which is None if nobody joins.
 
     The wait is `first_wait` at the start. The figure ends at the result's horizon, if the path gets so far.
@@ -78,7 +80,7 @@ def sample_path(result: Any, path: Any, first_wait: float) -> Figure:
     panel.set_title(f"One path at {describe(as_price_or_function(result.price))}", fontsize="medium")
     if path is None:
         return figure
-    times, after = np.cumsum(path.interarrival), np.asarray(path.workload[:, 0])
+    times, after = np.cumsum(path.interarrival), np.asarray(path.workload[:, -servers])
     ends = np.minimum(times + after, np.append(times[1:], np.inf))
     x = np.column_stack([times, times, ends]).ravel()
     y = np.column_stack([path.wait, after, after - (ends - times)]).ravel()

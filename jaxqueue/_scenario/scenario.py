@@ -22,7 +22,7 @@ from jaxqueue._learners.builtin.paper import as_schedule
 from jaxqueue._learners.methods import METHODS, method_for
 from jaxqueue._model.joining import families as joining
 from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whole
-from jaxqueue._model.price import clock_starts, entries, for_users, knots, starting_price
+from jaxqueue._model.price import clock_starts, count_knots, entries, for_users, knots, starting_price
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service import families as service
 from jaxqueue._model.support import price_form
@@ -63,6 +63,8 @@ class Scenario:
     """The keys given under [target], which are keywords of `solve` and `staff`."""
     starts: tuple[float, ...] | None = None
     """The times of the cycle at which the price may change, or None if it does not follow the clock."""
+    counts: tuple[float, ...] | None = None
+    """The numbers in the system at which a tariff has its prices, or None if it does not follow the count."""
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes the scenario as a TOML file."""
@@ -161,9 +163,9 @@ def _build(table: dict[str, Any]) -> Scenario:
     rate = _rate(file.arrival_rate)
     queue = Queue(rate, law, demand, servers=file.servers, holding_cost=holding, server_cost=server)
     bounds, start = _price(file.price, rate) if file.price else (None, None)
-    waits, starts = knots(start) or None, clock_starts(start) or None
+    waits, starts, counts = (points(start) or None for points in (knots, clock_starts, count_knots))
     return Scenario(
-        queue, bounds, start, waits, _learning(file.learning), table, _target(file.target), starts
+        queue, bounds, start, waits, _learning(file.learning), table, _target(file.target), starts, counts
     )
 
 
@@ -206,9 +208,11 @@ def _joining(table: JoiningTable) -> joining.Joining:
 
 @_errors_prefixed("[price] ")
 def _price(table: PriceTable, rate: float | Timetable) -> tuple[tuple[float, float], Any]:
-    """Returns the bounds in [price] and the starting price, in the form that `waits` or `starts` asks for."""
+    """Returns the bounds in [price] and the starting price, in the form that its other keys ask for."""
     low, high = price_bounds((real("min", table.min, least=0).item(), real("max", table.max).item()))
-    start = starting_price(table.start, price_form(rate, table.waits, table.starts), (low, high))
+    start = starting_price(
+        table.start, price_form(rate, table.waits, table.starts, table.counts), (low, high)
+    )
     if np.min(entries(start)) < low or np.max(entries(start)) > high:
         raise ValueError(f"start must lie between the min {low:g} and the max {high:g}; got {table.start}.")
     return (low, high), for_users(start)

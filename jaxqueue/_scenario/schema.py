@@ -35,13 +35,14 @@ class JoiningTable(_Table):
 
 
 class PriceTable(_Table):
-    """The [price] section: the range, the starting price, and the waits or times at which it may differ."""
+    """The [price] section: the range, the starting price, and the waits, times or counts of its entries."""
 
     min: float
     max: float
     start: float | list[float] | None = None
     waits: list[float] | None = None
     starts: list[float] | None = None
+    counts: list[float] | None = None
 
 
 class CostsTable(_Table):

@@ -8,10 +8,13 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
-from jaxqueue._model.case import Case
+from jaxqueue._model.case import Case, vetted_case
+from jaxqueue._model.joining.shared_table import unshared
 from jaxqueue._model.queue import calls_library
+from jaxqueue._model.room import larger
 from jaxqueue._model.support import Regime, regime_of
 from jaxqueue._parallel.lanes import replication_groups
 from jaxqueue._parallel.workers import Arrays, spread
@@ -50,7 +53,7 @@ def run_cases(
 def simulated(runs: Sequence[Run], request: Request, words: np.ndarray, progress: bool = False) -> list[Run]:
     """Returns these planned runs with their sums. They have one kernel, and someone joins in each."""
     simulator = simulator_for(runs[0].case)
-    groups = replication_groups(request.replications, max(run.case.queue.servers for run in runs))
+    groups = replication_groups(request.replications, max(run.case.width for run in runs))
     bundles = simulator.bundles(runs, groups[0].size)
 
     @functools.lru_cache(maxsize=8)  # a bundle's jobs follow one another
@@ -79,7 +82,20 @@ def simulated(runs: Sequence[Run], request: Request, words: np.ndarray, progress
     for number, bundle in enumerate(bundles):
         own = results[number * len(groups) : (number + 1) * len(groups)]
         sums |= {i: _gathered(own, place, runs[i], request.replications) for place, i in enumerate(bundle)}
-    return [run._replace(sums=sums[i]) for i, run in enumerate(runs)]
+    done = [run._replace(sums=sums[i]) for i, run in enumerate(runs)]
+    if outgrown := [i for i in sums if np.any(sums[i].totals.overflow)]:
+        again = simulated([_with_more_room(runs[i], request) for i in outgrown], request, words, progress)
+        for i, run in zip(outgrown, again, strict=True):
+            done[i] = run
+    return done
+
+
+def _with_more_room(run: Run, request: Request) -> Run:
+    """Returns the run with a larger room than the one that its line outgrew. Its draws stay the same."""
+    case = run.case
+    queue = eqx.tree_at(lambda queue: queue.joining, case.queue, unshared(case.queue.joining))
+    roomy = vetted_case(queue, case.price, request.variable, case.clock, larger(case.room))  # type: ignore[arg-type]
+    return run._replace(case=case._replace(room=roomy.room, reward_meshes=roomy.reward_meshes))
 
 
 def _by_name(**parts: Any) -> Arrays:

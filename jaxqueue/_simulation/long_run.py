@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue._simulation.sums import QueueConstants
@@ -35,20 +36,27 @@ class Figures(NamedTuple):
         """The profit, since no other objective was given."""
         return self.profit
 
+    @property
+    def mean_waiting(self) -> Any:
+        """The mean number waiting, over time, by Little's law."""
+        return self.throughput * jnp.where(self.throughput > 0, self.mean_wait, 0)
 
-# A tuple cannot gain a field without breaking the code that unpacks it, so only those who ask get this one.
-FiguresAndObjective = collections.namedtuple("FiguresAndObjective", [*Figures._fields, "objective"])  # type: ignore[misc]
-FiguresAndObjective.__doc__ = "The `Figures` of one path, and then the `objective` that was asked for."
+
+# A tuple cannot gain a field without breaking the code that unpacks it, so only those who ask get these two.
+AllFigures = collections.namedtuple("AllFigures", [*Figures._fields, "objective", "mean_waiting"])  # type: ignore[misc]
+AllFigures.__doc__ = (
+    "The `Figures` of one path with an objective or a horizon, whose properties are fields too."
+)
 
 
 def long_run(
     model: QueueConstants, servers: int, mean: Any, conditional: bool = False, implied: bool = False
 ) -> Any:
-    """Returns the `Figures` from `Totals` per customer or per cycle. It works on JAX and NumPy arrays.
+    """Returns `AllFigures` from `Totals` per customer or per cycle. It works on JAX and NumPy arrays.
 
     With `conditional` the time between customers is its expectation given the workload. The shares are
     measured on the path, unless they are to be `implied` by the throughput: `estimation/shares.py` compares
-    the two. If there is a reward, the result is a `FiguresAndObjective`.
+    the two.
     """
     joined = 1 if mean.joined is None else mean.joined
     time = model.service + model.empty_gap * mean.idle_chance if conditional else mean.time
@@ -80,10 +88,11 @@ def long_run(
         abandonment=abandonment,
         service_level=None if mean.prompt_chance is None else served * mean.prompt_chance / customers,
     )
-    if mean.reward is None:
-        return figures
-    costs = model.holding_cost * present + model.server_cost * servers
-    return FiguresAndObjective(*figures, mean.reward * per_time - model.bears_costs * costs)  # type: ignore[call-arg]
+    objective, waited = figures.profit, mean.wait if mean.overhang is None else mean.wait - mean.overhang
+    if mean.reward is not None:
+        costs = model.holding_cost * present + model.server_cost * servers
+        objective = mean.reward * per_time - model.bears_costs * costs
+    return AllFigures(*figures, objective, waited / time)  # type: ignore[call-arg]
 
 
 def without_rounding(figures: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxqueue._model.case import Case
 from jaxqueue._model.description import description_of
 from jaxqueue._model.joining.curves import negligible
+from jaxqueue._model.line import Room, with_empty_places
 from jaxqueue._model.parameters import Parameter, is_traced, real
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue, mean_rate
@@ -131,13 +132,18 @@ class Simulator(abc.ABC):
         """Returns the path from given draws and whether nobody joins, as a pure function."""
 
 
-def starting_workload(queue: Queue, workload: ArrayLike) -> Parameter:
+def starting_workload(queue: Queue, workload: ArrayLike, room: Room | None = None) -> Parameter:
     """Returns each server's work at the start, the least first, from one number for all or one for each."""
     start = real("workload", workload, least=0, ndim=min(np.ndim(workload), 1))
     if start.size not in (1, queue.servers):
         raise ValueError(f"workload must be one number, or one for each of {queue.servers} servers.")
     numpy = jnp if is_traced(start) else np
-    return numpy.sort(numpy.broadcast_to(start, (queue.servers,)))
+    return with_empty_places(numpy.sort(numpy.broadcast_to(start, (queue.servers,))), room)
+
+
+def in_lanes(case: Case, request: Request, lanes: int) -> np.ndarray:
+    """Returns the workload at the start, with a column for each lane."""
+    return np.repeat(starting_workload(case.queue, request.workload, case.room)[:, None], lanes, axis=1)
 
 
 def is_closed(queue: Queue, price: Price) -> bool:

@@ -15,6 +15,7 @@ from jaxqueue._model.parameters import one_of, real, whole
 from jaxqueue._model.price import GivenPrice, Price, as_price_or_function, entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.reward import Objective, with_objective
+from jaxqueue._model.room import room_for
 from jaxqueue._model.variable import Variable, variable_of
 from jaxqueue._model.vetting import vet
 from jaxqueue._numerics.uniforms import key_words
@@ -193,7 +194,8 @@ def _vetted(
         vet(queue, own, clock.has_horizon)
         variable = variable_of(wrt, queue) if gradient else None
         try:
-            cases += [vetted_case(queue, price, variable, clock) for price in own]
+            room = room_for(queue, own, clock.horizon)  # one for all prices, so that they compile once
+            cases += [vetted_case(queue, price, variable, clock, room) for price in own]
         except NoGradient as error:
             mend = "Or ask for the other figures alone, with gradient=False (--no-gradient)."
             raise NoGradient(f"{error} {mend}") from None

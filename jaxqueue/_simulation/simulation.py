@@ -77,6 +77,8 @@ class Simulation(Result):
     """What the argument `objective` names, per unit time."""
     horizon: float | None = None
     """The length of time that the figures are over, or None if they are for the long run."""
+    mean_waiting: Estimate | None = None
+    """The mean number waiting, over time."""
 
     _headline: ClassVar = ("price", "profit", "objective", "gradient", "mean_wait", "service_level")
 
@@ -105,7 +107,7 @@ class Simulation(Result):
         uniforms = np.random.default_rng(words).uniform(1e-9, 1, (2, 100 + 5 * queue.servers))
         services = queue.service.sampler()(uniforms[1])
         path = self.mean_wait and replay(queue, self.price, uniforms[0], services, workload, time=time)
-        return sample_path(self, path, float(np.min(workload)))
+        return sample_path(self, path, float(np.min(workload)), queue.servers)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

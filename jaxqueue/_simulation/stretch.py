@@ -6,13 +6,14 @@ given the path, the *compensators*, do not: the stretch sums those.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqueue._model.line import servers_work
 from jaxqueue._model.price import Price, entries, knots, one_for_all, steepness
 from jaxqueue._model.service.law import Sampler
 from jaxqueue._numerics.cpu import call_as_kernel, scan_flat, stored
@@ -20,7 +21,17 @@ from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.forward import tangent_of
 from jaxqueue._numerics.uniforms import uniform_pair
 from jaxqueue._numerics.varying import while_loop
-from jaxqueue._simulation.step import Demand, Path, drain, draws, implied_exponential, rewards_over, step
+from jaxqueue._simulation.step import (
+    Demand,
+    Path,
+    drain,
+    draws,
+    exponential_until,
+    implied_exponential,
+    overflow,
+    rewards_over,
+    step,
+)
 from jaxqueue._simulation.sums import Totals
 
 FRESH = -1.0  # in place of a residual: draw a new exponential
@@ -31,7 +42,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class CarriedState(NamedTuple):
     """What each lane carries from one stretch into the next."""
 
-    workload: Array  # (servers, lanes)
+    workload: Array  # (servers or places, lanes)
     residual: Array  # what is left of each lane's unit exponential, or FRESH
 
 
@@ -41,7 +52,7 @@ class Compensators(NamedTuple):
     joined: Array
     wait: Array
     prompt: Array | None
-    rewards: dict[str, Array]  # and a tariff's payments, by the names of their totals
+    rewards: dict[str, Array]  # and any other totals, such as a tariff's payments, by name
 
 
 class DrawSource(NamedTuple):
@@ -55,31 +66,33 @@ class DrawSource(NamedTuple):
 
 
 class _Integrands(NamedTuple):
-    """What the optional compensators need: the level for `within`, and the tariff."""
+    """What the optional compensators need: the level for `within`, the tariff and the horizon."""
 
     prompt_level: Array | None  # the curve's `cumulative(within)`
     tariff: Price
+    beyond: Array | None  # the time from the stretch's end to the horizon
 
 
 def _compensators(
-    demand: Demand, of: _Integrands, workload: Array, gap: Path, used: Array, position: Array
+    demand: Demand, of: _Integrands, workload: Array, left: Array, gap: Path, used: Array, position: Array
 ) -> Compensators:
     """Returns the compensators over a `gap` between customers, which takes `used` of a unit exponential.
 
     The wait, and a tariff's price, are continuous. So they are taken at a uniformly random `position` along
-    the way, which is faster than reading a table.
+    the way, which is faster than reading a table. The gap begins when the stretch has the time `left`.
     """
     wait, prompt = step(demand, workload, used * position, jnp.zeros(())).wait, None
     if of.prompt_level is not None:
-        late = (demand.curve.cumulative(workload[0]) - of.prompt_level) * (1 / demand.empty_gap)
-        prompt = jnp.where(late > 0, jnp.where(used > late, used - late, 0), used)
-    rewards = rewards_over(demand, workload[0], gap.wait, gap.interarrival)
-    return Compensators(
-        used,
-        used * wait,
-        prompt,
-        rewards | ({"payment": used * stored(_tariff_at(of.tariff, wait))} if of.tariff else {}),
-    )
+        late = exponential_until(demand, workload, of.prompt_level)
+        prompt = jnp.where(used > late, used - late, 0)
+    others = rewards_over(demand, workload, gap.wait, gap.interarrival)
+    if of.tariff:
+        others["payment"] = used * stored(_tariff_at(of.tariff, wait))
+    if of.beyond is not None:  # all who join in this gap and wait would start at the same time
+        others["overhang"] = used * drain(demand.quoted(workload), left + of.beyond)
+    if (overflowed := overflow(demand.room, workload, gap.interarrival)) is not None:
+        others["overflow"] = jnp.where(gap.interarrival < left, overflowed, 0)
+    return Compensators(used, used * wait, prompt, others)
 
 
 def _tariff_at(tariff: Price, wait: Array) -> Array:
@@ -99,18 +112,20 @@ def serve_stretch(
     within: Array | None,
     source: DrawSource,
     before: CarriedState,
+    beyond: Array | None,
     is_lengthened: Array | None = None,
 ) -> tuple[CarriedState, Totals]:
     """Serves one stretch in every lane, and returns the state at its end and its totals.
 
-    `price` may be None if the demand has a table of it. If the stretch `is_lengthened`, its end moves with
+    `price` may be None if the demand has a table of it. `beyond` is the time from the stretch's end to any
+    horizon. If the stretch `is_lengthened`, its end moves with
     the last customer who joined in it, and so the total of the time has a derivative.
     """
     words, replications, sampler, size = source
     uniform, shift = uniform_pair(words, replications, jnp.uint32(0))
     level, zero = None if within is None else demand.curve.cumulative(within), jnp.zeros_like(before.residual)
 
-    of = _Integrands(level, price if knots(price) else None)
+    of = _Integrands(level, price if knots(price) else None, beyond)
 
     def block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         numbers = carry[1] + jnp.arange(size, dtype=jnp.uint32)
@@ -119,7 +134,7 @@ def serve_stretch(
         return _scan(demand, of, carry[0], inputs), carry[1] + size
 
     exponential = jnp.where(before.residual < 0, -log(uniform), before.residual)
-    nothing = _no_compensators(zero, demand.rewards, within, price)
+    nothing = _no_compensators(zero, demand, within, price, beyond is not None)
     start = _StretchState(before.workload, zero + length, exponential, nothing, zero, zero + ~is_closed)
     lanes, _ = while_loop(lambda carry: jnp.any(carry[0].joins > 0), block, (start, jnp.uint32(1)))
     left, time = lanes.left, zero + length
@@ -129,29 +144,31 @@ def serve_stretch(
 
     def finish(workload: Array, left: Array, position: Array) -> Compensators:
         gap, used = (
-            Path(left, drain(workload[0], left), workload),
+            Path(left, drain(demand.quoted(workload), left), workload),
             implied_exponential(demand, workload, left),
         )
-        found = _compensators(demand, of, workload, gap, jnp.where(is_closed, 0, used), position)
+        found = _compensators(demand, of, workload, left, gap, jnp.where(is_closed, 0, used), position)
         return found._replace(rewards=jax.tree.map(lambda x: jnp.where(is_closed, 0, x), found.rewards))
 
     last = jax.vmap(finish, in_axes=-1)(lanes.workload, left, shift)
     after = CarriedState(drain(lanes.workload, left), lanes.exponential - last.joined)
     compensators = jax.tree.map(jnp.add, lanes.compensators, last)
-    work = jnp.sum(after.workload - before.workload, axis=0)
+    work = jnp.sum(servers_work(after.workload - before.workload, demand.room), axis=0)
     return after, _totals(compensators, price, time, lanes.services - work, lax.stop_gradient(work))
 
 
-def no_totals(zero: Array, rewards: Iterable[str] | None, within: Array | None, price: Price) -> Totals:
+def no_totals(zero: Array, demand: Any, within: Array | None, price: Price, has_horizon: bool) -> Totals:
     """Returns totals like those of `serve_stretch`, all of which are this `zero`."""
-    totals = _totals(_no_compensators(zero, rewards, within, price), price, zero, zero, zero)
+    totals = _totals(_no_compensators(zero, demand, within, price, has_horizon), price, zero, zero, zero)
     return jax.tree.map(lambda _: zero, totals)
 
 
 def _no_compensators(
-    zero: Array, rewards: Iterable[str] | None, within: Array | None, price: Price
+    zero: Array, demand: Any, within: Array | None, price: Price, has_horizon: bool
 ) -> Compensators:
-    names = [*(rewards or ()), *(["payment"] if knots(price) else [])]
+    line = demand.line
+    wanted = {"payment": knots(price), "overhang": has_horizon, "overflow": line and line.room.may_overflow}
+    names = [*(demand.rewards or ()), *(name for name, is_wanted in wanted.items() if is_wanted)]
     return Compensators(zero, zero, None if within is None else zero, dict.fromkeys(names, zero))
 
 
@@ -187,7 +204,7 @@ def _scan(demand: Demand, of: _Integrands, lanes: _StretchState, inputs: Any) ->
         compensators = jax.tree.map(
             jnp.add,
             lane.compensators,
-            _compensators(demand, of, lane.workload, customer, lane.exponential, position),
+            _compensators(demand, of, lane.workload, lane.left, customer, lane.exponential, position),
         )
         joins = customer.interarrival < lane.left
         left = lane.left - customer.interarrival

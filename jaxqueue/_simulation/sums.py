@@ -42,6 +42,10 @@ class Totals(NamedTuple):
     """The compensator of the objective's reward."""
     expected: Array | None = None
     """The customers' compensator, which divides `tabulated_payment` and `reward` if there is no `joined`."""
+    overflow: Array | None = None
+    """The customers who joined a full `Room`, and so pushed a departure out of the state."""
+    overhang: Array | None = None
+    """The part of `wait` that falls after the horizon."""
 
 
 class QueueConstants(NamedTuple):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqueue._model.joining.evaluation import chance
-from jaxqueue._model.price import Price, quoted
-from jaxqueue._model.probing import probe
+from jaxqueue._model.description import description_of
+from jaxqueue._model.line import chances_in_line, typical_counts
+from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue
 
 BACKLOGS = np.append(0, 2.0 ** np.arange(-4, 40, 0.125))  # the wait, in customers
@@ -44,7 +44,7 @@ def settling_customers(queue: Queue, price: Price, workload: float = 0.0) -> int
     noise = 1 + min(queue.service.variance / mean**2, 100)
     unit = mean / queue.servers
     waits = BACKLOGS * unit
-    load = probe(queue.joining, quoted(price, waits), waits).values * float(queue.arrival_rate) * unit
+    load = description_of(queue, price).chances(waits)[0] * float(queue.arrival_rate) * unit
     centre, spread = wander(load, noise)
     relaxing = 10 * centre + 40 * spread / noise + (50 + 10 * queue.servers) * noise
 
@@ -59,7 +59,10 @@ def settling_customers(queue: Queue, price: Price, workload: float = 0.0) -> int
 def loads_by_backlog(queue: Queue, price: Price, rate: Any) -> Array:
     """Returns the rate of joining over the servers' capacity at each of `BACKLOGS`, in JAX."""
     unit = queue.service.mean / queue.servers
-    chances = chance(queue.joining, price, BACKLOGS.copy() * unit)
+    waits = BACKLOGS.copy() * unit
+    chances = chances_in_line(
+        queue.joining, price, waits, typical_counts(BACKLOGS, queue.servers, queue.servers)
+    )
     return jnp.where(chances > 0, chances, 0) * (rate * unit)
 
 

@@ -10,6 +10,7 @@ The paper's families need none, at a flat price. Any other H gets the fastest of
 | A mesh, tabulated in the kernel | Otherwise | For each period or window, at a third of the speed |
 
 A reward's table is built like the third at a constant rate, and like the last under a timetable.
+If customers see the line, the table is of H in an empty system, and an H that reads only the count needs none.
 """
 
 import dataclasses
@@ -35,7 +36,7 @@ from jaxqueue._model.variable import Variable
 from jaxqueue._model.vetting import range_prices
 from jaxqueue._numerics.fingerprint import digest
 from jaxqueue._numerics.recent import Recent
-from jaxqueue._tables.single import CurveTable, curve_table
+from jaxqueue._tables.single import CurveTable, curve_table, line_tables
 from jaxqueue._tables.surface import surface_for
 
 _CELLS = (64, 96, 128, 256, 1024, 4096)  # a window's table costs in proportion
@@ -66,17 +67,18 @@ _recent: Recent[Prepared] = Recent(
 )  # a study asks again for each of its trials; a surface holds up to 44 MB
 
 
-def table_for_batch(cases: Sequence[Case], variable: Variable | None) -> CurveTable | None:
-    """Returns the table on which `simulate` runs these cases at a constant rate, or None if it needs none."""
-    return None if cases[0].mesh is None else curve_table(cases, variable)
+def tables_for_batch(cases: Sequence[Case], variable: Variable | None) -> tuple[CurveTable | None, ...]:
+    """Returns the tables on which `simulate` runs these cases at a constant rate, or None for any not needed.
 
-
-def reward_tables_for_batch(cases: Sequence[Case], variable: Variable | None) -> CurveTable:
-    """Returns the tables of these cases' rewards at a constant rate, each by the name of its total."""
+    They are that of H, those of the rewards by the names of their totals, and that of the line.
+    """
+    table = None if cases[0].mesh is None else curve_table(cases, variable)
+    if cases[0].room:
+        closed_form, rewards, line = line_tables(cases, variable)
+        return table or closed_form, rewards, line
     tables = {name: curve_table(cases, variable, name) for name in cases[0].rewards}
-    return CurveTable(
-        {name: x.curve for name, x in tables.items()}, {name: x.d_curve for name, x in tables.items()}
-    )
+    curves, d_curves = ({name: own[part] for name, own in tables.items()} for part in (0, 1))
+    return table, CurveTable(curves, d_curves), None
 
 
 def with_table_for_cycles(case: Case, variable: Variable | None) -> Case:

@@ -64,6 +64,29 @@ def curve_table(
     return build(stacked, None, variable, several)[0]
 
 
+def line_tables(cases: Sequence[Case], variable: Variable | None) -> list[CurveTable]:
+    """Returns, for cases whose customers see the line: any closed form of H, the rewards, and the `Line`."""
+    variable = variable if variable and variable.in_joining is not None else None
+    each = [_line_tables(case._replace(breaks=None, rise=None), variable) for case in cases]
+    return stack(jax.device_get(each))
+
+
+def _tables_of_line(case: Case, variable: Variable | None) -> list[CurveTable]:
+    def built(case: Case) -> tuple[Any, ...]:
+        curve = case.queue.joining.curve(case.price, None) if case.mesh is None else None
+        return curve, case.curves_of_rewards(case.price, case.reward_meshes), case.line_at(case.price)
+
+    if variable is None:
+        return [CurveTable(part, None) for part in built(case)]
+    value = variable.value(case.queue, case.price)
+    return list(
+        map(CurveTable, *push_forward(lambda x, _: built(case.with_value(variable, x)), value, None, None))
+    )
+
+
+_line_tables = host_jit(_tables_of_line, "variable", brief=True)
+
+
 def _breaks(case: Case, reward: str | None) -> np.ndarray:
     """Returns the waits at which H, or the named reward times H, may jump or kink."""
     if reward is None or case.reward_meshes is None:

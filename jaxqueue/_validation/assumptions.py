@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue._model.joining.faults import Faults
+from jaxqueue._model.line import typical_counts
 from jaxqueue._model.price import Price, price_range
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
@@ -38,7 +39,8 @@ def assess(
     low, high = bounds or (price_range(price)[0] / 2, 2 * price_range(price)[1] or 1.0)
     prices = np.linspace(low, high, 65)
     waits = np.append(0, 2.0 ** np.arange(-12, 30, 0.125)) * float(queue.service.mean)
-    values = probe(queue.joining, prices[:, None], waits).values
+    counts = typical_counts(waits, float(queue.service.mean), queue.servers)  # a longer wait is a longer line
+    values = probe(queue.joining, prices[:, None], waits, counts).values
     untested = Assumption(
         None, "Not tested: the paper is about long-run profit at a constant rate and price."
     )

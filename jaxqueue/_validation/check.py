@@ -17,6 +17,7 @@ from jaxqueue._model.parameters import price_bounds, whole
 from jaxqueue._model.price import GivenPrice, as_price_or_function, describe, entry_names, for_users
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.reward import Objective, with_objective
+from jaxqueue._model.room import room_for
 from jaxqueue._model.service.keys import require_pathwise
 from jaxqueue._model.variable import PRICE, variable_of
 from jaxqueue._model.vetting import range_prices, vet
@@ -110,12 +111,12 @@ def check(
             raise ValueError(f"Nobody joins at {describe(price)}, so there is no path to check. Lower it.")
         for doubt in tail_doubts(queue, price, customers * replications, averages_services=True):
             warn(f"{doubt} So right gradients may seem to disagree.")
-        case = Case(queue, price, None, clock=clock)
+        case = Case(queue, price, None, clock=clock, room=room_for(queue, [price], clock.horizon))
         if sums_compensators(case) or case.rewards:
             request = Request(customers, replications, workload=workload, variable=variable)
             found = compare_means(vetted_case(queue, price, variable, clock), key, request, derivative)
         else:
-            found = compare_on_paths(queue, price, key, variable, derivative, customers, replications)
+            found = compare_on_paths(case, key, variable, derivative, customers, replications)
         assumptions = assess(
             queue, price, key, bounds, found.evidence, found.faults, variable == PRICE, clock.has_horizon
         )

@@ -1,6 +1,6 @@
 """The routes to the gradient of a run that sums compensators, where only means over many paths are compared.
 
-That is any run with a timetable, a horizon, a reward, or a price that is a function of the wait.
+That is any run with a timetable, a horizon, a reward, or a price by the count or by a function.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ from jax import Array
 from jaxqueue._errors import warn
 from jaxqueue._estimate import mean_of
 from jaxqueue._model.case import Case, vetted_case
+from jaxqueue._model.room import MOST_PLACES
 from jaxqueue._model.variable import PRICE
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._result import fields, maximised
@@ -33,7 +34,7 @@ def compare_means(case: Case, key: Array, request: Request, claim: Any) -> Compa
     queue, price, clock, variable = case.queue, case.price, case.clock, request.variable or PRICE
     if callable(claim):
         raise ValueError(
-            "Under a timetable, a horizon, an objective or a price function, derivative must be the gradient "
+            "Under a timetable, a horizon, an objective, a price function or a price by the count, derivative must be the gradient "
             "that you claim, not a function."
         )
     words, value = np.asarray(key_words(key)), np.asarray(variable.value(queue, price), float)
@@ -45,13 +46,16 @@ def compare_means(case: Case, key: Array, request: Request, claim: Any) -> Compa
     for doubt in case.rise_doubts():
         warn(doubt)
 
+    room = run.case.room  # which the run did not outgrow, though others on new draws might
+    places = room and min(room.places * (1 + room.may_overflow), MOST_PLACES)
+
     def by_reverse_mode(key: Array) -> Array:
         warmup = None if sums_compensators(case) else run.warmup
 
         def objective(x: Array) -> Array:
             moved, charged = variable.put(queue, price, x)
             found = path_figures(
-                moved, charged, key, clock, request.customers, warmup, request.workload, None
+                moved, charged, key, clock, request.customers, warmup, request.workload, None, places
             )
             return found.objective
 

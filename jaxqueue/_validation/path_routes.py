@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxqueue._estimate import Estimate, mean_of
-from jaxqueue._model.case import inspected, mesh_like, refuse
+from jaxqueue._model.case import Case, inspected, mesh_like, refuse
 from jaxqueue._model.joining.faults import Inspection, no_slope_in
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, describe, for_users
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.room import larger
 from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._simulation.estimation.estimators import estimates
@@ -31,11 +32,12 @@ PathDerivatives = tuple[np.ndarray, bool | None]  # of each path's sums; and whe
 
 
 def compare_on_paths(
-    queue: Queue, price: Price, key: Array, variable: Variable, claim: Any, customers: int, replications: int
+    case: Case, key: Array, variable: Variable, claim: Any, customers: int, replications: int
 ) -> Comparison:
     """Returns every route that applies, judged against forward mode. `claim` is the user's own derivative."""
+    queue, price = case.queue, case.price
     warmup = -(-settling_customers(queue, price) // 500) * 500  # rounded, so that it seldom recompiles
-    cells = (warmup + customers) * queue.servers * np.size(variable.value(queue, price))
+    cells = (warmup + customers) * case.width * np.size(variable.value(queue, price))
     if replications * (warmup + customers) > MOST_CUSTOMERS or cells > _MOST_CELLS:
         raise ValueError(
             f"Paths are kept whole, and {replications:,} of {customers:,} customers after a warm-up of "
@@ -49,7 +51,12 @@ def compare_on_paths(
     # A score misses what a moving jump does, and the density of a service time is not known.
     moves = found and variable.in_joining is not None and found.moving_jump[variable.in_joining]
     plan = PathSetting(
-        variable, customers, warmup, lanes, not moves and variable.section not in ("service", "costs")
+        variable,
+        customers,
+        warmup,
+        lanes,
+        not moves and variable.section not in ("service", "costs"),
+        case.room,
     )
     numbers = np.arange(replications, dtype=np.uint32)
     gatherer = gather_briefly if replications * cells <= _BRIEF_CELLS else gather
@@ -57,11 +64,14 @@ def compare_on_paths(
     evidence, (exponentials, services), constants = jax.device_get(gathered)
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(evidence)):
         raise ValueError(f"At {describe(price)} a derivative in {variable.name} is not finite.")
+    if case.room and np.any(evidence.overflow):
+        roomier = case._replace(room=larger(case.room))
+        return compare_on_paths(roomier, key, variable, claim, customers, replications)
     routes = _derivatives_by_route(
         queue, price, variable, evidence, (-np.expm1(-exponentials), services), claim
     )
     gradients = _judged_on_paths(queue, price, variable, evidence, constants, routes, claim)
-    miss = None if found else _closed_form_error(queue, price, evidence, exponentials)
+    miss = None if found or case.room else _closed_form_error(queue, price, evidence, exponentials)
     return Comparison(gradients, customers, warmup, evidence, found.faults if found else None, miss)
 
 

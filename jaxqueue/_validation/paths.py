@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue._model.joining.curves import Curve, TabulatedCurve
-from jaxqueue._model.joining.evaluation import chance
+from jaxqueue._model.line import Room, chances_in_line, line_of, with_empty_places
 from jaxqueue._model.price import Price, quote
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import Variable
@@ -19,7 +19,7 @@ from jaxqueue._numerics.host import host_jit
 from jaxqueue._numerics.mesh import Mesh
 from jaxqueue._numerics.uniforms import uniform_pair
 from jaxqueue._simulation.steady.kernel import constants_of
-from jaxqueue._simulation.step import Demand, Path, demand_at, implied_exponential, scan_path
+from jaxqueue._simulation.step import Demand, Path, demand_at, implied_exponential, overflow, scan_path
 from jaxqueue._simulation.sums import QueueConstants
 
 _NUDGE = 1e-4  # of the variable, in a central difference
@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
     d_wait: Any
     waits: Any  # the first customers', and the wait on offer just after they joined
     distance: Any  # from a coupled queue that starts full, after each customer of the warm-up
+    overflow: Any  # for each customer, whether they joined a full room
 
 
 class PathSetting(NamedTuple):
@@ -53,6 +54,7 @@ class PathSetting(NamedTuple):
     warmup: int
     lanes: int
     has_scores: bool  # whether the likelihood ratio applies
+    room: Room | None
 
 
 class _PathModel(NamedTuple):
@@ -113,7 +115,8 @@ def _gather(
 
     def tabulated(numbers: Array, mesh: Mesh | None) -> tuple[Demand, Price]:
         moved, charged = put(numbers)
-        return demand_at(moved.joining.curve(charged, mesh), moved.arrival_rate), charged
+        line = line_of(moved.joining, charged, plan.room)
+        return demand_at(moved.joining.curve(charged, mesh), moved.arrival_rate, None, line), charged
 
     built, slopes = jax.vmap(lambda *at: (tabulated(*at), jax.jacfwd(tabulated)(*at)))(trials, meshes)
     models = _PathModel(built[0], built[1], jax.vmap(put)(trials)[0])
@@ -155,7 +158,7 @@ def _evidence(
 
     def simulate(model: _PathModel, workload: Array) -> Path:
         own = model.queue.service.sampler()(survivals) if plan.variable.section == "service" else services
-        return scan_path(model.demand, workload, exponentials, own)
+        return scan_path(model.demand, with_empty_places(workload, plan.room), exponentials, own)
 
     def terms_of(path: Path, price: Price) -> Array:
         payments = jnp.broadcast_to(quote(price, path.wait), path.wait.shape)
@@ -168,7 +171,7 @@ def _evidence(
     # One compilation of the scan serves the path, its coupled twin and both sides of each difference.
     full = 5 * queue.service.mean
     paths = jax.vmap(simulate)(models, jnp.zeros((len(trials), queue.servers)).at[1].set(full))
-    path = jax.tree.map(lambda x: x[0], paths)
+    path, work = jax.tree.map(lambda x: x[0], paths), paths.workload[..., -queue.servers :]
     sums = jax.vmap(terms_of)(paths, models.price).sum(axis=-1)
     (above, below), (higher, lower) = jnp.split(sums[2:], 2), jnp.split(trials[2:], 2)
 
@@ -186,8 +189,9 @@ def _evidence(
         score=score,
         d_interarrival=forward[0].sum(axis=-1),
         d_wait=forward[1].sum(axis=-1),
-        waits=jnp.stack([path.wait, path.workload[:, 0]])[:, :_INVERTED],
-        distance=jnp.abs(paths.workload[1] - path.workload)[:warmup].mean(axis=-1) / full,
+        waits=jnp.stack([path.wait, work[0, :, 0]])[:, :_INVERTED],
+        distance=jnp.abs(work[1] - work[0])[:warmup].mean(axis=-1) / full,
+        overflow=overflow(plan.room, path.workload[:-1].T, path.interarrival[1:]),
     )
 
 
@@ -199,12 +203,13 @@ def _scores(
     Those are the arrivals since someone last found the system empty or, where that is rare, the last `lag`.
     Both are returned, since cutting at whichever is nearer would be biased.
     """
-    before = jnp.pad(path.workload[:-1, :1], ((1, 0), (0, 0)))
+    before = jnp.pad(path.workload[:-1], ((1, 0), (0, 0)))
+    counts = jnp.sum(before > path.interarrival[:, None], axis=1)
 
     def log_likelihoods(change: Array) -> Array:
         demand, price, queue = linear(change)
         exposure = jax.vmap(implied_exponential, in_axes=(None, 0, 0))(demand, before, path.interarrival)
-        rate = queue.arrival_rate * chance(queue.joining, price, path.wait)
+        rate = queue.arrival_rate * chances_in_line(queue.joining, price, path.wait, counts)
         return jnp.log(jnp.where(rate > 0, rate, 1)) - exposure
 
     running = jnp.cumsum(jnp.pad(jax.jacfwd(log_likelihoods)(none), ((1, 0), (0, 0))), axis=0)

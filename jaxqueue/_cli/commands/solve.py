@@ -33,6 +33,7 @@ def solve(
             bounds=bounds_of(scenario, takes_price=True),
             waits=scenario.waits,
             starts=scenario.starts,
+            counts=scenario.counts,
             wrt=wrt,
             objective=objective,
             **target,
@@ -50,6 +51,7 @@ def solve(
     best = "the best that meets the target is" if "service_level" in target else "the best is"
     heading = f"{source}{' at' if price else f': {best}'} {describe(result.price)}"
     heading += f" at waits {show(scenario.waits)}" if scenario.waits else ""
+    heading += f" with {show(scenario.counts)} in the system" if scenario.counts else ""
     text = "\n".join(
         [heading, listing(shown), *period_table(result), f"Relative error at most {result.error:.0e}"]
     )

@@ -35,6 +35,7 @@ def staff(
         bounds=bounds_of(scenario, takes_price=True) if price is None else None,
         waits=scenario.waits,
         starts=scenario.starts,
+        counts=scenario.counts,
         price=None if price is None else options.price_from(price, scenario),
         **target,
     )

@@ -19,7 +19,7 @@ import numpy as np
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.units import SECONDS_BY_SINGULAR
 from jaxqueue._model.formula import Formula, parse
-from jaxqueue._model.joining.families import FAMILIES, FormulaJoining, Joining
+from jaxqueue._model.joining.families import COUNT, FAMILIES, FormulaJoining, Joining
 from jaxqueue._model.parameters import one_of, real, suggest
 
 MOST_PARAMETERS = 12
@@ -150,6 +150,8 @@ def _joining_form(joining: str) -> JoiningForm:
             f"--joining must be {', '.join(FAMILIES)}, or a formula in the price p and the wait v such as "
             f"'sigmoid(a - b*p - c*v)'; got {joining!r:.80}.{suggest(joining, FAMILIES)}"
         )
+    if COUNT in formula.compared:
+        raise ValueError(f"fit cannot yet estimate a --joining that reads {COUNT}. Write it in p and v.")
     if RATE in names:
         raise ValueError(f"--joining is the chance of joining, and {RATE} is fitted beside it. Leave it out.")
     if len(names) > MOST_PARAMETERS:

@@ -92,6 +92,7 @@ class ModelLearner(TimeoutLearner):
 
     def begin(self, price: Price, key: Array) -> tuple[Price, ModelMemory]:
         require_supported("model", self.timetable, price)
+        require_supported("model", None, price)
         return price, ModelMemory(
             jnp.zeros(_QUANTILES), jnp.asarray(entries(price)), LastOptimum(), no_means()
         )

@@ -73,14 +73,14 @@ class PeriodGradientState(NamedTuple):
 
 
 def first(
-    learner: Learner, periods: Periods, prices: int
+    backlog: Backlog, periods: Periods, prices: int
 ) -> tuple[InheritedDerivatives, PeriodGradientState]:
     """Returns the derivatives in so many `prices`, and the gradient's state, at the time 0."""
     zero, zeros, by_period = jnp.zeros(()), jnp.zeros(prices), jnp.zeros(len(periods))
     state = PeriodGradientState(
         by_period, by_period, by_period, zero, zero, by_period > 0, zeros, zeros, zero
     )
-    return InheritedDerivatives(jnp.zeros((prices, learner.servers)), zeros, zeros, zeros), state
+    return InheritedDerivatives(jnp.zeros((prices, backlog.workload.size)), zeros, zeros, zeros), state
 
 
 def reopened(
@@ -138,10 +138,11 @@ def period_ended(
     d_workload, d_used = (
         jnp.tensordot(own, ours, 0) + theirs for ours, theirs in zip(direct, indirect, strict=True)
     )
+    after = backlog._replace(workload=workload, d_workload=jnp.zeros_like(workload))
     leaving = rate * (inherited.exponential - d_used)
     exposure, d_customers = sums.exposure + used, state.entering - leaving
     # A customer who crosses a period's edge takes their wait along.
-    d_wait = own * sums.d_wait + inherited.wait + state.entering * state.quoted - leaving * workload[0]
+    d_wait = own * sums.d_wait + inherited.wait + state.entering * state.quoted - leaving * after.quoted
     slopes = {
         "expected": own * rate * exposure,
         "d_payment": own * rate * exposure + price * d_customers,
@@ -157,12 +158,12 @@ def period_ended(
     )
     # By this visit's own customers the fading would depend on the path, and be biased however slow.
     fading = jnp.exp(-state.customers[period] / state.visits[period] / state.lifetime(learner.servers))
-    idle = drain(elapsed, backlog.workload[0]) / jnp.where(state.service > 0, state.mean_service, 1)
+    idle = drain(elapsed, backlog.quoted) / jnp.where(state.service > 0, state.mean_service, 1)
     passed = fading * (leaving + state.parked * jnp.exp(-idle))
     is_parked, next_rate = state.is_quiet[following], state.rates(learner, periods)[following]
     entering, zeros = jnp.where(is_parked, 0, passed), jnp.zeros_like(passed)
     inherited = InheritedDerivatives(
         fading * d_workload, entering / jnp.where(is_parked, 1, next_rate), zeros, zeros
     )
-    state = state._replace(parked=passed - entering, entering=entering, quoted=workload[0])
-    return Backlog(workload, jnp.zeros_like(workload), inherited), state, slopes
+    state = state._replace(parked=passed - entering, entering=entering, quoted=after.quoted)
+    return after._replace(inherited=inherited), state, slopes

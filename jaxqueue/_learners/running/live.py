@@ -48,7 +48,9 @@ def state_at(learner: Learner, position: LearnerPosition, mesh: Mesh | None, qui
         return LearnerState(position, None, None, quiet)
     price = position.price_in_force(learner)
     mesh = next_mesh(learner.joining, price, mesh)
-    return LearnerState(position, mesh, believed_demand(learner.joining, price, mesh), quiet)
+    return LearnerState(
+        position, mesh, believed_demand(learner.joining, price, mesh, position.backlog.room), quiet
+    )
 
 
 @jax.jit

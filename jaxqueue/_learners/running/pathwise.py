@@ -11,14 +11,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqueue._learners.window import Event, WindowSums
-from jaxqueue._model.joining.curves import WINDOW_AIM, mesh_for
+from jaxqueue._model.joining.curves import WINDOW_AIM, RewardCurve, mesh_for
 from jaxqueue._model.joining.evaluation import with_price_slope
 from jaxqueue._model.joining.families import Joining
-from jaxqueue._model.joining.shared_table import SharedCurve
-from jaxqueue._model.price import Price, entries, entry_weights, quote, with_entries
+from jaxqueue._model.joining.shared_table import SharedCurve, unshared
+from jaxqueue._model.line import Room, count_after, line_of, servers_work, with_empty_places
+from jaxqueue._model.price import Price, entries, entry_weights, follows_count, quote, with_entries
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.mesh import Mesh, blank_mesh
-from jaxqueue._simulation.step import Demand, Path, admit, demand_at, drain, implied_exponential, step
+from jaxqueue._simulation.step import (
+    Demand,
+    Path,
+    admit,
+    demand_at,
+    drain,
+    implied_exponential,
+    overflow,
+    rewards_over,
+    step,
+)
 
 
 class BelievedDemand(NamedTuple):
@@ -47,6 +58,15 @@ class Backlog(NamedTuple):
     workload: Array
     d_workload: Array | None
     inherited: InheritedDerivatives | None = None
+    room: Room | None = None
+    """If customers see the line, the room of `workload`, which then holds the time to every departure."""
+    overflow: Array | None = None
+    """How many customers have joined a full room, if that would do harm."""
+
+    @property
+    def quoted(self) -> Array:
+        """The wait on offer."""
+        return servers_work(self.workload, self.room)[0]
 
 
 class PathwiseStep(NamedTuple):
@@ -59,10 +79,11 @@ class PathwiseStep(NamedTuple):
     """What the customer adds to the derivatives in `WindowSums`, by the field's name."""
 
 
-def empty_backlog(price: Price, servers: int, has_gradient: bool) -> Backlog:
-    """Returns the backlog of an empty queue, with room for a derivative in each of the price's entries."""
-    d_workload = jnp.zeros((*jnp.shape(entries(price)), servers)) if has_gradient else None
-    return Backlog(jnp.zeros(servers), d_workload)
+def empty_backlog(learner: Any, price: Price) -> Backlog:
+    """Returns the backlog of an empty queue, with any derivative in each of the price's entries."""
+    room, workload = learner._room, with_empty_places(jnp.zeros(learner.servers), learner._room)
+    d_workload = None if learner.joining is None else jnp.zeros((*jnp.shape(entries(price)), workload.size))
+    return Backlog(workload, d_workload, None, room, overflow(room, workload, workload[0]))
 
 
 def first_mesh(joining: Joining | None, price: Price, cells: int | None = None) -> Mesh | None:
@@ -77,11 +98,24 @@ def next_mesh(joining: Any, price: Price, last: Mesh | None) -> Mesh | None:
     return None if last is None else mesh_for(joining, price, last, WINDOW_AIM)
 
 
-def believed_demand(joining: Joining, price: Price, mesh: Mesh | None) -> BelievedDemand:
+def unit_demand(
+    joining: Joining, price: Price, mesh: Mesh | None, room: Room | None, rate: Any = 1.0
+) -> Demand:
+    """Returns the demand at this price, by default for an arrival rate of 1.
+
+    A price that follows the count jumps along the path, so the demand then has its payments as a reward.
+    """
+    line, rewards = line_of(unshared(joining), price, room), None
+    if line and follows_count(price):
+        rewards = {"payment": RewardCurve(line.weights * price(jnp.arange(line.weights.size)))}
+    return demand_at(joining.curve(price, mesh), rate, rewards, line)
+
+
+def believed_demand(joining: Joining, price: Price, mesh: Mesh | None, room: Room | None) -> BelievedDemand:
     """Returns the demand at this price and its derivative, which is NaN if H has no slope there."""
 
     def demand(numbers: Array, _: None) -> Demand:
-        return demand_at(joining.curve(with_entries(price, numbers), mesh), 1.0)
+        return unit_demand(joining, with_entries(price, numbers), mesh, room)
 
     believed = BelievedDemand(*push_forward(demand, entries(price), None, None))
     if not (table := mesh or (isinstance(curve := believed.demand.curve, SharedCurve) and curve)):
@@ -100,6 +134,8 @@ def pathwise_step(
 
     def moved(numbers: Array, state: tuple[Demand, Array]) -> tuple[Path, Array]:
         customer = step(*state, exponential, service)
+        if expected := rewards_over(*state, customer.wait, customer.interarrival):
+            return customer, expected["payment"]  # for an arrival rate of 1, which `profit_gradient` mends
         return customer, quote(with_entries(price, numbers), customer.wait)
 
     state, d_state = (believed.demand, backlog.workload), (believed.d_demand, backlog.d_workload)
@@ -127,14 +163,20 @@ def follow_event(
 
     # The values come from Lindley's recursion itself, which holds even if H is wrong about this customer.
     left = drain(backlog.workload, elapsed)
-    event = Event(elapsed, backlog.workload[0], joined, *if_joined((left[0], service, quote(price, left[0]))))
-    payers = if_joined(entry_weights(price, left[0]))
-    workload = jnp.where(joined, admit(left, left[0] + service), left)
+    wait = servers_work(left, backlog.room)[0]
+    count = count_after(backlog.workload, elapsed) if follows_count(price) else 0.0
+    event = Event(elapsed, backlog.quoted, joined, *if_joined((wait, service, quote(price, wait, count))))
+    payers = if_joined(entry_weights(price, wait, count))
+    after = backlog._replace(workload=jnp.where(joined, admit(left, wait + service), left))
+    if backlog.overflow is not None:
+        after = after._replace(
+            overflow=backlog.overflow + if_joined(overflow(backlog.room, backlog.workload, elapsed))
+        )
     terms = WindowSums(
         elapsed, jnp.asarray(joined, int), event.payment, event.wait, event.service, payers=payers
     )
     if believed is None or backlog.d_workload is None:
-        return Backlog(workload, None), event, terms
+        return after._replace(d_workload=None, inherited=None), event, terms
     if pathwise is None:
         exponential = implied_exponential(believed.demand, backlog.workload, elapsed)
         pathwise = pathwise_step(price, believed, backlog, exponential, service)
@@ -143,8 +185,13 @@ def follow_event(
     if (inherited := backlog.inherited) is not None:
         moved = _inherited_after(inherited, believed.demand, backlog.workload, exponential, service)
         inherited = jax.tree.map(lambda new, old: jnp.where(joined, new, old), moved, inherited)
+    if inherited is not None or follows_count(price):
         derivatives = derivatives | {"exposure": exponential}
-    return Backlog(workload, d_workload, inherited), event, terms._replace(**if_joined(derivatives))
+    return (
+        after._replace(d_workload=d_workload, inherited=inherited),
+        event,
+        terms._replace(**if_joined(derivatives)),
+    )
 
 
 def _inherited_after(
@@ -166,4 +213,5 @@ def _inherited_after(
 def backlog_after_closure(backlog: Backlog, gap: Array, service: Array) -> Backlog:
     """Returns the backlog after the first customer since the queue was closed, with derivatives of 0."""
     left = drain(backlog.workload, gap)
-    return Backlog(admit(left, left[0] + service), jax.tree.map(jnp.zeros_like, backlog.d_workload))
+    workload = admit(left, servers_work(left, backlog.room)[0] + service)
+    return backlog._replace(workload=workload, d_workload=jax.tree.map(jnp.zeros_like, backlog.d_workload))

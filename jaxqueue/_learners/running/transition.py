@@ -138,7 +138,7 @@ def record_event(
 def deadline(limits: Limits, backlog: Backlog, sums: WindowSums) -> Array:
     """Returns how long after the last event these limits are reached, if nobody joins."""
     on_the_clock = jnp.where(limits.customers > 0, jnp.inf, jnp.maximum(limits.time - sums.time, 0))
-    return jnp.minimum(backlog.workload[0] + limits.idle, on_the_clock)
+    return jnp.minimum(backlog.quoted + limits.idle, on_the_clock)
 
 
 def is_complete(limits: Limits, sums: WindowSums) -> Array:
@@ -149,7 +149,13 @@ def is_complete(limits: Limits, sums: WindowSums) -> Array:
 def due_window(learner: Learner, position: LearnerPosition, joined: Array) -> Window:
     """Returns the `Window` that is due to close. `joined` is whether a customer made it due."""
     timed_out = position.windowing.has_timed_out(position, joined)
-    return window_from(position.window_sums, learner.holding_cost, timed_out)
+    window, overflow = (
+        window_from(position.window_sums, learner.holding_cost, timed_out),
+        position.backlog.overflow,
+    )
+    if overflow is None or window.gradient is None:
+        return window
+    return window._replace(gradient=jnp.where(overflow > 0, jnp.nan, window.gradient))  # the count is unknown
 
 
 def close_window(

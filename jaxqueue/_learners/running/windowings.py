@@ -46,7 +46,7 @@ class CustomerWindows(NamedTuple):
 
     @classmethod
     def first(cls, learner: Learner, price: Price, memory: Any) -> tuple[Backlog, Windowing]:
-        return empty_backlog(price, learner.servers, learner.joining is not None), cls()
+        return empty_backlog(learner, price), cls()
 
     def reopened(self, learner: Learner, price: Price, backlog: Backlog) -> tuple[Backlog, Windowing]:
         return backlog, self
@@ -119,9 +119,9 @@ class CycleWindows(NamedTuple):
         zero, zeros = jnp.zeros(()), jnp.zeros(jnp.shape(entries(price)))
         tally = jax.tree.map(lambda x: jnp.zeros((len(periods), *x.shape)), hooks.zero_tally(learner, memory))
         sums = zero_sums(price, has_gradient, tally)._replace(payers=zeros)
-        backlog, gradient_state = empty_backlog(0.0, learner.servers, has_gradient), None
+        backlog, gradient_state = empty_backlog(learner, 0.0), None
         if has_gradient:
-            inherited, gradient_state = cycle_gradient.first(learner, periods, zeros.size)
+            inherited, gradient_state = cycle_gradient.first(backlog, periods, zeros.size)
             backlog, sums = backlog._replace(inherited=inherited), sums._replace(expected=zeros)
         return backlog, cls(jnp.int32(0), zero + periods.cycle, sums, zero, jnp.array(False), gradient_state)
 

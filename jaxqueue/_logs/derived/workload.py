@@ -25,3 +25,9 @@ def quoted_after(arrival: Floats, service: Floats, servers: int, wait: Floats | 
 def waits_from(arrival: Floats, quoted: Floats) -> Floats:
     """Returns each customer's wait: what was left of the one `quoted` after the customer before."""
     return np.append(0.0, np.maximum(quoted[:-1] - np.diff(arrival), 0))
+
+
+def counts_found(arrivals: np.ndarray, departures: np.ndarray) -> np.ndarray:
+    """Returns how many each customer found in the system. The arrivals must be in order."""
+    earlier = np.arange(arrivals.size)
+    return earlier - np.minimum(np.searchsorted(np.sort(departures), arrivals, side="right"), earlier)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqueue._model.joining.evaluation import Function, at_waits, chance, jump_terms
-from jaxqueue._model.price import Price, knots
+from jaxqueue._model.price import Price, at_count, knots
 from jaxqueue._numerics.antiderivative import Antiderivative, integrate
 from jaxqueue._numerics.cpu import stored
 from jaxqueue._numerics.elementary import arctan, exp, log, tan, through_zero
@@ -53,10 +53,28 @@ class Curve(eqx.Module):
     @abc.abstractmethod
     def inverse(self, level: Array) -> Array: ...
 
+    def exposure(self, quoted: Array, elapsed: Array) -> Array:
+        """Returns the integral of H / H(p, 0) over a time in which nobody joins, from the wait `quoted`."""
+        wait, idle = jnp.where(quoted > elapsed, quoted - elapsed, 0), elapsed - quoted
+        return self.cumulative(quoted) - self.cumulative(wait) + jnp.where(idle > 0, idle, 0)
+
 
 def negligible() -> float:
     """Returns the chance of joining below which nobody is taken to join, in the present precision."""
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** (1 / 3)
+
+
+class FlatCurve(Curve):
+    """The curve of an H that does not read the wait."""
+
+    def cumulative(self, wait: Array) -> Array:
+        return wait
+
+    def inverse(self, level: Array) -> Array:
+        return level
+
+    def exposure(self, quoted: Array, elapsed: Array) -> Array:
+        return elapsed
 
 
 class ExponentialCurve(Curve):
@@ -195,10 +213,10 @@ def mesh_for(joining: Function, price: Price, start: Mesh, aim: float | Array = 
 def tabulate(joining: Function, price: Price, mesh: Mesh) -> TabulatedCurve:
     """Returns H's curve at this price on this mesh. Autodiff through it sees how H's jumps move."""
     at_zero = chance(joining, price, 0.0)
-    return TabulatedCurve(at_zero, jnp.zeros(()), _integral(joining, price, mesh, _per_joiner(at_zero)))
+    return TabulatedCurve(at_zero, jnp.zeros(()), _integral(joining, price, mesh, per_joiner(at_zero)))
 
 
-def _per_joiner(at_zero: Array) -> Array:
+def per_joiner(at_zero: Array) -> Array:
     """Returns 1 / H(p, 0), which means nothing if nobody joins."""
     return 1 / jnp.where(at_zero < negligible(), 1, at_zero)
 
@@ -210,24 +228,32 @@ def _integral(function: Function, price: Price, mesh: Mesh, scale: Array) -> Ant
 
 
 class RewardCurve(eqx.Module):
-    """The integral of a reward r times H over the wait, at one price. Like a `Curve` it is over H(p, 0)."""
+    """The integral of a reward r times H over the wait, at one price. Like a `Curve` it is over H(p, 0).
 
-    at_zero: Array  # r(p, 0)
-    rate: Array  # the table's argument for each unit of the wait
-    table: Antiderivative | Lookup
+    If customers see the line, its arrays have a leading axis of counts. It then has no table unless r reads
+    the wait.
+    """
+
+    at_zero: Array  # r·H with no wait
+    rate: Array | None = None  # the table's argument for each unit of the wait
+    table: Any = None  # an `Antiderivative` or a `Lookup`
 
     def cumulative(self, wait: Array) -> Array:
         return stored(jnp.where(wait > 0, self.table(wait * self.rate), 0))
 
     def moved(self, amount: Array, slopes: "RewardCurve") -> "RewardCurve":
         """Returns a curve that was not resampled, plus `slopes` times an `amount` of 0 with a tangent."""
-        table = dataclasses.replace(self.table, change=(amount, slopes.table.coefficients))  # type: ignore
+        amounts = jnp.broadcast_to(amount, self.at_zero.shape)
+        table = self.table and dataclasses.replace(self.table, change=(amounts, slopes.table.coefficients))
         return RewardCurve(self.at_zero + amount * slopes.at_zero, self.rate, table)
 
 
-def tabulate_reward(joining: Function, mean_reward: Function, price: Price, mesh: Mesh) -> RewardCurve:
-    """Returns the curve of `mean_reward`, which is r·H, at this price on this mesh."""
-    scale = _per_joiner(chance(joining, price, 0.0))
+def tabulate_reward(
+    joining: Function, mean_reward: Any, price: Price, mesh: Mesh, count: Any = 0
+) -> RewardCurve:
+    """Returns the curve of `mean_reward`, which is r·H, at this price and count, on this mesh."""
+    scale = per_joiner(chance(joining, price, 0.0))
+    mean_reward, price = mean_reward.at_count(count), at_count(price, count)
     at_zero = chance(mean_reward, price, 0.0) * scale
     return RewardCurve(at_zero, jnp.ones(()), _integral(mean_reward, price, mesh, scale))
 

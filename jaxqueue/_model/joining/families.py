@@ -12,13 +12,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqueue._model.formula import Formula, parse
-from jaxqueue._model.frozen import Frozen, frozen_for_user
-from jaxqueue._model.joining.curves import Curve, ExponentialCurve, GentleCurve, PowerCurve, tabulate
+from jaxqueue._model.frozen import Frozen, frozen_for_user, required_arguments
+from jaxqueue._model.joining.curves import (
+    Curve,
+    ExponentialCurve,
+    FlatCurve,
+    GentleCurve,
+    PowerCurve,
+    tabulate,
+)
+from jaxqueue._model.joining.evaluation import chance
+from jaxqueue._model.joining.separability import reads_wait
 from jaxqueue._model.parameters import Module, Parameter, defining_class, is_ours, is_traced, real, whole
-from jaxqueue._model.price import Price, follows_wait
+from jaxqueue._model.price import Price, at_count, follows_wait
 from jaxqueue._numerics.mesh import Mesh
 
 CELLS, MOST_CELLS = 256, 4096
+COUNT = "in_system"  # the name of the number in the system, in a formula
 
 
 class Joining(Module):
@@ -30,7 +40,23 @@ class Joining(Module):
 
     def closed_form(self, price: Array) -> Curve:
         """Returns H's curve at a flat price, for a family whose integral and its inverse are known."""
-        raise NotImplementedError
+        if not self._reads_count_alone:
+            raise NotImplementedError
+        return FlatCurve(chance(self, price, 0.0), jnp.zeros(()))
+
+    @property
+    def reads_count(self) -> bool:
+        """Whether H takes the number in the system as a third argument. Without it, the system is empty."""
+        return False
+
+    def at_count(self, count: Any) -> "Joining":
+        """Returns H as a function of the price and the wait, for those who find so many in the system."""
+        numpy = jnp if is_traced(count) else np
+        return _AtCount(self, numpy.asarray(count).astype(np.int32)) if self.reads_count else self
+
+    @property
+    def _reads_count_alone(self) -> bool:
+        return self.reads_count and not reads_wait(self)
 
     @property
     def _always_stable(self) -> bool:
@@ -48,11 +74,22 @@ class Joining(Module):
 
     def is_tabulated(self, price: Price) -> bool:
         """Returns whether H needs a table at such a price. No closed form holds if it follows the wait."""
-        return follows_wait(price) or type(self).closed_form is Joining.closed_form
+        has_closed_form = type(self).closed_form is not Joining.closed_form or self._reads_count_alone
+        return follows_wait(price) or not has_closed_form
 
     def curve(self, price: Price, mesh: Mesh | None) -> Curve:
         """Returns H's curve at this price: a table on the mesh, or with no mesh the closed form."""
-        return self.closed_form(price) if mesh is None else tabulate(self, price, mesh)
+        return self.closed_form(at_count(price, 0.0)) if mesh is None else tabulate(self, price, mesh)
+
+
+class _AtCount(Joining):
+    """A joining function that reads the count, with that count fixed."""
+
+    function: Any
+    count: Any  # an integer, so that nothing takes it for a parameter
+
+    def __call__(self, price: Array, wait: Array) -> Array:
+        return self.function(price, wait, self.count)
 
 
 class _PaperJoining(Joining):
@@ -113,7 +150,7 @@ class PowerJoining(_PaperJoining):
 
 
 class FormulaJoining(Joining):
-    """H as a formula in `p`, `v` and named parameters, which are the pytree's leaves.
+    """H as a formula in `p`, `v`, `in_system` and named parameters, which are the pytree's leaves.
 
     >>> float(FormulaJoining("sigmoid(a - p - v)", {"a": 3})(2.0, 1.0))
     0.5
@@ -124,20 +161,27 @@ class FormulaJoining(Joining):
 
     def __init__(self, formula: str, parameters: Mapping[str, ArrayLike] | None = None) -> None:
         self.parameters = {name: real(f"parameters.{name}", x) for name, x in (parameters or {}).items()}
-        self.formula = parse(formula, key="formula", variables=["p", "v", *self.parameters])
+        self.formula = parse(
+            formula, key="formula", variables=dict.fromkeys(["p", "v", COUNT, *self.parameters])
+        )
         for name in self.parameters:
             if name in ("p", "v"):
                 raise ValueError(f"parameters.{name} is taken: p is the price and v the wait. Rename it.")
             if name not in self.formula.names:
                 raise ValueError(f"parameters.{name} does not appear in the formula. Use it or remove it.")
 
-    def __call__(self, price: Array, wait: Array) -> Array:
-        return self.formula({**self.parameters, "p": price, "v": wait})
+    @property
+    def reads_count(self) -> bool:
+        return COUNT in self.formula.names and COUNT not in self.parameters
+
+    def __call__(self, price: Array, wait: Array, in_system: ArrayLike = 0) -> Array:
+        return self.formula({COUNT: in_system, **self.parameters, "p": price, "v": wait})
 
 
 class CustomJoining(Joining):
     """H as any function of price and wait in `jax.numpy`. A `Queue` wraps a plain function in this.
 
+    If it has a third argument with no default, that is the number in the system.
     The function is traced once, here, so later changes to variables that it reads have no effect.
     Its integral is tabulated in `cells` cells, a power of two. Host functions add cells as needed; the
     pure functions cannot, and ask for more by name. If the function is a pytree, such as an
@@ -147,12 +191,13 @@ class CustomJoining(Joining):
     function: Frozen | Joining
     cells: int = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Array, Array], Array], cells: int = CELLS) -> None:
+    def __init__(self, function: Callable[..., Array], cells: int = CELLS) -> None:
         self.cells = whole("cells", cells, 128, MOST_CELLS)
         if self.cells.bit_count() != 1:
             raise ValueError(f"cells must be a power of two; got {cells}.")
         if not (isinstance(function, Frozen) or _is_ready(function)):
-            function = frozen_for_user(function, "joining", ("price", "wait"), "probability")
+            arguments = ("price", "wait", COUNT) if required_arguments(function) == 3 else ("price", "wait")
+            function = frozen_for_user(function, "joining", arguments, "probability")
         self.function = function.function if isinstance(function, CustomJoining) else function
 
     def __getattr__(self, name: str) -> Any:
@@ -171,10 +216,18 @@ class CustomJoining(Joining):
     def table_cells(self) -> int:
         return self.cells
 
-    def __call__(self, price: Array, wait: Array) -> Array:
-        if np.ndim(price) or np.ndim(wait):
-            return jnp.vectorize(self.function)(jnp.asarray(price), jnp.asarray(wait))
-        return self.function(price, wait)
+    @property
+    def reads_count(self) -> bool:
+        function = self.function
+        return function.program.reads(2) if isinstance(function, Frozen) else function.reads_count
+
+    def __call__(self, price: Array, wait: Array, in_system: ArrayLike = 0) -> Array:
+        function: Any = self.function
+        takes_count = function.program.arguments == 3 if isinstance(function, Frozen) else self.reads_count
+        arguments = (price, wait, in_system) if takes_count else (price, wait)
+        if any(map(np.ndim, arguments)):
+            return jnp.vectorize(function)(*map(jnp.asarray, arguments))
+        return function(*arguments)
 
 
 def _is_ready(function: Any) -> TypeGuard[Joining]:

@@ -25,6 +25,10 @@ _GAP = (
     "joining falls to 0 and rises again at longer waits, so paths jump and have no pathwise gradient. "
     "Keep it above 0 there, or at 0 from there on."
 )
+GAP_IN_LINE = (
+    "joining is 0 and rises again with more in the system, so paths jump and have no pathwise gradient. Keep "
+    "it above 0 there, or at 0 from there on."
+)
 _HIDDEN_JUMP = (
     "{subject} jumps at a wait that depends on {}, and no comparison shows how the jump moves. Write it with "
     "a comparison or jnp.where, outside any while loop or callback."

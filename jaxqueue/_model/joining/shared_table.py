@@ -56,8 +56,12 @@ class SharedJoining(Joining):
     table: Any
     strips: Strips | None = None
 
-    def __call__(self, price: Array, wait: Array) -> Array:
-        return self.function(price, wait)
+    @property
+    def reads_count(self) -> bool:
+        return self.function.reads_count
+
+    def __call__(self, price: Array, wait: Array, *count: Array) -> Array:
+        return self.function(price, wait, *count)
 
     def closed_form(self, price: Array) -> Curve:
         place = self.strips and self.strips.place(price)

@@ -15,6 +15,7 @@ from jaxqueue._learners.running.hooks import call_on_host, defines, in_dtypes_of
 from jaxqueue._learners.running.rehearsal import rehearse
 from jaxqueue._model.price import Price
 from jaxqueue._model.queue import Queue, calls_library
+from jaxqueue._model.room import larger
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._online.engine import loop as online
 from jaxqueue._online.engine.lane import LearnerLane, TrueAndBelieved, WindowRecord
@@ -58,10 +59,11 @@ def run_trials(
 ) -> list[Arrays]:
     """Runs the trials, and returns for each the fields of `WindowRecord` as (replications, windows) arrays.
 
-    With them come each replication's `first` price and, if the learner defines `best_price`, its `best`.
+    With them come each replication's `first` price and, if the learner defines `best_price`, its `best`. If
+    customers see the line, so do the `places` of a room that it did not outgrow.
     """
-    trials = _rehearsed(trials)
-    jobs = list(_jobs(trials, replications, queue.servers))
+    trials, room = _rehearsed(trials), trials[0].learner._room
+    jobs = list(_jobs(trials, replications, room.places if room else queue.servers))
 
     @functools.lru_cache(maxsize=8)  # a trial's jobs follow one another, and each device needs a copy
     def inputs_of(owners: tuple[int, ...], device: Any) -> tuple[Learner, Price]:
@@ -82,7 +84,10 @@ def run_trials(
     for job, result in zip(jobs, results, strict=True):
         for trial in np.unique(owners := job.trials[: job.wanted]):
             parts[trial].append({name: x[owners == trial] for name, x in result.items()})
-    return [_concatenated(groups) for groups in parts]
+    if any(result.get("overflow", np.zeros(1)).any() for result in results):  # the draws stay the same
+        roomier = [t._replace(learner=with_fields(t.learner, _room=larger(room))) for t in trials]  # type: ignore[arg-type]
+        return run_trials(queue, roomier, words, replications, progress)
+    return [_concatenated(groups) | ({"places": np.array(room.places)} if room else {}) for groups in parts]
 
 
 def _rehearsed(trials: Sequence[LearnerTrial]) -> list[LearnerTrial]:
@@ -124,7 +129,8 @@ def _run_job(
     on_host = defines(learner, "on_host")
     pacing = pacing_for(queue, learner, first_trial.start)
     plan = online.LoopPlan(first_trial.cells, 1 if on_host else _WINDOWS, pacing)
-    blocks = np.int32(max(layout().steps // (job.trials.size * BLOCK * (1 + queue.servers // 16)), 1))
+    width = learner._room.places if learner._room else queue.servers
+    blocks = np.int32(max(layout().steps // (job.trials.size * BLOCK * (1 + width // 16)), 1))
     loop, first = _start(joinings, learners, starts, words, job.replications, horizons, plan)
     chunks, windows, left, is_serving, done = [], 0, horizons.max(), True, 0.0
     while windows < (iterations or np.inf) and left > 0:
@@ -145,6 +151,8 @@ def _run_job(
         done = share
     found = jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *chunks)._asdict()
     found["first"] = _fetch(first)[: job.wanted]
+    if (overflow := loop.lanes.position.backlog.overflow) is not None:
+        found["overflow"] = _fetch(overflow)[: job.wanted]
     if defines(learner, "best_price"):
         found["best"] = _fetch(_best_prices(learners, loop.lanes))[: job.wanted]
     return {name: x for name, x in found.items() if x is not None}

@@ -18,14 +18,16 @@ from jaxqueue._learners.running.pathwise import (
     believed_demand,
     next_mesh,
     pathwise_step,
+    unit_demand,
 )
 from jaxqueue._learners.running.transition import LearnerPosition
 from jaxqueue._learners.window import Event, Limits, Window, WindowSums, margin
 from jaxqueue._model.joining.shared_table import with_table
+from jaxqueue._model.line import Room
 from jaxqueue._model.price import Price, entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._numerics.cpu import stored
-from jaxqueue._simulation.step import Demand, demand_at, step
+from jaxqueue._simulation.step import Demand, step
 
 
 class TrueAndBelieved(NamedTuple):
@@ -117,15 +119,15 @@ def with_serving_state(lane: LearnerLane, state: ServingState) -> LearnerLane:
 
 
 def priced_demand(
-    joinings: TrueAndBelieved, price: Price, last: TrueAndBelieved
+    joinings: TrueAndBelieved, room: Room | None, price: Price, last: TrueAndBelieved
 ) -> tuple[TrueAndBelieved, PricedDemand]:
     """Returns the meshes for this price, refined from the `last` ones, and the demand tabulated on them."""
     true, believed = joinings
     meshes = TrueAndBelieved(next_mesh(true, price, last.true), next_mesh(believed, price, last.believed))
     return meshes, PricedDemand(
         price,
-        None if true is None else demand_at(true.curve(price, meshes.true), 1.0),
-        None if believed is None else believed_demand(believed, price, meshes.believed),
+        None if true is None else unit_demand(true, price, meshes.true, room),
+        None if believed is None else believed_demand(believed, price, meshes.believed, room),
     )
 
 

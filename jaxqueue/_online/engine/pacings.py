@@ -118,7 +118,7 @@ class WindowPacing:
         def terms_of(learner: Learner, lane: LearnerLane, demand: PricedDemand) -> ServingTerms:
             return ServingTerms(demand, lane.position.limits, lane.remaining, tallier_of(learner, lane))
 
-        tabulate = jax.vmap(functools.partial(priced_demand, context.joinings))
+        tabulate = jax.vmap(functools.partial(priced_demand, context.joinings, context.learners._room))
         meshes, demands = tabulate(loop.lanes.position.price, loop.lanes.meshes)
         loop = loop._replace(lanes=loop.lanes._replace(meshes=meshes))
         words = subkey_words(context.words, loop.windows)
@@ -153,7 +153,7 @@ class PeriodPacing:
 
     def fill(self, context: LoopContext, loop: LoopState, blocks: Array) -> tuple[LoopState, Array]:
         def tabulate(price: Price, meshes: TrueAndBelieved) -> tuple[TrueAndBelieved, PricedDemand]:
-            each_price = jax.vmap(functools.partial(priced_demand, context.joinings))
+            each_price = jax.vmap(functools.partial(priced_demand, context.joinings, context.learners._room))
             return each_price(jnp.ravel(entries(price)), meshes)
 
         meshes, demands = jax.vmap(tabulate)(loop.lanes.position.price, loop.lanes.meshes)

@@ -8,7 +8,9 @@ import numpy as np
 from jaxqueue._estimate import plain
 from jaxqueue._learners.contract import Learner
 from jaxqueue._model.case import vetted_case
+from jaxqueue._model.line import Room
 from jaxqueue._model.price import with_entries
+from jaxqueue._model.price_jumps import sawtooth_doubt
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.variable import PRICE
 from jaxqueue._online.engine.driver import LearnerTrial
@@ -68,7 +70,10 @@ def summarise(
         realized_regret=realized_total,
         regrets=regrets,
         realized_regrets=realized,
-        warnings=tuple(_doubts(trial.learner, final, stalled, yardstick)),
+        warnings=(
+            *_gradient_doubts(queue, trial.learner),
+            *_doubts(trial.learner, final, stalled, yardstick),
+        ),
         _source=CustomerSource(
             dataclasses.replace(queue, joining=trial.joinings.true or trial.joinings.believed),
             trial.start,
@@ -76,6 +81,7 @@ def summarise(
             durations,
             trial.cells,
             pacing_for(queue, trial.learner, trial.start),
+            Room(int(records["places"]), queue.servers, False) if "places" in records else None,
         ),
         final_prices=final,
     )._with_context(yardstick.profit.stderr if yardstick else 0.0)
@@ -91,6 +97,12 @@ def _refuse_nan(queue: Queue, trial: LearnerTrial, prices: np.ndarray) -> NoRetu
     raise ValueError(f"The price became NaN{where}. Check the learner or its optimizer.")
 
 
+def _gradient_doubts(queue: Queue, learner: Learner) -> list[str]:
+    """Returns a warning if the learner follows a gradient, and profit is a sawtooth."""
+    low, high = map(float, learner.bounds)
+    return [] if learner.joining is None else sawtooth_doubt(queue, (low, high))
+
+
 def _doubts(learner: Learner, final: np.ndarray, stalled: int, yardstick: Yardstick | None) -> list[str]:
     """Returns a warning if replications stalled, if no regret is known, or if some ended at a poor price."""
     if stalled:
@@ -99,7 +111,7 @@ def _doubts(learner: Learner, final: np.ndarray, stalled: int, yardstick: Yardst
             f"{learner._advice_if_stalled}"
         ]
     if yardstick is None:
-        return ["There is no regret: the best tariff is known only for one server or exponential service."]
+        return ["There is no regret: this queue has no exact solution, so its best tariff is not known."]
     best, curve, _ = yardstick
     sample = final[: 256 // max(final.shape[1] // 8, 1)] if final.ndim > 1 else final  # each costs a solve
     if poor := int(np.sum(best.profit - curve(sample) > _POOR * best.revenue)):

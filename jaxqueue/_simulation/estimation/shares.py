@@ -27,6 +27,7 @@ class OneCustomer(NamedTuple):
     service_level: float
     utilization: float
     mean_wait: float
+    mean_waiting: float
     objective: float
 
 
@@ -52,7 +53,7 @@ def with_unseen_events(found: Estimates, one: OneCustomer) -> Estimates:
     widened = dict(found)
     for name, step in one._asdict().items():
         judged = found.get("abandonment" if name == "joining_fraction" else name)
-        highest = math.inf if name in ("mean_wait", "objective") else 1
+        highest = math.inf if name in ("mean_wait", "mean_waiting", "objective") else 1
         if judged and judged.stderr is not None and not _is_clear(judged, highest):
             unseen = min(_UNSEEN * step, highest / 2)
             widened[name] = Estimate(found[name].value, float(np.hypot(found[name].stderr, unseen)))

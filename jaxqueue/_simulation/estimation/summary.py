@@ -17,7 +17,7 @@ from jaxqueue._model.queue import profit_rate
 from jaxqueue._model.reward import reward_of
 from jaxqueue._model.variable import PRICE, Variable, closed_rate_doubt
 from jaxqueue._model.vetting import WAITS
-from jaxqueue._result import FIGURES, Period
+from jaxqueue._result import FIGURES, PERIOD_FIGURES, Period
 from jaxqueue._simulation.driver import simulator_for
 from jaxqueue._simulation.estimation import estimators
 from jaxqueue._simulation.estimation.shares import Estimates, OneCustomer, with_unseen_events
@@ -109,7 +109,7 @@ def _periods(case: Case, description: Description, sums: RunSums | None) -> Iter
             )
     rows = zip(description.periods.starts, rates, description.charged(0.0), by_period, strict=True)
     for start, rate, price, found in itertools.compress(rows, shares_of_run(case) > 1e-12):
-        figures: dict[str, Any] = {name: found.get(name) for name in FIGURES if name != "gradient"}
+        figures: dict[str, Any] = {name: found.get(name) for name in PERIOD_FIGURES}
         yield Period(
             start, float(rate), float(price), **figures | ({} if rate else {"joining_fraction": None})
         )
@@ -143,6 +143,7 @@ def _completed(
         service_level=of_willing,
         utilization=work / time if time else 0,
         mean_wait=work * of_joiners if may_wait else 0,
+        mean_waiting=work / time if may_wait and time else 0,
         objective=reward and reward * max(rate * work, 1) / time,
     )
     found = with_unseen_events(found, one_customer)
@@ -158,7 +159,9 @@ def _reward_size(case: Case) -> float:
 def _without_customers(case: Case, variable: Variable | None) -> Estimates:
     """Returns the figures at a price at which nobody joins, leaving out those about the wait."""
     queue = case.queue
-    found = dict.fromkeys(("revenue", "throughput", "joining_fraction", "utilization"), Estimate(0.0, 0.0))
+    found = dict.fromkeys(
+        ("revenue", "throughput", "joining_fraction", "utilization", "mean_waiting"), Estimate(0.0, 0.0)
+    )
     found["profit"] = Estimate(0.0 - float(queue.server_cost) * queue.servers, 0.0)
     found["objective"] = Estimate(float(profit_rate(queue, 0.0, 0.0, 0.0)) + 0.0, 0.0)
     if variable:
@@ -181,7 +184,9 @@ def _doubts(run: Run, sums: RunSums, request: Request, estimator: str) -> Iterat
             "standard errors to be trusted. Use the estimator 'paper'."
         )
     joined = float(np.sum(sums.customers))
-    yield from tail_doubts(queue, run.case.price, joined, averages_services=estimator != "conditional")
+    # Those who join a line behind a long service wait for all of it, however few they are.
+    averages_services = estimator != "conditional" or bool(run.case.room)
+    yield from tail_doubts(queue, run.case.price, joined, averages_services)
     load_when_empty = sums.constants.service / sums.constants.empty_gap / queue.servers
     if load_when_empty * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps > 1e-3:
         yield "The queue is too overloaded for its waits to be accurate in this precision."

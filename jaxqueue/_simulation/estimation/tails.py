@@ -66,7 +66,8 @@ def _waits_behind_long_services(
     if reward:
         charged = description.charged(times)[np.argmax(description.rates)]
         brought, chances = (
-            probe(x, charged, times).values for x in (MeanReward(queue.joining, reward), queue.joining)
+            probe(x, charged, times, description.counts_with(times)).values
+            for x in (MeanReward(queue.joining, reward), queue.joining)
         )
         each = np.divide(brought, chances, out=np.zeros_like(chances), where=chances > 1e-200)
         effects = np.nan_to_num(np.abs(each[1:] - each[0]), posinf=0)

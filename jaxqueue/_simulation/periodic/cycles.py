@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqueue._model.line import servers_work
 from jaxqueue._model.service.law import Sampler
 from jaxqueue._model.timetable import Periods
 from jaxqueue._numerics.forward import linearised, tangent_of
@@ -62,6 +63,7 @@ class _Stretch(NamedTuple):
     length: Array
     words: Array  # the key of its draws
     is_first: Array  # whether its period begins with it
+    until: Array | None  # the time from its start to the horizon
 
 
 class CycleRunner(NamedTuple):
@@ -75,6 +77,7 @@ class CycleRunner(NamedTuple):
     replications: Array
     within: Array | None
     counted: CountedStretches
+    has_horizon: bool
     differentiated: bool  # if not, the two rules are left out, and the values are the same
     change: PeriodSlopes | None = None
 
@@ -135,14 +138,16 @@ class CycleRunner(NamedTuple):
         stream = DrawSource(here.words, self.replications, lambda uniforms: held(self.sampler(uniforms)))
         period = self.demands.period(here.period)
         if (change := self.change) is None:
-            return self._through(period.map(held), held(here.length), stream, held(self.within), *carried)
+            return self._through(
+                period.map(held), here._replace(length=held(here.length)), stream, held(self.within), *carried
+            )
 
         def moved(amount: Array, workload: Array, residual: Array) -> tuple[CarriedState, Totals]:
             own = period.map(lambda x, slope: x + amount * slope, slopes)
             own = own._replace(
                 rewards={name: x.moved(amount, slopes.rewards[name]) for name, x in period.rewards.items()}
             )
-            return self._through(own, here.length, stream, self.within, workload, residual)
+            return self._through(own, here, stream, self.within, workload, residual)
 
         slopes = change.slopes.period(here.period)
         has_few_inputs = len(carried.workload) + 2 < change.size
@@ -151,15 +156,16 @@ class CycleRunner(NamedTuple):
     def _through(
         self,
         period: PeriodDemands,
-        length: Array,
+        here: _Stretch,
         stream: DrawSource,
         within: Array | None,
         before: Array,
         residual: Array,
     ) -> tuple[CarriedState, Totals]:
-        """Returns the state after a stretch of this length and demand, and the stretch's totals."""
-        given = (period.demand, period.is_closed, period.prices, length, within)
-        return serve_stretch(*given, stream, CarriedState(before, residual))
+        """Returns the state after a stretch with this demand, and the stretch's totals."""
+        given = (period.demand, period.is_closed, period.prices, here.length, within)
+        beyond = None if here.until is None else here.until - here.length
+        return serve_stretch(*given, stream, CarriedState(before, residual), beyond)
 
     def _if_counted(self, clock: _EpisodeClock, terms: Totals) -> Totals:
         """Returns the terms of the stretch that starts now, or zeros during the warm-up."""
@@ -198,9 +204,10 @@ class CycleRunner(NamedTuple):
             clock, pair, effect = state
             here, later = self._next(clock)
             period, stream = demands.period(here.period), DrawSource(here.words, both, sampler)
-            length = lax.stop_gradient(here.length)
             # With a fresh exponential in each stretch, copies that meet at its start stay together.
-            (after, _), terms = self._through(period, length, stream, within, pair, 0 * pair[0] + FRESH)
+            (after, _), terms = self._through(
+                period, lax.stop_gradient(here), stream, within, pair, 0 * pair[0] + FRESH
+            )
             terms = self._if_counted(clock, terms)
             effect = jax.tree.map(lambda total, x: total + jnp.subtract(*halves(x)), effect, terms)
             return later, after, effect
@@ -208,19 +215,32 @@ class CycleRunner(NamedTuple):
         service = sampler(
             uniform_pair(self._stretch(clock.stretch).words, self.replications, jnp.uint32(2**32 - 1))[1]
         )
-        joined = jax.vmap(admit, in_axes=-1, out_axes=-1)(workload, workload[0] + service)
+        quoted = servers_work(workload, demands.line and demands.line.room)[0]
+        joined = jax.vmap(admit, in_axes=-1, out_axes=-1)(workload, quoted + service)
         start = (clock, jnp.hstack([joined, workload]), self._nothing(service))
         return while_loop(is_going, advance, start)[2]
 
     def _stretch(self, stretch: Array) -> _Stretch:
         """Returns the stretch that has this number, cut to what lies within the run."""
+        (cycle, period, part, length), counted, until = self._located(stretch), self.counted, None
+        if self.has_horizon:
+            start = self._start_of(stretch) + jnp.where(stretch == counted.begin, counted.begins_after, 0)
+            until = self._start_of(counted.stop - 1) + counted.ends_after - start
+        words = jnp.stack(threefry(self.words, cycle * len(self.periods) + period, part))
+        return _Stretch(period, counted.part_of(stretch, length), words, part == 0, until)
+
+    def _located(self, stretch: Array) -> tuple[Array, Array, Array, Array]:
+        """Returns a stretch's cycle, its period, its number within that period, and its whole length."""
         cycle, position = jnp.divmod(stretch, self.plan.stretches)
         period = jnp.sum(self.plan.ends <= position, dtype=jnp.int32)
         begins = jnp.max(jnp.where(self.plan.ends <= position, self.plan.ends, 0))
         length = jnp.asarray(self.periods.lengths, float)[period] / (self.plan.ends[period] - begins)
-        length = self.counted.part_of(stretch, length)
-        words = jnp.stack(threefry(self.words, cycle * len(self.periods) + period, position - begins))
-        return _Stretch(period, length, words, position == begins)
+        return cycle, period, position - begins, length
+
+    def _start_of(self, stretch: Array) -> Array:
+        """Returns the time from the start of stretch 0 to that of this one."""
+        cycle, period, part, length = self._located(stretch)
+        return cycle * self.periods.cycle + jnp.asarray(self.periods.offsets, float)[period] + part * length
 
     def _next(self, clock: _EpisodeClock) -> tuple[_Stretch, _EpisodeClock]:
         """Returns the stretch that starts now, cut where the episode is forgotten, and the clock after it."""
@@ -235,7 +255,7 @@ class CycleRunner(NamedTuple):
         return (clock.beyond < self.plan.memory) & (clock.stretch < self.counted.stop)
 
     def _nothing(self, like: Array) -> Totals:
-        return no_totals(jnp.zeros_like(like), self.demands.rewards, self.within, 0)
+        return no_totals(jnp.zeros_like(like), self.demands, self.within, 0, self.has_horizon)
 
 
 def _add_to_row(rows: Array, index: Array, x: Array) -> Array:

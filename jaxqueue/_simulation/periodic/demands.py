@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxqueue._model.case import Case
 from jaxqueue._model.joining.curves import Curve, RewardCurve, negligible
 from jaxqueue._model.joining.shared_table import split_table, with_table
+from jaxqueue._model.line import Line
 from jaxqueue._model.timetable import Periods, charged_while_open, periods_over
 from jaxqueue._simulation.step import Demand, demand_at
 from jaxqueue._simulation.sums import QueueConstants, queue_constants
@@ -22,6 +23,7 @@ class PeriodDemands(NamedTuple):
     rates: Array
     prices: Array
     rewards: dict[str, RewardCurve]
+    line: Line | None
     table: Curve | None  # that all curves share, if H is separable
 
     def map(self, function: Callable[..., Array], *others: "PeriodDemands") -> "PeriodDemands":
@@ -41,7 +43,10 @@ class PeriodDemands(NamedTuple):
     def demand(self) -> Demand:
         """The `Demand` of a single period. For a closed period it is a finite placeholder."""
         return demand_at(
-            with_table(self.curves, self.table), jnp.where(self.is_closed, 1, self.rates), self.rewards
+            with_table(self.curves, self.table),
+            jnp.where(self.is_closed, 1, self.rates),
+            self.rewards,
+            self.line,
         )
 
 
@@ -56,7 +61,9 @@ def demands_of(case: Case) -> PeriodDemands:
     prices = jnp.asarray(charged_while_open(periods, case.queue.arrival_rate, case.price), float)
     curves = jax.vmap(joining.curve)(prices, case.mesh)
     rewards = jax.vmap(case.curves_of_rewards)(prices, case.reward_meshes)
-    return PeriodDemands(curves, jnp.where(rates > 0, rates, 0), prices, rewards, table)
+    return PeriodDemands(
+        curves, jnp.where(rates > 0, rates, 0), prices, rewards, jax.vmap(case.line_at)(prices), table
+    )
 
 
 def shares_of_run(case: Case) -> Any:

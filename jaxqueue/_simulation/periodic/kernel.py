@@ -43,6 +43,7 @@ from jaxqueue._simulation.runs import (
     Simulator,
     batch_count,
     check_size,
+    in_lanes,
     require_horizon_fits,
     require_settling,
     starting_workload,
@@ -96,13 +97,13 @@ class PeriodicSimulator(Simulator):
         replications: np.ndarray,
     ) -> Iterator[CallResult]:
         (run,), lanes = bundle, replications.size
-        queue, (plan, counted) = run.case.queue, run.plan
-        workload = np.repeat(starting_workload(queue, request.workload)[:, None], lanes, axis=1)
+        plan, counted = run.plan
+        workload = in_lanes(run.case, request, lanes)
         inputs, carried = (
             jax.device_put(inputs),
             CarriedState(*jax.device_put((workload, np.full(lanes, FRESH)))),
         )
-        cost = lanes * (4 + queue.servers // 4) * (8 + plan.customers / plan.stretches)
+        cost = lanes * (4 + run.case.width // 4) * (8 + plan.customers / plan.stretches)
         for batch, start, stop in _spans(run, int(layout().steps / cost)):
             span = np.array([start, stop], np.int32)
             carried, results = _advance(
@@ -195,7 +196,16 @@ def _one_replication(customers: int, warmup: int | None, inputs: Any, differenti
     counts = length_for(plan, periods, customers, warmup, lax.stop_gradient(jnp.max(workload)))
     counted, sampler = stretches_for(plan, periods, counts, case.clock), case.queue.service.sampler()
     runner = CycleRunner(
-        periods, demands_of(case), plan, sampler, words, lane, within, counted, differentiated
+        periods,
+        demands_of(case),
+        plan,
+        sampler,
+        words,
+        lane,
+        within,
+        counted,
+        case.clock.has_horizon,
+        differentiated,
     )
     return runner.run(CarriedState(workload, jnp.full_like(workload[0], FRESH)), counted.begin, counted.stop)[
         1
@@ -234,7 +244,7 @@ def advance(
 
     def totals_at(value: Array, _: None) -> Any:
         own = moved(value).queue.service.sampler() if variable and variable.section == "service" else sampler
-        model = (periods, demands, plan, own, words, replications, within, counted)
+        model = (periods, demands, plan, own, words, replications, within, counted, case.clock.has_horizon)
         after, totals, by_period = CycleRunner(*model, bool(variable), change_of(value)).run(carried, *span)
         return totals, (after, by_period)
 

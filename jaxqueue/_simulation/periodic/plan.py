@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxqueue._model.case import Case, Clock
 from jaxqueue._model.joining.curves import negligible
+from jaxqueue._model.line import chances_in_line
 from jaxqueue._model.parameters import is_traced
 from jaxqueue._model.timetable import Periods, charged_while_open
 from jaxqueue._simulation.periodic.demands import periods_in
@@ -92,7 +93,7 @@ def cycle_plan_of(case: Case) -> CyclePlan:
     customers = jnp.maximum(busy, shares @ loads[:, -1]) * periods.cycle / unit
     draining = draining_time(shares @ loads[:, -1])
     # Each measurement runs for as long as the queue remembers, which may be thousands of short cycles.
-    drops = _drops(loads[:, 0])
+    drops = _drops(loads[:, 0]) | _shuts_out(case, prices, loads)
     thinning = jnp.clip(jnp.sum(drops) * memory / periods.cycle / _MEASURING, 1, 2**20)
     return CyclePlan(
         memory=memory,
@@ -221,6 +222,20 @@ def _drops(rates: Array) -> Array:
         return jnp.where(drops, rate, jnp.maximum(highest, rate)), drops
 
     return lax.scan(onward, rates[0], jnp.tile(rates, 2))[1][rates.size :]
+
+
+def _shuts_out(case: Case, prices: Array, loads: Array) -> Array:
+    """Returns a mask of the periods whose price stops all joining at some wait or count at which many joined.
+
+    Paths jump there as they do at a closure, though the rate of joining an empty queue need not drop at all.
+    """
+    queue = case.queue
+    if queue.joining.reads_count:  # below the number of servers, no wait tells the counts apart
+        counts = np.arange(queue.servers)
+        by_count = jax.vmap(lambda price: chances_in_line(queue.joining, price, 0.0, counts))(prices)
+        loads = jnp.hstack([loads, by_count * loads[:, :1] / jnp.maximum(by_count[:, :1], negligible())])
+    before = jnp.roll(loads, 1, axis=0)
+    return jnp.any((before > 1e-2 * before[:, :1]) & (loads < 1e-2 * before), axis=1)
 
 
 def _busy_share(load: Array, servers: int) -> Array:

@@ -44,7 +44,7 @@ def _timed_path(inputs: Any, _: bool) -> Path:
         exponential -= jnp.where(period.is_closed, 0, implied_exponential(period.demand, workload, left))
         workload, index = drain(workload, left), (index + 1) % len(periods)
         empty_cycles = lax.stop_gradient(
-            jnp.where(workload[0] > 0, 0, jnp.maximum(exponential // per_cycle, 0))
+            jnp.where(workload[-1 if case.room else 0] > 0, 0, jnp.maximum(exponential // per_cycle, 0))
         )
         skipped = empty_cycles * periods.cycle
         clock = _ReplayClock(index, lengths[index], drain(workload, skipped))

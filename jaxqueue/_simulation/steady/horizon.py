@@ -34,6 +34,7 @@ from jaxqueue._simulation.runs import (
     Request,
     Run,
     check_size,
+    in_lanes,
     is_closed,
     require_horizon_fits,
     starting_workload,
@@ -136,9 +137,13 @@ def serve_stretches(
         length, lengthens = plan.next_stretch(left)
         source = DrawSource(jnp.stack(threefry(words, number, 0 * number)), replications, sampler, _BLOCK)
         carried, own = serve_stretch(
-            demand, demand.curve.closed, price, length, within, source, carried, lengthens
+            demand, demand.curve.closed, price, length, within, source, carried, left - length, lengthens
         )
-        totals = jax.tree.map(lambda total, x: total + x - due * lax.stop_gradient(x / length), totals, own)
+        # The overhang is no rate. It is what the horizon cuts off, whenever that comes.
+        rates = lax.stop_gradient(own._replace(overhang=0 * own.time))
+        totals = jax.tree.map(
+            lambda total, x, rate: total + x - due * (rate / lax.stop_gradient(length)), totals, own, rates
+        )
         return (
             number + 1,
             HorizonState(carried, (latest, tangent_of(own.time - length)), left - length),
@@ -148,7 +153,7 @@ def serve_stretches(
     start = (
         jnp.asarray(numbers[0], jnp.uint32),
         state,
-        no_totals(jnp.zeros_like(state.delays[0]), demand.rewards, within, price),
+        no_totals(jnp.zeros_like(state.delays[0]), demand, within, price, has_horizon=True),
     )
     return while_loop(lambda now: (now[0] < numbers[1]) & (now[1].left > 0), advance, start)[1:]
 
@@ -198,11 +203,9 @@ class HorizonSimulator(SteadySimulator):
         (run,), variable, lanes = bundle, request.variable, replications.size
         queue, left = run.case.queue, float(run.plan.horizon)
         entries = np.shape(variable.value(queue, run.case.price)) if variable else ()
-        start = _start(
-            np.repeat(starting_workload(queue, request.workload)[:, None], lanes, axis=1), np.asarray(left)
-        )
+        start = _start(in_lanes(run.case, request, lanes), np.asarray(left))
         state = (start, variable and jax.tree.map(lambda x: np.zeros(entries + x.shape), start))
-        cost = 2 * lanes * (1 + queue.servers // 16) * max(entries, default=1) * _LONGEST
+        cost = 2 * lanes * (1 + run.case.width // 16) * max(entries, default=1) * _LONGEST
         numbers = np.array([0, max(layout().steps // cost, 1)], np.uint32)
         while left > 0:
             state, results = _advance(

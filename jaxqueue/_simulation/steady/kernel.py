@@ -28,6 +28,7 @@ from jaxqueue._simulation.runs import (
     Simulator,
     batch_count,
     check_size,
+    in_lanes,
     is_closed,
     require_settling,
     starting_workload,
@@ -36,7 +37,7 @@ from jaxqueue._simulation.steady.scan import BLOCK, Span, serve_span
 from jaxqueue._simulation.step import Demand, Path, demand_at, scan_path
 from jaxqueue._simulation.sums import QueueConstants, Totals, queue_constants
 from jaxqueue._simulation.warmup import settling_customers
-from jaxqueue._tables.choice import reward_tables_for_batch, table_for_batch
+from jaxqueue._tables.choice import tables_for_batch
 from jaxqueue._tables.single import CurveTable, stack
 
 _MOST_BLOCKS = 1024  # a call, so that float32 sums stay accurate; the host adds them in float64
@@ -52,6 +53,7 @@ class KernelInputs(NamedTuple):
     table: CurveTable | None
     rewards: CurveTable | None = None
     """The tables of the rewards, by the names of their totals."""
+    line: CurveTable | None = None
 
 
 class SteadySimulator(Simulator):
@@ -83,19 +85,19 @@ class SteadySimulator(Simulator):
 
         Runs share a call only on an accelerator, and only if their cases differ in nothing but numbers.
         """
-        most = layout().problems_per_call(len(runs), lanes, max(run.case.queue.servers for run in runs))
+        most = layout().problems_per_call(len(runs), lanes, max(run.case.width for run in runs))
         return pack([run.case._replace(breaks=None) for run in runs], most)
 
     def inputs(self, bundle: Sequence[Run], request: Request) -> KernelInputs:
         cases, variable = [run.case for run in bundle], request.variable
-        table, each = table_for_batch(cases, variable), []
+        (table, rewards, line), each = tables_for_batch(cases, variable), []
         for case in cases:
             value = variable and np.asarray(variable.value(case.queue, case.price), float)
             queue = eqx.tree_at(lambda q: q.joining, case.queue, None) if table else case.queue
             queue = eqx.tree_at(lambda q: q.reward, queue, None) if reward_of(queue) else queue
             price = None if is_function(case.price) else case.price
             each.append(KernelInputs(queue, price, value, None))
-        return stack(each)._replace(table=table, rewards=reward_tables_for_batch(cases, variable))
+        return stack(each)._replace(table=table, rewards=rewards, line=line)
 
     def calls(
         self,
@@ -108,9 +110,9 @@ class SteadySimulator(Simulator):
         run, variable, several = bundle[0], request.variable, len(bundle) > 1
         queue, lanes = run.case.queue, replications.size
         entries = np.shape(variable.value(queue, run.case.price)) if variable else ()
-        workload = np.repeat(starting_workload(queue, request.workload)[:, None], lanes, axis=1)
+        workload = in_lanes(run.case, request, lanes)
         state = stack([(workload, variable and np.zeros(entries + workload.shape))] * len(bundle))
-        cost = len(bundle) * lanes * (1 + queue.servers // 16) * max(entries, default=1)
+        cost = len(bundle) * lanes * (1 + run.case.width // 16) * max(entries, default=1)
         kernel = _advance_several if several else _advance
         static = {"variable": variable, "conditional": request.conditional and queue.servers == 1}
         for batch, span in _spans(run, int(np.clip(layout().steps // (cost * BLOCK), 1, _MOST_BLOCKS))):
@@ -154,7 +156,8 @@ class SteadySimulator(Simulator):
 def demand_of(case: Case) -> Demand:
     """Returns the case's demand, tabulated under the trace as the pure functions need."""
     rewards = case.curves_of_rewards(case.price, case.reward_meshes)
-    return demand_at(case.queue.joining.curve(case.price, case.mesh), case.queue.arrival_rate, rewards)
+    curve = case.queue.joining.curve(case.price, case.mesh)
+    return demand_at(curve, case.queue.arrival_rate, rewards, case.line_at(case.price))
 
 
 def constants_of(queue: Queue, price: Price, demand: Demand) -> QueueConstants:
@@ -205,16 +208,17 @@ def differentiated(
     """
 
     def function(
-        value: Any, given: tuple[Curve | None, Any, Any]
+        value: Any, given: tuple[Curve | None, Any, Any, Any]
     ) -> tuple[Any, tuple[Totals, QueueConstants]]:
-        (curve, rewards, before), queue, price = given, inputs.queue, inputs.price
+        (curve, rewards, line, before), queue, price = given, inputs.queue, inputs.price
         if variable and not (curve and variable.section == "joining"):
             queue, price = variable.put(queue, price, value)
-        demand = demand_at(curve or queue.joining.closed_form(price), queue.arrival_rate, rewards)
+        demand = demand_at(curve or queue.joining.closed_form(price), queue.arrival_rate, rewards, line)
         after, totals = serve(demand, queue, price, before)
         return after, (totals, constants_of(queue, price, demand))
 
-    given, d_given = zip(inputs.table or (None, None), inputs.rewards or (None, None), state, strict=True)
+    tables = [table or (None, None) for table in (inputs.table, inputs.rewards, inputs.line)]
+    given, d_given = zip(*tables, state, strict=True)
     if variable is None:
         after, results = function(None, given)
         return (after, None), (results, (None, None))

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqueue._model.line import servers_work
 from jaxqueue._model.price import Price, climbs, entries, knots, shares, steepness
 from jaxqueue._model.service.law import Service
 from jaxqueue._numerics.cpu import as_kernel, scan_flat, stored
-from jaxqueue._simulation.step import Demand, draws, rewards_over, step, wait_chance
+from jaxqueue._simulation.step import Demand, draws, overflow, rewards_over, step, wait_chance
 from jaxqueue._simulation.sums import Totals
 
 BLOCK = 256  # a run covers whole blocks of customers, and counts those that it is asked to
@@ -36,7 +37,7 @@ def serve_span(
     conditional: bool = False,
     within: Array | None = None,
 ) -> tuple[Array, Totals]:
-    """Returns each replication's workload, (servers, replications), after the span; and the span's totals.
+    """Returns each replication's workload, (servers or places, replications), after the span; and the span's totals.
 
     If `span.blocks` is a Python integer, as in the pure functions, the run can be differentiated in reverse,
     in memory that grows by a few numbers a block. If it is traced, as for `simulate`, one compilation serves
@@ -47,7 +48,9 @@ def serve_span(
     idle_level = demand.curve.origin if conditional else None
     prompt_level = None if within is None else demand.curve.cumulative(within)
     nothing = Totals(zero, zero, *(None if x is None else zero for x in (tariff, idle_level, prompt_level)))
-    nothing = nothing._replace(**dict.fromkeys(demand.rewards or {}, zero))
+    nothing = nothing._replace(
+        **dict.fromkeys(demand.rewards or {}, zero), overflow=overflow(demand.room, zero[None], zero)
+    )
     # Adding up each server's busy time would slow a batch by a tenth or more, so there it goes by the block.
     nothing = nothing._replace(busy=zero) if is_pure else nothing._replace(watched=zero)
     scan = _scan if is_pure else _tuned_scan
@@ -76,7 +79,8 @@ def serve_span(
         if totals.watched is None:  # as in the pure functions, which add up the busy time in the scan
             return after, totals
         is_watched = _is_past_warmup(customers, span).astype(float)
-        done = _weighted_sum(is_watched, services) - is_watched[0] * jnp.sum(after - workload, axis=0)
+        passed_on = jnp.sum(servers_work(after - workload, demand.room), axis=0)
+        done = _weighted_sum(is_watched, services) - is_watched[0] * passed_on
         busy, watched = lax.stop_gradient((done, is_watched[0] * totals.watched))
         trend, deterred = totals.wait * _distance(customers, span), lax.stop_gradient(totals.deterred)
         return after, totals._replace(trend=trend, deterred=deterred, busy=busy, watched=watched)
@@ -126,10 +130,12 @@ def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> 
     def serve(workload: Array, exponential: Array, service: Array) -> tuple[Array, Totals]:
         customer = step(demand, workload, exponential, service)
         chances = jax.tree.map(lambda level: wait_chance(demand, workload, level), levels)
-        busy = None if carry[1].busy is None else jnp.sum(jnp.minimum(workload, customer.interarrival))
+        work = servers_work(workload, demand.room)
+        busy = None if carry[1].busy is None else jnp.sum(jnp.minimum(work, customer.interarrival))
         terms = Totals(customer.interarrival, customer.wait, None, *chances)
-        rewards = rewards_over(demand, workload[0], customer.wait, customer.interarrival)
-        return customer.workload, terms._replace(busy=busy, **rewards)
+        rewards = rewards_over(demand, workload, customer.wait, customer.interarrival)
+        overflowed = overflow(demand.room, workload, customer.interarrival)
+        return customer.workload, terms._replace(busy=busy, overflow=overflowed, **rewards)
 
     def serve_all(carry: tuple[Array, Totals, Any], row: tuple[Array, Array, Array]) -> tuple:
         (workload, totals, climbed), (*drawn, weight) = carry, row
