@@ -3,7 +3,7 @@
 import argparse
 import os
 
-PARTS = ("simulation", "learning", "solving", "timetables", "objectives", "processes")
+PARTS = ("simulation", "learning", "solving", "timetables", "objectives", "lines", "processes")
 
 
 def main() -> None:
@@ -27,7 +27,7 @@ def main() -> None:
         os.environ["JAX_PLATFORMS"] = "cpu"
     import jax
 
-    from experiments.benchmarks import kernels, objectives, processes, timetables
+    from experiments.benchmarks import kernels, lines, objectives, processes, timetables
 
     jax.config.update("jax_enable_x64", True)
     size = options.rounds, options.customers
@@ -37,7 +37,11 @@ def main() -> None:
         measures = list(kernels.wide(*size, options.lanes))
     else:
         parts = {name: getattr(kernels, name) for name in PARTS[:3]}
-        parts |= {"timetables": timetables.measures, "objectives": objectives.measures}
+        parts |= {
+            "timetables": timetables.measures,
+            "objectives": objectives.measures,
+            "lines": lines.measures,
+        }
         parts["processes"] = lambda *size: processes.whole_processes(*size, cores)
         measures = [measure for name in options.parts or PARTS for measure in parts[name](*size)]
     print("\n| Measure | Ratio |\n|---|---:|", *measures, sep="\n")

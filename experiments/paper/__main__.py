@@ -12,6 +12,7 @@ from experiments.paper import (
     blind,
     estimator,
     gradients,
+    information,
     interarrivals,
     learners,
     paths,
@@ -37,6 +38,7 @@ STUDIES = {
         learners,
         robustness,
         blind,
+        information,
     )
 }
 

@@ -48,6 +48,13 @@ class Description(NamedTuple):
         counts = self.counts_with(waits) if counts is None else counts
         return prices_by_period(self.price, self.periods, waits, counts)
 
+    def charged_while_open(self, waits: Any, counts: Any) -> np.ndarray:
+        """Returns the distinct rows of `charged` among the periods in which anybody comes."""
+        is_open = self.rates > 0
+        return self.charged(waits, counts)[is_open][
+            np.unique(self.charged(0.0)[is_open], return_index=True)[1]
+        ]
+
     def chances(self, waits: Any, counts: Any = None) -> np.ndarray:
         """Returns H in each period, along a first axis, for the customers that `charged` is about."""
         counts = self.counts_with(waits) if counts is None else counts

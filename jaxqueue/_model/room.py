@@ -34,8 +34,8 @@ def room_for(queue: Queue, prices: Sequence[Price], horizon: Any = None) -> Room
     exact, likely = 0.0, 0.0
     for price in prices:
         description = description_of(queue, price)
-        charged = description.charged(0.0, COUNTS)[description.rates > 0]
-        exact = max(exact, _last_that_matters(queue.joining, np.unique(charged, axis=0), price))
+        charged = description.charged_while_open(0.0, COUNTS)
+        exact = max(exact, _last_that_matters(queue.joining, charged, price))
         likely = max(likely, likely_longest(description, horizon))
     return _room(exact, likely, queue.servers)
 

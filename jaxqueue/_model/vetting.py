@@ -82,7 +82,7 @@ def _vet_line(description: Description, has_horizon: bool) -> None:
         (WAITS * float(queue.service.mean), np.argmax(by_count.max(axis=0))),
     ):
         waits, counts = np.broadcast_arrays(waits, counts)
-        charged = np.unique(description.charged(waits, counts), axis=0)
+        charged = description.charged_while_open(waits, counts)
         _require_probabilities(probe(queue.joining, charged, waits, counts).values, charged, waits, counts)
     _require_rewards(queue, charged, waits, counts)
     is_reached = np.logical_and.accumulate(np.any(by_count[description.rates > 0] > 0, axis=0))

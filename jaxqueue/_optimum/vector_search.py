@@ -19,6 +19,7 @@ from jaxqueue._optimum.problem import NO_TARGET, ServiceTarget
 
 _MOST_PEAKS = 12
 _STATIONARY = 1.3e-8  # the squared gradient, in revenues, below which free entries are at their peak
+_EXACT = 1e-9  # a solution with a smaller error, as a chain's is, is worth a finer search
 
 Box = tuple[np.ndarray | float, np.ndarray | float]  # the lowest and the highest of each entry
 
@@ -106,7 +107,7 @@ def _is_stationary(price: Price, state: ExactState, box: Box) -> bool:
     return (
         not must_rise(price)
         and np.sum((is_free * state.gradient * _step_units(price, state, box)) ** 2)
-        < _STATIONARY * revenue**2
+        < (_STATIONARY if state.error > _EXACT else _EXACT**1.5) * revenue**2
     )
 
 
@@ -175,7 +176,10 @@ def _local_maximum(solver: Solver, box: Box, start: Price, first: ExactState, ta
         )
     else:
         limits = np.column_stack([(end - entries(start)) / units for end in box])
-    options = {"ftol": min(solver.tolerance / 100, 1e-9), "maxiter": 100}
+    options = {
+        "ftol": min(solver.tolerance / 100, 1e-9) if must_rise(start) or first.error > _EXACT else 1e-13,
+        "maxiter": 100,
+    }
     if target.service_level is not None:
         constraints.append({"type": "ineq", "fun": surplus, "jac": surplus_slopes})
         options["ftol"] = 2e-7

@@ -98,7 +98,18 @@ def step(demand: Demand, workload: Array, exponential: Array, service: Array) ->
     wait = curve.inverse(jnp.where(busy, level, curve.origin))
     wait = stored(jnp.where(busy, jnp.where(wait < quoted, wait, quoted), 0))  # rounding must not add work
     interarrival = quoted - wait + jnp.where(busy, 0, curve.origin - level)
-    return Path(interarrival, wait, admit(drain(workload, interarrival), wait + service))
+    return Path(interarrival, wait, lindley(workload, interarrival, wait + service))
+
+
+def lindley(workload: Array, interarrival: Array, work: Array) -> Array:
+    """Returns the workload after a customer joins who will stay for the time `work`.
+
+    All three may have a last axis of lanes. Kernels pass that, and not through `vmap`, which would put the
+    lanes first and make a step with many servers twice as slow.
+    """
+    if len(workload) > 1:
+        interarrival, work = stored(interarrival), stored(work)
+    return admit(drain(workload, interarrival), work)
 
 
 def scan_path(demand: Demand, workload: Array, exponentials: Array, services: Array) -> Path:
@@ -118,9 +129,9 @@ def drain(workload: Array, elapsed: Array) -> Array:
 
 def admit(workload: Array, work: Array) -> Array:
     """Returns the sorted workloads with the least replaced by `work` (Kiefer and Wolfowitz, 1955)."""
-    if workload.size == 1:
+    if len(workload) == 1:
         return work[None]
-    above = jnp.pad(workload[1:], (0, 1), constant_values=jnp.inf)
+    above = jnp.pad(workload[1:], [(0, 1)] + [(0, 0)] * work.ndim, constant_values=jnp.inf)
     return jnp.where(work < workload, workload, jnp.where(above < work, above, work))
 
 

@@ -28,6 +28,7 @@ from jaxqueue._simulation.step import (
     draws,
     exponential_until,
     implied_exponential,
+    lindley,
     overflow,
     rewards_over,
     step,
@@ -199,21 +200,23 @@ class _StretchState(NamedTuple):
 def _scan(demand: Demand, of: _Integrands, lanes: _StretchState, inputs: Any) -> _StretchState:
     """Serves one block of customers in each lane that has not yet reached the end of the stretch."""
 
-    def serve(lane: _StretchState, following: Array, service: Array, position: Array) -> _StretchState:
-        customer = step(demand, lane.workload, lane.exponential, service)
-        compensators = jax.tree.map(
-            jnp.add,
-            lane.compensators,
-            _compensators(demand, of, lane.workload, lane.left, customer, lane.exponential, position),
-        )
-        joins = customer.interarrival < lane.left
-        left = lane.left - customer.interarrival
-        after = _StretchState(
-            customer.workload, left, following, compensators, lane.services + service, lane.joins
-        )
-        return jax.tree.map(lambda new, old: jnp.where(joins, new, old), after, lane)._replace(
-            joins=joins.astype(float)
-        )
+    def arrival(workload: Array, left: Array, exponential: Array, position: Array) -> tuple:
+        customer = step(demand, workload, exponential, jnp.zeros(()))
+        return *customer[:2], _compensators(demand, of, workload, left, customer, exponential, position)
 
-    serve_all = jax.vmap(serve, in_axes=-1, out_axes=-1)
-    return scan_flat(lambda lanes, x: serve_all(lanes, *x), lanes, inputs)
+    def serve(lanes: _StretchState, row: tuple[Array, Array, Array]) -> _StretchState:
+        following, service, position = row
+        interarrival, wait, terms = jax.vmap(arrival, in_axes=-1)(*lanes[:3], position)
+        joins = interarrival < lanes.left
+        after = _StretchState(
+            workload=lindley(lanes.workload, interarrival, wait + service),
+            left=lanes.left - interarrival,
+            exponential=following,
+            compensators=jax.tree.map(jnp.add, lanes.compensators, terms),
+            services=lanes.services + service,
+            joins=lanes.joins,
+        )
+        kept = jax.tree.map(lambda new, old: jnp.where(joins, new, old), after, lanes)
+        return kept._replace(joins=joins.astype(float))
+
+    return scan_flat(serve, lanes, inputs)

@@ -130,6 +130,13 @@ class Patience(eqx.Module):
         return jnp.exp(-self.a * p) * (1 - jnp.tanh(self.b * v))
 
 
+class Crowded(Patience):
+    servers: int = eqx.field(static=True)
+
+    def __call__(self, p, v, in_system):
+        return jnp.where(in_system < 2 * self.servers, super().__call__(p, v), 0)
+
+
 class Choosy(jq.ExponentialJoining):
     def __call__(self, price, wait):
         return super().__call__(price, wait) * (0.4 + 0.4 * jnp.exp(-3 * self.theta2 * wait))
@@ -158,12 +165,38 @@ JOININGS = {
     "subclass": ("theta2", Choosy, lambda x, y: np.exp(-x - y) * (0.4 + 0.4 * np.exp(-3 * y))),
 }
 
+# Those that read the count n also take the number of servers c: in the second as an argument, and in the third
+# through z = (n + 1) / c.
+LINES = {
+    "line": (
+        "a",
+        lambda a, b, c: jq.FormulaJoining(f"sigmoid(2 - 2*a*p - (in_system + 1)/{c})", {"a": a}),
+        lambda x, y, z: 1 / (1 + np.exp(2 * x + z - 2)),
+    ),
+    "full room": (
+        "a",
+        lambda a, b, c: jq.FormulaJoining(f"exp(-a*p) * (in_system + 1 <= 2*{c})", {"a": a}),
+        lambda x, y, z: np.exp(-x) * (z <= 2),
+    ),
+    "patience and room": (
+        "b",
+        lambda a, b, c: Crowded(jnp.asarray(a), jnp.asarray(b), c),
+        lambda x, y, z: np.exp(-x) * (1 - np.tanh(y)) * (z <= 2),
+    ),
+}
+JOININGS = {
+    name: (key, lambda a, b, c, build=build: build(a, b), lambda x, y, z, plain=plain: plain(x, y))
+    for name, (key, build, plain) in JOININGS.items()
+} | LINES
+NOT_SEPARABLE = ("power", "logit", "kink", "threshold")
+WITHOUT_WAIT = ("no balking", "line", "full room")
 # The integral of H over x, from x upwards. Where H is exp(-x) times a function of y, that is H itself.
 SURPLUSES = {
-    "power": lambda x, y: np.arctan2(np.hypot(1, y), x) / np.hypot(1, y),
-    "logit": lambda x, y: np.logaddexp(0, 2 - 2 * x - y) / 2,
-    "kink": lambda x, y: 1.5 * np.maximum(1 - x / 3 - y / 3, 0) ** 2,
-    "threshold": lambda x, y: np.maximum(np.exp(-x) - np.exp(np.minimum(y - 3, 0)), 0),
+    "power": lambda x, y, z: np.arctan2(np.hypot(1, y), x) / np.hypot(1, y),
+    "logit": lambda x, y, z: np.logaddexp(0, 2 - 2 * x - y) / 2,
+    "kink": lambda x, y, z: 1.5 * np.maximum(1 - x / 3 - y / 3, 0) ** 2,
+    "threshold": lambda x, y, z: np.maximum(np.exp(-x) - np.exp(np.minimum(y - 3, 0)), 0),
+    "line": lambda x, y, z: np.logaddexp(0, 2 - 2 * x - z) / 2,
 }
 
 
@@ -197,13 +230,17 @@ FEATURES = {
     "law": tuple(LAWS),
     "rate": tuple(RATES),
     "wrt": ("price", "arrival_rate", "service", "joining", "costs"),
-    "price": ("flat", "tariff", "timetable", "function"),
+    "price": ("flat", "tariff", "timetable", "function", "by count"),
     "servers": (1, 3, 20),
     "costs": (False, True),
     "backlog": (False, True),
     "length": ("long", "short", "horizon"),
     "objective": ("profit", "reward", "welfare"),
 }
+
+
+def sees_line(kinds):
+    return kinds["joining"] in LINES or kinds["price"] == "by count"
 
 
 class Combination:
@@ -229,8 +266,9 @@ class Combination:
         self.patience = self.mean_service / self.servers**0.5 * rng.uniform(0.5, 2)
         self.within, self.workload = 0.43 * self.patience, 2.3 * self.mean_service * kinds["backlog"]
 
-        count = {"flat": 1, "tariff": 3, "timetable": 2, "function": 3}[kinds["price"]]
+        count = {"flat": 1, "tariff": 3, "timetable": 2, "function": 3, "by count": 3}[kinds["price"]]
         self.prices = self.money * np.sort(rng.uniform(1, 1.6, count))
+        self.counts = np.array([0, 1, 3]) * self.servers
         self.waits = self.patience * np.array([0, 0.5, 2])
         shape, services = RATES[kinds["rate"]]
         self.cycle = self.mean_service * (services or 0.6 / self.servers)
@@ -241,7 +279,7 @@ class Combination:
         self.time, self.horizon = self.cycle * rng.uniform(), self.cycle * (1.3, 21.3)[seed % 2]
         # Customers whom no wait deters must leave the servers time to spare, at the lowest price too.
         load = rng.uniform(0.4, 0.6) if kinds["joining"] == "no balking" else rng.uniform(0.7, 1.8)
-        willing = JOININGS[kinds["joining"]][2](self.prices[0] / self.money, 0.0)
+        willing = JOININGS[kinds["joining"]][2](self.prices[0] / self.money, 0.0, 1 / self.servers)
         self.rates = shape * load * self.servers / self.mean_service / willing
         self.bounds = (
             0.8 * self.prices[0] if kinds["joining"] == "no balking" else 0.3 * self.money,
@@ -310,7 +348,7 @@ class Combination:
         return jq.Queue(
             rates[0] if rates.size == 1 else jq.Timetable(self.cycle, self.rate_starts, rates),
             self.law.build(numbers["service"], self.unit),
-            JOININGS[self.kinds["joining"]][1](numbers["a"], numbers["b"]),
+            JOININGS[self.kinds["joining"]][1](numbers["a"], numbers["b"], self.servers),
             servers=self.servers,
             holding_cost=numbers["costs"],
             server_cost=self.holding / 2,
@@ -320,6 +358,8 @@ class Combination:
         prices = self._numbers(shift)[0]["price"]
         if self.kinds["price"] == "tariff":
             return jq.Tariff(self.waits, prices)
+        if self.kinds["price"] == "by count":
+            return jq.Tariff(self.counts, prices, by="in_system")
         if self.kinds["price"] == "function":
             return Surcharge(prices, self.patience)
         return prices[0] if prices.size == 1 else jq.Timetable(self.cycle, self.price_starts, prices)
@@ -331,11 +371,16 @@ class Combination:
         def by_clock(starts, values, time):
             return values[(np.searchsorted(starts, time % self.cycle, "right") - 1) % values.size]
 
-        def surplus(price, wait):
-            integral = SURPLUSES.get(self.kinds["joining"], JOININGS[self.kinds["joining"]][2])
-            return integral(numbers["a"] * price, numbers["b"] * wait) / numbers["a"]
+        def scaled(price, wait, count):
+            return numbers["a"] * price, numbers["b"] * wait, (count + 1) / self.servers
 
-        def price(time, wait):
+        def surplus(*seen):
+            integral = SURPLUSES.get(self.kinds["joining"], JOININGS[self.kinds["joining"]][2])
+            return integral(*scaled(*seen)) / numbers["a"]
+
+        def price(time, wait, count):
+            if self.kinds["price"] == "by count":
+                return np.interp(count, self.counts, prices)
             if self.kinds["price"] == "function":
                 return _price_function(np, prices, wait / self.patience)
             is_tariff = self.kinds["price"] == "tariff"
@@ -349,7 +394,7 @@ class Combination:
             rate=functools.partial(by_clock, self.rate_starts, numbers["arrival_rate"]),
             top_rate=1.1 * self.rates.max(),
             price=price,
-            joins=lambda p, v: JOININGS[self.kinds["joining"]][2](numbers["a"] * p, numbers["b"] * v),
+            joins=lambda *seen: JOININGS[self.kinds["joining"]][2](*scaled(*seen)),
             services=lambda rng, n: self.law.draw(rng, n, numbers["service"], self.unit),
             mean_service=self.law.mean(numbers["service"], self.unit),
             servers=self.servers,
@@ -357,6 +402,8 @@ class Combination:
             server_cost=self.holding / 2,
             reward=self._reward if self.kinds["objective"] == "reward" else None,
             surplus=surplus if self.kinds["objective"] == "welfare" else None,
+            places=(300 if self.kinds["joining"] == "no balking" else 40 + 3 * self.servers)
+            * sees_line(self.kinds),
         )
 
 

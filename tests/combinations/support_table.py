@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+from combinations.features import NOT_SEPARABLE, WITHOUT_WAIT, sees_line
+
 PAGE = Path(__file__).parents[2] / "docs" / "support.md"
 
 COLUMNS = {
@@ -28,6 +30,18 @@ def _is_loss_system(kinds):
     return kinds["joining"] == "no waiting room" and not _has_timetable(kinds)
 
 
+def _sees_both(kinds):
+    reads_wait = kinds["joining"] not in WITHOUT_WAIT or kinds["price"] in ("tariff", "function")
+    return sees_line(kinds) and reads_wait and not _is_loss_system(kinds)
+
+
+def _is_mixed(kinds):
+    """Whether H, with the price put into it, is no product of a function of the wait and one of the count."""
+    if kinds["price"] == "by count":
+        return kinds["joining"] in NOT_SEPARABLE
+    return kinds["joining"] == "line" and kinds["price"] in ("tariff", "function")
+
+
 ROWS = {
     "Any H, any service law, costs": lambda kinds: True,
     "Several servers, exponential service": lambda kinds: kinds["servers"] > 1 and not _is_general(kinds),
@@ -35,12 +49,18 @@ ROWS = {
         _is_general(kinds) and _is_loss_system(kinds)
     ),
     "Several servers otherwise": lambda kinds: _is_general(kinds) and not _is_loss_system(kinds),
-    "A tariff": lambda kinds: kinds["price"] == "tariff",
+    "A tariff": lambda kinds: kinds["price"] in ("tariff", "by count"),
     "A timetable of rates or prices": _has_timetable,
     "A price function": lambda kinds: kinds["price"] == "function",
     "A tariff or a price function, with a timetable": lambda kinds: (
-        kinds["price"] in ("tariff", "function") and _has_timetable(kinds)
+        kinds["price"] in ("tariff", "function", "by count") and _has_timetable(kinds)
     ),
+    "Customers who see the line": sees_line,
+    "The line, with a timetable and other than exponential service": lambda kinds: (
+        sees_line(kinds) and _has_timetable(kinds) and kinds["law"] != "exponential"
+    ),
+    "The line and the wait, as a product": _sees_both,
+    "The line and the wait otherwise": _is_mixed,
     "A reward, or welfare": lambda kinds: kinds["objective"] != "profit",
     "A horizon": lambda kinds: kinds["length"] == "horizon",
     "A start from a backlog": lambda kinds: kinds["backlog"],

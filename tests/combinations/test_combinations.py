@@ -31,10 +31,10 @@ SHORT = 12  # customers in a short run
 SHARES = ("joining_fraction", "utilization", "abandonment", "service_level")
 REFUSALS = (
     "no exact answer|tariff cannot go with|cannot learn a tariff|'model' (cannot|needs)|has no parameters"
-    "|price function works in"
+    "|price function works in|both the wait and in_system"
 )
 HARMLESS = (
-    "Closed periods stay closed|lies on the (min|max)|gradient is from differences|best tariff is known"
+    "Closed periods stay closed|lies on the (min|max)|gradient is from differences|best tariff is not known"
     "|solver's error estimate is"  # which is then the error that the figures are held to
 )
 
@@ -87,7 +87,10 @@ class Reference:
                 name,
                 ours,
                 self.figure(name),
-                rare * (self.case.mean_service if name == "mean_wait" else name in SHARES),
+                rare
+                * {"mean_wait": self.case.mean_service, "mean_waiting": self.case.servers}.get(
+                    name, name in SHARES
+                ),
             )
 
     def assert_slope(self, ours, name="objective", scale="revenue"):
@@ -131,7 +134,7 @@ def comparable(case):
     return [
         name
         for name in thinning.RATIOS
-        if not (has_wild_waits(case) and name in ("mean_wait", "profit", "objective"))
+        if not (has_wild_waits(case) and name in ("mean_wait", "mean_waiting", "profit", "objective"))
     ]
 
 
@@ -185,7 +188,7 @@ def by_simulate(case, reference, exact):
     if is_short:
         assert any("warmup" in doubt for doubt in doubts), "a run this short is no long run"
         reference, exact = short_run(case, run.cycles), None
-        names = [name for name in names if name not in SHARES]
+        names = [name for name in names if name not in (*SHARES, "mean_waiting")]
     reference.assert_figures({name: getattr(run, name) for name in names})
     if not has_wild_waits(case):
         reference.assert_slope(case.along_shift(run.gradient))
@@ -244,6 +247,7 @@ def by_pure_functions(case, reference, _):
         reference = up_to_horizon(case, thinning.by_lane)
     if case.kinds["length"] != "long":
         names = [target] if has_own_ratio else [name for name in names if thinning.RATIOS[name][1] == "time"]
+        names = [name for name in names if name != "mean_waiting" or horizon_of(case)]
     reference.assert_figures({name: mean_of(getattr(paths, name)) for name in names})
     if not has_wild_waits(case):
         reference.assert_slope(mean_of(slopes), target, "throughput" if has_own_ratio else "revenue")
@@ -297,7 +301,8 @@ def by_learner(case, *_):
         run = jq.learn(queue, jax.random.key(case.seed), replications=16, **options)
     final = long_run(case, run.final_price.mean)
     if run.regret is None:
-        assert (case.kinds["price"], "no" in answers(case.kinds, "solve")) == ("tariff", True)
+        assert case.kinds["price"] in ("tariff", "by count")
+        assert "no" in answers(case.kinds, "solve")
         assert_improves(final.figure("profit"), long_run(case).figure("profit"), final)
         return
     if has_wild_waits(case) and case.holding:

@@ -196,3 +196,12 @@ def test_appendix_b_as_mended_in_the_docs():
     simulated = jq.replay(QUEUES["paper-1"], p, [zeta], [1.0], workload=w).interarrival[0]
     assert simulated == pytest.approx(w - np.sqrt(a / theta2) * np.tan(np.arctan(x) + y))
     assert (simulated, printed) == pytest.approx((0.41508, -20.85), rel=1e-3)
+
+
+def test_information_is_worth_more_the_more_is_shown(study):
+    (row,) = study("information").to_dicts()
+    assert row["the wait, revenue"] > row["the line, revenue"] > row["nothing, revenue"]
+    busy = (
+        row["nothing, revenue"] / row["nothing, price"]
+    )  # which must be the rate that joins at its own wait
+    assert busy == pytest.approx(2 * np.exp(-0.1 * row["nothing, price"] - 0.2 * busy / (1 - busy)))

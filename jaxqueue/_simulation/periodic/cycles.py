@@ -216,7 +216,7 @@ class CycleRunner(NamedTuple):
             uniform_pair(self._stretch(clock.stretch).words, self.replications, jnp.uint32(2**32 - 1))[1]
         )
         quoted = servers_work(workload, demands.line and demands.line.room)[0]
-        joined = jax.vmap(admit, in_axes=-1, out_axes=-1)(workload, quoted + service)
+        joined = admit(workload, quoted + service)
         start = (clock, jnp.hstack([joined, workload]), self._nothing(service))
         return while_loop(is_going, advance, start)[2]
 

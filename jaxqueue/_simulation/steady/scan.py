@@ -10,7 +10,7 @@ from jaxqueue._model.line import servers_work
 from jaxqueue._model.price import Price, climbs, entries, knots, shares, steepness
 from jaxqueue._model.service.law import Service
 from jaxqueue._numerics.cpu import as_kernel, scan_flat, stored
-from jaxqueue._simulation.step import Demand, draws, overflow, rewards_over, step, wait_chance
+from jaxqueue._simulation.step import Demand, draws, lindley, overflow, rewards_over, step, wait_chance
 from jaxqueue._simulation.sums import Totals
 
 BLOCK = 256  # a run covers whole blocks of customers, and counts those that it is asked to
@@ -127,7 +127,7 @@ def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> 
     are each customer's exponential, service time and weight. `levels` are those for `wait_chance`.
     """
 
-    def serve(workload: Array, exponential: Array, service: Array) -> tuple[Array, Totals]:
+    def serve(workload: Array, exponential: Array, service: Array) -> Totals:
         customer = step(demand, workload, exponential, service)
         chances = jax.tree.map(lambda level: wait_chance(demand, workload, level), levels)
         work = servers_work(workload, demand.room)
@@ -135,11 +135,12 @@ def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> 
         terms = Totals(customer.interarrival, customer.wait, None, *chances)
         rewards = rewards_over(demand, workload, customer.wait, customer.interarrival)
         overflowed = overflow(demand.room, workload, customer.interarrival)
-        return customer.workload, terms._replace(busy=busy, overflow=overflowed, **rewards)
+        return terms._replace(busy=busy, overflow=overflowed, **rewards)
 
     def serve_all(carry: tuple[Array, Totals, Any], row: tuple[Array, Array, Array]) -> tuple:
         (workload, totals, climbed), (*drawn, weight) = carry, row
-        workload, terms = jax.vmap(serve, in_axes=(-1, 0, 0), out_axes=(-1, 0))(workload, *drawn)
+        terms = jax.vmap(serve, in_axes=-1)(workload, *drawn)
+        workload = lindley(workload, terms.time, terms.wait + drawn[1])
         # Payments follow from the summed climbs, so all that is left is how they move with the wait.
         if tariff:
             wait = lax.stop_gradient(terms.wait)
