@@ -62,7 +62,9 @@ Customers = Annotated[
 ]
 Estimator = Annotated[
     str | None,
-    typer.Option(metavar="paper|conditional", help="By default conditional, where that is reliable."),
+    typer.Option(
+        metavar="controlled|conditional|paper", help="By default the first of these that is reliable."
+    ),
 ]
 Warmup = Annotated[
     int | None, typer.Option(help="Customers left out at the start. By default, enough to settle.")
@@ -84,6 +86,10 @@ Horizon = Annotated[
     typer.Option(metavar="T", help="Figures over this long from the start, not in the long run."),
 ]
 Time = Annotated[float, typer.Option(metavar="T", help="Where a timetable's cycle stands at the start.")]
+Tolerance = Annotated[
+    float | None,
+    typer.Option(metavar="X", help="Go on until the objective's standard error is under this share of it."),
+]
 Objective = Annotated[
     str | None,
     typer.Option(
@@ -129,6 +135,13 @@ def charged(numbers: float | list[float], scenario: jq.Scenario) -> Price:
     from jaxqueue._model.price import for_users, in_form
 
     return for_users(in_form(scenario.start, numbers))
+
+
+def shares_from(text: str | None) -> list[float] | None:
+    """Returns the numbers in `--quantiles`, or None if the flag was not given."""
+    if text is not None and not (shares := _numbers(text, ",")):
+        raise ValueError(f"--quantiles must be shares with commas between, as in 0.5,0.95; got {text!r}.")
+    return None if text is None else shares
 
 
 def bounds_from(text: str | None) -> tuple[float, float] | None:

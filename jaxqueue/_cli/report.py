@@ -130,6 +130,11 @@ def figures_of(result: jq.Simulation | jq.Solution, objective: str | None) -> di
     return dict([revenue, profit]) | own | dict(others)
 
 
+def quantile_labels(quantiles: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Returns the quantiles of the wait under labels such as "95% wait at most"."""
+    return {f"{100 * float(share):g}% wait at most": wait for share, wait in (quantiles or {}).items()}
+
+
 def period_table(result: jq.Simulation | jq.Solution) -> list[str]:
     """Returns a heading and a table of each period's figures, or an empty list if there is no timetable."""
     if not result.periods:

@@ -28,7 +28,7 @@ _KERNEL_OPERATIONS = {
     *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "pow", "integer_pow", "square", "tanh", "logistic"),
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "xor", "select_n", "is_finite", "iota"),
     *("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack"),
-    *("jit", "custom_jvp_call", "stop_gradient", "one_minus_square"),
+    *("jit", "custom_jvp_call", "stop_gradient", "one_minus_square", "unstack"),
 }
 # Further primitives, for control flow, indexing and bits, that are known to compile in this package's loops.
 _LOOP_OPERATIONS = {

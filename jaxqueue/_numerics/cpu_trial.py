@@ -39,7 +39,7 @@ def sample(tuned: Callable[..., Any], table: Array, draws: Array) -> Any:
     def serve(table: Array, lanes: Array, draws: Array, unread: Array) -> Array:
         def step(lanes: Array, row: Array) -> tuple[Array, None]:
             moved = jax.jvp(lambda x: cpu.computed_once(_arithmetic)(table, x), (row,), (lanes[1],))
-            return (lanes + jnp.stack(moved)) / 64, None
+            return (jnp.stack(list(lanes)) + jnp.stack(moved)) / 64, None
 
         return lax.scan(step, lanes, draws)[0]
 

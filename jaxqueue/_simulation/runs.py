@@ -44,6 +44,8 @@ class Request:
     """Whether to add up what the conditional estimator needs."""
     is_patient: bool = True
     """Whether to run through many empty periods to meet the customers, where they are rare."""
+    controlled: bool = False
+    """Whether to add up the control variates."""
 
 
 class Run(NamedTuple):

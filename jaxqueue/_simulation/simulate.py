@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -23,8 +23,10 @@ from jaxqueue._result import maximised
 from jaxqueue._simulation.driver import run_cases
 from jaxqueue._simulation.estimation.estimators import ESTIMATORS
 from jaxqueue._simulation.estimation.summary import summarise, sums_compensators
+from jaxqueue._simulation.quantiles import checked_shares, wait_quantiles
 from jaxqueue._simulation.runs import MOST_CUSTOMERS, Request, check_size
 from jaxqueue._simulation.simulation import Origin, Simulation, Sweep
+from jaxqueue._simulation.tolerance import until_precise
 
 MOST_CASES, MOST_REPLICATIONS = 10_000, 10**7
 
@@ -46,6 +48,8 @@ def simulate(
     horizon: float | None = None,
     time: float = 0.0,
     objective: Objective = None,
+    tolerance: float | None = None,
+    quantiles: ArrayLike | Sequence[float] | None = None,
 ) -> Simulation:
     """Estimate the figures at a price, and the gradient of profit, on every core and device.
 
@@ -53,9 +57,9 @@ def simulate(
         price: A number, a `Tariff`, a `Timetable`, or any function of the wait in `jax.numpy`.
         customers: Joining customers counted in each replication; under a timetable, the whole cycles that
             hold about so many.
-        estimator: "paper" averages interarrival times. "conditional" averages their expectations, which
-            vary far less; it needs one server that is neither rarely idle nor rarely busy, and is the
-            default where that holds. A timetable or a horizon has an estimator of its own.
+        estimator: "controlled" uses control variates, and is the default wherever its errors can be trusted.
+            "paper" averages interarrival times. "conditional" averages their expectations, and needs one
+            server. Under a timetable or a horizon both of those mean the plain sums of compensators.
         warmup: Customers to simulate first and leave out; by default, enough for this queue to settle.
         workload: The work at the start: one number for every server, or one for each.
         gradient: False skips the gradient, and so admits joining functions that have none.
@@ -68,11 +72,13 @@ def simulate(
         time: Where a timetable's cycle stands at the start.
         objective: Also estimate this, and take the gradient of it: "profit", "revenue", "welfare", or what
             each customer who joins brings, as a formula in p and v or a function of price and wait.
+        tolerance: Simulate more, if need be, until the standard error of the objective or the profit is under
+            this share of it; or that of the mean wait, if nothing is earned. A warning says if that is out of reach.
+        quantiles: Also estimate the waits that these shares of those who join do not exceed.
     """
-    options = (customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)
-    return _reported(
-        [queue], [as_price_or_function(price)], key, options, clock_of(time, horizon, warmup), objective
-    )[0]
+    options = _Options(customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)
+    asked = (clock_of(time, horizon, warmup), objective, tolerance, quantiles)
+    return _reported([queue], [as_price_or_function(price)], key, options, *asked)[0]
 
 
 def sweep(
@@ -92,6 +98,8 @@ def sweep(
     horizon: float | None = None,
     time: float = 0.0,
     objective: Objective = None,
+    tolerance: float | None = None,
+    quantiles: ArrayLike | Sequence[float] | None = None,
 ) -> Sweep:
     """Run `simulate` at each price, on common random numbers and with one compilation.
 
@@ -106,20 +114,55 @@ def sweep(
     if len(listed) not in (1, count):
         raise ValueError(f"Give one price, or one for each of the {count} queues; got {len(listed)}.")
     checked = [as_price_or_function(price) for price in listed]
-    options = (customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)
+    options = _Options(customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)
     prices = checked * (count // len(checked))
-    rows = _reported(queues, prices, key, options, clock_of(time, horizon, warmup), objective)
+    rows = _reported(
+        queues, prices, key, options, clock_of(time, horizon, warmup), objective, tolerance, quantiles
+    )
     best = max(rows, key=lambda row: maximised(row).value)
     return Sweep(tuple(rows), best.price)._with_context([with_objective(own, objective) for own in queues])
 
 
+class _Options(NamedTuple):
+    """The arguments of `simulate` that `simulations` takes in the same order."""
+
+    customers: int
+    replications: int
+    estimator: str | None
+    warmup: int | None
+    workload: ArrayLike
+    gradient: bool
+    progress: bool
+    wrt: str | None
+    within: float | None
+
+
 def _reported(
-    queues: list[Queue], prices: list[Price], key: Array, options: tuple, clock: Clock, objective: Objective
+    queues: list[Queue],
+    prices: list[Price],
+    key: Array,
+    options: _Options,
+    clock: Clock,
+    objective: Objective,
+    tolerance: float | None,
+    quantiles: Any,
 ) -> list[Simulation]:
     """Returns the `simulations` with these options, and raises each of their distinct warnings once."""
-    rows = simulations(
-        [with_objective(queue, objective) for queue in queues], prices, key, *options, clock=clock
-    )
+    judged, shares = [with_objective(queue, objective) for queue in queues], checked_shares(quantiles)
+
+    def run(customers: int, replications: int, shares: Sequence[float] = ()) -> list[Simulation]:
+        sized = options._replace(customers=customers, replications=replications)
+        return simulations(judged, prices, key, *sized, clock=clock, shares=shares)
+
+    if tolerance is None:
+        rows = run(options.customers, options.replications, shares)
+    else:
+        rows, size, doubts = until_precise(run, options.customers, options.replications, tolerance)
+        rows = run(*size, shares) if shares else rows
+        rows = [
+            dataclasses.replace(row, warnings=row.warnings + doubts)._with_context(row._context)
+            for row in rows
+        ]
     if objective is not None:
         rows = [
             dataclasses.replace(row, objective=maximised(row))._with_context(row._context) for row in rows
@@ -145,10 +188,12 @@ def simulations(
     *,
     is_patient: bool = True,
     clock: Clock = LONG_RUN,
+    shares: Sequence[float] = (),
 ) -> list[Simulation]:
     """Returns a `Simulation` for each price, given one queue or one for each. Warnings are kept, not raised.
 
     A search, which only steers by most of its prices, is not patient with those at which few customers join.
+    `shares` are those of the wait's quantiles, if any are wanted.
     """
     words = np.asarray(key_words(key))
     customers = whole("customers", customers, 1, MOST_CUSTOMERS)
@@ -163,21 +208,33 @@ def simulations(
     if estimator == "conditional" and any(queue.servers > 1 for queue in queues):
         raise ValueError("The conditional estimator needs one server. Use the estimator 'paper'.")
 
-    if estimator is not None and any(map(sums_compensators, cases)):
+    if estimator == "conditional" and any(map(sums_compensators, cases)):
         warn("estimator is ignored under a timetable or a horizon, whose figures come from the compensator.")
     if warmup is not None:
         warmup = whole("warmup", warmup, 0, MOST_CUSTOMERS - customers)
 
     request = Request(
-        customers, replications, warmup, workload, within, variable, estimator != "paper", is_patient
+        customers,
+        replications,
+        warmup,
+        workload,
+        within,
+        variable,
+        estimator == "conditional",
+        is_patient,
+        estimator in (None, "controlled"),
     )
     rows = []
     for i, run in enumerate(run_cases(cases, request, words, progress)):
-        origin = Origin(
-            cases[i].queue, words, run.sums.in_groups() if run.sums else None, workload, clock.start
-        )
+        row, sums = summarise(run._replace(case=cases[i]), request, estimator, i % len(queues))
+        if shares and row.mean_wait:
+            counted = row.customers * replications
+            found, doubts = wait_quantiles(
+                cases[i], request, words, list(shares), row.mean_wait.value, counted
+            )
+            row = dataclasses.replace(row, wait_quantiles=found, warnings=(*row.warnings, *doubts))
         rows.append(
-            summarise(run._replace(case=cases[i]), request, estimator, i % len(queues))._with_context(origin)
+            row._with_context(Origin(cases[i].queue, words, sums and sums.in_groups(), workload, clock.start))
         )
     return rows
 

@@ -79,6 +79,8 @@ class Simulation(Result):
     """The length of time that the figures are over, or None if they are for the long run."""
     mean_waiting: Estimate | None = None
     """The mean number waiting, over time."""
+    wait_quantiles: dict[str, Estimate] | None = None
+    """The `quantiles` of the wait of those who join, by their shares, as in `wait_quantiles["0.95"]`."""
 
     _headline: ClassVar = ("price", "profit", "objective", "gradient", "mean_wait", "service_level")
 
@@ -94,7 +96,11 @@ class Simulation(Result):
         return period_rows(self, self._summary())
 
     def _summary(self) -> Row:
-        return fields(self, "price", *MAIN_FIGURES, "estimator", *LATER_FIGURES) | if_asked(self, "objective")
+        return (
+            fields(self, "price", *MAIN_FIGURES, "estimator", *LATER_FIGURES)
+            | if_asked(self, "objective")
+            | if_asked(self, "wait_quantiles")
+        )
 
     def _draw(self) -> Any:
         from jaxqueue._plots.cycle import over_the_cycle

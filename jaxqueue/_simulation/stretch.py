@@ -21,6 +21,7 @@ from jaxqueue._numerics.elementary import log
 from jaxqueue._numerics.forward import tangent_of
 from jaxqueue._numerics.uniforms import uniform_pair
 from jaxqueue._numerics.varying import while_loop
+from jaxqueue._simulation.controls import StretchControls
 from jaxqueue._simulation.step import (
     Demand,
     Path,
@@ -64,6 +65,8 @@ class DrawSource(NamedTuple):
     sampler: Sampler
     block: int = 3
     """How many it takes at a time, between looks at whether every lane has reached the end."""
+    mean_service: Any = None
+    """The mean of its service times, if control variates are wanted."""
 
 
 class _Integrands(NamedTuple):
@@ -122,7 +125,7 @@ def serve_stretch(
     horizon. If the stretch `is_lengthened`, its end moves with
     the last customer who joined in it, and so the total of the time has a derivative.
     """
-    words, replications, sampler, size = source
+    words, replications, sampler, size, mean_service = source
     uniform, shift = uniform_pair(words, replications, jnp.uint32(0))
     level, zero = None if within is None else demand.curve.cumulative(within), jnp.zeros_like(before.residual)
 
@@ -132,11 +135,12 @@ def serve_stretch(
         numbers = carry[1] + jnp.arange(size, dtype=jnp.uint32)
         positions = shift + (numbers % 2**12).astype(float)[:, None] * _GOLDEN
         inputs = (*draws(words, sampler, replications, numbers), positions - jnp.floor(positions))
-        return _scan(demand, of, carry[0], inputs), carry[1] + size
+        return _scan(demand, of, mean_service, carry[0], inputs), carry[1] + size
 
     exponential = jnp.where(before.residual < 0, -log(uniform), before.residual)
     nothing = _no_compensators(zero, demand, within, price, beyond is not None)
-    start = _StretchState(before.workload, zero + length, exponential, nothing, zero, zero + ~is_closed)
+    seen = None if mean_service is None else StretchControls(zero, zero, zero, zero)
+    start = _StretchState(before.workload, zero + length, exponential, nothing, zero, zero + ~is_closed, seen)
     lanes, _ = while_loop(lambda carry: jnp.any(carry[0].joins > 0), block, (start, jnp.uint32(1)))
     left, time = lanes.left, zero + length
     if is_lengthened is not None:
@@ -155,13 +159,20 @@ def serve_stretch(
     after = CarriedState(drain(lanes.workload, left), lanes.exponential - last.joined)
     compensators = jax.tree.map(jnp.add, lanes.compensators, last)
     work = jnp.sum(servers_work(after.workload - before.workload, demand.room), axis=0)
-    return after, _totals(compensators, price, time, lanes.services - work, lax.stop_gradient(work))
+    totals = _totals(compensators, price, time, lanes.services - work, lax.stop_gradient(work))
+    if (seen := lanes.seen) is None:
+        return after, totals
+    controls = seen._replace(joined=seen.joined - totals.joined, wait=seen.wait - totals.wait)
+    return after, totals._replace(controls=lax.stop_gradient(jnp.stack(controls)))
 
 
-def no_totals(zero: Array, demand: Any, within: Array | None, price: Price, has_horizon: bool) -> Totals:
+def no_totals(
+    zero: Array, demand: Any, within: Array | None, price: Price, has_horizon: bool, has_controls: bool
+) -> Totals:
     """Returns totals like those of `serve_stretch`, all of which are this `zero`."""
     totals = _totals(_no_compensators(zero, demand, within, price, has_horizon), price, zero, zero, zero)
-    return jax.tree.map(lambda _: zero, totals)
+    controls = jnp.stack([zero] * len(StretchControls._fields)) if has_controls else None
+    return jax.tree.map(lambda _: zero, totals)._replace(controls=controls)
 
 
 def _no_compensators(
@@ -195,9 +206,12 @@ class _StretchState(NamedTuple):
     compensators: Compensators
     services: Array
     joins: Array  # 1 if a customer joined in the last step, and 0 once the lane has reached the end
+    seen: StretchControls | None  # the customers' own sums, before their compensators are taken off
 
 
-def _scan(demand: Demand, of: _Integrands, lanes: _StretchState, inputs: Any) -> _StretchState:
+def _scan(
+    demand: Demand, of: _Integrands, mean_service: Any, lanes: _StretchState, inputs: Any
+) -> _StretchState:
     """Serves one block of customers in each lane that has not yet reached the end of the stretch."""
 
     def arrival(workload: Array, left: Array, exponential: Array, position: Array) -> tuple:
@@ -207,7 +221,10 @@ def _scan(demand: Demand, of: _Integrands, lanes: _StretchState, inputs: Any) ->
     def serve(lanes: _StretchState, row: tuple[Array, Array, Array]) -> _StretchState:
         following, service, position = row
         interarrival, wait, terms = jax.vmap(arrival, in_axes=-1)(*lanes[:3], position)
-        joins = interarrival < lanes.left
+        joins, seen = interarrival < lanes.left, None
+        if lanes.seen:
+            own = StretchControls(1.0, service - mean_service, wait, (service - mean_service) * wait)
+            seen = jax.tree.map(jnp.add, lanes.seen, lax.stop_gradient(own))
         after = _StretchState(
             workload=lindley(lanes.workload, interarrival, wait + service),
             left=lanes.left - interarrival,
@@ -215,6 +232,7 @@ def _scan(demand: Demand, of: _Integrands, lanes: _StretchState, inputs: Any) ->
             compensators=jax.tree.map(jnp.add, lanes.compensators, terms),
             services=lanes.services + service,
             joins=lanes.joins,
+            seen=seen,
         )
         kept = jax.tree.map(lambda new, old: jnp.where(joins, new, old), after, lanes)
         return kept._replace(joins=joins.astype(float))

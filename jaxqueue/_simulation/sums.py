@@ -46,6 +46,8 @@ class Totals(NamedTuple):
     """The customers who joined a full `Room`, and so pushed a departure out of the state."""
     overhang: Array | None = None
     """The part of `wait` that falls after the horizon."""
+    controls: Any = None
+    """The control variates of `controls.py`, along a first axis, or in a `RunSums` the second."""
 
 
 class QueueConstants(NamedTuple):
@@ -91,6 +93,13 @@ class RunSums(NamedTuple):
     def customers(self) -> np.ndarray:
         """How many customers joined in each batch."""
         return self.lengths if self.totals.joined is None else self.totals.joined
+
+    def without_controls(self) -> "RunSums":
+        """Returns the sums of the figures alone."""
+        totals, d_totals, by_period = (
+            part and part._replace(controls=None) for part in (self.totals, self.d_totals, self.by_period)
+        )
+        return self._replace(totals=totals, d_totals=d_totals, by_period=by_period)
 
     def in_groups(self) -> "RunSums":
         """Returns the sums with consecutive batches added up into `GROUPS` rows, few enough to keep."""

@@ -3,7 +3,6 @@
 That is any run with a timetable, a horizon, a reward, or a price by the count or by a function.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -41,7 +40,7 @@ def compare_means(case: Case, key: Array, request: Request, claim: Any) -> Compa
     (run,) = run_cases([case], request, words)
     if run.is_closed:
         raise ValueError("Nobody joins before the horizon, so there is no path to check. Lengthen it.")
-    ours = summarise(run._replace(case=case), request, "paper")
+    ours = summarise(run._replace(case=case), request, "paper")[0]
     assert ours.gradient is not None
     for doubt in case.rise_doubts():
         warn(doubt)
@@ -66,19 +65,17 @@ def compare_means(case: Case, key: Array, request: Request, claim: Any) -> Compa
     )
     reverse = jax.lax.map(by_reverse_mode, keys)
 
-    # Both sides run equally long on the same draws. Closed periods stay closed.
+    # Both sides run equally long on the same draws. Closed periods stay closed. They keep the gradient,
+    # since running it takes less time than compiling a kernel without it.
     steps = _NUDGE * np.where(value == 0, 0.01 * (variable.name != "arrival_rate"), np.abs(value))
     sides = [
         value + sign * shift.reshape(value.shape) for shift in np.diag(steps.ravel()) for sign in (1, -1)
     ]
     moved = [
-        run._replace(case=vetted_case(*variable.put(queue, price, x), None, clock), batches=1) for x in sides
+        run._replace(case=vetted_case(*variable.put(queue, price, x), None, clock, room), batches=1)
+        for x in sides
     ]
-    sums = [
-        side.sums
-        for side in simulated(moved, dataclasses.replace(request, variable=None), words)
-        if side.sums
-    ]
+    sums = [side.sums for side in simulated(moved, request, words) if side.sums]
     profits = np.array([_objective_by_replication(own, queue.servers) for own in sums]).T
     differences = (profits[:, ::2] - profits[:, 1::2]) / np.where(steps > 0, 2 * steps, 1).ravel()
 

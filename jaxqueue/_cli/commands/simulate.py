@@ -8,7 +8,7 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, figures_of, listing, period_table, run_size
+from jaxqueue._cli.report import Report, figures_of, listing, period_table, quantile_labels, run_size
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._result import fields
 
@@ -27,6 +27,10 @@ def simulate(
     horizon: options.Horizon = None,
     time: options.Time = 0.0,
     objective: options.Objective = None,
+    tolerance: options.Tolerance = None,
+    quantiles: Annotated[
+        str | None, typer.Option(metavar="0.5,0.95", help="Also these quantiles of the wait.")
+    ] = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
@@ -48,11 +52,13 @@ def simulate(
         horizon=horizon,
         time=time,
         objective=objective,
+        tolerance=tolerance,
+        quantiles=options.shares_from(quantiles),
         wrt=wrt,
         within=options.target_from(within, scenario).get("within"),
     )
     heading = f"{source} at {describe(result.price)}, {result.estimator} estimator, ± one standard error"
-    figures = listing(figures_of(result, objective))
+    figures = listing(figures_of(result, objective) | quantile_labels(result.wait_quantiles))
     text = "\n".join([heading, figures, *period_table(result), run_size(result)])
-    flags = {"objective": objective, "workload": workload, "time": time}
+    flags = {"objective": objective, "workload": workload, "time": time, "tolerance": tolerance}
     Report("simulate", fields(result), text, result, scenario, seed, flags).deliver(as_json, out)

@@ -6,7 +6,7 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, figures_of, listing, period_table
+from jaxqueue._cli.report import Report, figures_of, listing, period_table, quantile_labels
 from jaxqueue._result import fields, show
 
 
@@ -44,7 +44,7 @@ def solve(
         )
     row = result._summary()
     shown = figures_of(result, objective)
-    shown |= {f"{float(q):.0%} wait at most": wait for q, wait in (row["wait_quantiles"] or {}).items()}
+    shown |= quantile_labels(row["wait_quantiles"])
     shown |= {
         name: row[name] for name in ("flat_price", "flat_profit", "flat_objective", "gain") if name in row
     }

@@ -25,6 +25,7 @@ def sweep(
     horizon: options.Horizon = None,
     time: options.Time = 0.0,
     objective: options.Objective = None,
+    tolerance: options.Tolerance = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
@@ -52,6 +53,7 @@ def sweep(
         horizon=horizon,
         time=time,
         objective=objective,
+        tolerance=tolerance,
         within=within,
     )
     if not any(row.throughput.value for row in result.rows):
@@ -78,5 +80,5 @@ def sweep(
         result,
         scenario,
         seed,
-        {"objective": objective, "workload": workload, "time": time},
+        {"objective": objective, "workload": workload, "time": time, "tolerance": tolerance},
     ).deliver(as_json, out)

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxqueue._estimate import jackknife
+from jaxqueue._simulation.estimation.controlled import ENOUGH_EVENTS
 from jaxqueue._simulation.estimation.shares import Estimates, chosen
 from jaxqueue._simulation.long_run import long_run
 from jaxqueue._simulation.sums import RunSums
 
-ESTIMATORS = ("paper", "conditional")
-_ENOUGH_EVENTS = 1000
+ESTIMATORS = ("controlled", "conditional", "paper")
 _STEP = 1e-60  # f(x + i·step·dx) has the imaginary part step·df, with no cancellation
 
 
@@ -22,7 +22,7 @@ def estimates(sums: RunSums, servers: int, estimator: str, of: str = "objective"
     Errors are by the jackknife over batches. The gradient of a ratio of sums is by complex-step
     differentiation.
     """
-    conditional = estimator == "conditional"
+    conditional, sums = estimator == "conditional", sums.without_controls()
 
     def statistics(implied: bool, totals: Any) -> dict[str, np.ndarray]:
         count, *parts = totals
@@ -75,7 +75,7 @@ def is_idling_common(sums: RunSums) -> bool:
     if sums.totals.idle_chance is None:
         return False
     idle = np.sum(sums.totals.idle_chance)
-    return bool(min(idle, np.sum(sums.lengths) - idle) >= _ENOUGH_EVENTS)
+    return bool(min(idle, np.sum(sums.lengths) - idle) >= ENOUGH_EVENTS)
 
 
 def outruns_servers(sums: RunSums, servers: int) -> bool:

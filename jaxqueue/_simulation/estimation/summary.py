@@ -20,20 +20,29 @@ from jaxqueue._model.vetting import WAITS
 from jaxqueue._result import FIGURES, PERIOD_FIGURES, Period
 from jaxqueue._simulation.driver import simulator_for
 from jaxqueue._simulation.estimation import estimators
+from jaxqueue._simulation.estimation.controlled import controlled_sums, trusted
 from jaxqueue._simulation.estimation.shares import Estimates, OneCustomer, with_unseen_events
-from jaxqueue._simulation.estimation.tails import tail_doubts
+from jaxqueue._simulation.estimation.tails import tail_doubts, unseen_tail
 from jaxqueue._simulation.periodic.demands import shares_of_run
 from jaxqueue._simulation.runs import Request, Run, starting_workload
 from jaxqueue._simulation.simulation import Simulation
 from jaxqueue._simulation.sums import RunSums
 
 
-def summarise(run: Run, request: Request, estimator: str | None = None, queue_number: int = 0) -> Simulation:
-    """Returns the result of a run, by the estimator that was asked for or else the best that is sound."""
+def summarise(
+    run: Run, request: Request, estimator: str | None = None, queue_number: int = 0
+) -> tuple[Simulation, RunSums | None]:
+    """Returns the result of a run, by the estimator that was asked for or else the best that is sound.
+
+    With it come the sums from which its profit follows, which have had any control variates taken out.
+    """
     case, sums, counts_cycles = run.case, run.sums, simulator_for(run.case).counts_cycles
-    description = description_of(case.queue, case.price)
-    horizon = case.clock.horizon
-    estimator = "compensator" if sums_compensators(case) else estimator or _default_estimator(run, request)
+    description, horizon, asked = description_of(case.queue, case.price), case.clock.horizon, estimator
+    if sums_compensators(case):
+        estimator = "compensator"
+    elif estimator in (None, "controlled"):
+        estimator = _plain_estimator(run, request)
+    assert estimator is not None
     if sums is None:
         found, warnings, customers_per_count = _without_customers(case, request.variable), [], 1.0
         if horizon is not None:
@@ -42,22 +51,24 @@ def summarise(run: Run, request: Request, estimator: str | None = None, queue_nu
         found = estimators.estimates(sums, case.queue.servers, estimator)
         rates = (float(sums.constants.arrival_rate), 1 / float(sums.constants.empty_gap))
         chances = description.chances(WAITS * float(case.queue.service.mean))[description.rates > 0]
-        found = _completed(
-            found,
-            description,
-            chances,
-            *rates,
-            time=float(np.sum(sums.totals.time)),
-            reward=_reward_size(case),
-        )
+        time = float(np.sum(sums.totals.time))
+        one = _one_customer(found, description, chances, *rates, time, _reward_size(case))
         warnings = list(_doubts(run, sums, request, estimator))
         customers_per_count = float(np.sum(sums.customers) / np.sum(sums.lengths))
+        if better := _controlled(run, request, found, one):
+            estimator, (found, sums) = "controlled", better
+        elif asked == "controlled":
+            warnings.append(
+                f"At {describe(case.price)} the errors of control variates could not be trusted, so the estimator "
+                f"is {estimator!r}. They need a settled queue, a short tail of service times and a longer run."
+            )
+        found = _completed(found, one)
     else:
         raise ValueError(
             f"At {describe(case.price)} the simulation is not finite. If H has no finite slope there, move "
             "the price or leave out the gradient (--no-gradient). Otherwise change the units."
         )
-    return Simulation(
+    result = Simulation(
         price=for_users(case.price),
         **{name: found.get(name) for name in FIGURES},  # type: ignore[arg-type]
         estimator=estimator,
@@ -69,12 +80,39 @@ def summarise(run: Run, request: Request, estimator: str | None = None, queue_nu
         wrt=(request.variable or PRICE).name,
         queue=queue_number,
         cycles=run.length if counts_cycles and horizon is None else None,
-        periods=tuple(_periods(case, description, sums))
+        periods=tuple(_periods(case, description, run.sums))
         if counts_cycles and (sums or horizon is None)
         else None,
         objective=found["objective"] if reward_of(case.queue) else None,
         horizon=plain(horizon),
     )
+    return result, sums and sums.without_controls()
+
+
+def _controlled(
+    run: Run, request: Request, found: Estimates, one: OneCustomer
+) -> tuple[Estimates, RunSums] | None:
+    """Returns the estimates by control variates and the sums behind them, or None if they are not sound."""
+    case, queue = run.case, run.case.queue
+    if (
+        run.sums is None
+        or _is_warmup_short(run, request, gain=100)
+        or not (sums := controlled_sums(run.sums))
+    ):
+        return None
+    customers, steps = float(np.sum(run.sums.customers)), one._asdict()
+    # Even where nothing seems left to chance, one more customer, and rounding, might have changed a figure.
+    share = 2 / customers + 30 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+    costs = found["revenue"].value - found["profit"].value - float(queue.server_cost) * queue.servers
+    money = found["revenue"].value + costs
+    steps |= {name: share * found[name].value for name in ("revenue", "throughput")}
+    steps |= {"profit": share * money, "objective": share * abs(found["objective"].value) + one.objective}
+    if request.variable:
+        size = np.max(np.abs(request.variable.value(queue, case.price)))
+        steps["gradient"] = share * (np.abs(found["gradient"].value) + (money / size if size else 0))
+    better = estimators.estimates(sums, queue.servers, "paper")
+    chosen = trusted(better, found, steps, unseen_tail(queue, case.price, customers))
+    return chosen and (chosen, run.sums if chosen["profit"] is found["profit"] else sums)  # type: ignore[return-value]
 
 
 def sums_compensators(case: Case) -> bool:
@@ -88,9 +126,15 @@ def _busy_with_backlog(case: Case, request: Request) -> Estimate:
     return Estimate(float(np.mean(np.minimum(backlog / case.clock.horizon, 1))), 0.0)
 
 
-def _default_estimator(run: Run, request: Request) -> str:
+def _plain_estimator(run: Run, request: Request) -> str:
     """Returns "conditional" if the queue has settled and its server is often both idle and busy."""
-    is_sound = run.sums and estimators.is_idling_common(run.sums) and not _is_warmup_short(run, request)
+    has_one_server = run.case.queue.servers == 1
+    is_sound = (
+        has_one_server
+        and run.sums
+        and estimators.is_idling_common(run.sums)
+        and not _is_warmup_short(run, request)
+    )
     return "conditional" if is_sound else "paper"
 
 
@@ -102,7 +146,8 @@ def _periods(case: Case, description: Description, sums: RunSums | None) -> Iter
         chances = description.chances(WAITS * float(case.queue.service.mean))
         times = np.sum(sums.by_period.time, axis=0)
         for k, found in enumerate(estimators.period_estimates(sums, case.queue.servers, rates, willing)):
-            found = _completed(found, description, chances[k : k + 1], rates[k], willing[k], times[k])
+            one = _one_customer(found, description, chances[k : k + 1], rates[k], willing[k], times[k])
+            found = _completed(found, one)
             # Servers may still be busy in a period in which nobody would join.
             by_period[k] = (
                 found if willing[k] > negligible() else by_period[k] | {"utilization": found["utilization"]}
@@ -115,7 +160,13 @@ def _periods(case: Case, description: Description, sums: RunSums | None) -> Iter
         )
 
 
-def _completed(
+def _completed(found: Estimates, one: OneCustomer) -> Estimates:
+    """Returns the estimates with errors that allow for unseen events, and no mean wait if nobody joined."""
+    found = with_unseen_events(found, one)
+    return {name: x for name, x in found.items() if name != "mean_wait" or found["throughput"].value > 0}
+
+
+def _one_customer(
     found: Estimates,
     description: Description,
     chances: np.ndarray,
@@ -123,8 +174,8 @@ def _completed(
     willing: float,
     time: float,
     reward: float = 0.0,
-) -> Estimates:
-    """Returns the estimates with errors that allow for unseen events, and no mean wait if nobody joined.
+) -> OneCustomer:
+    """Returns how much one more customer who waited or balked would change the estimates.
 
     They are from this much `time` in all, in which customers came at the `rate` and were `willing` to join at
     the other. `chances` has H at each of `WAITS`, with a row for each open period that they cover. A
@@ -137,7 +188,7 @@ def _completed(
     )
     with np.errstate(all="ignore"):  # nobody may have come
         of_willing, of_all, of_joiners = 1 / (np.array([willing, rate, throughput]) * time)
-    one_customer = OneCustomer(
+    return OneCustomer(
         abandonment=of_willing if may_balk else 0,
         joining_fraction=of_all if may_balk else 0,
         service_level=of_willing,
@@ -146,8 +197,6 @@ def _completed(
         mean_waiting=work / time if may_wait and time else 0,
         objective=reward and reward * max(rate * work, 1) / time,
     )
-    found = with_unseen_events(found, one_customer)
-    return {name: x for name, x in found.items() if name != "mean_wait" or throughput > 0}
 
 
 def _reward_size(case: Case) -> float:
@@ -212,13 +261,13 @@ def _doubts(run: Run, sums: RunSums, request: Request, estimator: str) -> Iterat
         )
 
 
-def _is_warmup_short(run: Run, request: Request) -> bool:
+def _is_warmup_short(run: Run, request: Request, gain: float = 1) -> bool:
     """Returns whether the start may bias the figures by two standard errors, which no trend need show.
 
     With the relaxation time τ, the bias is about exp(-warmup / τ)·τ / length, and the standard error about
-    √(τ / (length·replications)).
+    √(τ / (length·replications·gain)), for an estimator that divides the variance by `gain`.
     """
     if run.warmup >= run.settling:
         return False
     relaxation = run.settling / 10
-    return request.replications * relaxation * math.exp(-2 * run.warmup / relaxation) > 4 * run.length
+    return gain * request.replications * relaxation * math.exp(-2 * run.warmup / relaxation) > 4 * run.length

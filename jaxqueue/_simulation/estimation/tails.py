@@ -44,6 +44,17 @@ def tail_doubts(queue: Queue, price: Price, customers: float, averages_services:
         yield _warning("the objective's standard error is too small")
 
 
+def unseen_tail(queue: Queue, price: Price, customers: float) -> float:
+    """Returns the most that a run misses of any mean that `tail_doubts` is about, in its standard errors."""
+    if math.isinf(queue.service.variance) or queue.service._has_short_tail:
+        return 0.0 if queue.service._has_short_tail else math.inf
+    survival = queue.service.survival(_TIMES * float(queue.service.mean))
+    effects = [(survival, np.ones_like(_TIMES)), _waits_behind_long_services(queue, price, survival)]
+    if reward := reward_of(queue):
+        effects.append(_waits_behind_long_services(queue, price, survival, reward))
+    return max(_unseen(*effect, min(customers, 1 / _RAREST_DRAW)) for effect in effects)
+
+
 def _warning(consequence: str) -> str:
     return (
         f"Service times have too long a tail for a run of this size, so {consequence}. "

@@ -80,6 +80,7 @@ class CycleRunner(NamedTuple):
     has_horizon: bool
     differentiated: bool  # if not, the two rules are left out, and the values are the same
     change: PeriodSlopes | None = None
+    mean_service: Array | None = None  # if the totals are to have control variates
 
     def run(self, carried: CarriedState, start: Array, stop: Array) -> tuple[CarriedState, Totals, Totals]:
         """Returns the state after the stretches from `start` to `stop`, and totals overall and by period.
@@ -87,7 +88,9 @@ class CycleRunner(NamedTuple):
         The totals by period have no derivatives.
         """
         totals = self._nothing(carried.residual)
-        by_period = jax.tree.map(lambda x: jnp.zeros((len(self.periods), *x.shape), x.dtype), totals)
+        by_period = jax.tree.map(
+            lambda x: jnp.zeros((len(self.periods), *x.shape), x.dtype), totals._replace(controls=None)
+        )
 
         def episode(state: tuple) -> tuple:
             first, carried, totals, by_period = state
@@ -112,7 +115,10 @@ class CycleRunner(NamedTuple):
             (here, later), counts = self._next(clock), clock.stretch < last
             redraws = here.is_first & self.plan.drops[here.period]
             if self.differentiated:
-                totals = jax.tree.map(jnp.add, totals, self._boundary_term(moving, clock, redraws))
+                lost = self._boundary_term(moving, clock, redraws)
+                totals = jax.tree.map(jnp.add, totals._replace(controls=None), lost)._replace(
+                    controls=totals.controls
+                )
             moving = moving._replace(residual=jnp.where(redraws, FRESH, moving.residual))
             moving, terms = self._serve(here, moving, counts)
             terms = self._if_counted(clock, terms)
@@ -120,7 +126,7 @@ class CycleRunner(NamedTuple):
             by_period = jax.tree.map(
                 lambda rows, x: _add_to_row(rows, here.period, jnp.where(counts, lax.stop_gradient(x), 0)),
                 by_period,
-                terms,
+                terms._replace(controls=None),
             )
             kept = jax.tree.map(functools.partial(jnp.where, counts), lax.stop_gradient(moving), kept)
             is_forgotten = self.demands.is_closed[here.period] & jnp.all(moving.workload == 0)
@@ -135,7 +141,12 @@ class CycleRunner(NamedTuple):
         def held(tree: Any) -> Any:
             return jax.tree.map(lambda x: jnp.where(counts, x, lax.stop_gradient(x)), tree)
 
-        stream = DrawSource(here.words, self.replications, lambda uniforms: held(self.sampler(uniforms)))
+        stream = DrawSource(
+            here.words,
+            self.replications,
+            lambda uniforms: held(self.sampler(uniforms)),
+            mean_service=self.mean_service,
+        )
         period = self.demands.period(here.period)
         if (change := self.change) is None:
             return self._through(
@@ -217,7 +228,7 @@ class CycleRunner(NamedTuple):
         )
         quoted = servers_work(workload, demands.line and demands.line.room)[0]
         joined = admit(workload, quoted + service)
-        start = (clock, jnp.hstack([joined, workload]), self._nothing(service))
+        start = (clock, jnp.hstack([joined, workload]), self._nothing(service)._replace(controls=None))
         return while_loop(is_going, advance, start)[2]
 
     def _stretch(self, stretch: Array) -> _Stretch:
@@ -255,7 +266,14 @@ class CycleRunner(NamedTuple):
         return (clock.beyond < self.plan.memory) & (clock.stretch < self.counted.stop)
 
     def _nothing(self, like: Array) -> Totals:
-        return no_totals(jnp.zeros_like(like), self.demands, self.within, 0, self.has_horizon)
+        return no_totals(
+            jnp.zeros_like(like),
+            self.demands,
+            self.within,
+            0,
+            self.has_horizon,
+            self.mean_service is not None,
+        )
 
 
 def _add_to_row(rows: Array, index: Array, x: Array) -> Array:

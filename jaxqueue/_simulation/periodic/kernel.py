@@ -86,7 +86,8 @@ class PeriodicSimulator(Simulator):
     def inputs(self, bundle: Sequence[Run], request: Request) -> Any:
         (run,), variable = bundle, request.variable
         value = variable and np.asarray(variable.value(run.case.queue, run.case.price), float)
-        return run.case, value, run.plan.cycle
+        mean_service = np.asarray(run.case.queue.service.mean, float) if request.controlled else None
+        return run.case, value, run.plan.cycle, mean_service
 
     def calls(
         self,
@@ -216,6 +217,7 @@ def advance(
     case: Case,
     value: Any,
     plan: CyclePlan,
+    mean_service: Array | None,
     carried: CarriedState,
     words: Array,
     replications: Array,
@@ -245,7 +247,9 @@ def advance(
     def totals_at(value: Array, _: None) -> Any:
         own = moved(value).queue.service.sampler() if variable and variable.section == "service" else sampler
         model = (periods, demands, plan, own, words, replications, within, counted, case.clock.has_horizon)
-        after, totals, by_period = CycleRunner(*model, bool(variable), change_of(value)).run(carried, *span)
+        after, totals, by_period = CycleRunner(*model, bool(variable), change_of(value), mean_service).run(
+            carried, *span
+        )
         return totals, (after, by_period)
 
     def constants_at(value: Array, _: None) -> QueueConstants:

@@ -124,23 +124,31 @@ def serve_stretches(
     replications: Array,
     numbers: tuple[Any, Any],
     within: Array | None,
+    mean_service: Array | None,
     demand: Demand,
     queue: Queue,
     price: Price,
     state: HorizonState,
 ) -> tuple[HorizonState, Totals]:
-    """Serves the stretches in this range of `numbers`, or until the horizon, and returns their totals."""
+    """Serves the stretches in this range of `numbers`, or until the horizon, and returns their totals.
+
+    Given the `mean_service` time, the totals have control variates.
+    """
     sampler = queue.service.sampler()
 
     def advance(now: tuple[Array, HorizonState, Totals]) -> tuple[Array, HorizonState, Totals]:
         number, (carried, (due, latest), left), totals = now
         length, lengthens = plan.next_stretch(left)
-        source = DrawSource(jnp.stack(threefry(words, number, 0 * number)), replications, sampler, _BLOCK)
+        source = DrawSource(
+            jnp.stack(threefry(words, number, 0 * number)), replications, sampler, _BLOCK, mean_service
+        )
         carried, own = serve_stretch(
             demand, demand.curve.closed, price, length, within, source, carried, left - length, lengthens
         )
         # The overhang is no rate. It is what the horizon cuts off, whenever that comes.
-        rates = lax.stop_gradient(own._replace(overhang=0 * own.time))
+        rates = lax.stop_gradient(
+            own._replace(overhang=0 * own.time, controls=jax.tree.map(jnp.zeros_like, own.controls))
+        )
         totals = jax.tree.map(
             lambda total, x, rate: total + x - due * (rate / lax.stop_gradient(length)), totals, own, rates
         )
@@ -153,7 +161,7 @@ def serve_stretches(
     start = (
         jnp.asarray(numbers[0], jnp.uint32),
         state,
-        no_totals(jnp.zeros_like(state.delays[0]), demand, within, price, has_horizon=True),
+        no_totals(jnp.zeros_like(state.delays[0]), demand, within, price, True, mean_service is not None),
     )
     return while_loop(lambda now: (now[0] < numbers[1]) & (now[1].left > 0), advance, start)[1:]
 
@@ -169,7 +177,15 @@ def advance(
     variable: Variable | None,
 ) -> Any:
     """Serves the stretches in `numbers`. Returns the next state, totals and constants, with derivatives."""
-    serve = functools.partial(serve_stretches, plan, words, replications, (numbers[0], numbers[1]), within)
+    serve = functools.partial(
+        serve_stretches,
+        plan,
+        words,
+        replications,
+        (numbers[0], numbers[1]),
+        within,
+        inputs.moments and inputs.moments.mean,
+    )
     return as_kernel_if_small(lambda: differentiated(serve, inputs, state, variable), state[0].carried)
 
 
@@ -241,6 +257,7 @@ def _one_replication(inputs: Any, _: bool) -> Totals:
         jnp.zeros(1, jnp.uint32),
         (0, np.uint32(2**32 - 1)),
         within,
+        None,
     )
     start = _start(workload[:, None], jnp.asarray(case.clock.horizon, float))
     totals = serve_stretches(*run, demand_of(case), case.queue, case.price, start)[1]

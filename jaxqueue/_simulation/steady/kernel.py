@@ -19,6 +19,7 @@ from jaxqueue._model.variable import Variable
 from jaxqueue._numerics.forward import push_forward
 from jaxqueue._numerics.host import host_jit
 from jaxqueue._parallel.lanes import layout, pack
+from jaxqueue._simulation.controls import ServiceMoments, service_moments
 from jaxqueue._simulation.runs import (
     MOST_CUSTOMERS,
     MOST_DEFAULT_WARMUP,
@@ -54,6 +55,8 @@ class KernelInputs(NamedTuple):
     rewards: CurveTable | None = None
     """The tables of the rewards, by the names of their totals."""
     line: CurveTable | None = None
+    moments: ServiceMoments | None = None
+    """Those of the service law, if control variates are wanted."""
 
 
 class SteadySimulator(Simulator):
@@ -96,7 +99,8 @@ class SteadySimulator(Simulator):
             queue = eqx.tree_at(lambda q: q.joining, case.queue, None) if table else case.queue
             queue = eqx.tree_at(lambda q: q.reward, queue, None) if reward_of(queue) else queue
             price = None if is_function(case.price) else case.price
-            each.append(KernelInputs(queue, price, value, None))
+            moments = service_moments(queue.service) if request.controlled else None
+            each.append(KernelInputs(queue, price, value, None, moments=moments))
         return stack(each)._replace(table=table, rewards=rewards, line=line)
 
     def calls(
@@ -190,7 +194,10 @@ def advance(
 
     def serve(demand: Demand, queue: Queue, price: Price, workload: Array) -> tuple[Array, Totals]:
         given = (words, replications, workload, span)
-        return serve_span(demand, queue.service, price, *given, conditional=conditional, within=within)
+        moments = inputs.moments and inputs.moments._replace(mean=queue.service.mean)  # with its derivative
+        return serve_span(
+            demand, queue.service, price, *given, conditional=conditional, within=within, moments=moments
+        )
 
     return differentiated(serve, inputs, state, variable)
 

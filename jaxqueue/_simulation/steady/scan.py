@@ -10,7 +10,23 @@ from jaxqueue._model.line import servers_work
 from jaxqueue._model.price import Price, climbs, entries, knots, shares, steepness
 from jaxqueue._model.service.law import Service
 from jaxqueue._numerics.cpu import as_kernel, scan_flat, stored
-from jaxqueue._simulation.step import Demand, draws, lindley, overflow, rewards_over, step, wait_chance
+from jaxqueue._simulation.controls import (
+    DrawControls,
+    ServiceMoments,
+    StateControls,
+    draw_controls,
+    state_controls,
+)
+from jaxqueue._simulation.step import (
+    Demand,
+    draws,
+    exponential_until,
+    lindley,
+    overflow,
+    rewards_over,
+    step,
+    wait_chance,
+)
 from jaxqueue._simulation.sums import Totals
 
 BLOCK = 256  # a run covers whole blocks of customers, and counts those that it is asked to
@@ -36,16 +52,17 @@ def serve_span(
     *,
     conditional: bool = False,
     within: Array | None = None,
+    moments: ServiceMoments | None = None,
 ) -> tuple[Array, Totals]:
     """Returns each replication's workload, (servers or places, replications), after the span; and the span's totals.
 
     If `span.blocks` is a Python integer, as in the pure functions, the run can be differentiated in reverse,
     in memory that grows by a few numbers a block. If it is traced, as for `simulate`, one compilation serves
-    any length, on the tuned kernel.
+    any length, on the tuned kernel. With the service law's `moments`, the totals have control variates.
     """
     is_pure, sampler, zero = isinstance(span.blocks, int), service.sampler(), jnp.zeros_like(workload[0])
     tariff = price if knots(price) else None
-    idle_level = demand.curve.origin if conditional else None
+    idle_level = demand.curve.origin if conditional or moments else None
     prompt_level = None if within is None else demand.curve.cumulative(within)
     nothing = Totals(zero, zero, *(None if x is None else zero for x in (tariff, idle_level, prompt_level)))
     nothing = nothing._replace(
@@ -53,6 +70,8 @@ def serve_span(
     )
     # Adding up each server's busy time would slow a batch by a tenth or more, so there it goes by the block.
     nothing = nothing._replace(busy=zero) if is_pure else nothing._replace(watched=zero)
+    if moments:
+        nothing = nothing._replace(controls=StateControls(*[zero] * len(StateControls._fields)))
     scan = _scan if is_pure else _tuned_scan
     parts = 1 if replications.size <= 64 else 4  # keeps a wide batch's draws small
     size = BLOCK // parts
@@ -66,6 +85,7 @@ def serve_span(
             demand,
             lax.stop_gradient(tariff),
             (idle_level, prompt_level),
+            moments,
             (workload, nothing, tariff and climbs(tariff, lax.stop_gradient(zero))),
             (exponentials, services, weights),
         )
@@ -73,6 +93,9 @@ def serve_span(
         expected = _weighted_sum(weights, exponentials)
         deterred = totals.time - demand.empty_gap * expected
         totals = totals._replace(deterred=deterred, expected=expected if demand.rewards else None)
+        if moments:
+            of_draws = draw_controls(moments, exponentials, services, weights)
+            totals = totals._replace(controls=(of_draws, totals.controls))
         if totals.payment is not None:
             paid = entries(tariff)[:, None] * shares(climbed, jnp.sum(counted, dtype=float))
             totals = totals._replace(payment=totals.payment + jnp.sum(paid, axis=0))
@@ -95,7 +118,10 @@ def serve_span(
         return workload, jax.tree.map(jnp.add, carry[1], totals)
 
     start = nothing._replace(trend=zero, deterred=zero, busy=zero, expected=zero if demand.rewards else None)
-    return lax.fori_loop(0, span.blocks * parts, add_block, (workload, start))
+    if moments:
+        start = start._replace(controls=(DrawControls(*[zero] * len(DrawControls._fields)), start.controls))
+    workload, totals = lax.fori_loop(0, span.blocks * parts, add_block, (workload, start))
+    return workload, totals._replace(controls=totals.controls and jnp.stack(jax.tree.leaves(totals.controls)))
 
 
 def _weighted_sum(weights: Array, draws: Array) -> Array:
@@ -120,7 +146,9 @@ def _distance(customers: Array, span: Span) -> Array:
     return ((low - first).astype(float) - (last - high).astype(float)) / 2
 
 
-def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> tuple[Array, Totals, Any]:
+def _scan(
+    demand: Demand, tariff: Any, levels: Any, moments: ServiceMoments | None, carry: Any, inputs: Any
+) -> tuple[Array, Totals, Any]:
     """Serves one block in every lane.
 
     The `carry` is the workload, the totals, and under a tariff the sum of the waits' `climbs`. The `inputs`
@@ -135,6 +163,10 @@ def _scan(demand: Demand, tariff: Any, levels: Any, carry: Any, inputs: Any) -> 
         terms = Totals(customer.interarrival, customer.wait, None, *chances)
         rewards = rewards_over(demand, workload, customer.wait, customer.interarrival)
         overflowed = overflow(demand.room, workload, customer.interarrival)
+        if moments:
+            backlog = (exponential_until(demand, workload, levels[0]), chances[0])
+            controls = state_controls(demand, moments, workload, customer, (exponential, service), backlog)
+            terms = terms._replace(controls=controls)
         return terms._replace(busy=busy, overflow=overflowed, **rewards)
 
     def serve_all(carry: tuple[Array, Totals, Any], row: tuple[Array, Array, Array]) -> tuple:
