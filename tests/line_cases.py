@@ -1,4 +1,4 @@
-"""Customers who see the line: scenarios, with figures from Markov chains that were solved without jaxqueue."""
+"""Customers who see the line: scenarios, and figures from Markov chains solved without jaxqueue."""
 
 CASES = {
     "logit": {

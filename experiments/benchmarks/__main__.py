@@ -3,7 +3,7 @@
 import argparse
 import os
 
-PARTS = ("simulation", "learning", "solving", "timetables", "objectives", "lines", "processes")
+PARTS = ("simulation", "learning", "solving", "timetables", "objectives", "lines", "precision", "processes")
 
 
 def main() -> None:
@@ -42,6 +42,7 @@ def main() -> None:
             "objectives": objectives.measures,
             "lines": lines.measures,
         }
+        parts["precision"] = precision.measures
         parts["processes"] = lambda *size: processes.whole_processes(*size, cores)
         measures = [measure for name in options.parts or PARTS for measure in parts[name](*size)]
     print("\n| Measure | Ratio |\n|---|---:|", *measures, sep="\n")

@@ -19,7 +19,7 @@ _COUNTS = np.arange(_RING)
 def _full_room(places: int) -> tuple[jq.Queue, np.ndarray, np.ndarray]:
     """Returns the queue, its rate of joining at each count, and the derivative of that in the price."""
     queue = jq.Queue(12, jq.Exponential(1), f"exp(-0.12*p) * (in_system < {places})", servers=2)
-    rates = 12 * math.exp(-0.12 * _PRICE) * (_COUNTS < places)
+    rates = 12 * math.exp(-0.12 * _PRICE) * (places > _COUNTS)
     return queue, rates, -0.12 * rates
 
 

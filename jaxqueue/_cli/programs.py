@@ -44,7 +44,9 @@ class Programs:
 
     def __init__(self, folder: Path, uncached: Callable[[], Any]) -> None:
         """Keeps programs in `folder`. `uncached()` must give a context in which JAX's own cache is off."""
-        self._folder, self._uncached, self._lock = folder, uncached, threading.RLock()
+        self._folder, self._uncached = folder, uncached
+        self._locks: dict[Any, Any] = {}  # one for each call, so that different ones compile side by side
+        self._compiling, self._count_lock, self._cache_off = 0, threading.Lock(), contextlib.ExitStack()
         self._loaded: dict[Any, Any] = {}  # None for a call that is left to JAX
         self._software = hashlib.sha256(
             repr([sys.version, os.environ.get("XLA_FLAGS"), *(x.__version__ for x in _LIBRARIES)]).encode()
@@ -61,7 +63,7 @@ class Programs:
         shapes = tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
         # Of JAX's settings only the precision changes within a command.
         call = (tuple(static.items()), structure, shapes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        with self._lock:
+        with self._locks.setdefault((host, call), threading.RLock()):
             if (host, call) not in self._loaded:
                 self._loaded[host, call] = self._program(host, call, (given.args, given.kwargs | static))
         if (program := self._loaded[host, call]) is None:
@@ -93,11 +95,28 @@ class Programs:
         lowered = host.jitted.lower(*given[0], **given[1])
         if "custom_call" in lowered.as_text():  # such a call works only in a process that has lowered it
             return None
-        with self._uncached():  # what JAX has loaded from disk would be saved without its machine code
+        with (
+            self._without_jax_cache()
+        ):  # what JAX has loaded from disk would be saved without its machine code
             program = lowered.compile()
         with contextlib.suppress(Exception):
             _save(program, path)
         return program
+
+    @contextlib.contextmanager
+    def _without_jax_cache(self) -> Iterator[None]:
+        """Keeps JAX's cache off, which holds for all threads, until the last that compiles has finished."""
+        with self._count_lock:
+            if not self._compiling:
+                self._cache_off.enter_context(self._uncached())
+            self._compiling += 1
+        try:
+            yield
+        finally:
+            with self._count_lock:
+                self._compiling -= 1
+                if not self._compiling:
+                    self._cache_off.close()
 
 
 def _code_in(folder: Traversable) -> Iterator[bytes]:
@@ -129,8 +148,9 @@ def _save(program: Any, path: Path) -> None:
 
 
 def _jax_settings_text() -> str:
-    """Returns JAX's settings in this thread as text, without the default device, which each thread sets."""
-    return repr([x for x in jax.config.values.items() if x[0] != "jax_default_device"])
+    """Returns JAX's settings in this thread as text, without those that other threads change."""
+    changed = ("jax_default_device", "jax_enable_compilation_cache")
+    return repr([x for x in jax.config.values.items() if x[0] not in changed])
 
 
 def _serialised(value: Any) -> bytes:

@@ -155,7 +155,8 @@ def vetted_case(
             charged = quoted(price, np.zeros(()), count) if follows_count(price) else price
             return by_period(_reward_inspector(queue, reward, count)._replace(cells=cells), charged)
 
-        found, cells = [], queue.joining.table_cells
+        found: list[Inspection] = []
+        cells = queue.joining.table_cells
         while len(found) <= room.places:  # all counts need equally many cells
             found.append(one(len(found), cells))
             if (needed := found[-1].breaks.shape[-1] + 1) > cells:

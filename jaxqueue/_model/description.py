@@ -1,7 +1,8 @@
 """One description of a queue at a price, which is the same for every kind of rate and price.
 
-A cycle is a list of periods, each with a length, an arrival rate, and a price that is a function of what
-a customer sees: the quoted wait, or the number in the system. A constant queue is one period, and a flat price is a constant function.
+A cycle is a list of periods, each with a length, an arrival rate, and a price that is a function of what a
+customer sees: the quoted wait, or the number in the system. A constant queue is one period, and a flat price
+is a constant function.
 """
 
 from typing import Any, NamedTuple

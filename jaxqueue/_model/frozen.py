@@ -69,7 +69,7 @@ def frozen_for_user(function: Any, name: str, arguments: tuple[str, ...], result
 
 
 def _frozen_with_count(function: Any) -> Frozen:
-    """Returns a function whose third argument is a count: a float, or an integer if it is used as an index."""
+    """Returns a function whose third argument is a count: a float, or an integer if it is an index."""
     try:
         return Frozen(function, 3)
     except (TypeError, IndexError):
@@ -180,7 +180,9 @@ def _jaxpr(
     """
     others = jax.tree.unflatten(source[1], source[0])
     with jax.enable_x64(x64):
-        arguments = [np.zeros((), kind) for kind in (arity if isinstance(arity, tuple) else [float] * arity)]
+        arguments: list[Any] = [
+            np.zeros((), kind) for kind in (arity if isinstance(arity, tuple) else [float] * arity)
+        ]
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (shapes, *arguments))
         traced = jax.make_jaxpr(lambda arrays, *x: eqx.combine(arrays, others)(*x))(*varying(zeros, axes))
     constants = [

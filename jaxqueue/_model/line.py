@@ -1,10 +1,10 @@
-"""Customers who see the *line*: the number in the system, waiting or in service, which H or the price may read.
+"""Customers who see the *line*: the number waiting or in service, which H or the price may read.
 
 The state of such a queue is the time to each departure, in rising order. Its last entries are the servers'
 work, as for any queue, and the others are the times at which those who wait will start. Between two customers
-who join, the count only falls. So it multiplies the joining rate by a step function of time, whose integral is
-piecewise linear and is inverted exactly. A customer who crosses a departure leaves the same state behind, so
-paths stay continuous and the pathwise gradient is unbiased.
+who join, the count only falls. So it multiplies the joining rate by a step function of time, whose integral
+is piecewise linear and is inverted exactly. A customer who crosses a departure leaves the same state behind,
+so paths stay continuous and the pathwise gradient is unbiased.
 """
 
 import dataclasses
@@ -57,7 +57,7 @@ def count_after(departures: Array, elapsed: Array) -> Array:
 
 
 def typical_counts(waits: Any, service: Any, servers: int) -> np.ndarray:
-    """Returns the number in the system that goes with each wait, on average. With no wait it is taken as 0."""
+    """Returns the number in the system that goes with each wait on average, and 0 with no wait."""
     ahead = np.ceil(np.minimum(waits * (servers / service), 2.0**30))
     return np.where(waits > 0, servers - 1 + ahead, 0)
 
@@ -126,4 +126,4 @@ def by_count(function: Any, joining: Any, price: Price, room: Room) -> Array:
 
 def line_of(joining: Any, price: Price, room: Room | None) -> Line | None:
     """Returns the line of H at this price, or None if there is no room because nobody looks at it."""
-    return room and Line(by_count(joining, joining, price, room).at[0].set(1), room)
+    return Line(by_count(joining, joining, price, room).at[0].set(1), room) if room else None

@@ -1,8 +1,8 @@
 """How many departures the state of a queue must hold, if its customers see the line.
 
 If H and the price stay the same from some count on, as in a waiting room that fills, that many places are
-exact. Otherwise the room is one that the line will hardly ever outgrow. The kernels then count the customers who
-find it full, and a run that had any is made again with more room, or refused.
+exact. Otherwise the room is one that the line will hardly ever outgrow. The kernels then count the customers
+who find it full, and a run that had any is made again with more room, or refused.
 """
 
 import contextlib

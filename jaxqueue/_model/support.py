@@ -124,8 +124,8 @@ def require_product(joining: Any, price: Price) -> None:
     if sees_line(joining, price) and not splits_by_count(joining, price):
         through = ", with the price as one of the two," if follows_wait(price) or follows_count(price) else ""
         raise ValueError(
-            f"H depends on both the wait and in_system. That is supported only if it is written{through} as a "
-            "function of the wait times a function of in_system, as in exp(-0.1*p - 0.2*v) * (in_system < 6)."
+            f"H depends on both the wait and in_system. That is supported only if it is written{through} "
+            "as a function of the wait times one of in_system, as in exp(-0.1*p - 0.2*v) * (in_system < 6)."
         )
 
 
@@ -191,7 +191,7 @@ def require_supported(method: Method, rate: Any, price: Price, servers: int = 1,
 
 
 def price_form(rate: Any, waits: Any = None, starts: Any = None, counts: Any = None) -> Price:
-    """Returns a price of 0, of the kind that `waits`, `starts` or `counts` asks for with this arrival rate."""
+    """Returns a price of 0, of the kind that `waits`, `starts` or `counts` asks for at this arrival rate."""
     if waits is not None and counts is not None:
         raise ValueError(
             "A tariff follows the wait or the number in the system. Give waits or counts, not both."

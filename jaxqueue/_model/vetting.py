@@ -76,14 +76,11 @@ def vet(queue: Queue, prices: Sequence[Price], has_horizon: bool = False) -> Non
 def _vet_line(description: Description, has_horizon: bool) -> None:
     """Does the work of `vet` at one price for customers who see the line, whose H is a product."""
     queue, price = description.queue, description.price
-    by_count = description.chances(0.0, COUNTS)
-    for waits, counts in (
-        (0.0, COUNTS),
-        (WAITS * float(queue.service.mean), np.argmax(by_count.max(axis=0))),
-    ):
-        waits, counts = np.broadcast_arrays(waits, counts)
-        charged = description.charged_while_open(waits, counts)
-        _require_probabilities(probe(queue.joining, charged, waits, counts).values, charged, waits, counts)
+    by_count, waits = description.chances(0.0, COUNTS), WAITS * float(queue.service.mean)
+    counts = np.full(waits.size, np.argmax(by_count.max(axis=0)))  # at which a product is highest
+    for seen in ((0 * COUNTS, COUNTS), (waits, counts)):
+        charged = description.charged_while_open(*seen)
+        _require_probabilities(probe(queue.joining, charged, *seen).values, charged, *seen)
     _require_rewards(queue, charged, waits, counts)
     is_reached = np.logical_and.accumulate(np.any(by_count[description.rates > 0] > 0, axis=0))
     last = description.chances(waits[-1], COUNTS[-1]) * is_reached[-1]

@@ -1,5 +1,6 @@
 """`learn` and `study`: online learners against a simulated queue, many times over."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,17 +15,18 @@ from jaxqueue._learners.builtin.paper import Schedule
 from jaxqueue._learners.contract import Learner
 from jaxqueue._model.parameters import price_bounds, whole
 from jaxqueue._model.price import Tariff, is_same_kind, starting_price
-from jaxqueue._model.queue import Queue, require_queue
+from jaxqueue._model.queue import Queue, calls_library, require_queue
 from jaxqueue._model.support import is_solvable, price_form, refusal
 from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._online.engine.driver import run_trials
+from jaxqueue._online.engine.driver import compile_ahead, run_trials
 from jaxqueue._online.report.outcome import Learning, Study
 from jaxqueue._online.report.regret import yardstick_for
 from jaxqueue._online.report.summary import summarise
 from jaxqueue._online.trials import default_horizon, require_feasible, trial_of, with_room
 from jaxqueue._optimum.best_price import best_price
+from jaxqueue._parallel.workers import alongside
 from jaxqueue._simulation.simulate import MOST_CASES, MOST_REPLICATIONS
 
 if TYPE_CHECKING:
@@ -150,8 +152,16 @@ def _run(
 
     trials = with_room(queue, trials, bounds)
     is_known = not refusal("search by simulation", queue.arrival_rate, first) or is_solvable(queue, first)
-    found = best_price(queue, bounds, first, key=key, progress=progress, remember=True) if is_known else None
-    best, curve = (found.optimum(), found.curve()) if found else (None, None)
+    # A search by simulation or over a cycle takes seconds, in which the learners can be compiled.
+    is_slow = is_known and (not is_solvable(queue, first) or trials[0].learner._shortest_window(first) > 0)
+    is_own_code = not (calls_library(queue) or any(trial.learner._runs_foreign_code() for trial in trials))
+    with alongside(
+        functools.partial(compile_ahead, queue, trials, words, replications), is_slow and is_own_code
+    ):
+        found = (
+            best_price(queue, bounds, first, key=key, progress=progress, remember=True) if is_known else None
+        )
+        best, curve = (found.optimum(), found.curve()) if found else (None, None)
     usual = default_horizon(queue, best, first)
     trials = [t if t.iterations or t.horizon else t._replace(horizon=usual) for t in trials]
     require_feasible(queue, trials, replications)

@@ -21,19 +21,19 @@ from jaxqueue._simulation.simulation import Simulation
 from jaxqueue._simulation.sums import GROUPS
 
 _MOST_TEETH = 64
+_REPLICATIONS = 64  # in every sweep, so that one kernel is compiled
 
 
 class _SweepSizes(NamedTuple):
     """How the sweeps of a search are run in one regime."""
 
     coarse_customers: int
-    coarse_replications: int
     shares_warmup: bool  # whether later runs are given the warm-up that the first fine sweep chose
 
 
 _SWEEP_SIZES = {
-    Regime.STEADY: _SweepSizes(20_000, 8, shares_warmup=True),
-    Regime.PERIODIC: _SweepSizes(1000, 64, shares_warmup=False),  # its kernel is slow on few replications
+    Regime.STEADY: _SweepSizes(2500, shares_warmup=True),
+    Regime.PERIODIC: _SweepSizes(1000, shares_warmup=False),
 }
 
 
@@ -106,10 +106,10 @@ def best_by_sweeps(
         return [float(row.service_level or 0) for row in curve.rows]
 
     sizes = _SWEEP_SIZES[regime_of(queue.arrival_rate, None)]
-    coarse = {"customers": sizes.coarse_customers, "replications": sizes.coarse_replications}
+    coarse = {"customers": sizes.coarse_customers, "replications": _REPLICATIONS}
     curve = SimulatedCurve(sweeps := [run(coarse_grid(bounds), key := jax.random.fold_in(key, 1), **coarse)])
     # Close prices must share their draws, and so their warm-up, or the cubics between them would wiggle.
-    fine = {"customers": 5000, "replications": 64, "warmup": None}
+    fine = {"customers": 5000, "replications": _REPLICATIONS, "warmup": None}
     for _ in range(2):
         known, top = curve.prices, best_of(curve(curve.prices), levels_on(curve))
         prices = np.linspace(known[max(top - 1, 0)], known[min(top + 1, len(known) - 1)], 7)

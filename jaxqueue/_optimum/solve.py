@@ -53,7 +53,7 @@ def solve(
         within: The wait that the service level is about.
         service_level: Consider only prices at which it is at least this. Refused if there is none.
         objective: Evaluate, differentiate and maximise this instead of profit, as for `simulate`.
-        counts: Find the best tariff with a price at each of these numbers in the system, which is free to fall.
+        counts: Find the best tariff with a price at each of these numbers in the system. It may fall.
 
     Examples:
         >>> import jaxqueue as jq

@@ -1,7 +1,8 @@
 """The most profitable entries of a tariff or a timetable, climbed to from a given one on the exact gradient.
 
-Entries that must rise, as a tariff's by the wait, are held in order by linear constraints. Entries that are free of each
-other, as a timetable's, each climb within a range in which H does not jump, and then try H's other peaks.
+Entries that must rise, as a tariff's by the wait, are held in order by linear constraints. Entries that are
+free of each other, as a timetable's, each climb within a range in which H does not jump, and then try H's
+other peaks.
 """
 
 from typing import NamedTuple

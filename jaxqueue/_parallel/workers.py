@@ -5,7 +5,9 @@ results meet at the end. On a CPU there is a thread for each core. That uses the
 devices would, but compiles once and needs no setting before JAX starts.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -26,7 +28,7 @@ def _worker_devices(one_by_one: bool) -> list[Any]:
     return [devices[i % len(devices)] for i in range(count)]
 
 
-def _wait_for(future: Future[Arrays]) -> Arrays:
+def _wait_for(future: Future[Job]) -> Job:
     """Returns the future's result, waiting in short spells so that Ctrl-C is noticed.
 
     An interrupt that the system delivers to another thread would not wake this one from a long wait.
@@ -34,6 +36,26 @@ def _wait_for(future: Future[Arrays]) -> Arrays:
     while not wait([future], timeout=0.2).done:
         pass
     return future.result()
+
+
+@contextlib.contextmanager
+def alongside(work: Callable[[], Job], is_allowed: bool = True) -> Iterator[Callable[[], Job]]:
+    """Starts `work` on a second core, and yields a function that waits for its result.
+
+    It is for compiling two programs side by side, which XLA does without Python's lock. With one core, or if
+    that is not allowed, the work is done only when its result is asked for.
+    """
+    if not is_allowed or thread_count() == 1:
+        yield work
+        return
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def do() -> Job:
+        with jax.enable_x64(x64), jax.default_device(jax.local_devices()[0]):  # as `spread` sets them
+            return work()
+
+    with ThreadPoolExecutor(1) as pool:
+        yield functools.partial(_wait_for, pool.submit(do))
 
 
 def spread(

@@ -2,8 +2,8 @@
 
 Each term is a *surprise* in one customer's draws, times a function of the state before that draw. So it has
 the mean 0, and so has its derivative, as long as the surprise is continuous. These are approximating
-martingales (Henderson and Glynn, 2002). They were picked from sixty by greedy regression on queues with 1, 3 and
-10 servers. `estimation/controlled.py` takes out of each figure whatever they explain.
+martingales (Henderson and Glynn, 2002). They were picked from sixty by greedy regression on queues with 1, 3
+and 10 servers. `estimation/controlled.py` takes out of each figure whatever they explain.
 """
 
 import functools

@@ -57,13 +57,13 @@ def replay(
     Args:
         uniforms: The paper's ζ, one in [0, 1) for each customer.
         services: Their service times.
-        workload: The work at the start: one number for every server, or one for each. To go on with a path,
-            give the last row of its `workload`.
+        workload: The work at the start: one number for every server, or one for each. To go on with a
+            path, give the last row of its `workload`.
         time: Where a timetable's cycle stands at the start. To go on with a path, add its interarrival times.
         places: As for `figures`.
 
     Returns:
-        `interarrival` and `wait`, (customers,), and `workload`, (customers, servers), which has more columns if
+        `interarrival` and `wait`, (customers,), and `workload`, (customers, servers), with more columns if
         customers see the line. If nobody joins at this price, every interarrival time is infinite.
     """
     uniforms = real("uniforms", uniforms, least=0, ndim=1)
@@ -154,8 +154,8 @@ def figures(
         time: Where a timetable's cycle stands at the start.
         objective: What the result's `objective` is, if not the profit: "revenue", "welfare", or what each
             customer who joins brings, as a formula in p and v or a function of price and wait.
-        places: If customers see the line, how many departures the state holds. Static. It is found from H, and
-            need be given only if an error under `jit` or `vmap` says that the line outgrew it.
+        places: If customers see the line, how many departures the state holds. Static. It is found from H,
+            and need be given only if an error under `jit` or `vmap` says that the line outgrew it.
     """
     customers = whole("customers", customers, 1, MOST_CUSTOMERS // 2)
     warmup = warmup if warmup is None else whole("warmup", warmup, 0, MOST_CUSTOMERS // 2)

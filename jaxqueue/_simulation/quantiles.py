@@ -1,7 +1,7 @@
 """Quantiles of the wait from a simulation, as the roots of its distribution function.
 
-A run gives that function at any one wait, as it does for the service level. On the same draws it is smooth and
-rising, so a few runs find where it crosses a share. Its error there, over its slope, is the quantile's
+A run gives that function at any one wait, as it does for the service level. On the same draws it is smooth
+and rising, so a few runs find where it crosses a share. Its error there, over its slope, is the quantile's
 (Woodruff, 1952). So quantiles need no kernel of their own, and gain from the control variates.
 """
 
@@ -33,7 +33,8 @@ def checked_shares(quantiles: Any) -> list[float]:
     shares = real("quantiles", [quantiles] if np.ndim(quantiles) == 0 else quantiles, ndim=1)
     if shares.size > _MOST_SHARES or np.any((shares <= 0) | (shares >= 1)):
         raise ValueError(
-            f"quantiles must be at most {_MOST_SHARES} shares between 0 and 1, such as 0.95; got {quantiles!r:.80}."
+            f"quantiles must be at most {_MOST_SHARES} shares between 0 and 1, such as 0.95; "
+            f"got {quantiles!r:.80}."
         )
     return shares.tolist()
 

@@ -73,7 +73,7 @@ def simulate(
         objective: Also estimate this, and take the gradient of it: "profit", "revenue", "welfare", or what
             each customer who joins brings, as a formula in p and v or a function of price and wait.
         tolerance: Simulate more, if need be, until the standard error of the objective or the profit is under
-            this share of it; or that of the mean wait, if nothing is earned. A warning says if that is out of reach.
+            this share of it; or that of the mean wait, if nothing is earned. A warning says if that fails.
         quantiles: Also estimate the waits that these shares of those who join do not exceed.
     """
     options = _Options(customers, replications, estimator, warmup, workload, gradient, progress, wrt, within)

@@ -30,7 +30,7 @@ class Demand(NamedTuple):
 
     @property
     def room(self) -> Room | None:
-        return self.line and self.line.room
+        return self.line.room if self.line else None
 
     def quoted(self, workload: Array) -> Array:
         """Returns the wait on offer."""
@@ -180,5 +180,5 @@ def rewards_over(demand: Demand, workload: Array, wait: Array, elapsed: Array) -
 
 
 def overflow(room: Room | None, workload: Array, interarrival: Array) -> Array | None:
-    """Returns 1 if the customer who joins after this time finds the room full, or None if that is harmless."""
+    """Returns 1 if the customer who joins after this time finds the room full. None if that is harmless."""
     return (workload[0] > interarrival).astype(float) if room and room.may_overflow else None

@@ -40,8 +40,8 @@ def until_precise(
         is_too_wide = has_horizon and replications * growth * len(rows) > _MOST_REPLICATIONS
         if done * max(needed, growth) > MOST_CUSTOMERS / (20 if error == math.inf else 1) or is_too_wide:
             doubt = (
-                f"The relative error is {error:.2g}, above the tolerance of {tolerance:g}. Meeting that would take "
-                f"at least {done * needed:.1g} customers, which is beyond the limit. Loosen it, or use solve."
+                f"The relative error is {error:.2g}, above the tolerance of {tolerance:g}. Meeting that "
+                f"would take at least {done * needed:.1g} customers, which is beyond the limit. Loosen it."
             )
             return rows, (customers, replications), (doubt,)
         if has_horizon:

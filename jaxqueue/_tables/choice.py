@@ -10,7 +10,7 @@ The paper's families need none, at a flat price. Any other H gets the fastest of
 | A mesh, tabulated in the kernel | Otherwise | For each period or window, at a third of the speed |
 
 A reward's table is built like the third at a constant rate, and like the last under a timetable.
-If customers see the line, the table is of H in an empty system, and an H that reads only the count needs none.
+If customers see the line, the table is of H in an empty system. An H of the count alone needs none.
 """
 
 import dataclasses

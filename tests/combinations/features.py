@@ -165,8 +165,8 @@ JOININGS = {
     "subclass": ("theta2", Choosy, lambda x, y: np.exp(-x - y) * (0.4 + 0.4 * np.exp(-3 * y))),
 }
 
-# Those that read the count n also take the number of servers c: in the second as an argument, and in the third
-# through z = (n + 1) / c.
+# Those that read the count n also take the number of servers c: in the second as an argument, and in the
+# third through z = (n + 1) / c.
 LINES = {
     "line": (
         "a",

@@ -67,10 +67,10 @@ class BirthDeathSolver(LineSolver):
 
 
 def _over_period(births: np.ndarray, deaths: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the chances of going from each count to each other: by a period's end, and on average in it."""
+    """Returns the chances of going from each count to each other: by a period's end, and on average."""
     generator = length * (np.diag(births[:-1], 1) + np.diag(deaths[1:], -1) - np.diag(births + deaths))
     halvings = max(math.frexp(np.abs(generator).max())[1] + 1, 0)
-    # Over a short time the mean is a block of a larger exponential (Van Loan, 1978). Then the time is doubled.
+    # Over a short time the mean is a block of a larger exponential (Van Loan, 1978). That is then doubled.
     zero, identity = 0 * generator, np.eye(len(generator))
     both = exponential(np.block([[generator / 2**halvings, identity], [zero, zero]])[None])[0]
     end, mean = np.hsplit(both[: len(generator)], 2)

@@ -1,9 +1,10 @@
 """The count at one server with any service law, from the chain that is embedded at departures.
 
 Let qₙ(t) be the rate of the services that have n in the system when they have lasted for t, if they last so
-long. Customers join at the rate λₙ, so qₙ′ = λₙ₋₁·qₙ₋₁ - λₙ·qₙ, and the time at the count n is ∫ qₙ·Ḡ. Services
-start at n as often as departures leave n behind, which is as often as customers join at n. That fixes qₙ(0)
-from qₙ₋₁, so the counts are solved one after another, with no subtraction (Cox's supplementary variable, 1955).
+long. Customers join at the rate λₙ, so qₙ′ = λₙ₋₁·qₙ₋₁ - λₙ·qₙ, and the time at the count n is ∫ qₙ·Ḡ.
+Services start at n as often as departures leave n behind, which is as often as customers join at n. That
+fixes qₙ(0) from qₙ₋₁, so the counts are solved one after another, with no subtraction (Cox's supplementary
+variable, 1955).
 
 Each qₙ is a polynomial on cells that grow with t, by the discontinuous Galerkin method.
 """
@@ -83,7 +84,7 @@ class _Services(Occupancy):
             starts = list(itertools.accumulate(steps, lambda x, step: x * step[0] + step[1], initial=start))
             return own + np.array(starts)[:, None] * decays
 
-        # Each count has a scale of its own, since in overload the times at them differ by more than floats can.
+        # Each count has a scale of its own, since in overload their times differ by more than floats can.
         logs, log, services, source = [0.0], math.log(births[0]), [0 * survival], 0 * survival
         for count, rate in enumerate(births[1:].tolist(), start=1):
             arrived, fresh = solved(rate, source, 0.0), solved(rate, 0 * source, 1.0)

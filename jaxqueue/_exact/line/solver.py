@@ -115,7 +115,7 @@ class LineSolver(EquationSolver):
         charged = description.charged(waits, counts)
         values, slopes, _ = probe(queue.joining, charged, waits, counts)
         births = np.where(description.rates[:, None] > 0, values * description.rates[:, None] * self.unit, 0)
-        size = np.flatnonzero(np.append(~births.any(axis=0)[:-1], True))[0] + 1
+        size = np.flatnonzero(np.append(births[:, :-1].sum(axis=0) == 0, True))[0] + 1
         charged, values, slopes, births = (x[:, :size] for x in (charged, values, slopes, births))
         beyond, births[:, -1] = births[:, -1].copy(), 0
         joins = births > 0
@@ -130,7 +130,7 @@ class LineSolver(EquationSolver):
         return _Rates(charged, births, log_slopes, beyond, brought, brought_slopes)
 
     def _flows(self, description: Description, rates: _Rates, chain: Occupancy) -> tuple[float, ...]:
-        """Returns the cycle's rates of joining, of what is brought and of its size, and the number waiting."""
+        """Returns the cycle's rates of joining, of reward and of its size; and the number waiting."""
         shares = description.periods.shares[:, None]
         joins = shares * rates.births * chain.times
         waiting = np.sum(shares * chain.times * np.maximum(np.arange(joins.shape[1]) - self.queue.servers, 0))
@@ -141,7 +141,8 @@ class LineSolver(EquationSolver):
     def _rewards_by_wait(self, charged: np.ndarray, joins: np.ndarray, chain: Occupancy) -> np.ndarray:
         """Returns the rate of a reward that reads the wait, and that of its absolute value.
 
-        It integrates by the midpoint rule with Richardson's extrapolation, on cells cut where the reward jumps.
+        It integrates by the midpoint rule with Richardson's extrapolation, on cells cut where the reward
+        jumps.
         """
         queue, total = self.queue, np.zeros(2)
         function = MeanReward(queue.joining, reward_of(queue))  # type: ignore[arg-type]
@@ -172,7 +173,7 @@ class LineSolver(EquationSolver):
         return float(profit_rate(self.queue, joins / self.unit, brought / joins, waiting / joins * self.unit))
 
     def _gradient(self, description: Description, rates: _Rates, chain: Occupancy) -> np.ndarray:
-        """Returns the gradient of profit, by central differences along H's own slopes, which skip its jumps."""
+        """Returns the gradient of profit, by central differences along H's slopes, which skip its jumps."""
         times, counts = description.periods.shares @ chain.times, np.arange(chain.times.shape[1])
         spread = math.sqrt(times @ (counts - times @ counts) ** 2)
         steepest = np.max(

@@ -235,7 +235,7 @@ class RewardCurve(eqx.Module):
     """
 
     at_zero: Array  # r·H with no wait
-    rate: Array | None = None  # the table's argument for each unit of the wait
+    rate: Any = None  # the table's argument for each unit of the wait
     table: Any = None  # an `Antiderivative` or a `Lookup`
 
     def cumulative(self, wait: Array) -> Array:

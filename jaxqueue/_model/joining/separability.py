@@ -1,8 +1,8 @@
 """Whether H splits into factors, read off the operations that compute it and not off samples.
 
-So a split may be missed, but is never wrongly found. Two splits matter. If H(p, v) is f(p)·g(v), one table of it
-serves every price; that is so whenever the price that customers will pay is independent of their patience, as
-in Erlang-A. And if H is a function of the wait times one of the count, one table serves every count.
+So a split may be missed, but is never wrongly found. Two splits matter. If H(p, v) is f(p)·g(v), one table of
+it serves every price; that is so whenever the price that customers will pay is independent of their patience,
+as in Erlang-A. And if H is a function of the wait times one of the count, one table serves every count.
 """
 
 import enum
@@ -17,7 +17,7 @@ from jaxqueue._model.price import Price, follows_count, follows_wait
 
 
 class _Form(enum.Flag):
-    """The ways in which a traced value is known to split into a function of the wait v and one of another x."""
+    """The ways in which a traced value is known to split into functions of the wait v and of another x."""
 
     OF_OTHER = enum.auto()  # a(x)
     OF_WAIT = enum.auto()  # b(v)

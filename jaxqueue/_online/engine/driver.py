@@ -90,6 +90,21 @@ def run_trials(
     return [_concatenated(groups) | ({"places": np.array(room.places)} if room else {}) for groups in parts]
 
 
+def compile_ahead(queue: Queue, trials: Sequence[LearnerTrial], words: np.ndarray, replications: int) -> None:
+    """Compiles what `run_trials` will run first, by a call in which no time passes. It needs no horizon."""
+    trials, room = _rehearsed(trials), trials[0].learner._room
+    job = next(_jobs(trials, replications, room.places if room else queue.servers))
+    (learners, starts), trial = _lane_inputs(trials, job.trials.tolist()), trials[job.trials[0]]
+    plan, joinings = _plan_for(queue, trial), trial.joinings
+    loop, _ = _start(joinings, learners, starts, words, job.replications, np.zeros(job.trials.size), plan)
+    _advance(queue, joinings, learners, words, job.replications, loop, np.uint32(0), np.int32(0), plan)
+
+
+def _plan_for(queue: Queue, trial: LearnerTrial) -> online.LoopPlan:
+    windows = 1 if defines(trial.learner, "on_host") else _WINDOWS
+    return online.LoopPlan(trial.cells, windows, pacing_for(queue, trial.learner, trial.start))
+
+
 def _rehearsed(trials: Sequence[LearnerTrial]) -> list[LearnerTrial]:
     """Returns the trials with a `Rehearsal` in each learner. Learners of one structure share one trace."""
     done = list(trials)
@@ -126,9 +141,7 @@ def _run_job(
     learners, starts = inputs
     horizons = np.array([trial.horizon or np.inf for trial in trials])[job.trials]
     horizons[job.wanted :] = 0  # spare lanes have no time
-    on_host = defines(learner, "on_host")
-    pacing = pacing_for(queue, learner, first_trial.start)
-    plan = online.LoopPlan(first_trial.cells, 1 if on_host else _WINDOWS, pacing)
+    on_host, plan = defines(learner, "on_host"), _plan_for(queue, first_trial)
     width = learner._room.places if learner._room else queue.servers
     blocks = np.int32(max(layout().steps // (job.trials.size * BLOCK * (1 + width // 16)), 1))
     loop, first = _start(joinings, learners, starts, words, job.replications, horizons, plan)

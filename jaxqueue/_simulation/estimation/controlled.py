@@ -73,7 +73,8 @@ class _Regression:
 
     def __init__(self, lengths: np.ndarray, controls: list[np.ndarray]) -> None:
         rows = len(lengths)
-        basis, shifts = [lengths / np.linalg.norm(lengths)], []
+        basis = [lengths / np.linalg.norm(lengths)]
+        shifts: list[np.ndarray] = []
         for control in controls:
             if len(shifts) >= rows // _ROWS_PER_CONTROL:
                 break

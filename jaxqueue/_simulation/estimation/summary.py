@@ -59,8 +59,8 @@ def summarise(
             estimator, (found, sums) = "controlled", better
         elif asked == "controlled":
             warnings.append(
-                f"At {describe(case.price)} the errors of control variates could not be trusted, so the estimator "
-                f"is {estimator!r}. They need a settled queue, a short tail of service times and a longer run."
+                f"At {describe(case.price)} the errors of control variates could not be trusted, so the "
+                f"estimator is {estimator!r}. They need a settled queue, a short tail and a longer run."
             )
         found = _completed(found, one)
     else:

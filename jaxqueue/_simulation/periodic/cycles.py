@@ -226,7 +226,7 @@ class CycleRunner(NamedTuple):
         service = sampler(
             uniform_pair(self._stretch(clock.stretch).words, self.replications, jnp.uint32(2**32 - 1))[1]
         )
-        quoted = servers_work(workload, demands.line and demands.line.room)[0]
+        quoted = servers_work(workload, demands.line.room if demands.line else None)[0]
         joined = admit(workload, quoted + service)
         start = (clock, jnp.hstack([joined, workload]), self._nothing(service)._replace(controls=None))
         return while_loop(is_going, advance, start)[2]

@@ -54,7 +54,7 @@ def serve_span(
     within: Array | None = None,
     moments: ServiceMoments | None = None,
 ) -> tuple[Array, Totals]:
-    """Returns each replication's workload, (servers or places, replications), after the span; and the span's totals.
+    """Returns the workload after the span, with a column for each replication; and the span's totals.
 
     If `span.blocks` is a Python integer, as in the pure functions, the run can be differentiated in reverse,
     in memory that grows by a few numbers a block. If it is traced, as for `simulate`, one compilation serves
