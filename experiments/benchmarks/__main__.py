@@ -27,7 +27,7 @@ def main() -> None:
         os.environ["JAX_PLATFORMS"] = "cpu"
     import jax
 
-    from experiments.benchmarks import kernels, lines, objectives, processes, timetables
+    from experiments.benchmarks import kernels, lines, objectives, precision, processes, timetables
 
     jax.config.update("jax_enable_x64", True)
     size = options.rounds, options.customers

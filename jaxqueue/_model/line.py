@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue._model.joining.curves import per_joiner
+from jaxqueue._model.joining.curves import negligible, per_joiner
 from jaxqueue._model.joining.evaluation import chance
 from jaxqueue._model.price import Price, at_count, follows_count
 
@@ -106,16 +106,16 @@ class Line(eqx.Module):
     def inverse(self, marks: Array, level: Array) -> Array:
         """Returns the time at which `cumulative` passes this level."""
 
-        def onward(carry: tuple, mark: Array, weight: Array, next_weight: Array) -> tuple:
-            rest, last, passed = carry
-            rest -= weight * (mark - last)
-            here = (mark, rest, next_weight)
-            return rest, mark, tuple(jnp.where(rest >= 0, *pair) for pair in zip(here, passed, strict=True))
+        def onward(carry: tuple[Array, Array], start: Array, end: Array, weight: Array, gap: Array) -> tuple:
+            (time, rest), length = carry, end - start
+            after = rest - weight * length
+            return time + jnp.where(after >= 0, length, jnp.where(rest > 0, rest, 0) * gap), after
 
-        falling, zero = self.weights[::-1], jnp.zeros_like(level)
-        start = (level, zero, (zero, level, zero + falling[0]))
-        mark, rest, weight = fold(onward, start, marks, falling[:-1], falling[1:])[2]
-        return mark + rest / weight
+        weights, zero = self.weights[:0:-1], jnp.zeros_like(level)
+        gaps = 1 / jnp.where(weights > negligible(), weights, 1)
+        first = onward((zero, level), zero, marks[0], weights[0], gaps[0])
+        time, rest = fold(onward, first, marks[:-1], marks[1:], weights[1:], gaps[1:])
+        return time + jnp.where(rest > 0, rest, 0)  # the system is empty by then, so the factor is 1
 
 
 def by_count(function: Any, joining: Any, price: Price, room: Room) -> Array:

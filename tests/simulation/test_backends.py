@@ -145,7 +145,7 @@ def test_the_trial_holds_every_operation_that_a_kernel_may_hold():
     traced = jax.make_jaxpr(lambda *x: cpu_trial.sample(cpu.as_kernel, *x))(*cpu_trial.sample_inputs()).jaxpr
     allowed = cpu._KERNEL_OPERATIONS | cpu._LOOP_OPERATIONS
     assert cpu._holds_only(allowed, traced)
-    spelled_with_others = {"closed_call", "stop_gradient", "lt_to", "le_to", "one_minus_square"}
+    spelled_with_others = {"closed_call", "stop_gradient", "lt_to", "le_to", "one_minus_square", "unstack"}
     assert allowed - held(traced) <= spelled_with_others
 
 

@@ -94,8 +94,8 @@ def test_a_run_starts_at_its_time_and_not_at_the_timetable_s_first_start(options
     world = thinning.World(
         rate=lambda t: np.where((t - 1) % 5 < 2.5, 8, 1),
         top_rate=8,
-        price=lambda t, v: 10 + 0 * v,
-        joins=lambda p, v: np.exp(-0.1 * p - 0.5 * v),
+        price=lambda t, v, count: 10 + 0 * v,
+        joins=lambda p, v, count: np.exp(-0.1 * p - 0.5 * v),
         services=lambda rng, n: rng.exponential(0.5, n),
         mean_service=0.5,
         servers=1,

@@ -48,11 +48,12 @@ def test_intervals_cover(name, price, options):
         assert abs(covered - 0.95) <= 3.3 * np.sqrt(0.95 * 0.05 / runs), figure
 
 
-def test_the_default_estimator_is_conditional_unless_idling_is_rare():
-    rows = jq.sweep(PAPER_3, [10, 15, 29.5], KEY).rows
-    assert [row.estimator for row in rows] == ["paper", "paper", "conditional"]
-    assert jq.simulate(QUEUES["paper-1"], 5, KEY).estimator == "paper"
-    assert jq.simulate(PAPER_3, 29.5, KEY, estimator="paper").revenue.stderr > 3 * rows[2].revenue.stderr
+def test_without_controls_the_default_estimator_is_conditional_unless_idling_is_rare():
+    rows = jq.sweep(PAPER_3, [10, 15], KEY, customers=70).rows  # too few for a regression
+    assert [row.estimator for row in rows] == ["paper", "paper"]
+    assert jq.simulate(PAPER_3, 35, KEY, customers=70).estimator == "conditional"
+    paper, conditional = (jq.simulate(PAPER_3, 29.5, KEY, estimator=x) for x in ("paper", "conditional"))
+    assert paper.revenue.stderr > 3 * conditional.revenue.stderr
     with pytest.warns(jq.QueueWarning, match="too rarely idle"):
         jq.simulate(PAPER_3, 10, KEY, estimator="conditional")
     with pytest.raises(ValueError, match="needs one server"):
@@ -60,11 +61,12 @@ def test_the_default_estimator_is_conditional_unless_idling_is_rare():
 
 
 def test_sweep_shares_its_draws_and_its_compilation():
-    alone = jq.simulate(PAPER_3, 29.0, KEY, customers=1000, warmup=300)
+    size = {"customers": 1000, "warmup": 300, "estimator": "conditional"}
+    alone = jq.simulate(PAPER_3, 29.0, KEY, **size)
     queues = [dataclasses.replace(PAPER_3, arrival_rate=rate) for rate in (20, 30)]
     with compilations() as seen:
-        rows = jq.sweep(PAPER_3, np.array([28.999, 29.0, 29.001]), KEY, customers=1000, warmup=300).rows
-        by_rate = jq.sweep(queues, 29.0, KEY, customers=777, replications=300)
+        rows = jq.sweep(PAPER_3, np.array([28.999, 29.0, 29.001]), KEY, **size).rows
+        by_rate = jq.sweep(queues, 29.0, KEY, customers=777, replications=300, estimator="conditional")
     assert not seen
     assert rows[1] == alone
     assert (rows[2].revenue.value - rows[0].revenue.value) / 0.002 == pytest.approx(
