@@ -7,6 +7,8 @@ import pytest
 from hypothesis import settings
 
 os.environ["JAXQUEUE_NO_CACHE"] = "1"  # or the commands, here and in subprocesses, would write to the home
+# Half of the tests' time goes on compiling. This saves a quarter of that, and is what the host functions use.
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=1"
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

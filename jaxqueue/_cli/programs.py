@@ -84,7 +84,7 @@ class Programs:
         try:
             name.update(
                 _serialised(
-                    (function.__module__, function.__qualname__, host.brief, call, _jax_settings_text())
+                    (function.__module__, function.__qualname__, host.level, call, _jax_settings_text())
                 )
             )
         except Exception:  # pickling an unknown object may raise anything

@@ -20,8 +20,10 @@ from jax import Array, lax
 from jaxqueue._model.joining.curves import negligible, per_joiner
 from jaxqueue._model.joining.evaluation import chance
 from jaxqueue._model.price import Price, at_count, follows_count
+from jaxqueue._numerics.varying import axes_of, varying
 
-_UNROLLED = 16  # places up to which a walk along the line is written out, and not a loop
+UNROLLED = 16  # places up to which a walk along the line is written out, and not a loop
+STRIDE = 4  # places in one turn of that loop, which is faster if they divide the room
 
 
 @jax.tree_util.register_static
@@ -73,13 +75,12 @@ def chances_in_line(function: Any, price: Price, waits: Any, counts: Any) -> Arr
 
 def fold(function: Callable[..., Any], carry: Any, *rows: Array) -> Any:
     """Returns the carry after `function(carry, *entries)` has taken each entry of the rows in turn."""
-    if len(rows[0]) <= _UNROLLED:
+    if len(rows[0]) <= UNROLLED:
         for entries in zip(*rows, strict=True):
             carry = function(carry, *entries)
         return carry
-    carry = function(carry, *(row[0] for row in rows))  # which gives it the type that the loop needs
-    later = [row[1:] for row in rows]
-    return lax.scan(lambda carry, entries: (function(carry, *entries), None), carry, later, unroll=8)[0]
+    start = varying(carry, axes_of((carry, rows)))
+    return lax.scan(lambda carry, entries: (function(carry, *entries), None), start, rows, unroll=STRIDE)[0]
 
 
 class Line(eqx.Module):
@@ -106,15 +107,14 @@ class Line(eqx.Module):
     def inverse(self, marks: Array, level: Array) -> Array:
         """Returns the time at which `cumulative` passes this level."""
 
-        def onward(carry: tuple[Array, Array], start: Array, end: Array, weight: Array, gap: Array) -> tuple:
-            (time, rest), length = carry, end - start
-            after = rest - weight * length
-            return time + jnp.where(after >= 0, length, jnp.where(rest > 0, rest, 0) * gap), after
+        def onward(carry: tuple[Array, ...], mark: Array, weight: Array, gap: Array) -> tuple[Array, ...]:
+            time, rest, last = carry
+            after = rest - weight * (mark - last)
+            return time + jnp.where(after >= 0, mark - last, jnp.where(rest > 0, rest, 0) * gap), after, mark
 
         weights, zero = self.weights[:0:-1], jnp.zeros_like(level)
         gaps = 1 / jnp.where(weights > negligible(), weights, 1)
-        first = onward((zero, level), zero, marks[0], weights[0], gaps[0])
-        time, rest = fold(onward, first, marks[:-1], marks[1:], weights[1:], gaps[1:])
+        time, rest, _ = fold(onward, (zero, level, zero), marks, weights, gaps)
         return time + jnp.where(rest > 0, rest, 0)  # the system is empty by then, so the factor is 1
 
 

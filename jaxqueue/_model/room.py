@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxqueue._model.description import Description, description_of
 from jaxqueue._model.joining.evaluation import nudged
-from jaxqueue._model.line import Room, sees_line
+from jaxqueue._model.line import STRIDE, UNROLLED, Room, sees_line
 from jaxqueue._model.parameters import is_traced, whole
 from jaxqueue._model.price import Price, count_knots
 from jaxqueue._model.probing import probe
@@ -130,7 +130,8 @@ def _room(exact: float, likely: float, servers: int) -> Room:
     step = 4 * 2 ** max(int(np.log2(min(likely, MOST_PLACES))) - 4, 0)  # so that near prices compile once
     rounded = min(step * np.ceil(likely / step), MOST_PLACES) if likely < np.inf else MOST_PLACES
     is_exact = exact <= max(1.25 * rounded, servers)
-    return Room(int(max(exact if is_exact else rounded, servers)), servers, not is_exact)
+    places = int(max(exact if is_exact else rounded, servers))
+    return Room(places + -places % STRIDE * (places > UNROLLED), servers, not is_exact)
 
 
 @contextlib.contextmanager

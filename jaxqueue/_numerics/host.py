@@ -12,7 +12,7 @@ _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # by default half of an AVX-512 register goes unused
     "xla_cpu_use_fusion_emitters": False,  # runs as fast, and compiles in a third less time
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core already has a job of its own
-    "xla_backend_optimization_level": 3,
+    "xla_backend_optimization_level": 1,  # which compiles in a quarter less time than 3
 }
 
 runner: Callable[..., Any] | None = None
@@ -22,8 +22,8 @@ runner: Callable[..., Any] | None = None
 class HostFunction:
     """A function compiled by `jax.jit` with options for the back end in use. `host_jit` makes one."""
 
-    def __init__(self, function: Callable[..., Any], static_argnames: tuple[str, ...], brief: bool) -> None:
-        self.function, self.static_argnames, self.brief = function, static_argnames, brief
+    def __init__(self, function: Callable[..., Any], static_argnames: tuple[str, ...], level: int) -> None:
+        self.function, self.static_argnames, self.level = function, static_argnames, level
         self._jitted_for = functools.cache(self._jit)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
@@ -36,18 +36,21 @@ class HostFunction:
 
     def _jit(self, platform: str) -> Any:
         options = dict(_accepted_options()) if platform == "cpu" else {}
-        if self.brief and "xla_backend_optimization_level" in options:
-            options["xla_backend_optimization_level"] = 0
+        if "xla_backend_optimization_level" in options:
+            options["xla_backend_optimization_level"] = self.level
         return jax.jit(self.function, static_argnames=self.static_argnames, compiler_options=options or None)
 
 
-def host_jit(function: Callable[..., Any], *static_argnames: str, brief: bool = False) -> HostFunction:
+def host_jit(
+    function: Callable[..., Any], *static_argnames: str, brief: bool = False, thorough: bool = False
+) -> HostFunction:
     """Returns the function compiled as by `jax.jit`, with compiler options that make it faster on a CPU.
 
     JAX takes such options only on the outermost `jit`, so the result must not be called under another.
     `brief` turns optimisation off, for a function that runs for less time than optimising it would take.
+    `thorough` turns all of it on, which gains up to a tenth in the very tightest loops and nothing in others.
     """
-    return HostFunction(function, static_argnames, brief)
+    return HostFunction(function, static_argnames, 0 if brief else 3 if thorough else 1)
 
 
 def in_batches(function: Callable[[np.ndarray], Any], size: int, *columns: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`learn` and `study`: online learners against a simulated queue, many times over."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
@@ -14,13 +15,13 @@ from jaxqueue._errors import warn
 from jaxqueue._learners.builtin.paper import Schedule
 from jaxqueue._learners.contract import Learner
 from jaxqueue._model.parameters import price_bounds, whole
-from jaxqueue._model.price import Tariff, is_same_kind, starting_price
+from jaxqueue._model.price import Tariff, is_same_kind, one_for_all, starting_price
 from jaxqueue._model.queue import Queue, calls_library, require_queue
 from jaxqueue._model.support import is_solvable, price_form, refusal
 from jaxqueue._model.timetable import Timetable
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._numerics.uniforms import key_words
-from jaxqueue._online.engine.driver import compile_ahead, run_trials
+from jaxqueue._online.engine.driver import LearnerTrial, compile_ahead, run_trials
 from jaxqueue._online.report.outcome import Learning, Study
 from jaxqueue._online.report.regret import yardstick_for
 from jaxqueue._online.report.summary import summarise
@@ -126,6 +127,13 @@ def _has_own_projection(method: Any) -> bool:
     return isinstance(method, Learner) and type(method).project is not Learner.project
 
 
+def _searched(queue: Queue, trial: LearnerTrial) -> Queue:
+    """Returns the queue whose best price is sought. A simulated search reuses a gradient learner's table."""
+    true, believed = trial.joinings
+    is_shared = true is None and not is_solvable(queue, trial.start) and one_for_all(trial.start) is not None
+    return dataclasses.replace(queue, joining=believed) if is_shared else queue
+
+
 def _run(
     queue: Queue,
     key: Array,
@@ -152,6 +160,7 @@ def _run(
 
     trials = with_room(queue, trials, bounds)
     is_known = not refusal("search by simulation", queue.arrival_rate, first) or is_solvable(queue, first)
+    searched = _searched(queue, trials[0])
     # A search by simulation or over a cycle takes seconds, in which the learners can be compiled.
     is_slow = is_known and (not is_solvable(queue, first) or trials[0].learner._shortest_window(first) > 0)
     is_own_code = not (calls_library(queue) or any(trial.learner._runs_foreign_code() for trial in trials))
@@ -159,7 +168,9 @@ def _run(
         functools.partial(compile_ahead, queue, trials, words, replications), is_slow and is_own_code
     ):
         found = (
-            best_price(queue, bounds, first, key=key, progress=progress, remember=True) if is_known else None
+            best_price(searched, bounds, first, key=key, progress=progress, remember=True)
+            if is_known
+            else None
         )
         best, curve = (found.optimum(), found.curve()) if found else (None, None)
     usual = default_horizon(queue, best, first)
@@ -167,7 +178,7 @@ def _run(
     require_feasible(queue, trials, replications)
     records = run_trials(queue, trials, words, replications, progress)
     customers = max(own["customers"].sum(dtype=float) for own in records)
-    yardstick = yardstick_for(queue, key, best, curve, customers) if best and curve else None
+    yardstick = yardstick_for(searched, key, best, curve, customers) if best and curve else None
     rows = [
         summarise(queue, trial, words, own, yardstick) for trial, own in zip(trials, records, strict=True)
     ]

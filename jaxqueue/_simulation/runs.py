@@ -46,6 +46,8 @@ class Request:
     """Whether to run through many empty periods to meet the customers, where they are rare."""
     controlled: bool = False
     """Whether to add up the control variates."""
+    is_brief: bool = False
+    """Whether the kernel will run for less time than optimising it would take. A timetable's heeds this."""
 
 
 class Run(NamedTuple):

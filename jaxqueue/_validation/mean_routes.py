@@ -3,6 +3,7 @@
 That is any run with a timetable, a horizon, a reward, or a price by the count or by a function.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -14,9 +15,11 @@ from jax import Array
 from jaxqueue._errors import warn
 from jaxqueue._estimate import mean_of
 from jaxqueue._model.case import Case, vetted_case
+from jaxqueue._model.description import description_of
 from jaxqueue._model.queue import calls_library
 from jaxqueue._model.room import MOST_PLACES
 from jaxqueue._model.variable import PRICE
+from jaxqueue._numerics.host import host_jit
 from jaxqueue._numerics.uniforms import key_words
 from jaxqueue._parallel.workers import alongside
 from jaxqueue._result import fields, maximised
@@ -28,6 +31,7 @@ from jaxqueue._simulation.runs import Request, Run
 from jaxqueue._simulation.sums import RunSums
 from jaxqueue._validation.verdicts import Comparison, Route, judged
 
+_BRIEF = 3 * 10**6  # so few customers, over all runs, take less time than optimising a kernel does
 _NUDGE = 0.01  # of the variable: long enough that many customers cross the edge of a period or the horizon
 
 
@@ -45,6 +49,10 @@ def compare_means(case: Case, key: Array, request: Request, claim: Any) -> Compa
         raise ValueError("Nobody joins before the horizon, so there is no path to check. Lengthen it.")
     for doubt in case.rise_doubts():
         warn(doubt)
+    counted: float = request.replications * request.customers
+    if clock.has_horizon:
+        counted = request.replications * description_of(queue, price).willing_rate() * float(clock.horizon)
+    request = dataclasses.replace(request, is_brief=counted * (1 + 2 * value.size) <= _BRIEF)
     by_reverse_mode = functools.partial(_reverse_mode, case, key, request, run.warmup)
     with alongside(by_reverse_mode, not calls_library(queue)) as reverse_mode:
         (run,) = simulated([run], request, words)
@@ -79,7 +87,8 @@ def _reverse_mode(case: Case, key: Array, request: Request, warmup: int) -> Arra
         jax.random.wrap_key_data(key_words(key), impl="threefry2x32"), request.replications
     )
     value = jnp.asarray(variable.value(case.queue, case.price), float)
-    return jax.lax.map(functools.partial(jax.grad(objective), value), keys)
+    each_key = functools.partial(jax.lax.map, functools.partial(jax.grad(objective), value))
+    return host_jit(each_key, brief=request.is_brief).jitted(keys)  # a closure, which no cache may keep
 
 
 def _differences(case: Case, run: Run, request: Request, words: np.ndarray) -> np.ndarray:

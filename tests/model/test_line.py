@@ -93,7 +93,7 @@ def test_the_embedded_chain_gives_the_exponential_answers_for_a_law_that_is_near
 
 
 @pytest.mark.parametrize(
-    "law", [jq.Deterministic(1), jq.Pareto(4.5, 7 / 9), jq.Empirical([0, 0.5, 2.5])], ids=repr
+    "law", [jq.Deterministic(1), jq.Lognormal(1, 0.8), jq.Empirical([0, 0.5, 2.5])], ids=repr
 )
 def test_a_vast_room_gives_pollaczek_and_khinchines_wait(law):
     found = jq.solve(jq.Queue(0.6, law, "in_system < 3000"), 1.0)

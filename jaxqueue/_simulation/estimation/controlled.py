@@ -135,8 +135,18 @@ def trusted(controlled: Estimates, plain: Estimates, one: Any, unseen_tail: floa
     if not is_clear("utilization", (0, 1)):
         names -= {"utilization"}
 
-    def widened(name: str) -> Estimate:
-        unseen = np.hypot(2 * unseen_tail * plain[name].stderr, one.get(name, 0.0))
-        return Estimate(controlled[name].value, as_float(np.hypot(controlled[name].stderr, unseen)))
+    def doubted(name: str) -> float:
+        """Returns the factor for an error that comes from events so few that their sum is skewed."""
+        events = plain.get("mean_wait" if name in _WAITS else "abandonment")
+        spread = min(events.stderr / abs(events.value), 0.5) if events and events.value else 0.0
+        return 1 + (4 if name == "gradient" else 2) * spread
 
-    return plain | {name: widened(name) for name in names} if names else None
+    def widened(name: str) -> Estimate:
+        if name not in names:
+            is_rare = name in (*_WAITS, "abandonment")
+            return Estimate(plain[name].value, plain[name].stderr * doubted(name)) if is_rare else plain[name]
+        unseen = np.hypot(2 * unseen_tail * plain[name].stderr, one.get(name, 0.0))
+        stderr = np.hypot(controlled[name].stderr * doubted(name), unseen)
+        return Estimate(controlled[name].value, as_float(stderr))
+
+    return {name: widened(name) for name in plain} if names else None

@@ -107,7 +107,7 @@ class PeriodicSimulator(Simulator):
         cost = lanes * (4 + run.case.width // 4) * (8 + plan.customers / plan.stretches)
         for batch, start, stop in _spans(run, int(layout().steps / cost)):
             span = np.array([start, stop], np.int32)
-            carried, results = _advance(
+            carried, results = (_advance_briefly if request.is_brief else _advance)(
                 *inputs, carried, words, replications, span, counted, request.within, request.variable
             )
             progress = (stop - start) / int(counted.stop - counted.begin)
@@ -277,4 +277,4 @@ def _first_order(demands: PeriodDemands, change: PeriodSlopes) -> PeriodDemands:
     return demands.map(lambda x, slope: x + jax.vmap(jnp.multiply)(change.amounts, slope), change.slopes)
 
 
-_advance = host_jit(advance, "variable")
+_advance, _advance_briefly = (host_jit(advance, "variable", brief=brief) for brief in (False, True))

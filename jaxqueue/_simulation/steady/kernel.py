@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxqueue._model.case import Case
 from jaxqueue._model.joining.curves import Curve
+from jaxqueue._model.joining.families import FAMILIES
 from jaxqueue._model.price import Price, is_function, one_for_all
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.reward import reward_of
@@ -117,7 +118,8 @@ class SteadySimulator(Simulator):
         workload = in_lanes(run.case, request, lanes)
         state = stack([(workload, variable and np.zeros(entries + workload.shape))] * len(bundle))
         cost = len(bundle) * lanes * (1 + run.case.width // 16) * max(entries, default=1)
-        kernel = _advance_several if several else _advance
+        is_tight = isinstance(queue.joining, tuple(FAMILIES.values())) and inputs.table is None
+        kernel = _advance_several if several else _advance_closed_form if is_tight else _advance
         static = {"variable": variable, "conditional": request.conditional and queue.servers == 1}
         for batch, span in _spans(run, int(np.clip(layout().steps // (cost * BLOCK), 1, _MOST_BLOCKS))):
             state, results = kernel(inputs, state, words, replications, span, request.within, **static)
@@ -241,5 +243,7 @@ def advance_several(
     return jax.vmap(lambda *own: one(*own, *common))(inputs, state)
 
 
-_advance = host_jit(advance, "variable", "conditional")
+_advance, _advance_closed_form = (
+    host_jit(advance, "variable", "conditional", thorough=x) for x in (False, True)
+)
 _advance_several = host_jit(advance_several, "variable", "conditional")
