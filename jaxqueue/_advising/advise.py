@@ -130,7 +130,7 @@ def _replayed(
         warnings += doubts_about(log, queue, origin) + sawtooth_doubt(queue, learner.bounds)
         vet(queue, [last := with_entries(start, np.broadcast_to(prices[-1], np.shape(entries(start))))])
         vetted_case(queue, last, PRICE)
-        require_possible(log, queue, start, waits, counts, counted)
+        warnings += require_possible(log, queue, start, waits, counts, counted)
 
     state, trace = feed(replay.feed_row, learner, learner.init(start), rows)
     next_price, timeout = jax.device_get((state.price, state.timeout))

@@ -33,22 +33,29 @@ def prices_of(log: Log, like: Price) -> np.ndarray:
 
 def require_possible(
     log: Log, queue: Queue, like: Price, waits: np.ndarray, counts: np.ndarray, counted: np.ndarray
-) -> None:
-    """Raises ValueError if one of the `counted` customers could not have joined, by the scenario."""
+) -> list[str]:
+    """Raises ValueError if one of the `counted` customers could not have joined, by the scenario.
+
+    Rounded times can put an arrival just before the departure that made room for it. So for a few who could
+    have joined with one fewer in the system, it only returns a warning.
+    """
     with_no_wait: Any = log.price if log.tariff is None else log.tariff[:, 0]
     paid = with_no_wait if log.price is None else log.price
     if log.price is None and log.tariff is not None and (points := count_knots(like)):
         paid = [np.interp(count, points, row) for count, row in zip(counts, log.tariff, strict=True)]
-    chance = np.minimum(
-        probe(queue.joining, np.asarray(paid), waits, counts).values,
-        probe(queue.joining, with_no_wait, 0.0).values,
-    )
-    if np.any(impossible := counted & ~(chance >= negligible())):
-        seen = "price, wait and count" if queue.joining.reads_count else "price and wait"
-        raise ValueError(
-            f"By the scenario nobody joins at the {seen} on {name_lines(log.line[impossible])}. "
-            "Check that it is in the log's units, or estimate it from the log with fit."
-        )
+    when_empty = probe(queue.joining, with_no_wait, 0.0).values
+
+    def impossible(counts: np.ndarray) -> np.ndarray:
+        chance = np.minimum(probe(queue.joining, np.asarray(paid), waits, counts).values, when_empty)
+        return counted & ~(chance >= negligible())
+
+    if not (wrong := impossible(counts)).any():
+        return []
+    seen = "price, wait and count" if queue.joining.reads_count else "price and wait"
+    found = f"By the scenario nobody joins at the {seen} on {name_lines(log.line[wrong])}."
+    if wrong.mean() < 0.1 and not impossible(np.maximum(counts - 1, 0)).any():
+        return [f"{found} That is taken for rounding of the times."]
+    raise ValueError(f"{found} Check that it is in the log's units, or estimate it from the log with fit.")
 
 
 def doubts_about(log: Log, queue: Queue, origin: float) -> list[str]:

@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxqueue._exact.line.birth_death import BirthDeathSolver
 from jaxqueue._exact.line.embedded import EmbeddedSolver
+from jaxqueue._exact.line.solver import LineSolver
 from jaxqueue._exact.periodic.solver import PeriodicSolver
 from jaxqueue._exact.state import Accuracy, EquationSolver, ExactState, UnsolvableError, nobody_joins
 from jaxqueue._exact.steady.solver import LossSolver, SteadySolver
 from jaxqueue._model.price import Price, describe, entries, follows_count, follows_wait, with_entries
 from jaxqueue._model.queue import Queue, mean_rate
 from jaxqueue._model.reward import reward_of
-from jaxqueue._model.support import Equation, equation_for, regime_of, require_equation
+from jaxqueue._model.support import Equation, equation_for, regime_of, require_count_in_vain, require_equation
 
 _SOLVERS: dict[Equation, type[EquationSolver]] = {
     Equation.LEVEL_CROSSING: SteadySolver,
@@ -92,6 +93,8 @@ class Solver:
 
     def _reliable_state(self, price: Price, *, gradient: bool) -> ExactState:
         """Returns the state at this price, or raises UnsolvableError if its error is too large to trust."""
+        if not isinstance(self.equation_at(price), LineSolver):
+            require_count_in_vain(self.queue, price)
         with np.errstate(all="ignore"):  # what overflows is refused, as its error is not finite
             state = self.equation_at(price).solve(price, gradient)
         if not state.error < _UNRELIABLE:

@@ -40,7 +40,7 @@ from jaxqueue._model.price import (
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.reward import MeanReward, not_finite
 from jaxqueue._model.reward_meshes import inspect_reward, needs_table, reward_mesh
-from jaxqueue._model.room import COUNTS
+from jaxqueue._model.room import COUNTS, reads_other_prices
 from jaxqueue._model.support import require_supported
 from jaxqueue._model.timetable import charged_while_open, periods_of
 from jaxqueue._model.vetting import require_prices
@@ -140,6 +140,7 @@ def is_outgrown(case: Case, overflow: Array) -> Array:
     counts = COUNTS[case.room.places :]  # type: ignore[union-attr]
     nearby = eqx.tree_at(lambda q: q.joining, queue, nudged(queue.joining, 1))
     changes = jnp.any(jnp.diff(jnp.vstack([_by_count(own, price, counts) for own in (queue, nearby)])) != 0)
+    changes |= reads_other_prices(queue) and queue.joining.reads_count
     return (overflow > 0) & (changes | (max(count_knots(price), default=0) > counts[0]))
 
 

@@ -86,7 +86,8 @@ def fold(function: Callable[..., Any], carry: Any, *rows: Array) -> Any:
 class Line(eqx.Module):
     """The factor by which each number in the system multiplies the joining rate, at one price.
 
-    Its methods measure time as a `Curve` does. Their `marks` are the times of the departures on that clock.
+    Its methods measure time in *exposure*, the integral of H / H(p, 0) as the wait drains, which is plain
+    time if H ignores the wait. Their `marks` are the exposures from now until each departure.
     """
 
     weights: Array

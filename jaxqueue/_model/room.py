@@ -6,6 +6,7 @@ who find it full, and a run that had any is made again with more room, or refuse
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxqueue._model.parameters import is_traced, whole
 from jaxqueue._model.price import Price, count_knots
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import Welfare, reward_of
 
 MOST_PLACES = 4096
 COUNTS = np.append(np.arange(MOST_PLACES + 1), 2.0 ** np.arange(13, 31))  # at which H is looked at
@@ -27,17 +29,28 @@ _SPARE = 64  # places beyond the servers, if nothing tells how long the line get
 _ANY_PRICE = np.append(0, 4.0 ** np.arange(-3, 12))
 
 
-def room_for(queue: Queue, prices: Sequence[Price], horizon: Any = None) -> Room | None:
-    """Returns a room for the queue at all of these prices, or None if nobody looks at the line."""
+def room_for(
+    queue: Queue, prices: Sequence[Price], horizon: Any = None, is_sample: bool = False
+) -> Room | None:
+    """Returns a room for the queue at all of these prices, or None if nobody looks at the line.
+
+    If they are a sample of those that may be charged, what H does at them proves nothing about overflow.
+    """
     if not any(sees_line(queue.joining, price) for price in prices):
         return None
-    exact, likely = 0.0, 0.0
+    exact, likely, reads_others = 0.0, 0.0, is_sample or reads_other_prices(queue)
     for price in prices:
         description = description_of(queue, price)
         charged = description.charged_while_open(0.0, COUNTS)
-        exact = max(exact, _last_that_matters(queue.joining, charged, price))
+        exact = max(exact, _last_that_matters(queue.joining, charged, price, reads_others))
         likely = max(likely, likely_longest(description, horizon))
-    return _room(exact, likely, queue.servers)
+    room = _room(exact, likely, queue.servers)
+    return dataclasses.replace(room, may_overflow=True) if is_sample and queue.joining.reads_count else room
+
+
+def reads_other_prices(queue: Queue) -> bool:
+    """Returns whether the objective reads H at prices that are not charged, as welfare does."""
+    return isinstance(reward_of(queue), Welfare)
 
 
 def room_for_range(joining: Any, like: Price, bounds: tuple[float, float], servers: int) -> Room | None:
@@ -51,9 +64,16 @@ def room_for_range(joining: Any, like: Price, bounds: tuple[float, float], serve
         return Room(servers + 4 * _SPARE, servers, True)
     prices = np.linspace(bounds[0], min(bounds[1], 1e6 * (1 + bounds[0])), 9)[:, None]
     with _outside_any_trace():
-        chances, exact = probe(joining, prices, 0.0, COUNTS).values, _last_that_matters(joining, prices, like)
+        chances, exact = (
+            probe(joining, prices, 0.0, COUNTS).values,
+            _last_that_matters(joining, prices, like, True),
+        )
     joined = np.flatnonzero(np.any(chances > 1e-9 * chances[:, :1], axis=0))
-    return _room(exact, min(joined.max(initial=0) + 1, servers + 16 * _SPARE), servers)
+    if not joining.reads_count:
+        return _room(exact, np.inf, servers)
+    # Real customers may go a little beyond a limit that H has.
+    likely = min(joined.max(initial=0) + 1, exact, servers + 15 * _SPARE) + _SPARE
+    return _room(np.inf, likely, servers)
 
 
 def room_under_trace(queue: Queue, price: Price, horizon: Any, places: Any) -> Room | None:
@@ -68,7 +88,10 @@ def room_under_trace(queue: Queue, price: Price, horizon: Any, places: Any) -> R
             return room_for(queue, [price], horizon)
         # A limit that stays where it is whatever numbers H is given is written into H itself.
         guesses = [_with_guess(queue.joining, number) for number in (0.37, 3.7)]
-        limits = {_last_that_matters(joining, _ANY_PRICE[:, None], price) for joining in guesses}
+        limits = {
+            _last_that_matters(joining, _ANY_PRICE[:, None], price, reads_other_prices(queue))
+            for joining in guesses
+        }
     limit = max(limits) if len(limits) == 1 else np.inf
     places = limit if limit <= queue.servers + 4 * _SPARE else queue.servers + _SPARE
     return Room(int(max(places, queue.servers)), queue.servers, True)
@@ -109,24 +132,26 @@ def likely_longest(description: Description, horizon: Any = None, rare: float = 
     return min(longest, queue.servers + coming + 7 * np.sqrt(coming) + 7)
 
 
-def _last_that_matters(joining: Any, charged: np.ndarray, like: Price) -> float:
+def _last_that_matters(joining: Any, charged: np.ndarray, like: Price, reads_others: bool) -> float:
     """Returns the count at which nobody joins, or from which H and the price stay the same, or infinity.
 
     `charged` has a row for each price that may be in force. H must stay the same for nearby parameters too,
-    or its derivative in them would not.
+    or its derivative in them would not. If the run `reads_others`, prices that are not among these, only the
+    count at which nobody joins is known.
     """
     chances = probe(joining, charged, 0.0, COUNTS).values
     with jax.enable_x64():
         nearby = probe(nudged(joining, 1), charged, 0.0, COUNTS).values
     changes = np.flatnonzero(np.any(np.abs(np.diff(np.vstack([chances, nearby]))) > 0, axis=0))
     steady = max(changes.max(initial=-1) + 1, *count_knots(like), 0)
+    steady = COUNTS.size if reads_others and joining.reads_count else steady
     full = np.flatnonzero(~np.any(chances > 0, axis=0))
     last = min(steady, full.min(initial=COUNTS.size))
     return float(last) if last <= MOST_PLACES else np.inf
 
 
 def _room(exact: float, likely: float, servers: int) -> Room:
-    """Returns the room with the `exact` number of places, unless the `likely` one is much smaller."""
+    """Returns a room of the `exact` size, which loses nothing, unless the line is `likely` far shorter."""
     step = 4 * 2 ** max(int(np.log2(min(likely, MOST_PLACES))) - 4, 0)  # so that near prices compile once
     rounded = min(step * np.ceil(likely / step), MOST_PLACES) if likely < np.inf else MOST_PLACES
     is_exact = exact <= max(1.25 * rounded, servers)

@@ -10,18 +10,24 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxqueue._model.description import description_of
 from jaxqueue._model.joining.separability import reads_wait, splits_by_count
 from jaxqueue._model.line import sees_line
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, Tariff, follows_count, follows_wait, tariff_points
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
+from jaxqueue._model.reward import Welfare, reward_of
 from jaxqueue._model.service.families import is_exponential
 from jaxqueue._model.timetable import Timetable, periods_of, periods_over
 
 # The periodic equation's work is the periods times the cube of its states. This much takes a few seconds.
 USUAL_WORK, USUAL_CELL_STATES = 1.5e9, 80
 _PRICES = np.append(0, 2.0 ** np.arange(-30, 50, 2))[:, None]  # at which H is asked what it depends on
+_BOTH_MATTER = (
+    "There is no exact answer if both the wait and the number in the system matter, to H or to the price. "
+    "Use simulate for the figures, or sweep for the best price."
+)
 
 
 class Regime(enum.Enum):
@@ -67,7 +73,7 @@ def equation_for(queue: Queue, price: Price = None) -> Equation | None:
                 return Equation.EMBEDDED_CHAIN
         if is_steady and _has_no_waiting_room(queue):
             return Equation.BIRTH_DEATH
-        if follows_count(price) or _changes_with_count(queue):
+        if follows_count(price) or _changes_with_count(queue, _PRICES):
             return None
     if queue.servers == 1 or is_exponential(queue.service):
         return Equation.LEVEL_CROSSING if is_steady else Equation.FORWARD
@@ -89,10 +95,7 @@ def require_equation(queue: Queue, price: Price = None) -> Equation:
     if equation := equation_for(queue, price):
         return equation
     if sees_line(queue.joining, price) and (follows_wait(price) or reads_wait(queue.joining)):
-        raise ValueError(
-            "There is no exact answer if both the wait and the number in the system matter, to H or to the "
-            "price. Use simulate for the figures, or sweep for the best price."
-        )
+        raise ValueError(_BOTH_MATTER)
     law = type(queue.service).__name__
     refused = f"There is no exact answer for {queue.servers} servers with {law} service"
     if queue.servers == 1:
@@ -112,11 +115,20 @@ def _has_no_waiting_room(queue: Queue) -> bool:
     return not np.any(probe(queue.joining, _PRICES, waits, queue.servers).values > 0)
 
 
-def _changes_with_count(queue: Queue) -> bool:
-    """Returns False for an H that names the count in vain, as with a coefficient of 0."""
-    waits = np.append(0, 4.0 ** np.arange(-2, 4))[:, None, None] * float(queue.service.mean)
-    counts = np.append(np.arange(queue.servers + 64), 2.0 ** np.arange(6, 31, 0.5).round())
-    return bool(np.any(np.abs(np.diff(probe(queue.joining, _PRICES, waits, counts).values)) > 0))
+def _changes_with_count(queue: Queue, prices: np.ndarray) -> bool:
+    """Returns False if H, which is a product, names the count in vain at this column of prices."""
+    counts = np.append(np.arange(queue.servers + 192), 2.0 ** np.arange(8, 31, 0.5)).round()
+    return bool(np.any(np.abs(np.diff(probe(queue.joining, prices, 0.0, counts).values)) > 0))
+
+
+def require_count_in_vain(queue: Queue, price: Price) -> None:
+    """Refuses a price at which H changes with the count, before an equation that knows only waits is used."""
+    if queue.joining.reads_count:
+        waits = np.append(0, 2.0 ** np.arange(-6, 10, 0.5)) * float(queue.service.mean)
+        charged = np.unique(description_of(queue, price).charged(waits))
+        higher = charged[0] * np.geomspace(1, 100, 200) if isinstance(reward_of(queue), Welfare) else []
+        if _changes_with_count(queue, np.append(charged, higher)[:, None]):
+            raise ValueError(_BOTH_MATTER)
 
 
 def require_product(joining: Any, price: Price) -> None:

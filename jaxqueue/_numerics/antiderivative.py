@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -36,6 +37,7 @@ class Antiderivative(eqx.Module):
     The amount is 0, and its tangents stand for the table's own. That is far cheaper than a table for each.
     """
 
+    @jax.jit  # so that it is traced and differentiated once, and not at each use
     def __call__(self, x: Array) -> Array:
         cell = _search_cell(*lax.stop_gradient((self.left, x)))
         if self.change is None:
@@ -52,6 +54,7 @@ class Antiderivative(eqx.Module):
         """Returns the integral over the whole table, from 0 to the end of its last cell."""
         return functools.reduce(jnp.add, [c[-1] for c in self.coefficients])
 
+    @jax.jit
     def inverse(self, y: Array) -> Array:
         """Returns the least x at which the integral reaches y. It is differentiable in y and in the table."""
         cell = _search_cell(*lax.stop_gradient((self.coefficients[0], y)))

@@ -31,6 +31,7 @@ def key_words(key: Array) -> Array:
     return words if words.shape == (2,) else words[:2]
 
 
+@jax.jit  # so that its rounds are traced once, and not at each use
 def threefry(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Returns 64 random bits, as two 32-bit words, for each pair of counters under the key `words`."""
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))

@@ -76,10 +76,10 @@ def trial_of(
 def with_room(queue: Queue, trials: list[LearnerTrial], bounds: tuple[float, float]) -> list[LearnerTrial]:
     """Returns the trials with one room for the line, if the queue's customers or any learner look at it."""
     prices = range_prices(bounds, trials[0].start)
-    rooms = [room_for(queue, prices)]
+    rooms = [room_for(queue, prices, is_sample=True)]
     for joining in {id(t.learner.joining): t.learner.joining for t in trials}.values():
         if joining is not None and joining is not queue.joining and joining.reads_count:
-            rooms.append(room_for(dataclasses.replace(queue, joining=joining), prices))
+            rooms.append(room_for(dataclasses.replace(queue, joining=joining), prices, is_sample=True))
     if not (known := [room for room in rooms if room]):
         return trials
     room = Room(max(room.places for room in known), queue.servers, any(room.may_overflow for room in known))

@@ -21,7 +21,7 @@ from jaxqueue._simulation.estimation.controlled import ENOUGH_EVENTS, controlled
 from jaxqueue._simulation.runs import Request
 
 _MOST_SHARES, _MOST_STEPS = 32, 60
-_FEWEST_BEYOND = 200  # customers on either side of a quantile, below which its error is in doubt
+_FEWEST_BEYOND = 2000  # customers on either side of a quantile, below which its error is in doubt
 
 Distribution = Callable[[float], Estimate]
 
@@ -40,7 +40,7 @@ def checked_shares(quantiles: Any) -> list[float]:
 
 
 def wait_quantiles(
-    case: Case, request: Request, words: np.ndarray, shares: list[float], mean_wait: float, customers: int
+    case: Case, request: Request, words: np.ndarray, shares: list[float], mean_wait: float, customers: float
 ) -> tuple[dict[str, Estimate], list[str]]:
     """Returns the quantiles by their shares, and any warnings. The run had so many `customers` in all."""
     request = dataclasses.replace(request, variable=None, conditional=False)
@@ -57,7 +57,7 @@ def wait_quantiles(
     for share in shares:
         wait = _root(whole, share, _root(pilot, share, scale, 0.5) or scale, 0.02)
         found[f"{share:g}"] = Estimate(wait, _woodruff(whole, share, wait, scale, customers))
-    rare = [share for share in shares if min(share, 1 - share) * customers < _FEWEST_BEYOND * 10]
+    rare = [share for share in shares if min(share, 1 - share) * customers < _FEWEST_BEYOND]
     doubt = (
         f"Few customers lie beyond the quantile {rare[0]:g}, so its error is in doubt. Simulate more."
         if rare
@@ -103,9 +103,12 @@ def _root(distribution: Distribution, share: float, guess: float, reach: float) 
 
 
 def _woodruff(
-    distribution: Distribution, share: float, wait: float, scale: float, customers: int
+    distribution: Distribution, share: float, wait: float, scale: float, customers: float
 ) -> float | None:
-    """Returns the quantile's standard error: half the way to where the share is two of its errors off."""
+    """Returns the quantile's standard error, which is that of the distribution function over its slope.
+
+    A quantile of 0 has no slope. Its error is half the quantile of a share that is two errors higher.
+    """
     if (error := distribution(wait).stderr) is None:
         return None
     error = math.hypot(error, 1 / customers)

@@ -227,11 +227,10 @@ def simulations(
     rows = []
     for i, run in enumerate(run_cases(cases, request, words, progress)):
         row, sums = summarise(run._replace(case=cases[i]), request, estimator, i % len(queues))
-        if shares and row.mean_wait:
-            counted = row.customers * replications
-            found, doubts = wait_quantiles(
-                cases[i], request, words, list(shares), row.mean_wait.value, counted
-            )
+        if shares and row.mean_wait and run.sums:
+            counted = float(np.sum(run.sums.customers))
+            own = dataclasses.replace(request, controlled=row.estimator == "controlled")
+            found, doubts = wait_quantiles(cases[i], own, words, list(shares), row.mean_wait.value, counted)
             row = dataclasses.replace(row, wait_quantiles=found, warnings=(*row.warnings, *doubts))
         rows.append(
             row._with_context(Origin(cases[i].queue, words, sums and sums.in_groups(), workload, clock.start))

@@ -86,6 +86,7 @@ def draws(words: Array, sampler: Sampler, replications: Array, customers: Array)
     return -log(arrival), sampler(service)
 
 
+@jax.jit  # so that it is traced and differentiated once, and not at each use
 def step(demand: Demand, workload: Array, exponential: Array, service: Array) -> Path:
     """Returns the next customer to join, from a unit exponential -log(1 - ζ) and their service time.
 

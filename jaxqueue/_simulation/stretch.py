@@ -77,6 +77,7 @@ class _Integrands(NamedTuple):
     beyond: Array | None  # the time from the stretch's end to the horizon
 
 
+@jax.jit
 def _compensators(
     demand: Demand, of: _Integrands, workload: Array, left: Array, gap: Path, used: Array, position: Array
 ) -> Compensators:
@@ -209,6 +210,7 @@ class _StretchState(NamedTuple):
     seen: StretchControls | None  # the customers' own sums, before their compensators are taken off
 
 
+@jax.jit  # since the loops around it are traced several times as they are differentiated
 def _scan(
     demand: Demand, of: _Integrands, mean_service: Any, lanes: _StretchState, inputs: Any
 ) -> _StretchState:

@@ -159,6 +159,14 @@ def test_a_reward_that_reads_the_wait_is_exact(law):
     assert prompt.objective == pytest.approx(plain.service_level * 2 * math.exp(-0.5), rel=1e-5)
 
 
+@pytest.mark.slow
+def test_welfare_counts_a_line_that_only_higher_prices_would_show():
+    queue = jq.Queue(0.8, jq.Exponential(1), "min(1, max(0, (30 - p - 2*min(in_system, 3))/5))")
+    welfare = 0.8 * (27.5 - 2 * (0.8 + 0.8**2 + 0.8**3))
+    assert jq.solve(queue, 10.0, objective="welfare").objective == pytest.approx(welfare)
+    assert_within(jq.simulate(queue, 10.0, KEY, objective="welfare", gradient=False).objective, welfare)
+
+
 def test_a_line_that_outgrows_its_room_is_run_again_or_refused():
     queue = jq.Queue(0.7, jq.Exponential(1), "exp(-0.01*p*in_system)")
     roomy = float(jq.revenue(queue, 1.0, KEY, customers=200, places=16))
@@ -281,6 +289,7 @@ def test_the_command_finds_a_price_for_each_count(capsys, tmp_path):
         ("sigmoid(1 - v - in_system)", lambda q: jq.simulate(q, 1.0, KEY), "both the wait and in_system"),
         ("sigmoid(1 - v - in_system)", lambda q: jq.revenue(q, 1.0, KEY), "both the wait and in_system"),
         ("exp(-v) * (in_system < 4)", lambda q: jq.solve(q, 1.0), "no exact answer if both"),
+        ("exp(-v) * (p + min(in_system, 3)/2 < 20)", lambda q: jq.solve(q, 19.0), "no exact answer if both"),
         ("1 - in_system / 5", lambda q: jq.solve(q, 1.0), "with 6 in the system"),
         (
             "exp(-v) * (in_system < 4)",

@@ -53,9 +53,9 @@ def test_the_pure_functions_are_unbiased_in_the_price_and_in_the_horizon(name):
     values, (in_price, in_horizon) = jax.jit(batch)(10.0, horizon, jax.random.split(KEY, 8192))
     assert_within(mean_of(np.asarray(values) / horizon), truths["revenue"])
     assert_within(mean_of(np.asarray(in_price) / horizon), truths["gradient"])
+    options = {"replications": 8192, "workload": start["workload"], "estimator": "paper"}  # which is smooth
     later, earlier = (
-        jq.simulate(queue, 10, KEY, replications=8192, horizon=end, workload=start["workload"]).revenue.value
-        * end
+        jq.simulate(queue, 10, KEY, horizon=end, **options).revenue.value * end
         for end in (horizon, horizon - 0.02)
     )
     slope = mean_of(np.asarray(in_horizon))

@@ -73,7 +73,7 @@ def test_a_tolerance_is_met_in_every_row_or_a_warning_says_why_not():
     free = jq.simulate(PAPER_3, 0, KEY, customers=500, tolerance=1e-4)
     assert free.mean_wait.stderr <= 1e-4 * free.mean_wait.value
     with pytest.warns(jq.QueueWarning, match="beyond the limit"):
-        jq.simulate(PAPER_3, 29.5, KEY, tolerance=1e-12)
+        jq.simulate(PAPER_3, 29.5, KEY, tolerance=1e-9)
 
 
 def test_quantiles_are_those_of_the_exact_distribution():
@@ -83,6 +83,16 @@ def test_quantiles_are_those_of_the_exact_distribution():
     for estimate, exact in zip(found.values(), jq.solve(THREE, 17.0).wait_quantile(shares), strict=True):
         assert_within(estimate, exact)
         assert estimate.stderr <= 0.01 * exact
+
+
+@pytest.mark.slow
+def test_both_work_up_to_a_horizon_by_which_few_have_come():
+    run = jq.simulate(
+        PAPER_3, 29.5, KEY, horizon=0.3, workload=1.0, quantiles=0.5, tolerance=1e-4, gradient=False
+    )
+    assert run.revenue.stderr <= 1e-4 * run.revenue.value
+    assert run.replications > 128
+    assert 0.7 < run.wait_quantiles["0.5"].value < 1  # most are first in line, and the workload has drained
 
 
 def test_the_command_takes_both(capsys):

@@ -1,10 +1,10 @@
 """The count at one server with any service law, from the chain that is embedded at departures.
 
-Let qₙ(t) be the rate of the services that have n in the system when they have lasted for t, if they last so
-long. Customers join at the rate λₙ, so qₙ′ = λₙ₋₁·qₙ₋₁ - λₙ·qₙ, and the time at the count n is ∫ qₙ·Ḡ.
-Services start at n as often as departures leave n behind, which is as often as customers join at n. That
-fixes qₙ(0) from qₙ₋₁, so the counts are solved one after another, with no subtraction (Cox's supplementary
-variable, 1955).
+Let Ḡ(t) be the chance that a service lasts longer than t, and write qₙ(t)·Ḡ(t) for the density of having n in
+the system and a service that has lasted for t. Customers join at the rate λₙ, so qₙ′ = λₙ₋₁·qₙ₋₁ - λₙ·qₙ, and
+the time at the count n is ∫ qₙ·Ḡ. Services start at n as often as departures leave n behind, which is as
+often as customers join at n. That fixes qₙ(0) from qₙ₋₁, so the counts are solved one after another, with no
+subtraction (Cox's supplementary variable, 1955).
 
 Each qₙ is a polynomial on cells that grow with t, by the discontinuous Galerkin method.
 """

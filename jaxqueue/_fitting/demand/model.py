@@ -132,7 +132,13 @@ def model_of(
             f"--joining has {compared[0]} in a comparison, where it cannot be estimated. {mend}, or write "
             "the jump as a sigmoid."
         )
-    return DemandModel(form, fixed, _point_from(form, guess, "--guess", seconds))
+    start = _point_from(form, guess, "--guess", seconds)
+    if COUNT in form.names and COUNT not in {
+        **(fix or {}),
+        **(guess or {}),
+    }:  # which would make it a parameter
+        raise ValueError(f"fit cannot estimate a --joining that reads {COUNT}. Write it in p and v.")
+    return DemandModel(form, fixed, start)
 
 
 def _joining_form(joining: str) -> JoiningForm:
@@ -150,8 +156,6 @@ def _joining_form(joining: str) -> JoiningForm:
             f"--joining must be {', '.join(FAMILIES)}, or a formula in the price p and the wait v such as "
             f"'sigmoid(a - b*p - c*v)'; got {joining!r:.80}.{suggest(joining, FAMILIES)}"
         )
-    if COUNT in formula.compared:
-        raise ValueError(f"fit cannot yet estimate a --joining that reads {COUNT}. Write it in p and v.")
     if RATE in names:
         raise ValueError(f"--joining is the chance of joining, and {RATE} is fitted beside it. Leave it out.")
     if len(names) > MOST_PARAMETERS:

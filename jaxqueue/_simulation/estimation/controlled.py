@@ -23,6 +23,11 @@ _MOST_UNSEEN = 0.2  # of a plain standard error: the part of a long tail beyond 
 _WAITS = ("mean_wait", "mean_waiting")
 
 
+def rounding_share() -> float:
+    """Returns the relative error that rounding might give an estimate, in the present precision."""
+    return 30 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+
+
 def controlled_sums(sums: RunSums) -> RunSums | None:
     """Returns the sums with the controls regressed out of every total, or None if the run is too small.
 
@@ -69,7 +74,7 @@ def _usable(sums: RunSums, controls: np.ndarray) -> list[np.ndarray]:
 
 
 class _Regression:
-    """Least squares on the rows' lengths and on those of some controls that are fit for it."""
+    """Least squares of a total on the rows' lengths and on the controls, without any that is unfit for it."""
 
     def __init__(self, lengths: np.ndarray, controls: list[np.ndarray]) -> None:
         rows = len(lengths)

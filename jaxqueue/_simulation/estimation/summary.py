@@ -20,7 +20,7 @@ from jaxqueue._model.vetting import WAITS
 from jaxqueue._result import FIGURES, PERIOD_FIGURES, Period
 from jaxqueue._simulation.driver import simulator_for
 from jaxqueue._simulation.estimation import estimators
-from jaxqueue._simulation.estimation.controlled import controlled_sums, trusted
+from jaxqueue._simulation.estimation.controlled import controlled_sums, rounding_share, trusted
 from jaxqueue._simulation.estimation.shares import Estimates, OneCustomer, with_unseen_events
 from jaxqueue._simulation.estimation.tails import tail_doubts, unseen_tail
 from jaxqueue._simulation.periodic.demands import shares_of_run
@@ -102,7 +102,7 @@ def _controlled(
         return None
     customers, steps = float(np.sum(run.sums.customers)), one._asdict()
     # Even where nothing seems left to chance, one more customer, and rounding, might have changed a figure.
-    share = 2 / customers + 30 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+    share = np.hypot(2 / customers, rounding_share() / 2)
     costs = found["revenue"].value - found["profit"].value - float(queue.server_cost) * queue.servers
     money = found["revenue"].value + costs
     steps |= {name: share * found[name].value for name in ("revenue", "throughput")}
