@@ -66,5 +66,5 @@ def sawtooth_doubt(queue: Queue, bounds: tuple[float, float]) -> list[str]:
         return []
     return [
         f"H jumps with the price, as at {found.min():.4g}, and a gradient does not see what a jump loses. So "
-        "this learner may pass the best price. Use solve, or the method 'blind'."
+        "this learner may pass the best price. Use solve."
     ]
