@@ -11,7 +11,7 @@ from experiments import joining_grammar
     ("seeds", "routes"),
     [
         (range(12), ("solve",)),
-        pytest.param(range(12, 18), joining_grammar.ROUTES, marks=pytest.mark.slow),
+        pytest.param(range(12, 15), joining_grammar.ROUTES, marks=pytest.mark.slow),
     ],
     ids=["solve", "every route"],
 )

@@ -47,7 +47,7 @@ def numbers(result):
 @pytest.mark.parametrize("name", ["three-servers", "logit-lognormal"])
 def test_kernels_lower_for_accelerators_without_the_cpu_tricks(name, monkeypatch):
     queue, learning = QUEUES[name], Spy(monkeypatch, driver, "_advance")
-    simulating = Spy(monkeypatch, batches, "_advance")
+    simulating = Spy(monkeypatch, batches, "_advance_closed_form" if name == "three-servers" else "_advance")
     jq.simulate(queue, 9.0, KEY, customers=100)
     jq.learn(queue, KEY, bounds=(1, 30), iterations=2)
     (arguments, static), ((*dynamic, setting), _) = simulating.calls[0], learning.calls[0]
