@@ -114,13 +114,10 @@ def simulation(rounds: int, customers: int) -> Iterator[Measure]:
         ("paper-3", "SimPy, no gradient"): _peer(event_peers.with_simpy, "paper-3", 16, customers // 20),
         ("paper-3", "Ciw, no gradient"): _peer(event_peers.with_ciw, "paper-3", 16, customers // 20),
     }
-    speeds, figures = against_numba(ours | peers, rounds, customers)
+    speeds, _ = against_numba(ours | peers, rounds, customers)
     yield from (Measure(f"{who[1]}, {who[0]}: speed against Numba", speeds[who]) for who in ours)
     default = ("paper-3", "`simulate`")
     yield Measure("`simulate`, paper-3: time against C", speeds["paper-3", "C"] / speeds[default])
-    for figure in ("revenue", "gradient"):
-        variance = (figures["paper-3", "Numba"][figure].stderr / figures[default][figure].stderr) ** 2
-        yield Measure(f"Numba's time to the same error in {figure}", variance * speeds[default])
     for name in ("paper-1", "paper-2"):
         pair = {(name, "`simulate`"): _ours(_queue(name), PRICES[name], *batch)}
         ours_cost, numba_cost = _compare(
