@@ -355,7 +355,6 @@ def takes_minutes(case):
         (kinds["law"] in ("empirical", "bounded") and not is_simulated)
         or (kinds["route"] in LEARNERS and is_simulated)
         or kinds["route"] == "blind"
-        or (kinds["route"], kinds["objective"]) == ("check", "welfare")
         or kinds["rate"] == "under a customer a cycle"
     )
 

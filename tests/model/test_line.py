@@ -182,7 +182,7 @@ def test_simulate_and_learn_make_room_behind_long_services():
     assert_within(
         jq.simulate(queue, 12.0, KEY, gradient=False).mean_waiting, jq.solve(queue, 12.0).mean_waiting
     )
-    run = jq.learn(queue, KEY, bounds=(11, 13), horizon=30_000, replications=4)
+    run = jq.learn(queue, KEY, bounds=(9, 30), horizon=30_000, replications=4)
     assert np.isfinite(run.prices).all()
 
 
