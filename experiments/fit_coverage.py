@@ -1,7 +1,8 @@
 """How often `fit`'s 95% intervals hold the truth: python -m experiments.fit_coverage [--logs 150]
 
-It also counts the logs with a constant rate that are given a timetable. The logs come from `clock_logs`,
-and the true best prices from `solve`. A log that gives no estimate counts as a miss.
+The logs come from `clock_logs`, and the true best prices from `solve`. In the first table a log that gives no
+estimate counts as a miss. The second has the logs that may rightly get no price, and counts only those that
+get one. The third counts the logs with a constant rate that are given a timetable.
 """
 
 import argparse
@@ -10,11 +11,12 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 import jaxqueue as jq
 from experiments import manual
-from experiments.clock_logs import Shop, daily
+from experiments.clock_logs import Shop, daily, in_steps
 
 HOUR = 3600
 RUSH = Shop({8: 12, 11: 90, 14: 20, 17: 50, 20: 0}, days=24, shape=2)
@@ -30,6 +32,24 @@ DESIGNS = {
     "The same, only the served": STEADY,
     "Balking, recorded, with rushes": replace(RUSH, days=12, records="balked"),
 }
+LONG = replace(STEADY, rates={8: 18, 18: 0}, days=120, service=2 / 15, shape=4)
+DRIFTS = {"Up 30%": {"growth": 1.3}, "Down 30%": {"growth": 0.7}, "A random walk of 2% a day": {"walk": 0.02}}
+TRIALS = {"in steps": in_steps(6, 10, 14, days=120), "alternating": daily(6, 10, 14)}
+ROOM = replace(STEADY, rates={0: 12}, days=60, servers=2, service=1, theta2=0, places=4)
+HARD = {
+    **{
+        f"{drift}, prices {trial}": replace(LONG, price=price, **changes)
+        for drift, changes in DRIFTS.items()
+        for trial, price in TRIALS.items()
+    },
+    "Three quiet days": replace(LONG, rates={8: 4, 18: 0}, days=3, price=daily(6.5, 9, 12)),
+    "Three busy days": replace(RUSH, days=3),
+    "Three days, prices by turns within each": replace(
+        STEADY, days=3, price=lambda time: (8, 20)[int(time // 2.5 + time // 24) % 2]
+    ),
+    "Room for 4 at 2 servers": ROOM,
+    "The same, and impatient": replace(ROOM, theta2=0.5),
+}
 CONSTANT = {
     "Open 10 hours, 4 days": replace(STEADY, days=4),
     "Open 10 hours, 28 days": replace(STEADY, days=28),
@@ -44,13 +64,17 @@ def best_prices(shop: Shop) -> tuple[float, dict[float, float]]:
     """The flat one, and that from each hour. As in `fit`, a constant rate has its steady state's."""
     joining = jq.FormulaJoining("exp(-a*p) * (v <= 0)", {"a": shop.theta1})
     joining = joining if shop.theta2 == math.inf else jq.ExponentialJoining(shop.theta1, shop.theta2)
+    if shop.places < math.inf:
+        wait = f" - {shop.theta2}*v" if shop.theta2 else ""
+        joining = jq.FormulaJoining(f"exp(-{shop.theta1}*p{wait}) * (in_system < {shop.places})")
     service, starts = (
         jq.Gamma(shape=shop.shape, rate=shop.shape / shop.service),
         [*filter(shop.rates.get, shop.rates)],
     )
     if len(starts) == 1:
         queue = jq.Queue(shop.rates[starts[0]], service, joining, servers=shop.servers)
-        return jq.solve(queue, bounds=(1, 60)).price, {}
+        best = jq.staff(queue, jax.random.key(0), servers=[shop.servers], bounds=(1, 60), progress=False).best
+        return best.price, {}
     rate = jq.Timetable(shop.cycle, list(shop.rates), list(shop.rates.values()))
     best = jq.solve(jq.Queue(rate, service, joining, servers=shop.servers), bounds=(1, 60), starts=starts)
     return best.flat.price, dict(zip(starts, best.price.values, strict=True))
@@ -73,6 +97,8 @@ def checks(shop: Shop, fit: jq.Fit, flat: float, prices: dict[float, float]) -> 
         yield "theta2", near(theta2 := fit.parameters["theta2"], shop.theta2 / HOUR)
         yield "theta2's error", theta2.stderr * HOUR / shop.theta2 if theta2 else math.nan
     yield "flat price", holds(fit.recommended_price, flat)
+    if best := fit.recommended_price:
+        yield "width", (best.high - best.low) / best.value
     for start, length in zip(starts, lengths, strict=True):
         if start in prices:
             found, middle = fit.timetable, (start + length / 2) * HOUR
@@ -94,6 +120,21 @@ def coverage(shop: Shop, logs: int) -> dict[str, float]:
     return {name: float(np.mean(values)) for name, values in found.items()}
 
 
+def among_priced(shop: Shop, logs: int) -> list[str]:
+    """The mean rows, the logs that get a price, and of those the coverage and the median width."""
+    truth, fits = best_prices(shop)[0], [jq.fit(shop.log(seed)) for seed in range(logs)]
+    prices = [fit.recommended_price for fit in fits if fit.recommended_price]
+    cells = [f"{np.mean([fit.rows_used for fit in fits]):,.0f}", f"{len(prices)} of {logs}"]
+    if not prices:
+        return [*cells, "", ""]
+    value, low, high = np.array(prices).T
+    return [
+        *cells,
+        f"{np.mean((low < truth) & (truth < high)):.1%}",
+        f"{np.median((high - low) / value):.1%}",
+    ]
+
+
 def false_timetables(shop: Shop, logs: int) -> int:
     """Half of the logs have the shop's prices, and half have one."""
     shops = (shop, replace(shop, price=daily(12)))
@@ -105,6 +146,7 @@ _HEADINGS = (
     "`theta1`",
     "`theta2`",
     "Flat price",
+    "Its width",
     "Periods' rates",
     "Periods' prices",
     "Error of `theta2`",
@@ -123,6 +165,7 @@ def main() -> None:
         "theta1",
         "theta2",
         "flat price",
+        "width",
         "periods' rates",
         "periods' prices",
         "theta2's error",
@@ -135,6 +178,10 @@ def main() -> None:
     false = ([name, f"{false_timetables(shop, logs)} of {logs}"] for name, shop in CONSTANT.items())
     tables = {
         "coverage": manual.table(["Log", "Rows", *_HEADINGS], covered),
+        "coverage among the priced": manual.table(
+            ["Log", "Rows", "Given a price", "Interval holds", "Its width"],
+            ([name, *among_priced(shop, logs)] for name, shop in HARD.items()),
+        ),
         "false timetables": manual.table(["Constant rate", "Given a timetable"], false),
     }
     print(*tables.values(), sep="\n\n")

@@ -16,6 +16,7 @@ from jaxqueue._advising.no_scenario import blind_setting
 from jaxqueue._advising.replays import replay_for
 from jaxqueue._errors import warn
 from jaxqueue._estimate import Estimate, jackknife
+from jaxqueue._fitting.observed.prices import missing_spells, with_blanks_filled
 from jaxqueue._learners.contract import Learner, with_fields
 from jaxqueue._learners.running.hooks import defines
 from jaxqueue._learners.running.windowings import periods_for
@@ -58,6 +59,7 @@ def advise(
     bounds: Sequence[float] | None = None,
     servers: int | None = None,
     cycle: str | float | None = None,
+    **reading: Any,
 ) -> Advice:
     """Replay a learner over a log, in float64, and say what to charge next.
 
@@ -76,8 +78,12 @@ def advise(
         servers: With no scenario, how many serve at once. By default inferred.
         cycle: With no scenario, the time after which demand repeats, as for `fit`. By default a day, for
             clock times.
+        reading: Keywords of `read_log`, such as `keep` or `unit`, for a file or a data frame.
     """
-    log = with_flat_price(as_log(log), price)
+    log = with_flat_price(as_log(log, reading), price)
+    if obstacle := missing_spells(log):
+        raise ValueError(obstacle)
+    log = with_blanks_filled(log)
     with jax.enable_x64():
         if scenario is None:
             log, learner, start, origin = blind_setting(log, method, bounds, servers, cycle, origin)

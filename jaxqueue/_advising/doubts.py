@@ -51,7 +51,7 @@ def require_possible(
 
     if not (wrong := impossible(counts)).any():
         return []
-    seen = "price, wait and count" if queue.joining.reads_count else "price and wait"
+    seen = "price, wait and count" if queue.joining._reads_count else "price and wait"
     found = f"By the scenario nobody joins at the {seen} on {name_lines(log.line[wrong])}."
     if wrong.mean() < 0.1 and not impossible(np.maximum(counts - 1, 0)).any():
         return [f"{found} That is taken for rounding of the times."]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqueue._fitting.cycle import cycle_of
-from jaxqueue._fitting.observed.prices import posted_prices
+from jaxqueue._fitting.observed.prices import OFFER_OF_POSTED, posted_prices
 from jaxqueue._fitting.observed.servers import capacity_of, in_use
 from jaxqueue._fitting.report.obstacles import unknown_servers
 from jaxqueue._learners.contract import Learner
@@ -53,11 +53,12 @@ def _with_posted_prices(log: Log) -> Log:
     if log.price is None:
         raise ValueError("The log has no prices. Name their column with --price-column, or give --price.")
     posted = posted_prices(log, None, posted=False)
-    if posted.bill or posted.is_rate:
+    if posted.obstacle:
+        raise ValueError(posted.obstacle.removesuffix(OFFER_OF_POSTED))
+    if posted.is_rate:
         raise ValueError(
-            f"The price {posted.bill or 'follows the service time'}, so it is each customer's bill and not a "
-            "price that they saw before joining. Log the posted price, and name its column with "
-            "--price-column."
+            "The price follows the service time, so it is each customer's bill and not a price that they saw "
+            "before joining. Log the posted rate, and name its column with --price-column."
         )
     return posted.log
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import jaxqueue as jq
 from jaxqueue._cli.cluster import is_first_process
+from jaxqueue._cli.time_units import FigureText
 from jaxqueue._result import FIGURES, Result, fields, plain, show
 from jaxqueue._text import write_atomically
 
@@ -106,61 +107,64 @@ def listing(values: Mapping[str, Any]) -> str:
     return columns((name if " " in name else name.replace("_", " "), value) for name, value in values.items())
 
 
-def labelled(figures: Mapping[str, Any], within: float | None, wrt: str = "price") -> dict[str, Any]:
-    """Returns the figures, with the service level and the gradient renamed to say what they are about.
-
-    The service level is left out if no wait was given for it.
-    """
-    names = {"service_level": f"service level within {show(within)}"}
-    names |= {"gradient": f"gradient in {wrt}"} if wrt != "price" else {}
-    return {
-        names.get(name, name): x
-        for name, x in figures.items()
-        if name != "service_level" or within is not None
-    }
+def label(name: str, text: FigureText, within: float | None, wrt: str = "price") -> str:
+    """Returns a figure's name in words, which for the service level and the gradient say what it is about."""
+    if name == "service_level":
+        return f"service level within {show(text.value('within', within))}"
+    return f"gradient in {wrt}" if name == "gradient" and wrt != "price" else name.replace("_", " ")
 
 
-def figures_of(result: jq.Simulation | jq.Solution, objective: str | None) -> dict[str, Any]:
+def table(rows: Sequence[Mapping[str, Any]], text: FigureText, within: float | None) -> str:
+    """Returns rows of figures under their labels and units. With no `within` there is no service level."""
+    names = [name for name in rows[0] if name != "service_level" or within is not None]
+    headings = [text.heading(name, label(name, text, within)) for name in names]
+    return columns([headings, *([text.cell(name, row[name]) for name in names] for row in rows)])
+
+
+def figures_of(
+    result: jq.Simulation | jq.Solution, objective: str | None, text: FigureText
+) -> dict[str, Any]:
     """Returns a result's figures under their labels. Any objective comes just before its gradient."""
-    figures = labelled(fields(result, *FIGURES), result.within, result.wrt)
+    figures = {
+        label(name, text, result.within, result.wrt): figure
+        for name, figure in text.values(fields(result, *FIGURES)).items()
+        if name != "service_level" or result.within is not None
+    }
     if objective is None:
         return figures
     revenue, profit, (gradient, slope), *others = figures.items()
-    own = {f"objective, {objective}": result.objective, f"its {gradient}": slope}
+    own = {f"objective, {objective}": text.value("objective", result.objective), f"its {gradient}": slope}
     return dict([revenue, profit]) | own | dict(others)
 
 
-def quantile_labels(quantiles: Mapping[str, Any] | None) -> dict[str, Any]:
+def quantile_labels(quantiles: Mapping[str, Any] | None, text: FigureText) -> dict[str, Any]:
     """Returns the quantiles of the wait under labels such as "95% wait at most"."""
-    return {f"{100 * float(share):g}% wait at most": wait for share, wait in (quantiles or {}).items()}
+    return {
+        f"{100 * float(share):g}% wait at most": text.value("wait", wait)
+        for share, wait in (quantiles or {}).items()
+    }
 
 
-def period_table(result: jq.Simulation | jq.Solution) -> list[str]:
+def period_table(result: jq.Simulation | jq.Solution, text: FigureText) -> list[str]:
     """Returns a heading and a table of each period's figures, or an empty list if there is no timetable."""
     if not result.periods:
         return []
-    names = (
-        "start",
-        "arrival_rate",
-        "price",
-        "revenue",
-        "throughput",
-        "mean_wait",
-        "utilization",
-        "abandonment",
-    )
-    rows = [labelled(fields(period, *names, "service_level"), result.within) for period in result.periods]
-    for row in rows:
-        row["price"] = row["price"] if row["arrival_rate"] else "closed"
-    header = [name.replace("_", " ") for name in rows[0]]
-    return ["In each period", columns([header, *(list(row.values()) for row in rows)])]
+    names = ("arrival_rate", "price", "revenue", "throughput", "mean_wait", "utilization", "abandonment")
+    rows = [
+        {"start": text.time_of_cycle(period.start)}
+        | fields(period, *names, "service_level")
+        | ({} if period.arrival_rate else {"price": "closed"})
+        for period in result.periods
+    ]
+    return ["In each period", table(rows, text, result.within)]
 
 
-def run_size(result: jq.Simulation | jq.Check) -> str:
+def run_size(result: jq.Simulation | jq.Check, text: FigureText) -> str:
     """Returns the line that gives a simulation's replications, customers and warm-up."""
     size = f"{result.replications:,} × {result.customers:,} customers"
     if result.horizon is not None:
-        return f"{size} on average, each replication up to the horizon {show(result.horizon)}"
+        horizon = show(text.value("horizon", result.horizon))
+        return f"{size} on average, each replication up to the horizon {horizon}"
     size += f" in {cycles:,} cycles" if (cycles := getattr(result, "cycles", None)) else ""
     return f"{size}, each replication after a warm-up of {result.warmup:,}"
 

@@ -127,7 +127,7 @@ class ProfitSurvey:
 def _situations(queue: Queue) -> tuple[np.ndarray, np.ndarray]:
     """Returns the waits and the counts at which H is read, from an empty system to an endless line."""
     mean, servers = float(queue.service.mean), queue.servers
-    if not queue.joining.reads_count:
+    if not queue.joining._reads_count:
         return _WAITS * mean, np.zeros(_WAITS.size)
     counts = np.union1d(np.linspace(0, servers - 1, 4).round(), typical_counts(_WAITS, 1, servers))
     counts = np.union1d(counts, servers + np.arange(4))

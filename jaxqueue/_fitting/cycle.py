@@ -14,11 +14,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxqueue._logs.log import Floats, Log
-from jaxqueue._logs.units import DAY, SECONDS, day_in, number, unit_of_cycle
+from jaxqueue._logs.units import DAY, SECONDS, WEEKDAYS, clock_time, day_in, number, unit_of_cycle
 from jaxqueue._model.parameters import suggest
 from jaxqueue._model.timetable import MOST_STARTS
 
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _CYCLE_NAMES = ("day", "week", "none")
 _START = re.compile(
     r"(?:(mon|tue|wed|thu|fri|sat|sun)[a-z]*\s*|day\s*([1-7])\s+)?(\d{1,2}):([0-5]\d)(?::([0-5]\d))?", re.I
@@ -71,10 +70,7 @@ class DemandCycle:
 
     def time_of_day(self, time: float) -> str:
         """Returns a time within a day as "8:30", or as a number if the cycle has no clock."""
-        if not self.has_clock:
-            return number(time, 6)
-        minutes = round(time / self.day * 1440)
-        return f"{minutes // 60}:{minutes % 60:02}"
+        return clock_time(time / self.day * DAY) if self.has_clock else number(time, 6)
 
     def name(self, time: float) -> str:
         """Returns a time of the cycle as `--periods` takes it, such as "Sat 10:00"."""

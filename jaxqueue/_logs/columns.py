@@ -13,7 +13,15 @@ from itertools import permutations
 import numpy as np
 
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.names import is_named, mentions, role_of, stay_role_of, words
+from jaxqueue._logs.names import (
+    CURRENCY_WORDS,
+    SERVER_COLUMN,
+    is_named,
+    mentions,
+    role_of,
+    stay_role_of,
+    words,
+)
 from jaxqueue._logs.table import LogTable, listing, matches, shell_option
 from jaxqueue._logs.values.clock import (
     CLOCK_TIME,
@@ -39,10 +47,7 @@ _ANY_TIME = "time ?stamp|date ?time|time|ts|t|created( at)?|hora|zeit|uhrzeit|he
 _PRICE = "prices?|fare|fee|toll|precio|preco|preis|prix|prezzo|harga|tarifa?"
 _NOT_A_PRICE = "id|code|type|class|tier|level|index|band|change|total|sum|next|old|previous"
 _PAYMENT = f"{_PRICE}|tariff|amount|paid|charged?|cost|payment"
-_SERVER = (
-    "(server|lane|counter|cashier|agent|booth|till|teller|window|desk|operator|worker|servidor|caja|kasse"
-    "|schalter|guichet|kasir|loket)( (id|no|number|name))?"
-)
+_NOT_MONEY = "times?|durations?|hrs|mins|secs|kwh|energy"  # as in "charge time"
 
 _COUNTER = "id|no|nr|n|num|number|index|row|customer|job|ticket|column"
 
@@ -63,6 +68,8 @@ def find_columns(table: LogTable, given: Mapping[str, str]) -> tuple[dict[str, s
     layout = _simulator_roles(table)
     if not layout and "start" in given and role_of(given["start"])[0] == "arrival":  # nobody waits
         columns.setdefault("arrival", given["start"])
+    if not layout and not {"arrival", "start", "wait"} & columns.keys():
+        columns |= _two_starts(sample, free())
     for role in (*MOMENTS, "duration", "wait"):
         if not _is_wanted(role, columns, given):
             continue
@@ -81,21 +88,33 @@ def find_columns(table: LogTable, given: Mapping[str, str]) -> tuple[dict[str, s
         warnings.append(f"Column {vague[0]!r} was taken as the arrival; if it is not, give --arrival.")
     if not _is_enough(columns):
         columns, doubts = _as_stays(sample, columns, given, kinds)
+        if not {"duration", "end"} & columns.keys() and (
+            name := _only_length(sample, free(), columns, kinds)
+        ):
+            columns["duration"] = name
+            warnings.append(f"Column {name!r} was taken as the service time; if it is not, give --duration.")
         warnings += doubts
         if "start" in columns and not {"arrival", "wait"} & columns.keys():  # a wait would give the arrival
             columns |= _role_by_name("wait", sample, free(), {"arrival": columns["start"]}, kinds)
     _require_enough(table, columns, free())
 
     columns = _date_roles(sample, free(), columns) | columns
+    numbers = [name for name, kind in free().items() if kind == "number"]
     if "price" not in columns:
-        prices = [name for name, kind in free().items() if kind == "number" and mentions(name, _PRICE)]
-        prices = [name for name in prices if not mentions(name, _NOT_A_PRICE)]
-        columns |= _only_candidate("price", [name for name in prices if is_named(name, _PRICE)] or prices)
-    payments = [name for name, kind in free().items() if kind == "number" and mentions(name, _PAYMENT)]
+        prices = [name for name in numbers if mentions(name, _PRICE) and not mentions(name, _NOT_A_PRICE)]
+        sums = [name for name in numbers if is_named(name, CURRENCY_WORDS)]
+        columns |= _only_candidate(
+            "price", [name for name in prices if is_named(name, _PRICE)] or prices or sums * (len(sums) == 1)
+        )
+    payments = [
+        name
+        for name in numbers
+        if mentions(name, f"{_PAYMENT}|{CURRENCY_WORDS}") and not mentions(name, _NOT_MONEY)
+    ]
     if "price" not in columns and payments:
         choice = shell_option("--price-column", payments[0])
         warnings.append(f"No price was read; if it is in {listing(payments)}, give {choice}")
-    servers = [name for name, kind in free().items() if kind != "empty" and is_named(name, _SERVER)]
+    servers = [name for name, kind in free().items() if kind != "empty" and is_named(name, SERVER_COLUMN)]
     return columns | ({"server": servers[0]} if servers else {}), warnings
 
 
@@ -112,6 +131,44 @@ def _simulator_roles(table: LogTable) -> dict[str, str]:
         if {mark, *roles.values()} <= names.keys():
             return {role: names[name] for role, name in roles.items()}
     return {}
+
+
+def _two_starts(sample: LogTable, free: Mapping[str, str]) -> dict[str, str]:
+    """Returns the arrival and the start if two names say "start" and none "arrival", or else {}.
+
+    Such are "call started" and "call answered". The earlier of the two is the arrival.
+    """
+    roles = {name: role_of(name) for name, kind in free.items() if kind in ("clock", "number")}
+    starts = [name for name, role in roles.items() if role == ("start", 1)]
+    if len(starts) != 2 or any(
+        role == "arrival" or (role, sure) == ("start", 2) for role, sure in roles.values()
+    ):
+        return {}
+    if free[starts[0]] != free[starts[1]] or not any(mentions(name, "answered|called") for name in starts):
+        return {}
+    orders = [names for names in (starts, starts[::-1]) if _are_in_order(sample, names, free[starts[0]])]
+    return dict(zip(("arrival", "start"), orders[0], strict=True)) if orders else {}
+
+
+def _only_length(
+    sample: LogTable, free: Mapping[str, str], columns: Mapping[str, str], kinds: Mapping[str, str]
+) -> str | None:
+    """Returns the one column left that holds lengths of time, such as "charging time", or None."""
+    moment = columns.get("arrival") or columns.get("start")
+    names = [
+        name
+        for name, kind in free.items()
+        if moment
+        and mentions(name, "time|length|stay")
+        and role_of(name)[0] in (None, "duration")
+        and not mentions(name, "inter|interarrival|between|since|idle|gap|total|system|response|sojourn")
+        and (
+            kind == "length"
+            or (kind == "clock" and not is_moment(sample, name, moment, kinds))
+            or (kind == "number" and sample.stated_unit(name))
+        )
+    ]
+    return names[0] if len(names) == 1 else None
 
 
 def _is_wanted(role: str, columns: Mapping[str, str], given: Mapping[str, str]) -> bool:

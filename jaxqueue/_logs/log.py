@@ -14,7 +14,7 @@ Lines = NDArray[np.int64]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Abandoned:
-    """The customers who gave up before they were served, in order of arrival.
+    """The customers who gave up or were turned away before they were served, in order of arrival.
 
     Attributes:
         arrival: When each arrived, from the same origin and in the same unit as `Log.arrival`.
@@ -37,7 +37,7 @@ class Log:
         arrival: Seconds since midnight of the first day if `clock`, otherwise the file's own numbers.
         service: The length of each service.
         wait: From arrival to the start of service, as recorded, so possibly negative.
-        price: What each customer paid.
+        price: What each customer paid, or NaN where a row does not say.
         tariff: The prices in force at each arrival, of shape (rows, entries).
         server: The label of each customer's server, as text.
         line: Each row's line in a text file or row in a sheet. Other sources count their rows from 1.

@@ -13,6 +13,12 @@ UNIT_WORDS = {
     "days": "d|days|dias|tage|jours",
 }
 
+CURRENCY_WORDS = "dollars?|usd|euros?|eur|gbp|chf|jpy|yen|inr|rupees?|pesos?|cents?|pence"
+SERVER_COLUMN = (
+    "(server|lane|counter|cashier|agent|booth|till|teller|window|desk|operator|worker|servidor|caja|kasse"
+    "|schalter|guichet|kasir|loket)( (id|no|number|name))?"
+)
+
 _SERVICE = r"serv(ice|ing|icio|ico|izio)?|ser|svc|srv|bedien(ung)?s?|atencion|atendimento|(pe)?layanan"
 # The first role with a word in the name has it, so that "service start" is a start.
 _ROLE_WORDS = {
@@ -36,7 +42,8 @@ _PHRASES = {
     r"(queue|q|wait|waiting) (start|entry)|check in|^time in$": "arrival",
     r"(queue|q|wait|waiting) (end|exit)": "start",
     r"check out|^time out$": "end",
-    r"(queue|q) (time|duration)|time in (queue|line)": "wait",
+    r"(queue|q) (time|duration)|time in (queue|line)|^asa\b": "wait",
+    r"(speed (of|to)|(time|seconds|minutes) (to|before|until)) (answer|service)|answer (speed|delay)": "wait",
     r"service length|length of service": "service",
     r"\b(arrival|start|end|service|wait|waiting|run)(time|date)\b": r"\1 \2",
     r"\b(ankunfts|start|end|warte|service|bedien|bedienungs)(zeit|dauer|beginn|ende)\b": r"\1 \2",

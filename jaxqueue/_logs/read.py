@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxqueue._logs.columns import FLAGS, MOMENTS, find_columns, tariff_columns
 from jaxqueue._logs.customers.abandonment import may_tell_the_wait, read_abandoned
+from jaxqueue._logs.customers.menu import menu_column
 from jaxqueue._logs.customers.placeholders import without_placeholders
 from jaxqueue._logs.customers.selection import RowFilter, select_served
 from jaxqueue._logs.customers.times import TimeColumns, read_times, service_and_wait
@@ -19,8 +20,8 @@ from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.names import is_named, unit_of
 from jaxqueue._logs.table import LogTable, Mask
 from jaxqueue._logs.units import DAY, SECONDS
-from jaxqueue._logs.values.clock import with_clock_numbers, with_usual_times
-from jaxqueue._logs.values.dates import ORDERS
+from jaxqueue._logs.values.clock import dates_in, is_dated, with_clock_numbers, with_usual_times
+from jaxqueue._logs.values.dates import ORDERS, SERIAL_DAYS, is_date
 from jaxqueue._logs.values.quantities import read_numbers
 from jaxqueue._logs.values.timeline import WEEK_COLUMN, read_row_dates
 
@@ -87,6 +88,8 @@ def read_log(
     columns, doubts = find_columns(table.sample(row_filter.used), given)
     only_starts = "arrival" not in columns
     columns = {"arrival": columns.get("arrival") or columns["start"]} | columns
+    if "price" in columns:
+        columns |= menu_column(table, row_filter.used, columns)
     table = row_filter.table = table.only(_needed_columns(table, columns))  # to free the memory of the others
     table, weekday, remarks = _normalised(table, columns, row_filter.used)
     warnings += doubts + remarks
@@ -132,6 +135,13 @@ def _normalised(
     moments = list(dict.fromkeys(columns[role] for role in MOMENTS if role in columns))
     table, warnings = with_clock_numbers(table, table.sample(served), moments)
     table, placeholders = without_placeholders(table, columns, served)
+    # Weekdays or numbered days cannot be set against the calendar dates of another column.
+    if "date" in columns and any(is_dated(table, name) for name in moments):
+        texts = dates_in(table.sample(served), columns["date"]).drop_nulls().unique()
+        if not any(
+            is_date(text) and not (text.isdigit() and int(text) < SERIAL_DAYS.start) for text in texts
+        ):
+            del columns["date"]
     if "date" not in columns:
         return table, None, warnings + placeholders
     days = read_row_dates(table, columns["date"], columns["arrival"], served)
@@ -159,13 +169,15 @@ def _log_of_served(
         waits = None
     price = _prices(row_filter, columns["price"]) if "price" in columns else None
     entries = tariff_columns(table)
-    tariff = [_prices(row_filter, name) for name in entries]
+    tariff = [read_numbers(table, name) for name in entries]
+    for name, values in zip(entries, tariff, strict=True):
+        row_filter.skip_unread(name, values, "remove the tariff's columns")
 
     rows = np.flatnonzero(row_filter.used)
     rows = rows[np.lexsort([key[rows] for key in (waits, arrivals) if key is not None])]
     days = int(arrivals[rows[0]] // DAY) if times.clock else 0
     taken = {role: f"{columns[role]} ({form})" for role, form in times.formats.items()}
-    taken |= {role: columns[role] for role in ("price", "server") if role in columns}
+    taken |= {role: columns[role] for role in ("price", "menu", "server") if role in columns}
     return Log(
         arrival=arrivals[rows] - days * DAY,
         service=service[rows],
@@ -196,9 +208,11 @@ def _check_options(keep: object, unit: str | None, date_order: str | None, decim
 
 
 def _prices(row_filter: RowFilter, name: str) -> Floats:
-    """Returns a column of prices, and skips the rows that have none."""
-    values = read_numbers(row_filter.table, name)
-    row_filter.skip_unread(name, values, "name another column with --price-column")
+    """Returns a column of prices, with NaN where a row has none. Such a customer was served all the same."""
+    values, mend = read_numbers(row_filter.table, name), "name another column with --price-column"
+    row_filter.require_readable(name, values, mend)
+    if np.isnan(values[row_filter.used]).all():
+        raise ValueError(f"column {name!r} holds no price for any customer who was served; {mend}")
     return values
 
 

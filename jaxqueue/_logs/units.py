@@ -9,6 +9,7 @@ import math
 from typing import Any, Self
 
 HOUR, DAY = 3600.0, 86_400.0  # in seconds
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 SECONDS = {
     "nanoseconds": 1e-9,
     "microseconds": 1e-6,
@@ -39,6 +40,12 @@ def day_in(unit: str) -> float:
 def unit_of_cycle(length: float) -> str | None:
     """Returns the everyday unit in which a day or a week has this length, such as "hours" for 24 or 168."""
     return next((unit for unit in EVERYDAY_UNITS if length in (day_in(unit), 7 * day_in(unit))), None)
+
+
+def clock_time(seconds: float) -> str:
+    """Returns a time of day, given in seconds since midnight, as "8:30"."""
+    minutes = round(seconds / 60)
+    return f"{minutes // 60}:{minutes % 60:02}"
 
 
 def number(value: float, digits: int = 4) -> str:

@@ -251,7 +251,7 @@ def _joining_inspector(joining: Joining, aim: float = AIM) -> _Inspector:
 
 
 def _reward_inspector(queue: Queue, reward: Reward, count: int = 0) -> _Inspector:
-    brought = MeanReward(queue.joining, reward).at_count(count)
+    brought = MeanReward(queue.joining, reward)._at_count(count)
     function = functools.partial(_inspect_reward, brought, queue.service.mean)
     return _Inspector(function, queue.joining.table_cells, reward.name, not_finite(reward))
 

@@ -102,7 +102,7 @@ def _of_reward(function: MeanReward, queue: Queue, room: Room | None, price: Pri
     """Returns the inspection of r·H at this price; with a room, every count's mesh and the faults of any."""
 
     def one(count: Any) -> Inspection:
-        seen = (function.at_count(count), queue.service.mean, at_count(price, count))
+        seen = (function._at_count(count), queue.service.mean, at_count(price, count))
         return _inspect_reward(*seen, cells=queue.joining.table_cells)
 
     return one(0) if room is None else _with_any_faults(jax.vmap(one)(jnp.arange(room.places + 1)))
@@ -140,7 +140,7 @@ def is_outgrown(case: Case, overflow: Array) -> Array:
     counts = COUNTS[case.room.places :]  # type: ignore[union-attr]
     nearby = eqx.tree_at(lambda q: q.joining, queue, nudged(queue.joining, 1))
     changes = jnp.any(jnp.diff(jnp.vstack([_by_count(own, price, counts) for own in (queue, nearby)])) != 0)
-    changes |= reads_other_prices(queue) and queue.joining.reads_count
+    changes |= reads_other_prices(queue) and queue.joining._reads_count
     return (overflow > 0) & (changes | (max(count_knots(price), default=0) > counts[0]))
 
 

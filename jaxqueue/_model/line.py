@@ -39,7 +39,7 @@ class Room:
 
 def sees_line(joining: Any, price: Price) -> bool:
     """Returns whether H, which may be None, or the price reads the number in the system."""
-    return follows_count(price) or (joining is not None and joining.reads_count)
+    return follows_count(price) or (joining is not None and joining._reads_count)
 
 
 def servers_work(state: Any, room: Room | None) -> Any:
@@ -68,7 +68,7 @@ def chances_in_line(function: Any, price: Price, waits: Any, counts: Any) -> Arr
     """Returns H, or a reward times H, for customers who see each of these waits and counts."""
 
     def one(wait: Array, count: Array) -> Array:
-        return chance(function.at_count(count), at_count(price, count), wait)
+        return chance(function._at_count(count), at_count(price, count), wait)
 
     return jax.vmap(one)(*jnp.broadcast_arrays(jnp.asarray(waits, float), jnp.asarray(counts, float)))
 

@@ -57,7 +57,7 @@ def price_jumps(queue: Queue, bounds: tuple[float, float]) -> PriceJumps:
 
 def teeth(queue: Queue, bounds: tuple[float, float]) -> np.ndarray:
     """Returns the prices on both sides of each jump if customers see the line, and otherwise none."""
-    return np.concatenate(price_jumps(queue, bounds)) if queue.joining.reads_count else np.zeros(0)
+    return np.concatenate(price_jumps(queue, bounds)) if queue.joining._reads_count else np.zeros(0)
 
 
 def sawtooth_doubt(queue: Queue, bounds: tuple[float, float]) -> list[str]:

@@ -33,7 +33,7 @@ def jump_slopes(joining: Function, price: Price, before: np.ndarray, after: np.n
 
 @host_jit
 def _probe(joining: Any, points: Array) -> Array:
-    found, slopes = jax.vmap(lambda p, v, count: with_price_slope(joining.at_count(count), p, v))(*points)
+    found, slopes = jax.vmap(lambda p, v, count: with_price_slope(joining._at_count(count), p, v))(*points)
     branches = branch(found)
     return jnp.stack([found.value, slopes, jnp.zeros_like(slopes) if branches is None else branches])
 

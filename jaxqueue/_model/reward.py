@@ -105,9 +105,9 @@ class MeanReward(eqx.Module):
     def __call__(self, price: Array, wait: Array) -> Array:
         return self.reward.per_arrival(self.joining, price, wait)
 
-    def at_count(self, count: Any) -> "MeanReward":
+    def _at_count(self, count: Any) -> "MeanReward":
         """Returns the function for those who find so many in the system."""
-        return MeanReward(self.joining.at_count(count), self.reward)
+        return MeanReward(self.joining._at_count(count), self.reward)
 
 
 class RewardQueue(Queue):

@@ -45,7 +45,7 @@ def room_for(
         exact = max(exact, _last_that_matters(queue.joining, charged, price, reads_others))
         likely = max(likely, likely_longest(description, horizon))
     room = _room(exact, likely, queue.servers)
-    return dataclasses.replace(room, may_overflow=True) if is_sample and queue.joining.reads_count else room
+    return dataclasses.replace(room, may_overflow=True) if is_sample and queue.joining._reads_count else room
 
 
 def reads_other_prices(queue: Queue) -> bool:
@@ -69,7 +69,7 @@ def room_for_range(joining: Any, like: Price, bounds: tuple[float, float], serve
             _last_that_matters(joining, prices, like, True),
         )
     joined = np.flatnonzero(np.any(chances > 1e-9 * chances[:, :1], axis=0))
-    if not joining.reads_count:
+    if not joining._reads_count:
         return _room(exact, np.inf, servers)
     # Real customers may go a little beyond a limit that H has.
     likely = min(joined.max(initial=0) + 1, exact, servers + 15 * _SPARE) + _SPARE
@@ -144,7 +144,7 @@ def _last_that_matters(joining: Any, charged: np.ndarray, like: Price, reads_oth
         nearby = probe(nudged(joining, 1), charged, 0.0, COUNTS).values
     changes = np.flatnonzero(np.any(np.abs(np.diff(np.vstack([chances, nearby]))) > 0, axis=0))
     steady = max(changes.max(initial=-1) + 1, *count_knots(like), 0)
-    steady = COUNTS.size if reads_others and joining.reads_count else steady
+    steady = COUNTS.size if reads_others and joining._reads_count else steady
     full = np.flatnonzero(~np.any(chances > 0, axis=0))
     last = min(steady, full.min(initial=COUNTS.size))
     return float(last) if last <= MOST_PLACES else np.inf

@@ -123,7 +123,7 @@ def _changes_with_count(queue: Queue, prices: np.ndarray) -> bool:
 
 def require_count_in_vain(queue: Queue, price: Price) -> None:
     """Refuses a price at which H changes with the count, before an equation that knows only waits is used."""
-    if queue.joining.reads_count:
+    if queue.joining._reads_count:
         waits = np.append(0, 2.0 ** np.arange(-6, 10, 0.5)) * float(queue.service.mean)
         charged = np.unique(description_of(queue, price).charged(waits))
         higher = charged[0] * np.geomspace(1, 100, 200) if isinstance(reward_of(queue), Welfare) else []

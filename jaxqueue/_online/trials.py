@@ -78,7 +78,7 @@ def with_room(queue: Queue, trials: list[LearnerTrial], bounds: tuple[float, flo
     prices = range_prices(bounds, trials[0].start)
     rooms = [room_for(queue, prices, is_sample=True)]
     for joining in {id(t.learner.joining): t.learner.joining for t in trials}.values():
-        if joining is not None and joining is not queue.joining and joining.reads_count:
+        if joining is not None and joining is not queue.joining and joining._reads_count:
             rooms.append(room_for(dataclasses.replace(queue, joining=joining), prices, is_sample=True))
     if not (known := [room for room in rooms if room]):
         return trials

@@ -20,6 +20,7 @@ import numpy as np
 from jaxqueue._errors import warn
 from jaxqueue._learners.builtin.paper import as_schedule
 from jaxqueue._learners.methods import METHODS, method_for
+from jaxqueue._logs.units import EVERYDAY_UNITS
 from jaxqueue._model.joining import families as joining
 from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whole
 from jaxqueue._model.price import clock_starts, count_knots, entries, for_users, knots, starting_price
@@ -65,6 +66,8 @@ class Scenario:
     """The times of the cycle at which the price may change, or None if it does not follow the clock."""
     counts: tuple[float, ...] | None = None
     """The numbers in the system at which a tariff has its prices, or None if it does not follow the count."""
+    time_unit: str | None = None
+    """The unit of its times, "seconds", "minutes", "hours" or "days". It changes only what commands print."""
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes the scenario as a TOML file."""
@@ -164,9 +167,9 @@ def _build(table: dict[str, Any]) -> Scenario:
     queue = Queue(rate, law, demand, servers=file.servers, holding_cost=holding, server_cost=server)
     bounds, start = _price(file.price, rate) if file.price else (None, None)
     waits, starts, counts = (points(start) or None for points in (knots, clock_starts, count_knots))
-    return Scenario(
-        queue, bounds, start, waits, _learning(file.learning), table, _target(file.target), starts, counts
-    )
+    unit = None if file.time_unit is None else one_of("time_unit", file.time_unit, EVERYDAY_UNITS)
+    learning, target = _learning(file.learning), _target(file.target)
+    return Scenario(queue, bounds, start, waits, learning, table, target, starts, counts, unit)
 
 
 @_errors_prefixed("arrival_rate: ")

@@ -80,6 +80,7 @@ class ScenarioTable(_Table):
     costs: CostsTable = msgspec.field(default_factory=CostsTable)
     learning: LearningTable = msgspec.field(default_factory=LearningTable)
     target: TargetTable | None = None
+    time_unit: str | None = None
     format: int = FORMAT
 
 

@@ -1,6 +1,7 @@
 """`jaxqueue fit`, on the tutorial's log."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -39,7 +40,7 @@ def test_from_the_log_to_a_scenario_that_solves(run, tmp_path):
 
 def test_the_text_names_columns_units_and_skipped_lines(run, tmp_path):
     lines = LOG.read_text().splitlines()
-    lines[4] = lines[4].rpartition(",")[0] + ",NA"
+    lines[4] = re.sub(r",[\d:]+,(\d+)$", r",NA,\1", lines[4])
     (tmp_path / "log.csv").write_text("\n".join(lines))
     status, out, _ = run("fit", tmp_path / "log.csv", "--fix", "theta1=0.12", "--bounds", "5:20")
     assert status == 0

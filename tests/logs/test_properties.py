@@ -82,8 +82,10 @@ def assert_sound_or_refused(content, **options):
     except ValueError as error:
         refusal = str(error)
     else:
-        for values in (log.arrival, log.service, log.wait, log.price):
+        for values in (log.arrival, log.service, log.wait):
             assert values is None or (values.shape == log.line.shape and np.isfinite(values).all())
+        if log.price is not None and not np.isfinite(log.price).all():
+            assert any("There is no price on" in warning for warning in log.warnings)
         assert (np.diff(log.arrival) >= 0).all()
         assert (log.service >= 0).all()
         assert len(set(np.concatenate([log.line, *log.skipped.values()]))) == log.rows_used + log.rows_skipped

@@ -121,7 +121,7 @@ def test_older_meanings_of_a_third_name_stay():
         jq.FormulaJoining("exp(-in_system*p - v)", {"in_system": 0.5}),
         jq.CustomJoining(lambda p, v, a=0.5: jnp.exp(-a * p - v)),
     ):
-        assert not joining.reads_count
+        assert not joining._reads_count
         assert joining(2.0, 1.0) == pytest.approx(math.exp(-2))
 
 

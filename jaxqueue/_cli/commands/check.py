@@ -11,6 +11,7 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, columns, run_size
+from jaxqueue._cli.time_units import FigureText
 from jaxqueue._defaults import CHECK_CUSTOMERS, CHECK_REPLICATIONS
 from jaxqueue._result import fields
 
@@ -56,13 +57,14 @@ def check(
         objective=objective,
     )
     miss = result.closed_form_error
+    per = f", per {scenario.time_unit.removesuffix('s')}" if scenario.time_unit else ""
     lines = [
-        f"{source} at {describe(result.price)}: the gradient of {objective or 'profit'} in {result.wrt}, "
-        "± one standard error",
+        f"{source} at {describe(result.price)}: the gradient of {objective or 'profit'} in {result.wrt}"
+        f"{per}, ± one standard error",
         columns(
             [["route", "gradient", "less exact", "variance per customer", "agrees"], *_route_rows(result)]
         ),
-        run_size(result),
+        run_size(result, FigureText(scenario)),
         *([] if miss is None else [f"The closed-form inverse misses the integral of H by {miss:.1g}."]),
         "The paper's assumptions",
         *(_verdict(name, assumption) for name, assumption in result.assumptions.items()),

@@ -11,6 +11,7 @@ import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.cluster import is_first_process
 from jaxqueue._cli.report import Report, listing
+from jaxqueue._cli.time_units import FigureText
 from jaxqueue._defaults import REPLICATIONS
 from jaxqueue._result import fields, show
 
@@ -51,8 +52,11 @@ def learn(
     shown = {"final_price": show(run.final_price.mean) + spread, **results}
     if run.reference == "simulated":
         shown["optimal_price"] = f"{show(run.optimal_price)} (simulated, like the curve behind the regrets)"
+    elapsed = show(FigureText(scenario).value("elapsed", run.elapsed)) + " units of time" * (
+        not scenario.time_unit
+    )
     text = (
-        f"{source}, method {run.method}: {windows:,} windows in {show(run.elapsed)} units of time, "
+        f"{source}, method {run.method}: {windows:,} windows in {elapsed}, "
         f"replications: {replications:,}\n{listing(shown)}"
     )
     data |= results | {

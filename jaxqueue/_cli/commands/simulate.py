@@ -9,6 +9,7 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, figures_of, listing, period_table, quantile_labels, run_size
+from jaxqueue._cli.time_units import FigureText
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._result import fields
 
@@ -58,7 +59,8 @@ def simulate(
         within=options.target_from(within, scenario).get("within"),
     )
     heading = f"{source} at {describe(result.price)}, {result.estimator} estimator, ± one standard error"
-    figures = listing(figures_of(result, objective) | quantile_labels(result.wait_quantiles))
-    text = "\n".join([heading, figures, *period_table(result), run_size(result)])
+    units = FigureText(scenario)
+    figures = listing(figures_of(result, objective, units) | quantile_labels(result.wait_quantiles, units))
+    text = "\n".join([heading, figures, *period_table(result, units), run_size(result, units)])
     flags = {"objective": objective, "workload": workload, "time": time, "tolerance": tolerance}
     Report("simulate", fields(result), text, result, scenario, seed, flags).deliver(as_json, out)

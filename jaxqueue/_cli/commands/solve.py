@@ -7,6 +7,7 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options
 from jaxqueue._cli.report import Report, figures_of, listing, period_table, quantile_labels
+from jaxqueue._cli.time_units import FigureText
 from jaxqueue._result import fields, show
 
 
@@ -42,18 +43,19 @@ def solve(
         result = jq.solve(
             scenario.queue, options.price_from(price, scenario), wrt=wrt, objective=objective, **target
         )
-    row = result._summary()
-    shown = figures_of(result, objective)
-    shown |= quantile_labels(row["wait_quantiles"])
+    row, units = result._summary(), FigureText(scenario)
+    shown = figures_of(result, objective, units) | quantile_labels(row["wait_quantiles"], units)
     shown |= {
-        name: row[name] for name in ("flat_price", "flat_profit", "flat_objective", "gain") if name in row
+        name: units.value(name.removeprefix("flat_"), row[name])
+        for name in ("flat_price", "flat_profit", "flat_objective", "gain")
+        if name in row
     }
     best = "the best that meets the target is" if "service_level" in target else "the best is"
     heading = f"{source}{' at' if price else f': {best}'} {describe(result.price)}"
     heading += f" at waits {show(scenario.waits)}" if scenario.waits else ""
     heading += f" with {show(scenario.counts)} in the system" if scenario.counts else ""
     text = "\n".join(
-        [heading, listing(shown), *period_table(result), f"Relative error at most {result.error:.0e}"]
+        [heading, listing(shown), *period_table(result, units), f"Relative error at most {result.error:.0e}"]
     )
     data = {**row, **fields(result, "on_bound", "warnings", "within", "wrt", "periods", "objective")}
     Report("solve", data, text, result, scenario, options={"objective": objective}).deliver(as_json, out)

@@ -6,7 +6,8 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, columns, labelled
+from jaxqueue._cli.report import Report, table
+from jaxqueue._cli.time_units import FigureText
 from jaxqueue._result import show
 
 _SHOWN = ("servers", "price", "profit", "revenue", "mean_wait", "utilization", "abandonment", "service_level")
@@ -40,13 +41,13 @@ def staff(
         **target,
     )
     rows = [
-        labelled({name: _with_error(row, name) for name in _SHOWN}, target.get("within"))
+        {name: _with_error(row, name) for name in _SHOWN}
         | ({"target": "met" if row.meets_target else "missed"} if "service_level" in target else {})
         | {"figures are": "exact" if row.exact else "simulated"}
         for row in result.rows
     ]
-    table = columns([[name.replace("_", " ") for name in rows[0]], *(list(row.values()) for row in rows)])
-    text = f"{source}\n{table}\nBest: servers = {result.best.servers}, price {show(result.best.price)}"
+    figures = table(rows, FigureText(scenario), target.get("within"))
+    text = f"{source}\n{figures}\nBest: servers = {result.best.servers}, price {show(result.best.price)}"
     data = {"rows": result.rows, "best_servers": result.best.servers, "best_price": result.best.price}
     Report("staff", data, text, result, scenario, seed).deliver(as_json, out)
 

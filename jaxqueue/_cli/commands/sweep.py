@@ -6,7 +6,8 @@ import typer
 
 import jaxqueue as jq
 from jaxqueue._cli import options
-from jaxqueue._cli.report import Report, columns, run_size
+from jaxqueue._cli.report import Report, run_size, table
+from jaxqueue._cli.time_units import FigureText
 from jaxqueue._defaults import CUSTOMERS, REPLICATIONS
 from jaxqueue._errors import warn
 from jaxqueue._result import fields, show
@@ -70,12 +71,12 @@ def sweep(
         "utilization",
         *([] if within is None else ["abandonment", "service_level"]),
     ]
-    rows = [[price, *fields(r, *names).values()] for price, r in zip(grid, result.rows, strict=True)]
-    table = columns([["price", *(name.replace("_", " ") for name in names)], *rows])
+    rows = [{"price": price} | fields(row, *names) for price, row in zip(grid, result.rows, strict=True)]
+    units = FigureText(scenario)
     Report(
         "sweep",
         fields(result),
-        f"{source}, ± one standard error\n{table}\n{run_size(result.rows[0])}\n"
+        f"{source}, ± one standard error\n{table(rows, units, within)}\n{run_size(result.rows[0], units)}\n"
         f"Best price: {show(result.best_price)}",
         result,
         scenario,

@@ -25,10 +25,18 @@ def with_abandonment(
 ) -> tuple[DemandEstimate, list[str]]:
     """Returns the fit to the served and those who gave up, or else `served` and a warning of why."""
     assert log.abandoned is not None
-    model, gaps = served.model, _gaps_with_abandoned(served.gaps, log)
-    unused = f"The {len(log.abandoned.line):,} who gave up were not used"
+    model, unused = served.model, f"The {len(log.abandoned.line):,} who gave up were not used"
+    if model.form.reads_count:
+        return served, [
+            f"{unused}, as they show their patience, and --joining reads the number in the system."
+        ]
+    if (gaps := _gaps_with_abandoned(served.gaps, log, model.form.places)) is None:
+        return served, []
+    if gaps.recorded is Recorded.EVERYONE and model.form.places:
+        return served, [f"{unused}, as some left while a server was free, and others found the room full."]
     if gaps.recorded is Recorded.EVERYONE and served.uncertainty.unknown[0]:
-        rate = gaps.is_finished.sum() / rescaled_gaps(model.form, 0 * served.point, gaps)[~gaps.closed].sum()
+        open_time = rescaled_gaps(model.form, 0 * served.point, gaps._replace(drift=None))[~gaps.closed].sum()
+        rate = gaps.is_finished.sum() / open_time
         per = f"/{units.of_rate.name}" if log.unit else ""
         value = number(rate * units.of_rate.length).replace(",", "") + per
         return served, [
@@ -41,7 +49,9 @@ def with_abandonment(
         for start in (served.point, *(np.append(start, served.contrasts) for start in starts))
     )
     maximum = next((maximum for maximum in maxima if maximum.converged), None)
-    if maximum and _passes_hausman_test(served, sharper := served.at(model, maximum, gaps)):
+    if maximum and _passes_hausman_test(
+        served, sharper := served.at(model, maximum, gaps).drifting(served.prior)
+    ):
         return sharper, []
     return served, [
         f"{unused}, as the served do not bear out that they are all who were put off. Others may leave "
@@ -61,10 +71,20 @@ def _passes_hausman_test(served: DemandEstimate, sharper: DemandEstimate) -> boo
     return not np.any(tested & (np.abs(sharper.point - served.point)[:count] > allowed))
 
 
-def _gaps_with_abandoned(gaps: Gaps, log: Log) -> Gaps:
-    """Returns the gaps between the served, cut wherever someone arrived who gave up."""
+def _gaps_with_abandoned(gaps: Gaps, log: Log, places: int | None) -> Gaps | None:
+    """Returns the gaps between the served, cut wherever someone arrived who gave up, or None if nobody did.
+
+    Those who found all the `places` taken say nothing of their patience, and are left out.
+    """
     assert log.abandoned is not None
     inside = (log.arrival[0] < log.abandoned.arrival) & (log.abandoned.arrival <= log.arrival[-1])
+    if places:
+        around = gaps.take(
+            np.clip(np.searchsorted(log.arrival, log.abandoned.arrival) - 1, 0, len(gaps.start) - 1)
+        )
+        inside &= around.count_after(log.abandoned.arrival - around.start - arrival_step(log)) < places
+        if inside.sum() <= _MOST_UNPROVOKED * len(inside):
+            return None
     arrival, waited = log.abandoned.arrival[inside], log.abandoned.waited[inside]
     host = np.searchsorted(log.arrival, arrival) - 1
     # One who is noted at the same time as a served customer, and found no wait, came after.
@@ -97,6 +117,9 @@ def _gaps_with_abandoned(gaps: Gaps, log: Log) -> Gaps:
         (price != earlier) & ~closed & (gaps.repriced | gaps.turns)[parent],
         recorded=recorded,
         patience=merged(patience, np.column_stack([gaps.wait, np.full(len(gaps.length), np.inf)])),
+        drift=None if gaps.drift is None else gaps.drift[parent],
+        joined=None if gaps.joined is None else gaps.joined[parent],
+        departures=gaps.departures,
     ).within(gaps.periods)
 
 

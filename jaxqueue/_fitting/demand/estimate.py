@@ -7,20 +7,18 @@ from typing import Self
 import numpy as np
 
 from jaxqueue._estimate import Estimate
-from jaxqueue._fitting.demand.likelihood import (
-    Uncertainty,
-    chance_at,
-    likelihood,
-    rescaled_gaps,
-    uncertainty_at,
-)
-from jaxqueue._fitting.demand.maximisation import LocalMaximum, local_maximum, maximise
+from jaxqueue._fitting.demand.drift import Drift, DriftPrior, drift_posterior
+from jaxqueue._fitting.demand.exposure import chance_at
+from jaxqueue._fitting.demand.likelihood import likelihood, rescaled_gaps
+from jaxqueue._fitting.demand.maximisation import LocalMaximum, local_maximum, maximise, sample_of_gaps
 from jaxqueue._fitting.demand.model import RATE, DemandModel
+from jaxqueue._fitting.demand.uncertainty import Uncertainty, uncertainty_at
 from jaxqueue._fitting.observed.gaps import Gaps
 from jaxqueue._logs.derived.closures import most_expected_while_open
 from jaxqueue._logs.log import Floats
 
 _MOST_REFITS = 6
+_SAMPLE = 2000  # gaps, for what needs no precision
 
 _PROFILE_MULTIPLES = (1000, 100, 30, 10, 5, 3, 2, 1.4)  # arrival rates to try, over the highest joining rate
 _PROFILE_TRIALS = 40
@@ -39,20 +37,46 @@ class DemandEstimate:
     """A mask of the gaps between the served that count as closed only because they are too long."""
     alternatives: tuple[tuple[Floats, float], ...] = ()
     """Other points that fit but that `uncertainty` misses, each with its distance in errors."""
-    dispersion: float = 1.0
-    """The variance of the days' counts over the model's. `uncertainty` already allows for it."""
+    prior: DriftPrior | None = None
+    """How demand may drift, or None if it is taken to be steady."""
+    drift: Drift | None = None
+    """How it did drift. `uncertainty` allows for that, and the `gaps` hold its levels."""
 
     def at(self, model: DemandModel, maximum: LocalMaximum, gaps: Gaps | None = None) -> Self:
         """Returns a new estimate at this maximum of `model`'s likelihood, on `gaps` if they are given."""
         gaps = self.gaps if gaps is None else gaps
-        uncertainty = uncertainty_at(model, maximum.point, gaps)
+        uncertainty = uncertainty_at(model, maximum.point, gaps, maximum.terms)
         found = type(self)(model, gaps, maximum.point, maximum.converged, uncertainty, self.long_gaps)
-        return found.dispersed(self.dispersion)
+        return found._widened(self.prior) if self.prior else found
 
-    def dispersed(self, dispersion: float) -> Self:
-        """Returns the estimate with its variances multiplied by `dispersion`, as in quasi-Poisson."""
-        uncertainty = self.uncertainty._replace(axes=self.uncertainty.axes * np.sqrt(dispersion))
-        return dataclasses.replace(self, uncertainty=uncertainty, dispersion=dispersion)
+    def drifting(self, prior: DriftPrior | None) -> Self:
+        """Returns the estimate fitted again with a level of demand that drifts, as the `prior` allows.
+
+        The drift is found given the parameters, with their response to it, and then they are fitted given it.
+        """
+        if prior is None:
+            return self
+        found = self if self.drift else self._widened(prior)
+        for _ in range(_MOST_REFITS):
+            assert found.drift
+            gaps, drift = found.gaps, found.drift
+            levels = drift.levels[np.searchsorted(drift.days, prior.days_of(gaps))]
+            change = levels - (0 if gaps.drift is None else gaps.drift)
+            if (
+                np.sum(change**2) < 0.1
+            ):  # in squared standard errors, as each customer brings 1 of information
+                break
+            gaps = gaps._replace(drift=levels)
+            if np.isinf((maximum := local_maximum(self.model, gaps, found.point)).value):
+                break
+            found = found.at(self.model, maximum, gaps)
+        return found
+
+    def _widened(self, prior: DriftPrior) -> Self:
+        """Returns the estimate with the posterior of the drift, and with errors that allow for it."""
+        drift = drift_posterior(self.model.form, self.point, self.gaps, self.uncertainty.axes, prior)
+        uncertainty = self.uncertainty.widened(drift.covariance)
+        return dataclasses.replace(self, uncertainty=uncertainty, prior=prior, drift=drift)
 
     @property
     def contrasts(self) -> Floats:
@@ -62,8 +86,41 @@ class DemandEstimate:
     @property
     def unknown(self) -> list[str]:
         """The names of the unidentified parameters, leaving out the wait's effect if nobody can wait."""
-        matters = (self.uncertainty.leverage > 0) | self.model.form.has_waiting_room
-        return [name for i, name in enumerate(self.model.names) if self.uncertainty.unknown[i] and matters[i]]
+        form, matters = self.model.form, self.uncertainty.leverage > 0
+        if not form.has_waiting_room:  # the price's effect matters even where the log never shows it
+            prices = np.geomspace(1e-3, 1e3, 13) * (np.abs(self.gaps.price).max() or 1)
+            matters[: form.size] |= np.any(
+                np.abs(chance_at(form, self.point, prices, 0 * prices)) > 0, axis=1
+            )
+        unknown = self.uncertainty.unknown & (matters | form.has_waiting_room)
+        return [name for i, name in enumerate(self.model.names) if unknown[i]]
+
+    @property
+    def knows_patience(self) -> bool:
+        """Whether the log tells how many join at its own prices, both with no wait and with one."""
+        rate, form = self.rate(of_joining=True), self.model.form
+        is_unseen = (self.model.free & (self.uncertainty.leverage == 0))[: form.size]
+        slopes = chance_at(form, self.point, self.gaps.price[-1:], self.gaps.length.mean(keepdims=True))[:, 0]
+        is_blind = form.has_waiting_room and np.any(is_unseen & (slopes != 0))
+        return self.converged and rate is not None and rate.stderr < 0.5 * rate.value and not is_blind
+
+    @property
+    def needs_prices(self) -> bool:
+        """Whether a single price would leave some parameter unidentified, given those that are fixed."""
+        gaps = sample_of_gaps(self.gaps, _SAMPLE)
+        one = np.full(len(gaps.price), self.gaps.price.min())
+        found = uncertainty_at(self.model, self.point, gaps._replace(price=one, earlier_price=one))
+        return bool(np.any((found.unknown & (self.uncertainty.leverage > 0))[: self.model.form.size]))
+
+    def elasticity(self) -> Estimate:
+        """Returns the per cent more who would join for each per cent off, at the log's prices and waits."""
+        form, gaps = self.model.form, sample_of_gaps(self.gaps, _SAMPLE)
+        cheaper, charged = (
+            chance_at(form, self.point, factor * gaps.price, gaps.wait).sum(axis=1) for factor in (0.9, 1)
+        )
+        slopes = (cheaper / cheaper[0] - charged / charged[0]) / -np.log(0.9)
+        error = np.linalg.norm(self.uncertainty.axes[:, : form.size] @ slopes)
+        return Estimate(float(np.log(cheaper[0] / charged[0]) / -np.log(0.9)), float(error))
 
     @property
     def varies(self) -> bool:
@@ -74,7 +131,7 @@ class DemandEstimate:
             return False
         axes = self.uncertainty.axes[:, self.model.form.size :]
         distances = np.linalg.lstsq(axes.T, self.contrasts, rcond=None)[0]
-        return bool(chdtrc(self.contrasts.size, self.dispersion * distances @ distances) < 1e-4)
+        return bool(chdtrc(self.contrasts.size, distances @ distances) < 1e-4)
 
     def estimates(self) -> dict[str, Estimate | None]:
         """Returns the mean arrival rate and each parameter by name, or None if not identified."""
@@ -125,9 +182,8 @@ def fit_demand(
         long_gaps |= found
         gaps = gaps._replace(closed=gaps.closed | found)
         maximum = local_maximum(model, gaps, maximum.point)
-    return DemandEstimate(
-        model, gaps, maximum.point, maximum.converged, uncertainty_at(model, maximum.point, gaps), long_gaps
-    )
+    uncertainty = uncertainty_at(model, maximum.point, gaps, maximum.terms)
+    return DemandEstimate(model, gaps, maximum.point, maximum.converged, uncertainty, long_gaps)
 
 
 def profile_arrival_rate(demand: DemandEstimate) -> DemandEstimate | None:

@@ -4,15 +4,16 @@ Steps are measured in standard errors, and the starts are found on the scale of 
 waits, so the units of the log and of the parameters do not matter.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxqueue._fitting.demand.likelihood import Likelihood, likelihood, rescaled_gaps, uncertainty_at
+from jaxqueue._fitting.demand.likelihood import Likelihood, likelihood, rescaled_gaps
 from jaxqueue._fitting.demand.model import DemandModel
+from jaxqueue._fitting.demand.uncertainty import uncertainty_at
 from jaxqueue._fitting.observed.gaps import Gaps
 from jaxqueue._logs.log import Floats
-from jaxqueue._model.formula import Formula
 
 _SAMPLE = 1500  # gaps on which the starting points are compared
 _MOST_TRIALS = 200  # steps that are tried
@@ -24,12 +25,18 @@ _CHAINS, _SWEEPS, _ROWS, _KEPT = 24, 3, 160, 8
 _MULTIPLES = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
+class Impossible(ValueError):
+    """No values of the parameters were found at which every customer in the log could have joined."""
+
+
 class LocalMaximum(NamedTuple):
     """The parameter vector at which an ascent ended, its log-likelihood, and whether it converged."""
 
     point: Floats
     value: float
     converged: bool
+    terms: Likelihood | None = None
+    """The likelihood's derivatives there, if they are at hand."""
 
 
 def maximise(model: DemandModel, gaps: Gaps, starts: list[Floats]) -> tuple[LocalMaximum, Gaps]:
@@ -38,7 +45,7 @@ def maximise(model: DemandModel, gaps: Gaps, starts: list[Floats]) -> tuple[Loca
     The starts are ranked on a sample of the gaps, and the best is followed on all of them.
 
     Raises:
-        ValueError: if no start gives every customer a chance above 0.
+        Impossible: if no start gives every customer a chance above 0.
     """
     # A sample may miss a period, so it keeps the contrasts with which it starts.
     sample, held = sample_of_gaps(gaps, _SAMPLE), model.with_contrasts(starts[0][model.form.size :])
@@ -54,14 +61,33 @@ def maximise(model: DemandModel, gaps: Gaps, starts: list[Floats]) -> tuple[Loca
         if np.isfinite(maximum.value):
             break
     else:
-        raise ValueError(
+        raise Impossible(
             f"No values of the parameters were found at which {model.form.text!r:.80} gives every customer "
             "in the log a chance above 0. Check the formula and --fix, or give a start with --guess."
         )
     if gaps.repriced.any() and _changed_on_joining(model, maximum.point, gaps):
         gaps = gaps._replace(repriced=np.zeros_like(gaps.repriced))
         maximum = local_maximum(model, gaps, maximum.point)
-    return maximum, gaps
+    return _with_positive_signs(model, sample, maximum), gaps
+
+
+def _with_positive_signs(model: DemandModel, gaps: Gaps, maximum: LocalMaximum) -> LocalMaximum:
+    """Returns the maximum with its negative parameters made positive, alone or in pairs, where H stays as is.
+
+    That is so of the b in (v/b)^2, and of a and b in a*b*p.
+    """
+    form, point = model.form, maximum.point
+    negative = [i for i in range(1, form.size - 1) if model.free[i] and point[i] < 0]
+
+    def chances(point: Floats) -> Floats:
+        return form.on_host(point)(gaps.price, gaps.quoted, gaps.count_after(0.0))
+
+    for flipped in (*zip(negative), *itertools.combinations(negative, 2), negative):
+        other = point.copy()
+        other[list(flipped)] = np.abs(point[list(flipped)])
+        if np.any(other != point) and np.allclose(chances(other), chances(point), 1e-12, 0):
+            point = other
+    return maximum if point is maximum.point else LocalMaximum(point, maximum.value, maximum.converged)
 
 
 def _changed_on_joining(model: DemandModel, point: Floats, gaps: Gaps) -> bool:
@@ -87,7 +113,7 @@ def local_maximum(model: DemandModel, gaps: Gaps, start: Floats, trials: int = _
         values.append(here.value)
         stalled = len(values) > _STALL_STEPS and here.value - values[-_STALL_STEPS] < 1e-3
         if stalled or here.gradient @ _scoring_step(here, moving, _LEAST_DAMPING) < 1e-5:
-            return LocalMaximum(point, here.value, True)
+            return LocalMaximum(point, here.value, True, here)
         trial, there = _evaluate(
             model, gaps, np.maximum(point + _scoring_step(here, moving, damping), model.least)
         )
@@ -136,6 +162,7 @@ def sample_of_gaps(gaps: Gaps, size: int) -> Gaps:
     order = np.lexsort([-wait, -gaps.price])
     frontier = order[np.diff(np.maximum.accumulate(wait[order]), prepend=-1) > 0]
     frontier = frontier[np.linspace(0, len(frontier) - 1, size // 8).round().astype(int)]
+    frontier = np.append(frontier, gaps.count_after(gaps.length).argmax()) if gaps.departures else frontier
     return gaps.take(np.union1d(np.random.default_rng(0).choice(count, size, replace=False), frontier))
 
 
@@ -151,9 +178,7 @@ def starting_points(model: DemandModel, gaps: Gaps, service: float) -> list[Floa
     if model.form.formula is None:
         points = [np.array([0, 0.5 / price**power, 0.5 / wait**power, 1]) for power in (1, 2)]
     else:
-        points = _coordinate_search(
-            model.form.formula, model, sample_of_gaps(gaps, _ROWS), _candidate_values(price, wait, gaps)
-        )
+        points = _coordinate_search(model, sample_of_gaps(gaps, _ROWS), _candidate_values(price, wait, gaps))
     if not np.isnan(model.guess).all():
         points.insert(0, np.where(np.isnan(base), points[0], base))
     for point in points:
@@ -168,17 +193,17 @@ def _candidate_values(price: float, wait: float, gaps: Gaps) -> Floats:
     return np.append(sizes, -sizes)
 
 
-def _coordinate_search(formula: Formula, model: DemandModel, gaps: Gaps, candidates: Floats) -> list[Floats]:
+def _coordinate_search(model: DemandModel, gaps: Gaps, candidates: Floats) -> list[Floats]:
     """Returns the best points of a coordinate search over the candidate values, from random starts."""
     waits = np.stack([gaps.wait, (gaps.wait + gaps.quoted) / 2, gaps.quoted])
     busy = gaps.quoted - gaps.wait
     weights = np.stack([gaps.length - 5 / 6 * busy, 4 / 6 * busy, busy / 6])  # Simpson's rule
+    counts = np.stack([gaps.count_after(time) for time in (gaps.length, busy / 2, 0.0)])
+    counts[0] = np.minimum(counts[0], (model.form.places or np.inf) - 1)
 
     def score(points: Floats) -> Floats:
         """Returns the likelihood at the best Λ, less penalties for an H above 1 or near 0 or 1."""
-        columns = points.T[..., None, None]
-        values = dict(zip(model.form.names, columns[1:-1], strict=True))
-        chances = formula.on_host(values | {"p": gaps.price + columns[-1], "v": waits})
+        chances = model.form.on_host(points.T[..., None, None])(gaps.price, waits, counts)
         chances = np.broadcast_to(chances, (len(points), *waits.shape))
         clipped = np.clip(chances, 1e-12, 1e12)
         typical = np.log(clipped[:, 0]).mean(axis=1)

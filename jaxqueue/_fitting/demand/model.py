@@ -2,7 +2,7 @@
 
 Throughout the fit, a "point" is the vector of all the model's parameters, in this order:
 
-- log Λ, where Λ is the mean arrival rate while open;
+- log Λ, where Λ is the mean arrival rate while open, at the level that demand has at the log's end;
 - the joining function's parameters;
 - an addition to every price. It is held at 0 unless the log has no prices. It then stands for the unknown
   price, so that whatever depends on that is found to be unidentified;
@@ -11,7 +11,7 @@ Throughout the fit, a "point" is the vector of all the model's parameters, in th
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,11 @@ from jaxqueue._model.parameters import one_of, real, suggest
 
 MOST_PARAMETERS = 12
 RATE = "arrival_rate"
-_WITH_NO_WAITING_ROOM = {"exponential": "exp(-theta1*p) * (v <= 0)", "power": "(v <= 0) / (1 + theta1*p^2)"}
+# Each family as a formula, with a place for the wait's term.
+_FAMILY_FORMULAS = {
+    "exponential": ("exp(-theta1*p{})", " - theta2*v"),
+    "power": ("1 / (1 + theta1*p^2{})", " + theta2*v^2"),
+}
 _PER_TIME = re.compile(rf"\s*(\d+\.?\d*|\.\d+)\s*/\s*({'|'.join(SECONDS_BY_SINGULAR)})s?(\^2)?\s*")
 
 NamedValues = Mapping[str, float | str] | None
@@ -39,36 +43,72 @@ class JoiningForm:
     formula: Formula | None
     has_waiting_room: bool = True
     """Whether customers can wait. If not, nobody joins unless a server is free."""
+    places: int | None = None
+    """The number in the system at which the waiting room is full, so that nobody joins."""
 
     @property
     def size(self) -> int:
         """The number of entries in the parameter vector before the contrasts between the periods' rates."""
         return len(self.names) + 2
 
+    @property
+    def reads_count(self) -> bool:
+        """Whether the formula reads the number in the system."""
+        return self.formula is not None and COUNT in self.formula.names and COUNT not in self.names
+
+    @property
+    def unlimited(self) -> "JoiningForm":
+        """The same form with room for everyone to wait."""
+        return dataclasses.replace(self, has_waiting_room=True, places=None)
+
     def patient(self, values: Any) -> Joining:
-        """Returns the joining function with these parameters, as it would be with a waiting room."""
+        """Returns the joining function with these parameters, as it would be with room for everyone."""
         if self.formula is None:
             return FAMILIES[self.text](*values)
         return FormulaJoining(self.text, dict(zip(self.names, values, strict=True)))
 
     def joining(self, point: Floats) -> Joining:
-        """Returns H for this parameter vector. With no waiting room, H is 0 at any positive wait."""
-        if self.has_waiting_room:
+        """Returns H for this parameter vector, which is 0 for those who find no room."""
+        if self == self.unlimited:
             return self.patient(point[1 : self.size - 1])
         return FormulaJoining(**self.table(point))
 
     def table(self, point: Floats) -> dict[str, Any]:
         """Returns the joining function for this parameter vector as a scenario's [joining] table."""
         named = dict(zip(self.names, point[1 : self.size - 1].tolist(), strict=True))
-        if self.has_waiting_room:
-            return (
-                {"formula": self.text, "parameters": named}
-                if self.formula
-                else {"family": self.text, **named}
-            )
+        if self.formula is None and self == self.unlimited:
+            return {"family": self.text, **named}
+        # A formula that leaves out the wait has an exact solution where one with 0 times the wait has none.
+        if self.formula is None and not (self.has_waiting_room and named["theta2"]):
+            del named["theta2"]
+        text = self._formula_text(with_wait="theta2" in named)
+        limit = "v <= 0" if not self.has_waiting_room else self.places and f"{COUNT} < {self.places}"
+        if limit and not self.stops_when_full(point):
+            text = f"({text}) * ({limit})" if self.formula else f"{text} * ({limit})"
+        return {"formula": text, "parameters": named}
+
+    def on_host(self, points: Floats) -> Callable[[Any, Any, Any], Floats]:
+        """Returns H(price, wait, count) in NumPy, with room for everyone, at points along the first axis."""
+        formula = self.formula or parse(self._formula_text(with_wait=True), key="--joining")
+        named = dict(zip(self.names, points[1 : self.size - 1], strict=True))
+        added = points[self.size - 1]
+        return lambda price, wait, count: formula.on_host(
+            {COUNT: count, **named, "p": price + added, "v": wait}
+        )
+
+    def stops_when_full(self, point: Floats) -> bool:
+        """Returns whether the formula itself says that nobody joins once all the `places` are taken."""
+        prices = np.append(0, np.geomspace(1e-6, 1e9, 31))
+        return bool(self.reads_count and self.places) and not np.any(
+            self.on_host(point)(prices, 0.0, self.places)
+        )
+
+    def _formula_text(self, *, with_wait: bool) -> str:
+        """Returns the formula, or the family written as one, perhaps without its term for the wait."""
         if self.formula:
-            return {"formula": f"({self.text}) * (v <= 0)", "parameters": named}
-        return {"formula": _WITH_NO_WAITING_ROOM[self.text], "parameters": {"theta1": named["theta1"]}}
+            return self.text
+        text, of_wait = _FAMILY_FORMULAS[self.text]
+        return text.format(of_wait * with_wait)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,6 +147,10 @@ class DemandModel:
         guess = np.append(self.guess[:size], np.full(len(fixed), np.nan))
         return DemandModel(self.form, np.append(self.fixed[:size], fixed), guess)
 
+    def with_form(self, **changes: Any) -> "DemandModel":
+        """Returns the model with these fields of its form changed."""
+        return dataclasses.replace(self, form=dataclasses.replace(self.form, **changes))
+
     def without_prices(self) -> "DemandModel":
         """Returns the model for a log without prices, in which a free parameter stands for the price."""
         fixed = self.fixed.copy()
@@ -121,7 +165,8 @@ def model_of(
 
     `seconds` is the length of the log's unit, which values such as "15/hour" need.
     """
-    form = _joining_form(joining)
+    declared = [name for values in (fix, guess) if isinstance(values, Mapping) for name in values]
+    form = _joining_form(joining, ("p", "v") if COUNT in declared else ("p", "v", COUNT))
     fixed = _point_from(form, fix, "--fix", seconds)
     fixed[-1] = 0 if priced else np.nan
     # Autodiff does not see these numbers, and the usual standard errors do not hold for where H jumps.
@@ -132,17 +177,11 @@ def model_of(
             f"--joining has {compared[0]} in a comparison, where it cannot be estimated. {mend}, or write "
             "the jump as a sigmoid."
         )
-    start = _point_from(form, guess, "--guess", seconds)
-    if COUNT in form.names and COUNT not in {
-        **(fix or {}),
-        **(guess or {}),
-    }:  # which would make it a parameter
-        raise ValueError(f"fit cannot estimate a --joining that reads {COUNT}. Write it in p and v.")
-    return DemandModel(form, fixed, start)
+    return DemandModel(form, fixed, _point_from(form, guess, "--guess", seconds))
 
 
-def _joining_form(joining: str) -> JoiningForm:
-    """Returns the form that `--joining` names, or raises ValueError if it cannot be fitted."""
+def _joining_form(joining: str, variables: tuple[str, ...]) -> JoiningForm:
+    """Returns the form that `--joining` names, whose parameters are all its names but the `variables`."""
     if not isinstance(joining, str):
         raise ValueError(
             f"joining must be 'exponential', 'power' or a formula in quotes; got {joining!r:.80}."
@@ -150,11 +189,11 @@ def _joining_form(joining: str) -> JoiningForm:
     if (family := joining.strip().lower()) in FAMILIES:
         return JoiningForm(family, ("theta1", "theta2"), None)
     formula = parse(joining, key="--joining")
-    names = tuple(name for name in formula.names if name not in ("p", "v"))
+    names = tuple(name for name in formula.names if name not in variables)
     if names == formula.names:
         raise ValueError(
-            f"--joining must be {', '.join(FAMILIES)}, or a formula in the price p and the wait v such as "
-            f"'sigmoid(a - b*p - c*v)'; got {joining!r:.80}.{suggest(joining, FAMILIES)}"
+            f"--joining must be {', '.join(FAMILIES)}, or a formula in the price p, the wait v and "
+            f"{COUNT}, such as 'sigmoid(a - b*p - c*v)'; got {joining!r:.80}.{suggest(joining, FAMILIES)}"
         )
     if RATE in names:
         raise ValueError(f"--joining is the chance of joining, and {RATE} is fitted beside it. Leave it out.")

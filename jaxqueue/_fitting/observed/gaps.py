@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqueue._fitting.cycle import CLOSED, CONSTANT, PeriodPattern
+from jaxqueue._fitting.cycle import CLOSED, CONSTANT, PeriodPattern, PeriodPieces
 from jaxqueue._logs.log import Floats
 
 
@@ -15,6 +15,17 @@ class Recorded(enum.Enum):
     SERVED = enum.auto()
     WILLING = enum.auto()  # all who would have joined with no wait
     EVERYONE = enum.auto()
+
+
+class Departures(NamedTuple):
+    """When customers left, from which the number in the system at any time follows."""
+
+    times: Floats
+    """The times in order, between -inf and inf."""
+
+    def until(self, times: Floats) -> np.ndarray:
+        """Returns how many had left by each of these times."""
+        return np.searchsorted(self.times, times, "right") - 1
 
 
 class Gaps(NamedTuple):
@@ -46,6 +57,12 @@ class Gaps(NamedTuple):
     patience: Floats | None = None
     """If more than the served are recorded: the least and the most that each customer would have waited.
     The least is -inf for one who may have refused the price."""
+    drift: Floats | None = None
+    """The log of the level of demand in each gap over its level at the log's end, if that was fitted."""
+    joined: np.ndarray | None = None
+    """If the number in the system matters: how many had joined as each gap began."""
+    departures: Departures | None = None
+    """If the number in the system matters: when they left."""
 
     @property
     def wait(self) -> Floats:
@@ -77,6 +94,39 @@ class Gaps(NamedTuple):
         """A mask of the gaps whose last customer counts in the likelihood, unlike a stray in closed hours."""
         skipped = self.spans_closed_hours if self.skips_openings else False
         return ~(self.closed | (self.level == CLOSED) | skipped)
+
+    def count_after(self, time: Floats | float) -> np.ndarray:
+        """Returns the number in the system so long after each gap began, or 0 if that is not followed."""
+        if self.joined is None or self.departures is None:
+            return np.zeros(len(self.start), int)
+        return np.maximum(self.joined - self.departures.until(self.start + time), 0)
+
+    def following(self, departures: Departures | None) -> "Gaps":
+        """Returns a log's gaps with the number in the system followed through these departures, or not."""
+        joined = None if departures is None else np.arange(1, len(self.start) + 1)
+        return self._replace(joined=joined, departures=departures)
+
+    def cut(self) -> tuple[PeriodPieces, np.ndarray]:
+        """Cuts the gaps wherever a period starts or someone leaves, and returns each piece's count too.
+
+        The count is the number in the system. If that is not followed, it is 0 and makes no cuts.
+        """
+        whole = self.periods.cut(self.start, self.length)
+        if self.joined is None or self.departures is None:
+            return whole, np.zeros(len(whole.length), int)
+        begins = self.start[whole.stretch] + whole.offset
+        first = self.departures.until(begins)
+        parts = self.departures.until(begins + whole.length) - first + 1
+        parent, firsts = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts) - parts
+        gone = first[parent] + np.arange(len(parent)) - firsts[parent]
+        offset, end = np.clip(
+            self.departures.times[np.stack([gone, gone + 1])] - begins[parent], 0, whole.length[parent]
+        )
+        stretch = whole.stretch[parent]
+        pieces = PeriodPieces(
+            stretch, whole.number[parent], whole.offset[parent] + offset, end - offset, firsts[whole.firsts]
+        )
+        return pieces, np.maximum(self.joined[stretch] - gone, 0)
 
     def take(self, rows: Any) -> "Gaps":
         """Returns the gaps at these indices, or in this mask."""
@@ -124,3 +174,10 @@ def gaps_of(arrival: Floats, quoted: Floats, price: Floats, sittings: np.ndarray
     return Gaps(
         arrival[:-1], np.diff(arrival), quoted[:-1], price[:-1], price[1:], closed, changed & by_clock
     )
+
+
+def departures_of(arrival: Floats, wait: Floats | None, service: Floats) -> Departures:
+    """Returns these customers' departures. One who leaves as another arrives is taken to leave first."""
+    times = np.sort(arrival + (0 if wait is None else np.maximum(wait, 0)) + service)
+    rounding = 1e-6 * service.mean() + 1e-14 * np.abs(times).max()
+    return Departures(np.concatenate([[-np.inf], times - rounding, [np.inf]]))

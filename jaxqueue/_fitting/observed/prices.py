@@ -1,6 +1,7 @@
 """The posted prices, which customers saw before they joined.
 
-A column of bills does not tell them, unless each bill is a posted rate times the length of the service.
+A column of bills does not tell them, unless each bill is a posted rate times the length of the service. Nor
+does a menu, on which each customer saw several prices and the log has only the one that they chose.
 """
 
 import dataclasses
@@ -10,12 +11,16 @@ import numpy as np
 
 from jaxqueue._logs.derived.anomalies import price_outliers
 from jaxqueue._logs.log import Floats, Log, name_lines, with_flat_price
+from jaxqueue._logs.names import CURRENCY_WORDS, is_named
 from jaxqueue._logs.rounding import coarsest_step, lattice_step
 from jaxqueue._logs.units import SECONDS
+
+OFFER_OF_POSTED = " If each price really was on show from when the customer before joined, give --posted."
 
 _FEWEST_ROWS = 20  # for scattered prices to be called bills
 _LAGS = range(2, 17)  # the distances between customers that are compared with that of neighbours
 _MOST_DISCOUNTS = 0.05  # of all rows
+_LONGEST_BLANK = 8  # customers in a row without a price, during whom it may have changed
 
 _INCREMENTS = (60, 300, 360, 600, 900, 1800, 3600)  # in seconds; a bill may count each that has begun
 _SHORTEST_SPELL = 4  # customers in a row at one rate
@@ -30,40 +35,93 @@ class PostedPrices(NamedTuple):
     """The log with the posted prices, or with no prices if those are unknown."""
     is_rate: bool = False
     """Whether the prices are per unit of time in service."""
-    bill: str | None = None
-    """Why the log's own prices were taken for bills and dropped, or None if they were not."""
+    obstacle: str | None = None
+    """Why the log's own prices cannot be used, in words for the user, or None if they can."""
 
 
 def posted_prices(log: Log, price: float | None, posted: bool) -> PostedPrices:
-    """Returns the log with the `price` that everyone paid, or with its own unless they look like bills.
+    """Returns the log with the `price` that everyone paid, or with its own unless they are bills or a menu.
 
-    Lone typos and discounts get their neighbours' price. With `posted`, the user vouches that they are no
-    bills.
+    Blanks, lone typos and discounts get their neighbours' price. With `posted`, the user says that prices
+    which look like bills were on show. They are then kept, with an obstacle unless the log bears that out.
     """
     log = with_flat_price(_without_tariff(log), price)
     if log.price is None:
         return PostedPrices(log)
-    if not posted and _follows_service(log.price, log.service):
-        if (rates := _billing_rates(log)) is not None:
+
+    def unusable(obstacle: str) -> PostedPrices:
+        return PostedPrices(dataclasses.replace(log, price=None), obstacle=obstacle)
+
+    if "menu" in log.columns:
+        return unusable(_menu(log))
+    if obstacle := missing_spells(log):
+        return unusable(obstacle)
+    log = with_blanks_filled(log)
+    assert log.price is not None
+    if _follows_service(log):
+        if not posted and (rates := _billing_rates(log)) is not None:
             return PostedPrices(dataclasses.replace(log, price=rates), is_rate=True)
-        return PostedPrices(dataclasses.replace(log, price=None), bill="follows the service time")
+        obstacle = _bill("follows the service time", log)
+        return PostedPrices(log, obstacle=obstacle) if posted else unusable(obstacle)
     # A single such row would outweigh all the others, and a real price rules for more than one customer.
-    outliers = price_outliers(prices := log.price)
-    log = _with_neighbours_prices(log, outliers & ~np.roll(outliers, 1) & ~np.roll(outliers, -1), "a typo")
-    if posted:
-        return PostedPrices(log)
-    prices = prices if log.price is None else log.price
+    outliers = price_outliers(log.price)
+    log = _with_neighbours_prices(
+        log, outliers & ~np.roll(outliers, 1) & ~np.roll(outliers, -1), "for a typo"
+    )
+    prices = log.price
+    assert prices is not None
     changed = np.diff(prices) != 0
     # A lone price differs from its two neighbours, which agree with each other.
     lone = np.pad(changed[1:] & (prices[2:] == prices[:-2]), 1)
     are_many = lone.sum() >= 3 and 2 * lone.sum() > 0.5 * changed.sum()
-    if are_many and lone.mean() <= _MOST_DISCOUNTS:
-        return PostedPrices(_with_neighbours_prices(log, lone, "a discount or an extra"))
-    if len(prices) >= _FEWEST_ROWS and (are_many or _is_scattered(prices)):
-        return PostedPrices(
-            dataclasses.replace(log, price=None), bill="changes from one customer to the next"
-        )
-    return PostedPrices(log)
+    if are_many and lone.mean() <= _MOST_DISCOUNTS and not (posted and _delays_customers(log)):
+        return PostedPrices(_with_neighbours_prices(log, lone, "for a discount or an extra"))
+    if len(prices) < _FEWEST_ROWS or not (are_many or _is_scattered(prices)):
+        return PostedPrices(log)
+    obstacle, may_be_posted = _bill("changes from one customer to the next", log), _delays_customers(log)
+    if posted:
+        doubt = "Dearer customers took no longer to come than their neighbours, as they would with --posted."
+        return PostedPrices(log, obstacle=None if may_be_posted else f"{doubt} {obstacle}")
+    return unusable(obstacle + OFFER_OF_POSTED * may_be_posted)
+
+
+def _bill(reason: str, log: Log) -> str:
+    """Returns the message for prices that are bills, given the `reason` for thinking so."""
+    assert log.price is not None
+    recurs = np.any([log.price[8:] == log.price[8 - lag : -lag] for lag in range(1, 9)], axis=0)
+    menu = ", or their choice from a menu," if len(recurs) and recurs.mean() > 0.8 else ""
+    return (
+        f"The price {reason}, so it is each customer's bill{menu} and not one price that all saw before "
+        "joining. If there is such a price, log it, and name its column with --price-column."
+    )
+
+
+def _menu(log: Log) -> str:
+    """Returns the message for a log in which a column names each customer's choice from a menu."""
+    return (
+        f"Column {log.columns['menu']!r} shows a menu: customers choose among services at different prices. "
+        "The model has one service at one price, and cannot tell how they would choose at others."
+    )
+
+
+def missing_spells(log: Log) -> str | None:
+    """Returns a message if the price is blank for long enough that the neighbours do not tell it."""
+    if log.price is None or not (blank := np.isnan(log.price)).any():
+        return None
+    ends_a_spell = np.convolve(blank, np.ones(_LONGEST_BLANK))[: len(blank)] == _LONGEST_BLANK
+    if ends_a_spell.mean() <= 0.01:
+        return None
+    return (
+        f"The price is missing for spells of customers, as on {name_lines(log.line[ends_a_spell])}. Fill it "
+        "in, with 0 if it was free, or remove those days."
+    )
+
+
+def with_blanks_filled(log: Log) -> Log:
+    """Returns the log with the price before in place of each that is missing, and a warning."""
+    if log.price is None:
+        return log
+    return _with_neighbours_prices(log, np.isnan(log.price), "to be left out by mistake")
 
 
 def _without_tariff(log: Log) -> Log:
@@ -84,9 +142,7 @@ def _with_neighbours_prices(log: Log, wrong: np.ndarray, what: str) -> Log:
         return log
     right = np.flatnonzero(~wrong)
     mended = log.price[right[np.maximum(np.cumsum(~wrong) - 1, 0)]]
-    note = (
-        f"The price on {name_lines(log.line[wrong])} was taken for {what}, and its neighbour's used instead."
-    )
+    note = f"The price on {name_lines(log.line[wrong])} was taken {what}, and its neighbour's used instead."
     return dataclasses.replace(log, price=mended, warnings=(*log.warnings, note))
 
 
@@ -96,11 +152,32 @@ def _ranks(values: Floats) -> Floats:
     return (np.cumsum(counts) - counts / 2)[which]
 
 
-def _follows_service(prices: Floats, services: Floats) -> bool:
-    """Returns whether, from one customer to the next, the price goes up and down with the service time."""
-    ways = np.sign(np.diff(prices)) * np.sign(np.diff(services))
-    agreement, count = ways.sum(), np.count_nonzero(ways)
-    return bool(agreement > max(0.25 * count, 4.5 * np.sqrt(count)))
+def _agreement(prices: Floats, others: Floats) -> tuple[float, int]:
+    """Returns how much more often both move the same way than opposite ways, and how often both move."""
+    ways = np.sign(np.diff(prices)) * np.sign(np.diff(others))
+    return float(ways.sum()), int(np.count_nonzero(ways))
+
+
+def _follows_service(log: Log) -> bool:
+    """Returns whether, from one customer to the next, the price goes up and down with the service time.
+
+    A few rows are enough if the column is named for a sum of money, and not for a price.
+    """
+    assert log.price is not None
+    agreement, count = _agreement(log.price, log.service)
+    if is_named(log.columns.get("price", ""), CURRENCY_WORDS) and agreement == log.rows_used - 1 >= 2:
+        return True
+    return agreement > max(0.25 * count, 4.5 * count**0.5)
+
+
+def _delays_customers(log: Log) -> bool:
+    """Returns whether a customer who paid more than their neighbour also took longer to come.
+
+    That is so if the price was on show meanwhile, and not if it depends on what the customer bought.
+    """
+    assert log.price is not None
+    agreement, count = _agreement(log.price[1:], np.diff(log.arrival))
+    return agreement > 3.5 * count**0.5
 
 
 def _is_scattered(prices: Floats) -> bool:

@@ -5,6 +5,7 @@ comes, as at chargers and car parks; recorded waits; the servers' names; or gaps
 work piles up.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ class Capacity(NamedTuple):
     """The mean time for which a customer takes up a server beyond the service itself."""
     filled: int | None = None
     """The number in service at which nobody else came, if nobody waited and it is below `servers`."""
+    places: int | None = None
+    """The number in the system at which nobody else came, if there is a waiting room and it seems to fill."""
 
 
 def capacity_of(log: Log, given: int | None, closed_after: float | None) -> Capacity:
@@ -53,7 +56,8 @@ def capacity_of(log: Log, given: int | None, closed_after: float | None) -> Capa
     if waits is not None:
         source = source if servers else "inferred from the recorded waits"
         servers = servers or _servers_from_waits(log, waits)
-        return Capacity(servers, source, True, _changeover(log, waits, servers))
+        places = filled if filled and filled > servers else None
+        return Capacity(servers, source, True, _changeover(log, waits, servers), places=places)
     if servers is None and log.server is not None and 0 < len(set(log.server) - {""}) <= MOST_SERVERS:
         servers, source = len(set(log.server) - {""}), "counted from the servers' names"
     if (
@@ -66,7 +70,9 @@ def capacity_of(log: Log, given: int | None, closed_after: float | None) -> Capa
     if servers is None:
         return Capacity(None, "not identified", None)
     if log.wait is None and not log.arrival_is_start and in_use(log).max() > servers:
-        return Capacity(servers, source, True)
+        rebuilt = waits_from(log.arrival, quoted_after(log.arrival, log.service, servers))
+        filled = _filled_places(dataclasses.replace(log, wait=rebuilt), closed_after)
+        return Capacity(servers, source, True, places=filled if filled and filled > servers else None)
     return Capacity(servers, source, None, filled=filled if filled and filled < servers else None)
 
 
@@ -173,12 +179,7 @@ def in_use(log: Log) -> np.ndarray:
 
 
 def _filled_places(log: Log, closed_after: float | None) -> int | None:
-    """Returns the number present at which customers stop coming altogether, or None if there is none.
-
-    A binomial test compares the arrivals at each number present with those at one fewer.
-    """
-    from scipy.special import bdtr  # slow to import
-
+    """Returns the number present at which customers stop coming altogether, or None if there is none."""
     present = in_use(log)
     most = int(present.max())
     if log.rows_used < 2 or np.quantile(present, 0.9) > MOST_SERVERS:
@@ -190,14 +191,29 @@ def _filled_places(log: Log, closed_after: float | None) -> int | None:
     is_open[[*sitting_starts(log, most, closed_after), -1]] = False
     spans = np.diff(times[order]) * is_open[np.cumsum(order < log.rows_used)[:-1]]
     spent, came = np.bincount(levels, spans, most + 1), np.bincount(present - 1, minlength=most + 1)
-    # If a level were like the one below it, their arrivals would be shared as their times are.
-    below, at = came[:-1], came[1:]
-    share = spent[1:] / (spent[1:] + spent[:-1])
-    stops = (bdtr(at, below + at, share) < _SIGNIFICANCE) & (
-        at * (1 - share) <= _MOST_UNDETERRED * below * share
-    )
-    stops &= np.cumsum(at[::-1])[::-1] <= max(MOST_OVERFLOW * log.rows_used, 1)
-    return int(np.argmax(stops)) + 1 if stops[:MOST_SERVERS].any() else None
+    return int(ceiling(came, spent, _SIGNIFICANCE)) or None
+
+
+def ceiling(came: np.ndarray, spent: np.ndarray, significance: float) -> np.ndarray:
+    """Returns the number present at which customers stop coming, or 0 if there is none.
+
+    A binomial test compares the arrivals at each number present with those at one fewer. If the two were
+    alike, their arrivals would be shared as their times are.
+
+    Args:
+        came: How many came while each number was present, from 0 up along the last axis.
+        spent: For how long each number was present.
+    """
+    from scipy.special import bdtr  # slow to import
+
+    below, at = came[..., :-1], came[..., 1:]
+    share = spent[..., 1:] / (spent[..., 1:] + spent[..., :-1])
+    stops = (below >= 5) & (bdtr(at, below + at, share) < significance)
+    stops &= at * (1 - share) <= _MOST_UNDETERRED * below * share
+    at_or_above = np.cumsum(at[..., ::-1], axis=-1)[..., ::-1]
+    stops &= at_or_above <= np.maximum(MOST_OVERFLOW * came.sum(axis=-1, keepdims=True), 1)
+    stops = stops[..., :MOST_SERVERS]
+    return np.where(stops.any(axis=-1), stops.argmax(axis=-1) + 1, 0)
 
 
 def _shows_one_server(log: Log, closed_after: float | None) -> bool:

@@ -73,6 +73,18 @@ def _condensed(times: Floats) -> Floats:
     return np.diff(sums) / np.diff(ranks)
 
 
+def service_errors(times: Floats) -> Floats:
+    """Returns two independent errors, one a row, in the logs of the times' mean and of their relative spread.
+
+    The spread is the standard deviation over the mean. Where it is slight, its error is taken to be 0.
+    """
+    excess = times / times.mean() - 1
+    spread = float(excess.std())
+    of_spread = ((excess / spread) ** 2 - 1) / 2 - excess if spread > 0.1 else 0 * excess
+    variances, directions = np.linalg.eigh(np.cov(excess, of_spread) / len(times))
+    return (directions * np.sqrt(np.maximum(variances, 0))).T
+
+
 def summary_of(times: Floats | None) -> dict[str, float | None]:
     """Returns the times' mean, standard deviation and upper quantiles, all None if they are unknown."""
     names = ("mean", "sd", "median", "p90", "p99", "max")

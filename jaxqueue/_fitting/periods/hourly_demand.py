@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxqueue._fitting.cycle import CLOSED, DemandCycle, PeriodPattern
 from jaxqueue._fitting.demand.estimate import DemandEstimate, fit_demand
-from jaxqueue._fitting.demand.likelihood import rescaled_gaps, uncertainty_at
 from jaxqueue._fitting.demand.maximisation import local_maximum, sample_of_gaps, starting_points
 from jaxqueue._fitting.demand.model import DemandModel
 from jaxqueue._fitting.observed.gaps import Gaps
@@ -52,8 +51,6 @@ def fit_hourly_demand(
     found = search.run(habitual, keeps_hours=True)
     if has_irregular_hours(found.demand, nights := gaps.closed & found.demand.gaps.spans_closed_hours):
         found = search.run(habitual & ~nights, keeps_hours=False)
-    if cycle.has_clock:
-        found = found._replace(demand=found.demand.dispersed(_daily_dispersion(found.demand, cycle.day)))
     return found
 
 
@@ -82,7 +79,7 @@ class _PeriodSearch(NamedTuple):
             # Without a limit from the user, a quiet night is as open as any other time.
             is_open = habitual & (self.drop_long_gaps | gaps._replace(periods=periods).spans_closed_hours)
             timed, model = gaps.reopened(is_open).within(periods), self.constant.model
-            if determines_price(timed.level, timed.price, 0.95) and _needs_prices(self.constant):
+            if determines_price(timed.level, timed.price, 0.95) and self.constant.needs_prices:
                 zeros = np.zeros(len(gaps.price))
                 timed = timed._replace(price=zeros, earlier_price=zeros, repriced=zeros > 0)
                 return HourlyDemand(self._fit(model.without_prices(), timed, periods.weights), True)
@@ -103,20 +100,6 @@ class _PeriodSearch(NamedTuple):
         )
 
 
-def _daily_dispersion(demand: DemandEstimate, day: float) -> float:
-    """Returns the variance of the days' counts over the model's, or 1 if chance could explain it."""
-    from scipy.special import chdtrc  # slow to import
-
-    gaps = demand.gaps.take(demand.gaps.is_plain)
-    days = np.unique((gaps.start + gaps.length) // day, return_inverse=True)[1]
-    expected = np.bincount(days, rescaled_gaps(demand.model.form, demand.point, gaps))
-    counts, enough = np.bincount(days, gaps.is_finished), expected > 2
-    # Gaps with a change of price are left out, and are the longer ones.
-    expected *= counts.sum() / expected.sum()
-    statistic, freedom = np.sum((counts - expected)[enough] ** 2 / expected[enough]), enough.sum() - 2
-    return float(statistic / freedom) if freedom > 2 and chdtrc(freedom, statistic) < 0.05 else 1.0
-
-
 def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: DemandCycle) -> Floats:
     """Returns rough parameters with a rate for each hour of the day, from which to start the search.
 
@@ -135,14 +118,6 @@ def _with_hourly_rates(constant: DemandEstimate, gaps: Gaps, cycle: DemandCycle)
     # Where the hour determines the price, this fit says nothing about it.
     is_sound = np.isfinite(found.value) and not determines_price(gaps.level, gaps.price)
     return found.point if is_sound else constant.point
-
-
-def _needs_prices(demand: DemandEstimate) -> bool:
-    """Returns whether a single price would leave some parameter unidentified, given those that are fixed."""
-    one = np.full(len(demand.gaps.price), demand.gaps.price.min())
-    gaps = demand.gaps._replace(price=one, earlier_price=one)
-    found = uncertainty_at(demand.model, demand.point, gaps)
-    return bool((found.unknown & (found.leverage > 0)).any())
 
 
 def _exposures_by_level(periods: PeriodPattern, totals: SlotTotals, slots: PeriodPattern) -> Floats:

@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxqueue._fitting.cycle import DemandCycle, PeriodPattern
-from jaxqueue._fitting.demand.likelihood import chunks, exposure
+from jaxqueue._fitting.demand.exposure import exposure
+from jaxqueue._fitting.demand.likelihood import chunks
 from jaxqueue._fitting.demand.model import JoiningForm
 from jaxqueue._fitting.observed.gaps import Gaps
 from jaxqueue._logs.log import Floats
@@ -97,7 +98,7 @@ def _slot_exposures(
     A price is taken to change at the slot with the greatest `clarity`, and among equals in the middle of the
     gap.
     """
-    pieces = gaps.periods.cut(gaps.start, gaps.length)
+    pieces, counts = gaps.cut()
     parts = gaps.take(pieces.stretch)
     off_centre = np.abs(pieces.offset / np.maximum(parts.length, 1e-300) - 0.5)
     merit = np.where(pieces.offset > 0, clarity[pieces.number % len(clarity)], 0) / (clarity.max() or 1)
@@ -106,7 +107,8 @@ def _slot_exposures(
     change = np.maximum.reduceat(pieces.offset * is_best, pieces.firsts)[pieces.stretch]
     price = np.where(parts.repriced & (pieces.offset < change), parts.earlier_price, parts.price)
     quoted = parts.quoted - pieces.offset
-    found = exposure(form, point, price, np.maximum(quoted, 0), pieces.length)[0][0]
+    found = exposure(form, point, price, np.maximum(quoted, 0), pieces.length, counts)[0][0]
+    found *= 1 if parts.drift is None else np.exp(parts.drift)
     numbers, which = np.unique(pieces.number, return_inverse=True)
     return numbers, np.bincount(which, found).astype(float)
 

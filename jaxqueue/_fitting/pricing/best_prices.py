@@ -1,12 +1,13 @@
-"""The best prices of a fitted queue, with their errors. Every search that `fit` makes for a price is here.
+"""The best prices of a fitted queue and what they gain, with errors. Every search for a price is here.
 
 The last four functions call `best_price`: exact or simulated, for a constant rate or a timetable. A queue
-with no exact solution is first solved with exponential service. That gives the simulation its start, and
+with no exact solution is first replaced by a like one that has. That gives the simulation its start, and
 stands in for the queue when the errors of the estimates are followed through to the price.
 """
 
 import dataclasses
 import math
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ from jax import Array
 from jaxqueue._estimate import Estimate
 from jaxqueue._exact.solver import Solver
 from jaxqueue._fitting.demand.estimate import DemandEstimate
-from jaxqueue._fitting.pricing.fitted_queue import FittedQueue, NoPrice, price_errors
+from jaxqueue._fitting.pricing.fitted_queue import FittedQueue, NoPrice, errors_of
 from jaxqueue._logs.log import Floats
+from jaxqueue._model.joining.families import COUNT, FormulaJoining
 from jaxqueue._model.price import Price, entries, in_form, with_entries
 from jaxqueue._model.queue import Queue
 from jaxqueue._model.service.families import Exponential
@@ -58,7 +60,7 @@ def best_steady_price(
     `times` are the service times to which the law was fitted.
     """
     price = _exact_price(fitted, queue := fitted.queue())
-    (error,) = price_errors(fitted, demand, times, lambda other: np.log([_exact_price(fitted, other, price)]))
+    (error,) = errors_of(fitted, demand, times, lambda other: np.log([_exact_price(fitted, other, price)]))
     if is_solvable(queue):
         return price, error
     simulated, noise = _simulated_steady_price(queue, key, price, fitted.usable(queue))
@@ -96,17 +98,67 @@ def best_timetable_prices(
         raise
     except ValueError as error:
         raise NoPrice(f"The fitted model cannot be solved. {error}") from None
-    errors = price_errors(fitted, demand, times, lambda other: np.hstack([x.shift(other) for x in peaks]))
+    errors = errors_of(fitted, demand, times, lambda other: np.hstack([x.shift(other) for x in peaks]))
     return best._replace(errors=np.hypot(best.errors, errors.reshape(2, -1)))
 
 
+def revenue_gain(
+    fitted: FittedQueue, demand: DemandEstimate, times: Floats, prices: tuple[float, float], key: Array
+) -> tuple[float, Estimate] | None:
+    """Returns the revenue at the first of two flat `prices` and what the second adds, or None if unknown.
+
+    `times` are the service times to which the law was fitted.
+    """
+    queue = fitted.queue()
+    try:
+        solvers = _NearbySolvers(queue, np.asarray(prices[1]))
+
+        def revenues(queue: Queue) -> Floats:
+            solver = solvers.of(queue)
+            return np.array([solver(np.asarray(price), gradient=False).profit for price in prices])
+
+        (error,) = errors_of(fitted, demand, times, lambda other: np.diff(revenues(other)))
+        if is_solvable(queue):
+            (before, after), noise = revenues(queue), 0.0
+        else:
+            periods = fitted.periods
+            form = price_form(queue.arrival_rate, None, periods and periods.starts[periods.is_open])
+            rows = sweep(queue, [in_form(form, price) for price in prices], key, **_RUN).rows
+            before, after = (row.revenue.value for row in rows)
+            # On the same random numbers, the noise shrinks as the prices draw together.
+            noise = min(3 * abs(prices[1] - prices[0]) / prices[1], 1.5) * max(x.revenue.stderr for x in rows)
+    except ValueError:  # as when the fitted queue is unstable at the first price
+        return None
+    return (before, Estimate(float(after - before), math.hypot(error, noise))) if error < math.inf else None
+
+
 def _solvable(queue: Queue) -> Queue:
-    """Returns the queue if it has an exact solution, and otherwise a copy with exponential service."""
-    return (
-        queue
-        if is_solvable(queue)
-        else dataclasses.replace(queue, service=Exponential(mean=queue.service.mean))
-    )
+    """Returns the queue if it has an exact solution, and otherwise a like one that has.
+
+    An H that reads both the wait and the count gets the mean wait at each count in place of the wait. If that
+    is not enough, the service is made exponential.
+    """
+    joining = queue.joining
+    if isinstance(joining, FormulaJoining) and joining._reads_count and "v" in joining.formula.names:
+        text = re.sub(r"\bv\b", f"(_turn * max({COUNT} - {queue.servers - 1}, 0))", joining.formula.text)
+        by_count = FormulaJoining(text, joining.parameters | {"_turn": queue.service.mean / queue.servers})
+        queue = dataclasses.replace(queue, joining=by_count)
+    if is_solvable(queue):
+        return queue
+    return dataclasses.replace(queue, service=Exponential(mean=queue.service.mean))
+
+
+class _NearbySolvers:
+    """Solvers of `_solvable` queues that start from one mesh, so that its error cancels in differences."""
+
+    def __init__(self, queue: Queue, price: Price) -> None:
+        self._first = Solver(_solvable(queue), _TOLERANCE)
+        self._first(price)  # which chooses the mesh
+
+    def of(self, queue: Queue) -> Solver:
+        """Returns the solver of a queue near the first."""
+        is_alike = queue.servers == self._first.queue.servers
+        return Solver(_solvable(queue), _TOLERANCE, like=self._first if is_alike else None)
 
 
 class _RevenueQuadratic:
@@ -117,26 +169,20 @@ class _RevenueQuadratic:
 
     def __init__(self, queue: Queue, price: Price, labels: np.ndarray) -> None:
         self._price, self._ties = price, np.eye(labels.max() + 1)[:, labels]
-        self._first = Solver(_solvable(queue), _TOLERANCE)
-        self._first(price)  # which chooses the mesh that all others keep
-        solver = self._solver(queue)
+        self._solvers = _NearbySolvers(queue, price)
+        solver = self._solvers.of(queue)
         centre, *moved = (self._gradient(solver, step) for step in (0.0, *_STEP * self._ties))
         hessian = self._ties @ (np.array(moved) - centre).T / _STEP
         self._newton = -self._ties.T @ np.linalg.solve(hessian, self._ties)  # from the gradient to the step
 
     def shift(self, queue: Queue) -> Floats:
         """Returns how far the log of each price is from its best in a nearby queue."""
-        return self._newton @ self._gradient(self._solver(queue), 0.0)
+        return self._newton @ self._gradient(self._solvers.of(queue), 0.0)
 
     def step(self, prices: Floats, gradient: Estimate) -> Estimate:
         """Returns Newton's step in the logs of these prices, from a simulated gradient in the prices."""
         weights = self._newton * prices
         return Estimate(weights @ gradient.value, np.sqrt(weights**2 @ gradient.stderr**2))
-
-    def _solver(self, queue: Queue) -> Solver:
-        """Returns a solver that starts from the first solver's mesh, so mesh error cancels in differences."""
-        is_alike = queue.servers == self._first.queue.servers
-        return Solver(_solvable(queue), _TOLERANCE, like=self._first if is_alike else None)
 
     def _gradient(self, solver: Solver, step: Floats | float) -> Floats:
         """Returns the gradient of revenue in the logs of the prices, after `step` is added to those."""

@@ -1,4 +1,4 @@
-"""The queue that was fitted, the nearby queues that its errors allow, and the errors of its best prices."""
+"""The fitted queue, the nearby queues that its errors allow, and the errors of what follows from it."""
 
 import contextlib
 import dataclasses
@@ -12,7 +12,7 @@ import numpy as np
 from jaxqueue._fitting.cycle import PeriodPattern
 from jaxqueue._fitting.demand.estimate import DemandEstimate
 from jaxqueue._fitting.demand.model import JoiningForm
-from jaxqueue._fitting.observed.service import law_of
+from jaxqueue._fitting.observed.service import law_of, service_errors
 from jaxqueue._logs.log import Floats
 from jaxqueue._model.probing import probe
 from jaxqueue._model.queue import Queue
@@ -25,7 +25,9 @@ _HEADROOM = 1.05  # a usable price stays stable if this many times as many custo
 
 _NUDGE = 0.03  # in the log of the joining rate, the mean service time or its spread
 
-Response = Callable[[Queue], Floats]  # the logs of the best prices of a queue that is near the fitted one
+Response = Callable[
+    [Queue], Floats
+]  # figures of a queue near the fitted one, such as the logs of its best prices
 
 
 class NoPrice(ValueError):
@@ -114,8 +116,8 @@ def _usable_edge(queue: Queue, inside: float, outside: float) -> float:
     return float(inside)
 
 
-def price_errors(fitted: FittedQueue, demand: DemandEstimate, times: Floats, respond: Response) -> Floats:
-    """Returns the standard errors of the logs of the best prices, by the delta method.
+def errors_of(fitted: FittedQueue, demand: DemandEstimate, times: Floats, respond: Response) -> Floats:
+    """Returns the standard errors of some of the fitted queue's figures, by the delta method.
 
     Each independent error in the demand's parameters, and in the service's mean and spread, is followed
     through the solver.
@@ -124,7 +126,7 @@ def price_errors(fitted: FittedQueue, demand: DemandEstimate, times: Floats, res
         fitted: The fitted queue.
         demand: The estimate of demand, with its errors.
         times: The service times to which the law was fitted.
-        respond: Gives the logs of the best prices of a queue near the fitted one, up to a constant.
+        respond: Gives the figures of a queue near the fitted one, up to a constant.
     """
     centre, uncertainty = respond(fitted.queue()), demand.uncertainty
 
@@ -141,20 +143,19 @@ def price_errors(fitted: FittedQueue, demand: DemandEstimate, times: Floats, res
     return np.nan_to_num(np.linalg.norm(errors, axis=0), nan=np.inf, posinf=np.inf)
 
 
-def _slope(logs_at: Callable[[float], Floats], step: float, centre: Floats) -> Floats:
+def _slope(figures_at: Callable[[float], Floats], step: float, centre: Floats) -> Floats:
     """Returns a forward difference from `centre`, or else a backward one, or infinity if both fail."""
     for at in (step, -step):
         with contextlib.suppress(ValueError):
-            return (logs_at(at) - centre) / at
+            return (figures_at(at) - centre) / at
     return centre + np.inf
 
 
 def _service_errors(fitted: FittedQueue, times: Floats, respond: Response, centre: Floats) -> Floats:
-    """Returns the errors in the logs of the prices that are due to the services' mean and spread."""
-    excess = times / times.mean() - 1
-    influences = [excess]
-    slopes = [_slope(lambda at: respond(fitted.queue(slower=math.exp(at))), _NUDGE, centre)]
-    if (spread := float(excess.std())) > 0.1 and fitted.form.has_waiting_room:
+    """Returns the errors in the figures that are due to the services' mean and spread."""
+    errors, spread = service_errors(times), float(times.std() / times.mean())
+    slopes = [_slope(lambda at: respond(fitted.queue(slower=math.exp(at))), _NUDGE, centre), 0 * centre]
+    if errors[:, 1].any() and fitted.form.has_waiting_room:
         queue, mean = fitted.queue(), times.mean() / fitted.servers
 
         def spread_out(at: float) -> Floats:
@@ -162,7 +163,5 @@ def _service_errors(fitted: FittedQueue, times: Floats, respond: Response, centr
             law = Gamma(mean=mean, sd=mean * min(spread, 5) * math.exp(at))
             return respond(dataclasses.replace(queue, service=law, servers=1))
 
-        influences.append(((excess / spread) ** 2 - 1) / 2 - excess)
-        slopes.append(_slope(spread_out, _NUDGE, spread_out(0)))
-    covariance = np.atleast_2d(np.cov(influences)) / len(times)
-    return np.sqrt(np.einsum("ip,ij,jp->p", slopes, covariance, slopes))
+        slopes[1] = _slope(spread_out, _NUDGE, spread_out(0))
+    return np.linalg.norm(errors @ slopes, axis=0)

@@ -50,18 +50,13 @@ def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: PrintedU
         return
     if log.wait is None:
         return
-    rebuilt, turn = waits_from(log.arrival, quoted), log.service.mean() / servers
-    missed = np.abs(rebuilt - log.wait) > 0.1 * log.wait + max(0.25 * turn, 2 * arrival_step(log))
-    if (
-        missed.sum() > max(0.05 * log.rows_used, 3 * servers)
-        and abs(np.mean(rebuilt - log.wait)) > 0.15 * turn
-    ):
+    if (missed := unexplained_waits(log, servers, quoted)).any():
         noun = "servers" if servers > 1 else "server"
         yield (
             f"The waits rebuilt for {servers} {noun} miss the recorded ones for "
             f"{missed.mean():.0%} of customers ({name_lines(log.line[missed])}); their means are "
-            f"{units.time(rebuilt.mean())} and {units.time(log.wait.mean())}. Check --servers, and look for "
-            "breaks, or customers missing from the log."
+            f"{units.time(waits_from(log.arrival, quoted).mean())} and {units.time(log.wait.mean())}. Check "
+            "--servers, and look for breaks, or customers missing from the log."
         )
     if not is_first_come_first_served(log, servers):
         early = overtaking(log)
@@ -72,6 +67,38 @@ def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: PrintedU
         )
 
 
+def unexplained_waits(log: Log, servers: int, quoted: Floats) -> np.ndarray:
+    """Returns a mask of the recorded waits that the rebuilt ones miss, if many do and mostly one way."""
+    if log.wait is None:
+        return np.zeros(log.rows_used, bool)
+    misses, turn = waits_from(log.arrival, quoted) - log.wait, log.service.mean() / servers
+    missed = np.abs(misses) > 0.1 * log.wait + max(0.25 * turn, 2 * arrival_step(log))
+    return missed & (
+        missed.sum() > max(0.05 * log.rows_used, 3 * servers) and abs(misses.mean()) > 0.15 * turn
+    )
+
+
+def drift_warnings(demand: DemandEstimate, cycle: DemandCycle | None) -> Iterator[str]:
+    """Yields a warning if demand clearly drifted, since the estimates are then not the log's averages."""
+    if demand.drift and demand.drift.is_evident:
+        levels = np.exp(demand.drift.smooth)
+        mend = " If that repeats, give its length as --cycle." if cycle is None else ""
+        yield (
+            f"The arrival rate varies over time: it began at {levels[0]:.2f} times its level at the log's "
+            f"end, and ranged from {levels.min():.2f} to {levels.max():.2f}. The fit allows for that, and "
+            f"its figures are for the end.{mend}"
+        )
+
+
+def count_warning(servers: int) -> str:
+    """Returns the warning that the number in the system explains who joined better than the wait does."""
+    seen = "in_system" if servers == 1 else f"max(in_system - {servers - 1}, 0)"
+    return (
+        "The count of customers in the system explains who joins clearly better than the wait does, so they "
+        f"seem to go by the line. Try a formula in in_system, such as --joining 'exp(-a*p - b*{seen})'."
+    )
+
+
 def demand_warnings(log: Log, demand: DemandEstimate, cycle: DemandCycle | None) -> Iterator[str]:
     """Yields warnings if the rescaled gaps are not the unit exponentials that the model implies.
 
@@ -80,6 +107,10 @@ def demand_warnings(log: Log, demand: DemandEstimate, cycle: DemandCycle | None)
     plain = demand.gaps.is_plain & demand.gaps.is_finished
     # A spell's unfinished last gap is left out, and would have added 1 on average.
     counted, gaps = np.append(plain[1:], True)[plain], demand.gaps.take(plain)
+    if demand.drift and demand.prior and not (cycle or log.clock):  # what passed for noise may be a cycle
+        gaps = gaps._replace(
+            drift=demand.drift.smooth[np.searchsorted(demand.drift.days, demand.prior.days_of(gaps))]
+        )
     lengths = rescaled_gaps(demand.model.form, demand.point, gaps)
     if (count := len(lengths)) < 2 * _LEAST_GROUP or not lengths.any():
         return

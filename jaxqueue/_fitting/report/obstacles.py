@@ -20,6 +20,35 @@ HIDDEN_QUEUE = (
     "Demand was not estimated: places are taken again as soon as they are free, so customers probably queue "
     "before the log sees them. Record when each joins the queue, and name that column with --arrival."
 )
+ONE_CHANGE = (
+    "One change of price is no trial: anything else that changed at the same time would look like its effect."
+)
+STEPS = "The prices never alternated for long, so a drift in demand could pass for their effect."
+NO_FIT = (
+    "Demand was not estimated: at no values of the parameters could every customer in the log have joined. "
+    "Check the columns and --servers."
+)
+
+
+def booked(sign: str) -> str:
+    """Returns the message for arrivals that were booked, given the `sign` of that."""
+    return (
+        f"Demand was not estimated: the arrivals look like booked appointments, as {sign}. The model's "
+        "customers come at random, so only the services and waits are given."
+    )
+
+
+def shifts(servers: str) -> str:
+    """Returns the message for a number of servers that changes, given the words for those numbers."""
+    return (
+        f"Demand was not estimated: the servers work in shifts, {servers}. The model has one number of "
+        "servers, so only the services and waits are given."
+    )
+
+
+def is_charged(log: Log) -> bool:
+    """Returns whether the log shows that anyone paid."""
+    return log.price is not None and bool(log.price.any())
 
 
 def not_estimable(log: Log, gaps: Gaps, capacity: Capacity) -> str | None:
@@ -28,7 +57,7 @@ def not_estimable(log: Log, gaps: Gaps, capacity: Capacity) -> str | None:
     if (usable := np.sum(~gaps.closed & (gaps.length > 0))) < _FEWEST_GAPS:
         reason = (
             f"that takes {_FEWEST_GAPS} gaps between arrivals while open, and the log has {usable}. Log a "
-            "few hundred customers, with the price that each saw."
+            "few hundred customers."
         )
     elif not log.service.any():
         reason = "no service takes any time. Check the columns."
@@ -73,23 +102,13 @@ def unknown_servers(log: Log) -> str:
     )
 
 
-def bill(reason: str) -> str:
-    """Returns the message for prices that are bills, given the `reason` for thinking so."""
-    return (
-        f"The price {reason}, so it is each customer's bill and not a price that they saw before joining. "
-        "Log the posted price, vary it from day to day, and name its column with --price-column. If each "
-        "price really was on show from when the customer before joined, give --posted."
-    )
-
-
-def no_prices(demand: DemandEstimate, log: Log) -> str:
+def no_prices(demand: DemandEstimate) -> str:
     """Returns the message for a log that records no price."""
     if not demand.unknown:
         return "The log records no price. Give what everyone paid, as --price."
     return (
-        f"The log cannot identify {', '.join(demand.unknown)}, because it records no price. "
-        f"{trial(np.zeros(1), log, PrintedUnits())} If you know one of them, give {_fix_flag(demand, log)} "
-        "and the price that was charged, as --price."
+        f"The log records no price, and so cannot identify {', '.join(demand.unknown)}. If customers pay, "
+        "name the column with --price-column, or give what everyone paid as --price."
     )
 
 
@@ -97,6 +116,8 @@ def unidentified(demand: DemandEstimate, log: Log, units: PrintedUnits) -> str:
     """Returns the message for a log with prices that does not identify every parameter."""
     assert log.price is not None
     lacking, prices = f"The log cannot identify {', '.join(demand.unknown)}", np.unique(log.price)
+    if not is_charged(log):
+        return f"Nothing is charged, so the log cannot identify {', '.join(demand.unknown)}."
     if len(prices) == 1:
         return (
             f"{lacking} from one price. {trial(prices, log, units)} If you know one of them, give "
@@ -126,6 +147,8 @@ def _fix_flag(demand: DemandEstimate, log: Log, index: int | None = None) -> str
 
 def trial(seen: Floats, log: Log, units: PrintedUnits) -> str:
     """Returns a sentence that proposes a price trial, which gives demand's elasticity to about ±0.1."""
+    if not is_charged(log):
+        return "Nothing is charged."
     how = " day by day, so that each weekday gets both," if log.clock else ""
     return (
         f"A price trial would settle it: alternate {_trial_prices(seen, units)}{how} until about 1,000 "

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,21 +10,28 @@ import numpy as np
 from jaxqueue._fitting.cycle import PeriodPattern
 from jaxqueue._fitting.demand.estimate import DemandEstimate, profile_arrival_rate
 from jaxqueue._fitting.demand.model import RATE
-from jaxqueue._fitting.pricing.best_prices import BY_PERIOD, FLAT, best_steady_price, best_timetable_prices
+from jaxqueue._fitting.observed.trial import Trial
+from jaxqueue._fitting.pricing.best_prices import (
+    BY_PERIOD,
+    FLAT,
+    best_steady_price,
+    best_timetable_prices,
+    revenue_gain,
+)
 from jaxqueue._fitting.pricing.fitted_queue import FittedQueue, NoPrice
+from jaxqueue._fitting.pricing.selection import Z, margin_of_trial, upper_errors
 from jaxqueue._fitting.report import obstacles
 from jaxqueue._fitting.report.result import Fit, Interval, amend, refused
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.units import number
+from jaxqueue._logs.units import EVERYDAY_UNITS, number
 from jaxqueue._model.support import is_solvable
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._scenario.scenario import load_scenario
 
-_Z = 1.959964  # standard errors either side, for 95%
-
 PriceLimits = tuple[float, float] | None
 
 _FEWEST_SERVICES = 8  # in the time of one opening, for the steady state to describe it
+_TOO_VAGUE = "The log is too short, or its prices too alike, to tell the best one even roughly."
 
 
 def with_price(result: Fit, limits: PriceLimits, seed: int) -> Fit:
@@ -33,11 +41,12 @@ def with_price(result: Fit, limits: PriceLimits, seed: int) -> Fit:
     """
     evidence, demand = result._evidence, result._evidence.demand
     assert demand is not None
+    flaw = _flaw_of_trial(evidence.trial, demand)
     if not demand.unknown:
-        return _priced(result, demand, limits, seed)
+        return _priced(result, demand, flaw, limits, seed)
     reason = obstacles.unidentified(demand, evidence.log, evidence.units)
     if (profiled := profile_arrival_rate(demand)) and (
-        priced := _priced(result, profiled, limits, seed)
+        priced := _priced(result, profiled, flaw, limits, seed)
     ).recommended_price:
         return amend(
             priced,
@@ -45,7 +54,13 @@ def with_price(result: Fit, limits: PriceLimits, seed: int) -> Fit:
             f"as its interval allows for any {RATE} that fits. The scenario takes one of those, so its "
             "joining fraction means nothing.",
         )
-    return refused(result, reason)
+    return refused(result, f"{flaw} {reason}".lstrip())
+
+
+def _flaw_of_trial(trial: Trial, demand: DemandEstimate) -> str:
+    """Returns the sentence about prices that did not alternate, or "" if they did or it does not matter."""
+    flaw = {Trial.ONE_CHANGE: obstacles.ONE_CHANGE, Trial.STEPS: obstacles.STEPS}.get(trial, "")
+    return flaw if flaw and demand.needs_prices else ""
 
 
 def with_unpriced_scenario(result: Fit) -> Fit:
@@ -65,51 +80,71 @@ def _fitted_queue(result: Fit, demand: DemandEstimate) -> FittedQueue:
     return FittedQueue(demand.model.form, demand.point, periods, service, result.servers, highest)
 
 
-def _priced(result: Fit, demand: DemandEstimate, limits: PriceLimits, seed: int) -> Fit:
-    """Returns the result with its prices, scenario and warnings, or a refusal if no price is best."""
+def _priced(result: Fit, demand: DemandEstimate, flaw: str, limits: PriceLimits, seed: int) -> Fit:
+    """Returns the result with its prices, scenario and warnings, or a refusal if no price is best.
+
+    The verdict begins with any `flaw` in the way that the prices varied.
+    """
     fitted, evidence = _fitted_queue(result, demand), result._evidence
     assert evidence.log.price is not None
     try:
         fitted.usable(fitted.queue())
     except NoPrice as error:
-        return refused(result, str(error))
+        return refused(result, f"{flaw} {error}".lstrip())
     if limits:
         vet(fitted.queue(), range_prices(limits))
+    trial = obstacles.trial(evidence.log.price, evidence.log, evidence.units)
+    if flaw == obstacles.ONE_CHANGE and demand.prior:
+        return refused(_with_scenario(result, fitted, limits), f"{flaw} {trial}")
     try:
         priced = _with_recommendation(result, fitted, demand, limits, seed)
     except NoPrice as error:
-        trial = obstacles.trial(evidence.log.price, evidence.log, evidence.units)
-        return refused(_with_scenario(result, fitted, limits), f"{error} {trial}")
-    doubts = _price_warnings(priced, fitted, demand.gaps.periods, limits)
+        return refused(_with_scenario(result, fitted, limits), f"{flaw} {error} {trial}".lstrip())
+    doubts = list(_price_warnings(priced, fitted, demand.gaps.periods, limits))
+    if flaw:
+        allowed = "The interval allows for a trend or a random walk, but not for a jump as the price changed."
+        doubts.insert(0, f"{flaw} {allowed if demand.prior else 'Demand was taken to be steady.'} {trial}")
+        priced = amend(priced, verdict=f"{flaw} {priced.verdict}")
     return amend(_with_scenario(priced, fitted, limits), *doubts)
 
 
 def _with_recommendation(
     result: Fit, fitted: FittedQueue, demand: DemandEstimate, limits: PriceLimits, seed: int
 ) -> Fit:
-    """Returns the result with the best prices and their 95% intervals, or raises `NoPrice`."""
+    """Returns the result with the best prices, their gain and their 95% intervals, or raises `NoPrice`."""
     evidence, timetable, key = result._evidence, result.timetable, jax.random.key(seed)
+    if (margin := margin_of_trial(demand.elasticity())) < 0:
+        raise NoPrice(_TOO_VAGUE)
+    if timetable is None:
+        flat = best_steady_price(fitted, demand, evidence.busy_times, key)
+    else:
+        found = best_timetable_prices(fitted, demand, evidence.busy_times, limits, key)
+        flat = found.prices[FLAT, 0], found.errors[FLAT, 0]
+    above = upper_errors(min(margin, 1 / max(flat[1], 1e-9) - Z))
 
     def interval(price: float, error: float) -> Interval | None:
         """Returns a price's interval from the error of its log, or None if it is too wide to use."""
-        ends = np.clip(price * np.exp([0, -_Z * error, _Z * error]), *limits or (0, None))
-        return Interval(*ends.tolist()) if _Z * error < 1 else None
+        ends = np.clip(price * np.exp([0, -Z * error, above * error]), *limits or (0, None))
+        return Interval(*ends.tolist()) if Z * error < 1 else None
 
-    if timetable is None:
-        best = interval(*best_steady_price(fitted, demand, evidence.busy_times, key))
-    else:
-        found = best_timetable_prices(fitted, demand, evidence.busy_times, limits, key)
-        best, is_open = interval(found.prices[FLAT, 0], found.errors[FLAT, 0]), demand.gaps.periods.is_open
+    if (best := interval(*flat)) is None:
+        raise NoPrice(_TOO_VAGUE)
+    paid_for = result.mean_service if result.price_is_rate else 1
+    if timetable:
+        is_open = demand.gaps.periods.is_open
         intervals = map(interval, found.prices[BY_PERIOD], found.errors[BY_PERIOD])
         by_period = dict(zip(np.flatnonzero(is_open).tolist(), intervals, strict=True))
         timetable = dataclasses.replace(timetable, prices=tuple(map(by_period.get, range(len(is_open)))))
         if all(by_period.values()):
             gain = max(float(found.revenues[BY_PERIOD] - found.revenues[FLAT]), 0.0)
             evidence = evidence._replace(relative_gain=gain / found.revenues[FLAT])
-            gain *= result.mean_service if result.price_is_rate else 1
-            timetable = dataclasses.replace(timetable, gain=gain)
-    if best is None:
-        raise NoPrice("The log is too short, or its prices too alike, to tell the best one even roughly.")
+            timetable = dataclasses.replace(timetable, gain=gain * paid_for)
+    assert evidence.log.price is not None
+    if change := revenue_gain(fitted, demand, evidence.busy_times, (evidence.log.price[-1], best.value), key):
+        before, added = change
+        gains = paid_for * (added.value + added.stderr * np.array([0, -above, Z]))
+        result = amend(result, gain_over_latest=Interval(*gains.tolist()))
+        evidence = evidence._replace(latest_revenue=paid_for * before)
     units, exact = evidence.units, is_solvable(fitted.queue())
     verdict = (
         f"Recommended {'rate' if result.price_is_rate else 'price'} {units.price(best.value)}, 95% interval "
@@ -135,13 +170,14 @@ def _with_scenario(result: Fit, fitted: FittedQueue, limits: PriceLimits) -> Fit
             f"has another best price. For a scenario with the timetable, give {cycle.flag}."
         )
     if result.price_is_rate:
-        unit = (result._evidence.log.unit or "unit time").removesuffix("s")
+        per = (result._evidence.log.unit or "unit time").removesuffix("s")
         notes.append(
             "The bills are a rate times the service time. The scenario, the JSON and --bounds have that rate "
-            f"per {unit}, so multiply the scenario's revenue by the mean service time, "
+            f"per {per}, so multiply the scenario's revenue by the mean service time, "
             f"{number(result.mean_service)}."
         )
-    table = fitted.table()
+    unit = result._evidence.log.unit
+    table: dict[str, Any] = ({"time_unit": unit} if unit in EVERYDAY_UNITS else {}) | fitted.table()
     if seen is not None:
         try:
             low, high = limits or fitted.price_range(seen, _recommended_values(result))

@@ -1,13 +1,17 @@
 """`Fit`, the result of `fit`, and the ways in which its steps add to it."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from jaxqueue._estimate import Estimate
 from jaxqueue._fitting.cycle import DemandCycle
 from jaxqueue._fitting.demand.estimate import DemandEstimate
 from jaxqueue._fitting.observed.gaps import Gaps
+from jaxqueue._fitting.observed.trial import Trial
+from jaxqueue._fitting.staffing.losses import Losses
+from jaxqueue._fitting.staffing.rows import StaffingRow
 from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.units import PrintedUnits
 from jaxqueue._model.queue import Queue
@@ -63,6 +67,12 @@ class FitEvidence(NamedTuple):
     """The queue that was priced."""
     relative_gain: float | None = None
     """The share by which the best prices by period earn more than the best flat price."""
+    trial: Trial = Trial.NONE
+    """The way in which the prices varied."""
+    latest_revenue: float | None = None
+    """The revenue at the latest price, in the units of `gain_over_latest`."""
+    staffing: Callable[[], tuple[StaffingRow, ...] | None] | None = None
+    """Simulates other numbers of servers, if the fit can be trusted to."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -77,6 +87,7 @@ class Fit(Result):
         servers: The number of servers, as given or as inferred.
         servers_from: How that number was arrived at.
         waiting_room: False if customers who find every server busy go away.
+        places: The most customers that the system holds, those in service included, if that is limited.
         changeover: The mean time between one service and the next of a busy server.
         sittings: The number of stretches for which the queue was open.
         mean_service: The mean service time.
@@ -84,12 +95,17 @@ class Fit(Result):
         service: The `family` chosen for the service times, and their `mean`, `sd`, `median`, `p90`,
             `p99` and `max`.
         wait: The same figures for the waits, and whether they were `recorded`.
-        arrival_rate: Potential customers per unit time, the paper's Λ, on average while open.
+        arrival_rate: Potential customers per unit time, the paper's Λ, on average while open. If demand
+            drifted, this and all that follows from it are at its level at the log's end.
         parameters: The joining function's parameters, by name. One that was fixed has no error.
         joining_rate: Customers who join an empty queue per unit time, at the latest price. A log with
             one price or none identifies this, where it cannot identify `arrival_rate`.
         recommended_price: The flat price that earns most: its `value`, between `low` and `high` with 95%
             confidence.
+        gain_over_latest: The revenue that this price would add to that of the latest one, with its interval.
+            It is per unit time of the whole cycle if there is a `timetable`, and otherwise while open.
+        lost: Those whom the wait or a full house turned away: how many `customers`, their `share` of all who
+            would have joined with no wait, and their number `by_hour` of the day.
         price_is_rate: Whether prices are per unit of time in service, as the log's bills showed.
         timetable: If the arrival rate follows the clock: the `cycle`, the `starts` of its periods, their
             `arrival_rates`, `joining_rates` and best `prices`, and the `gain` over the flat price.
@@ -106,6 +122,7 @@ class Fit(Result):
     servers: int | None
     servers_from: str
     waiting_room: bool | None
+    places: int | None = None
     changeover: float
     sittings: int
     mean_service: float
@@ -116,6 +133,8 @@ class Fit(Result):
     parameters: Mapping[str, Estimate | None]
     joining_rate: Estimate | None = None
     recommended_price: Interval | None = None
+    gain_over_latest: Interval | None = None
+    lost: Losses | None = None
     price_is_rate: bool = False
     timetable: FittedTimetable | None = None
     exact: bool | None = None
@@ -124,6 +143,15 @@ class Fit(Result):
     _evidence: FitEvidence = dataclasses.field(repr=False)
 
     _headline: ClassVar = ("rows_used", "servers", "arrival_rate", "recommended_price")
+
+    @functools.cached_property
+    def staffing(self) -> tuple[StaffingRow, ...] | None:
+        """Rows for one server fewer, the same number and one more, or None if the log cannot tell.
+
+        Each has `servers`, and estimates of `throughput`, `mean_wait`, `abandonment` and `throughput_change`
+        at the latest price. They are simulated on first use. With one server there is no row for fewer.
+        """
+        return self._evidence.staffing() if self._evidence.staffing else None
 
     def _rows(self) -> Iterator[Row]:
         observed = fields(self, "rows_used", "servers", "mean_service", "mean_wait")

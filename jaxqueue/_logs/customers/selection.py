@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxqueue._logs.log import Floats, Lines, name_lines
-from jaxqueue._logs.names import is_named, mentions, words
+from jaxqueue._logs.names import SERVER_COLUMN, is_named, mentions, role_of, words
 from jaxqueue._logs.table import LogTable, Mask, listing, matches, printable, shell_option
 from jaxqueue._logs.values.quantities import floats
 
@@ -15,16 +15,21 @@ _SUMMARY = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|promedi
 _SEPARATE_QUEUES = "node|resource|replication"
 
 # Each of these patterns matches the start of a cell's words, which are in lower case and have no accents.
-_BALKED = r"bau?lk|did not (join|enter)|never joined"
+_TURNED_AWAY = (
+    r"reject|blocked|(turned|sent) away|turn ?away|overflow|divert|(all( \w+)? )?(busy|occupied)$"
+    r"|(\w+ )?full$|(at|over|no) capacity|rechaz|abgewiesen|besetzt|ocupad"
+    r"|no ?(\w+ )?(server|agent|staff|operator|charger|place|space|room|bed|bay|table|seat|line|pump)s?\b"
+)
+_BALKED = rf"bau?lk|did not (join|enter)|never joined|{_TURNED_AWAY}"
 GAVE_UP = (
     rf"{_BALKED}|aband|abband|abnd?\b|abd\b|reneg|hang\b|h[au]ng(ed)? ?up|gave ?up|give ?up|quit\b|impatient"
     r"|walk(ed)? ?(out|away|off)|left( the)?( queue| line| early| unserved)?$|left (without|before)|lwbs"
     r"|desist|colg(o|ad)|se fue|aufgelegt|aufgegeben|aufleger|raccroch|rinunci|opgehangen|afgehaakt"
 )
 _OTHERWISE_UNSERVED = (
-    r"reject|refused|denied|blocked|turned away|cancel|no ?(show|answer)|did not (attend|show)|phantom"
+    r"refused|denied|cancel|no ?(show|answer)|did not (attend|show)|phantom"
     r"|miss(ed|ing|es)?\b|left|lost|drop|hang|hung|(still )?waiting|queued|in ?(queue|service|progress)"
-    r"|pending|running|interrupted|(not ?|un)(served|answered|finished)|an+ul|rechaz|pendiente|pendente"
+    r"|pending|running|interrupted|(not ?|un)(served|answered|finished)|an+ul|pendiente|pendente"
     r"|en (espera|attente)|no (atendid|asisti)|nao atendid|storniert|abgesagt|abgelehnt|wartend"
     r"|nicht (bedient|erschienen)|batal"
 )
@@ -46,7 +51,7 @@ _OTHER_STATUS = (
 _FLAG = "((is|was|has|call|customer) )?({})( flag| yn| y n)?"
 _SERVED_FLAG = _FLAG.format("finished|served|completed|answered|atendid[oa]|bedient|servi|servito")
 _GAVE_UP_FLAG = _FLAG.format(rf"({GAVE_UP})\w*( being seen| service)?")
-_CANCELLED_FLAG = _FLAG.format("cancell?ed|no ?show|rejected|cancelad[oa]|storniert|annule")
+_CANCELLED_FLAG = _FLAG.format("cancell?ed|no ?show|cancelad[oa]|storniert|annule")
 _YES = r"(true|t|yes|y|1( 0+)?|x|si|sim|ja|oui|wahr|vrai|verdadero)$"
 _NO = r"(false|f|no|n|0( 0+)?|nao|nein|non|falsch|faux|falso)$"
 
@@ -74,13 +79,18 @@ class RowFilter:
             raise ValueError(f"every row was skipped: {reasons}. Mend those rows, or name other columns")
 
     def skip_unread(self, name: str, values: Floats, mend: str) -> None:
-        """Skips the rows whose `values`, read from the column `name`, are NaN.
+        """Skips the rows whose `values`, read from the column `name`, are NaN, after `require_readable`."""
+        self.skip(f"unreadable {name}", self.require_readable(name, values, mend))
+        self.skip(f"missing {name}", np.isnan(values))
 
-        Many unreadable cells mean that the column is misunderstood, so they raise ValueError with the `mend`.
+    def require_readable(self, name: str, values: Floats, mend: str) -> Mask:
+        """Returns a mask of the rows in use whose cell in the column `name` is filled, but was read as NaN.
+
+        Many of those mean that the column is misunderstood, so they raise ValueError with the `mend`.
         """
         lacking = np.isnan(values) & self.used
         if not lacking.any():
-            return
+            return lacking
         text = self.table.text(name)
         unreadable = lacking & text.is_not_null().to_numpy()
         garbled = unreadable & matches(text, r"\d")
@@ -89,8 +99,7 @@ class RowFilter:
                 f"cannot read {unreadable.sum():,} cells of column {name!r}, such as "
                 f"{self.table.example(name, unreadable)}; mend them, or {mend}"
             )
-        self.skip(f"unreadable {name}", unreadable)
-        self.skip(f"missing {name}", lacking)
+        return unreadable
 
     def go_on_with(self, table: LogTable) -> None:
         """Goes on with this table less the skipped rows, which must not affect how the rest are read."""
@@ -188,11 +197,20 @@ def _read_outcomes(table: LogTable, ignored: Collection[str]) -> Outcomes:
         elif is_named(name, _GAVE_UP_FLAG) and _is_flag(table.text(name)):
             flagged = _starts_with(table.text(name), _YES)
             gave_up |= flagged
-            balked |= flagged & mentions(name, r"bau?lk\w*")
+            balked |= flagged & is_named(name, _FLAG.format(rf"({_BALKED})\w*"))
+        elif _may_hold_a_mark(table, name):
+            marked = _starts_with(table.text(name), _BALKED)
+            gave_up, balked = gave_up | marked, balked | marked
     if simmer:  # whoever left with no activity, even if "finished"; those still there have no end
         activity, end = (table.text(name) for name in simmer)
         gave_up |= (floats(activity.str.replace(",", ".")) == 0) & end.is_not_null().to_numpy()
     return Outcomes(unserved | gave_up, gave_up, balked)
+
+
+def _may_hold_a_mark(table: LogTable, name: str) -> bool:
+    """Returns whether a column is one of the service's in which "turned away" stands for an entry."""
+    is_of_service = role_of(name)[0] in ("start", "end", "duration") or is_named(name, SERVER_COLUMN)
+    return is_of_service and bool(_starts_with(table.sample().text(name), _BALKED).any())
 
 
 def _outcome_columns(table: LogTable) -> list[str]:

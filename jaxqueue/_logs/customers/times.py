@@ -4,6 +4,7 @@
 user's, or else one that the other columns imply. `service_and_wait` then derives what is left implicit.
 """
 
+import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -13,8 +14,8 @@ from jaxqueue._logs.columns import FLAGS, MOMENTS, kind_of
 from jaxqueue._logs.customers.selection import RowFilter
 from jaxqueue._logs.log import Floats, name_lines
 from jaxqueue._logs.rounding import usual_time_step
-from jaxqueue._logs.table import LogTable, Mask
-from jaxqueue._logs.units import DAY, SECONDS
+from jaxqueue._logs.table import SAMPLE_ROWS, LogTable, Mask
+from jaxqueue._logs.units import DAY, EVERYDAY_UNITS, SECONDS
 from jaxqueue._logs.values.clock import ClockTimes, dates_in, read_clock_times
 from jaxqueue._logs.values.quantities import Durations, read_durations
 from jaxqueue._logs.values.timeline import place_on_timeline
@@ -74,8 +75,11 @@ def read_times(
     else:
         plain = {role: read_durations(table, name) for role, name in moments.items()}
         times = _from_plain_numbers(table, plain, spans, columns, unit, date_order)
+    settled = {} if unit else _units_from_stays(times, spans)
     for role, column in spans.items():
-        own = column.unit or _infer_duration_unit(times, role, column, columns[role], unit)
+        own = (
+            column.unit or settled.get(role) or _infer_duration_unit(times, role, column, columns[role], unit)
+        )
         times.values[role] = _converted(column.values, own, times.unit)
         form = {"minutes": "mm:ss", "hours": "h:mm"}.get(own or "") if column.sexagesimal else own
         times.formats[role] = form or "numbers"
@@ -157,6 +161,31 @@ def _epoch_unit(values: Floats) -> str | None:
         if len(values) and 11_000 * DAY < np.median(values) * SECONDS[unit] < 47_000 * DAY:
             return unit
     return None
+
+
+def _units_from_stays(times: TimeColumns, spans: Mapping[str, Durations]) -> dict[str, str]:
+    """Returns the units in which the wait and the duration add up to the end minus the arrival, or {}.
+
+    It serves a log with no start of service, in which nothing else shows the units that they do not state.
+    """
+    values = times.values
+    if times.unit is None or "start" in values or "end" not in values or "duration" not in spans:
+        return {}
+    stay = (values["end"] - values["arrival"]) * SECONDS[times.unit]
+    known = (stay > 0) & np.all([np.isfinite(column.values) for column in spans.values()], axis=0)
+    rows = np.flatnonzero(known)[:SAMPLE_ROWS]
+    choices = [
+        [column.unit] if column.unit else ["minutes", "hours"] if column.sexagesimal else list(EVERYDAY_UNITS)
+        for column in spans.values()
+    ]
+
+    def misfit(units: tuple[str, ...]) -> float:
+        total = sum(x.values[rows] * SECONDS[unit] for x, unit in zip(spans.values(), units, strict=True))
+        return float(np.mean(np.minimum(np.abs(total / stay[rows] - 1), 1)))
+
+    if not len(rows) or misfit(best := min(itertools.product(*choices), key=misfit)) > 0.15:
+        return {}
+    return dict(zip(spans, best, strict=True))
 
 
 def _infer_duration_unit(

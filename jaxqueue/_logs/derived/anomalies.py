@@ -14,6 +14,8 @@ def anomaly_warnings(log: Log) -> Iterator[str]:
     """Yields a warning for each kind of outlier or impossible value in the log, with its lines."""
     yield from _duration_warnings(log)
     if log.price is not None:
+        if (blank := np.isnan(log.price)).any():
+            yield f"There is no price on {name_lines(log.line[blank])}; write 0 if it was free."
         if (high := price_outliers(log.price)).any():
             yield f"The price is far above the others on {name_lines(log.line[high])}; mend it if mistyped."
         if (refund := log.price < 0).any():
@@ -35,15 +37,23 @@ def _duration_warnings(log: Log) -> Iterator[str]:
     """Yields warnings about services and waits that are far too long, negative or zero."""
     unit = f" {log.unit}" if log.unit else ""
     typical = float(np.median(log.service))
+
+    def longest_of(values: Floats) -> str:
+        days = values.max() * (seconds_in(log.unit) or 0) / DAY
+        return f"{days:,.0f} days" if days > 3 else f"{values.max():.6g}{unit}"
+
     for what, values in (("service", log.service), ("wait", log.wait)):
         if values is None:
             continue
         if (gross := (values >= _outlier_threshold(values, typical)) | _out_of_scale(values, log)).any():
-            days = values.max() * (seconds_in(log.unit) or 0) / DAY
-            longest = f"{days:,.0f} days" if days > 3 else f"{values.max():.6g}{unit}"
             yield (
                 f"The {what} is far longer than the others on {name_lines(log.line[gross])}, up to "
-                f"{longest}; look for a mistyped time or date, or a change of the clocks."
+                f"{longest_of(values)}; look for a mistyped time or date, or a change of the clocks."
+            )
+        elif what == "wait" and (endless := values > _longest_credible_wait(log)).any():
+            yield (
+                f"The wait is up to {longest_of(values)} on {name_lines(log.line[endless])}; check the "
+                "dates and units of the arrival and the start."
             )
     if log.wait is not None and (early := log.wait < 0).any():
         yield (
@@ -54,6 +64,11 @@ def _duration_warnings(log: Log) -> Iterator[str]:
         yield f"The service takes no time on {name_lines(log.line[instant])}; remove any who were not served."
 
 
+def _longest_credible_wait(log: Log) -> float:
+    """Returns a year, or if that is less, ten times all the log's arrivals and services laid end to end."""
+    return min(26 * _fortnight(log), 10 * float(np.ptp(log.arrival) + log.service.sum()) or np.inf)
+
+
 def _fortnight(log: Log) -> float:
     """Returns two weeks in the log's unit, or infinity if it states none, so that nothing exceeds it."""
     return 14 * day_in(log.unit) if log.unit else np.inf
@@ -61,7 +76,7 @@ def _fortnight(log: Log) -> float:
 
 def price_outliers(price: Floats) -> NDArray[np.bool_]:
     """Returns a mask of the few prices that are far above all others, as a typo would be."""
-    return price >= _outlier_threshold(price, 0.0)
+    return price >= _outlier_threshold(price[~np.isnan(price)], 0.0)
 
 
 def _outlier_threshold(values: Floats, floor: float) -> float:

@@ -61,6 +61,8 @@ _MOMENT_SPELLINGS = {
     rf"(?i)(^|\s){_H} ?h ?{_M} ?(?:m|min|mn|') ?(?:{_M} ?s?)?$": "${1}${2}:${3}:${4}",  # 9h02m35s
     r"(\d:\d\d):$": "${1}",
 }
+_SERIAL = r"^[3-6]\d{4}[.,]\d+$"  # a spreadsheet's date and time, as days since 1900
+_UNIX_DAY = 25_569  # the first of 1970, as such a number
 _CLOCK_HINT = "hh?mm(ss)?|military"
 # Levels of evidence. A plain number passes for a clock time with chance 0.6, and n of them with 0.6**n.
 _SURE, _LIKELY, _POSSIBLE = 20, 8, 3
@@ -138,7 +140,16 @@ def with_usual_times(table: LogTable) -> LogTable:
         odd = matches(text, r"\d") & ~matches(text, _USUAL)
         if odd.any() and not _are_dotted_dates(name, text):
             table = _respelled(table, name, text, _SPELLINGS)
+        if matches(text, _SERIAL).any() and matches(text, CLOCK_TIME).any():
+            table = table.with_column(name, _serials_as_text(table.text(name)))
     return table
+
+
+def _serials_as_text(text: pl.Series) -> pl.Series:
+    """Writes a spreadsheet's serial times as dates and times, for a column in which others were typed."""
+    seconds = np.where(matches(text, _SERIAL), np.round((rough_floats(text) - _UNIX_DAY) * DAY), np.nan)
+    moments = pl.from_epoch(pl.Series(seconds, nan_to_null=True).cast(pl.Int64), "s")
+    return moments.dt.strftime("%Y-%m-%d %H:%M:%S").fill_null(text)
 
 
 def with_clock_numbers(

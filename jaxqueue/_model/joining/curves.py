@@ -253,7 +253,7 @@ def tabulate_reward(
 ) -> RewardCurve:
     """Returns the curve of `mean_reward`, which is r·H, at this price and count, on this mesh."""
     scale = per_joiner(chance(joining, price, 0.0))
-    mean_reward, price = mean_reward.at_count(count), at_count(price, count)
+    mean_reward, price = mean_reward._at_count(count), at_count(price, count)
     at_zero = chance(mean_reward, price, 0.0) * scale
     return RewardCurve(at_zero, jnp.ones(()), _integral(mean_reward, price, mesh, scale))
 

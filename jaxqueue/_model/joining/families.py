@@ -45,18 +45,18 @@ class Joining(Module):
         return FlatCurve(chance(self, price, 0.0), jnp.zeros(()))
 
     @property
-    def reads_count(self) -> bool:
+    def _reads_count(self) -> bool:
         """Whether H takes the number in the system as a third argument. Without it, the system is empty."""
         return False
 
-    def at_count(self, count: Any) -> "Joining":
+    def _at_count(self, count: Any) -> "Joining":
         """Returns H as a function of the price and the wait, for those who find so many in the system."""
         numpy = jnp if is_traced(count) else np
-        return _AtCount(self, numpy.asarray(count).astype(np.int32)) if self.reads_count else self
+        return _AtCount(self, numpy.asarray(count).astype(np.int32)) if self._reads_count else self
 
     @property
     def _reads_count_alone(self) -> bool:
-        return self.reads_count and not reads_wait(self)
+        return self._reads_count and not reads_wait(self)
 
     @property
     def _always_stable(self) -> bool:
@@ -171,7 +171,7 @@ class FormulaJoining(Joining):
                 raise ValueError(f"parameters.{name} does not appear in the formula. Use it or remove it.")
 
     @property
-    def reads_count(self) -> bool:
+    def _reads_count(self) -> bool:
         return COUNT in self.formula.names and COUNT not in self.parameters
 
     def __call__(self, price: Array, wait: Array, in_system: ArrayLike = 0) -> Array:
@@ -217,13 +217,13 @@ class CustomJoining(Joining):
         return self.cells
 
     @property
-    def reads_count(self) -> bool:
+    def _reads_count(self) -> bool:
         function = self.function
-        return function.program.reads(2) if isinstance(function, Frozen) else function.reads_count
+        return function.program.reads(2) if isinstance(function, Frozen) else function._reads_count
 
     def __call__(self, price: Array, wait: Array, in_system: ArrayLike = 0) -> Array:
         function: Any = self.function
-        takes_count = function.program.arguments == 3 if isinstance(function, Frozen) else self.reads_count
+        takes_count = function.program.arguments == 3 if isinstance(function, Frozen) else self._reads_count
         arguments = (price, wait, in_system) if takes_count else (price, wait)
         if any(map(np.ndim, arguments)):
             return jnp.vectorize(function)(*map(jnp.asarray, arguments))

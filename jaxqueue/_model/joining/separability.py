@@ -58,7 +58,7 @@ def _form_of(joining: Any, of_price: _Form, of_count: _Form) -> _Form:
 @functools.lru_cache(maxsize=256)
 def _traced_form(structure: Any, shapes: tuple[Any, ...], arguments: tuple[_Form, ...]) -> _Form:
     def function(joining: Any, price: Any, wait: Any, count: Any) -> Any:
-        return joining(price, wait, count) if joining.reads_count else joining(price, wait)
+        return joining(price, wait, count) if joining._reads_count else joining(price, wait)
 
     traced = jax.make_jaxpr(function)(structure.unflatten(shapes), 1.0, 1.0, 1.0)
     (form,) = _forms(traced.jaxpr, [_CONSTANT] * len(shapes) + list(arguments))

@@ -57,8 +57,8 @@ class SharedJoining(Joining):
     strips: Strips | None = None
 
     @property
-    def reads_count(self) -> bool:
-        return self.function.reads_count
+    def _reads_count(self) -> bool:
+        return self.function._reads_count
 
     def __call__(self, price: Array, wait: Array, *count: Array) -> Array:
         return self.function(price, wait, *count)

@@ -230,7 +230,7 @@ def _shuts_out(case: Case, prices: Array, loads: Array) -> Array:
     Paths jump there as they do at a closure, though the rate of joining an empty queue need not drop at all.
     """
     queue = case.queue
-    if queue.joining.reads_count:  # below the number of servers, no wait tells the counts apart
+    if queue.joining._reads_count:  # below the number of servers, no wait tells the counts apart
         counts = np.arange(queue.servers)
         by_count = jax.vmap(lambda price: chances_in_line(queue.joining, price, 0.0, counts))(prices)
         loads = jnp.hstack([loads, by_count * loads[:, :1] / jnp.maximum(by_count[:, :1], negligible())])

@@ -3,7 +3,8 @@
 import numpy as np
 from fitting.thinning import by_clock, thinned
 
-from jaxqueue._fitting.demand.likelihood import exposure, likelihood
+from jaxqueue._fitting.demand.exposure import exposure
+from jaxqueue._fitting.demand.likelihood import likelihood
 from jaxqueue._fitting.demand.model import model_of
 from jaxqueue._fitting.observed.gaps import gaps_of
 from jaxqueue._logs.derived.workload import quoted_after

@@ -105,7 +105,8 @@ def billed(service, rates, arrival=None):
 
 def test_bills_of_a_few_cents_show_no_rate():
     found = billed(np.random.default_rng(0).uniform(1, 6, 200), 0.01)
-    assert (found.log.price, found.bill) == (None, "follows the service time")
+    assert found.log.price is None
+    assert "follows the service time" in found.obstacle
 
 
 def test_a_change_of_rate_among_short_services_is_put_in_the_longest_gap():

@@ -22,8 +22,9 @@ import jaxqueue as jq
 
 @pytest.mark.parametrize("log", [ONE_PRICE, NO_PRICE])
 def test_one_price_or_none_gives_only_what_it_can(log):
-    with pytest.warns(jq.QueueWarning, match="cannot identify arrival_rate, theta1.*price trial"):
+    with pytest.warns(jq.QueueWarning, match="cannot identify arrival_rate, theta1"):
         result = jq.fit(log)
+    assert ("price trial" in result.verdict) == (log is ONE_PRICE)
     assert result.arrival_rate is result.parameters["theta1"] is None
     assert result.recommended_price is result.scenario is None
     assert abs(errors(result, theta2=0.3)) < 3

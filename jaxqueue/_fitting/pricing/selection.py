@@ -1,0 +1,40 @@
+"""Which logs get a price, so that its interval holds the best one as often as it says among those logs.
+
+If a price were given wherever its effect is significant, a short log would get one only when that effect is
+overestimated. Its price would then be too low, and its interval too narrow. So the first test is of the
+elasticity's standard error, which depends on the trial's design and hardly on its luck. A log that fails it
+needs an effect far beyond chance. Either way, a log that only just passes gets a longer interval.
+"""
+
+import math
+
+from jaxqueue._estimate import Estimate
+
+Z = 1.959964  # standard errors either side, for 95%
+
+_MOST_ERROR = 0.3  # in the elasticity, which is at least 1 at the best price
+_FAR_BEYOND_CHANCE = 5.0  # standard errors
+_MOST_ERRORS_ABOVE = 3.5
+
+
+def margin_of_trial(elasticity: Estimate) -> float:
+    """Returns by how many standard errors a log's `elasticity` earns it a price. Below 0, it does not."""
+    if elasticity.stderr <= _MOST_ERROR:
+        return math.inf
+    return (
+        margin if math.isfinite(margin := elasticity.value / elasticity.stderr - _FAR_BEYOND_CHANCE) else -1
+    )
+
+
+def upper_errors(margin: float) -> float:
+    """Returns how many standard errors a price's interval reaches up, for a log that passed by this `margin`.
+
+    That is where the estimate lies in the last 2.5% of a normal law that is cut off as the test cuts it, as
+    in selective inference (Lee, Sun, Sun and Taylor, 2016). It is `Z` for a wide margin.
+    """
+    from scipy.special import ndtr, ndtri  # slow to import
+
+    errors = Z
+    for _ in range(50):
+        errors = min(-float(ndtri(0.025 * ndtr(margin - errors))), _MOST_ERRORS_ABOVE)
+    return errors
