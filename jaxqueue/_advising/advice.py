@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from jaxqueue._estimate import Estimate
-from jaxqueue._result import Result, Row, fields
+from jaxqueue._result import Result, Row, fields, if_asked
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,11 +31,15 @@ class Advice(Result):
     warnings: tuple[str, ...]
     best_price: Any = None
     """For "blind", whose next price is a trial: the best so far. None until the price has been varied."""
+    best_price_range: tuple[Any, ...] | None = None
+    """The prices two standard errors below and above `best_price`, between which the best probably lies."""
 
     _headline: ClassVar = ("price", "gradient", "next_price", "ready", "pending_price", "best_price")
 
     def _rows(self) -> Iterator[Row]:
-        yield fields(self, *self._headline[:-1], "customers", "best_price")
+        yield fields(self, *self._headline[:-1], "customers", "best_price") | if_asked(
+            self, "best_price_range"
+        )
 
     def _draw(self) -> Any:
         from jaxqueue._plots.runs import advice

@@ -145,10 +145,9 @@ def _replayed(
             "The next price is not a number. Check the scenario's step and window, and the arrivals."
         )
     recent = replay.latest(rows, trace)
-    best = None
+    best = likely = None
     if defines(learner, "_trial_price") and trace.closes.any():
-        known = (state.price, state.memory)
-        next_price, best = jax.device_get((learner._trial_price(*known), learner.best_price(*known)))
+        next_price, best, likely = jax.device_get(_trial_and_best(learner, state.price, state.memory))
         next_price = (
             next_price if np.ndim(entries(start)) else _past_rounding(next_price, prices, learner.bounds)
         )
@@ -165,7 +164,15 @@ def _replayed(
         origin=origin,
         warnings=tuple(warnings),
         best_price=None if best is None else for_users(best),
+        best_price_range=None if best is None or likely is None else tuple(map(for_users, likely)),
     )._with_context(log)
+
+
+@eqx.filter_jit
+def _trial_and_best(learner: Learner, price: Price, memory: Any) -> tuple[Price, Price, Any]:
+    """Returns the price that a learner would try next, its best price, and the range in which that lies."""
+    known = (price, memory)
+    return learner._trial_price(*known), learner.best_price(*known), learner._best_price_range(*known)
 
 
 def _gradient_from(terms: Any, holding_cost: float) -> Estimate | None:

@@ -50,18 +50,29 @@ def _gain(result: jq.Fit) -> Iterator[str]:
 def _losses(result: jq.Fit) -> Iterator[str]:
     """Yields the lines about how many were lost, to what, and in which hours."""
     log, lost = result._evidence.log, result.lost
-    if lost and lost.customers.value < 0.5:
-        yield "The log shows nobody lost to the wait or to a full house."
-    elif lost:
+    marked = 0 if log.abandoned is None else len(log.abandoned.line)
+    if lost is None:
+        return
+    count, error, share = lost.customers.value, lost.customers.stderr, with_error(lost.share, 100)
+    if marked and not error:
+        yield (
+            f"The log marks {marked:,} as having given up or been turned away, which is "
+            f"{lost.share.value:.1%} of all.{_worst_hours(lost.by_hour)}"
+        )
+        return
+    if count <= 2 * error:
+        most = f", and probably no more than {count + 2 * error:,.0f} were" if count + 2 * error >= 1 else ""
+        yield f"The log shows no clear sign that anyone was lost to the wait or to a full house{most}."
+    else:
         is_patient = (theta2 := result.parameters.get("theta2")) and not theta2.value
         causes = ["the wait"] * bool(result.waiting_room and not is_patient)
         causes += ["a full house"] * bool(result.places or not result.waiting_room)
         yield (
-            f"Lost to {' or '.join(causes) or 'the line'}: {with_error(lost.customers)} customers, which is "
-            f"{with_error(lost.share, 100)}% of those who would join at once.{_worst_hours(lost.by_hour)}"
+            f"Lost to {' or '.join(causes)}: {with_error(lost.customers)} customers, which is {share}% "
+            f"of those who would join at once.{_worst_hours(lost.by_hour)}"
         )
-    if log.abandoned is not None:
-        yield f"The log itself marks {len(log.abandoned.line):,} as having given up or been turned away."
+    if marked:
+        yield f"The log itself marks {marked:,} as having given up or been turned away."
 
 
 def _worst_hours(by_hour: tuple[jq.Estimate, ...] | None) -> str:
@@ -84,6 +95,8 @@ def _worst_hours(by_hour: tuple[jq.Estimate, ...] | None) -> str:
 def _staffing(result: jq.Fit) -> Iterator[str]:
     """Yields the table of what one server more or fewer would change."""
     if not result.staffing:
+        if result._evidence.staffing:
+            yield "The fitted queue does not match the log's waits, so other staffing cannot be predicted."
         return
     (unit, per), time = _per_time(result), result._evidence.units.of_time
     rows = [["servers", f"served {per}", "change", f"mean wait, {time.plural}".rstrip(", "), "lost, %"]]

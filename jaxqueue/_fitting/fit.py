@@ -28,8 +28,8 @@ from jaxqueue._fitting.periods.hourly_demand import HourlyDemand, fit_hourly_dem
 from jaxqueue._fitting.report import diagnostics, obstacles
 from jaxqueue._fitting.report.recommendation import with_price, with_unpriced_scenario
 from jaxqueue._fitting.report.result import Fit, FitEvidence, FittedTimetable, amend, refused
-from jaxqueue._fitting.staffing.losses import losses_of
-from jaxqueue._fitting.staffing.rows import MOST_SERVERS, staffing_rows
+from jaxqueue._fitting.staffing.losses import losses_of, marked_losses
+from jaxqueue._fitting.staffing.rows import MOST_SERVERS, LoggedQueue, staffing_rows
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.log import Floats
@@ -148,6 +148,7 @@ def _describe(
         service={"family": service and service["family"], **summary_of(log.service)},
         wait={"recorded": log.wait is not None, **waits},
         parameters=dict.fromkeys(model.form.names),
+        lost=marked_losses(log),
         price_is_rate=prices.is_rate,
         warnings=log.warnings,
         _evidence=FitEvidence(log, units, busy_times, service, cycle),
@@ -207,8 +208,10 @@ def _estimate(
     if log.abandoned is not None and len(log.abandoned.line) and result.servers:
         demand, notes = with_abandonment(served, log, units)
     demand = without_needless_wait(demand)
-    if result.servers and result.waiting_room and not model.form.reads_count:
-        notes += [diagnostics.count_warning(result.servers)] * count_explains_better(served, departures)
+    by_line = (
+        bool(result.waiting_room) and not model.form.reads_count and count_explains_better(served, departures)
+    )
+    notes += [diagnostics.count_warning(result.servers or 1)] * by_line
     if cycle:  # the search has settled whether it is a day or a week
         periods = served.gaps.periods
         cycle = dataclasses.replace(
@@ -231,7 +234,9 @@ def _estimate(
         parameters=estimates,
         joining_rate=demand.rate(of_joining=True),
         timetable=timetable,
-        _evidence=result._evidence._replace(cycle=cycle, demand=demand, gaps=served.gaps, trial=trial),
+        _evidence=result._evidence._replace(
+            cycle=cycle, demand=demand, gaps=served.gaps, trial=trial, goes_by_line=by_line
+        ),
     )
     if is_confounded and cycle:
         return result, obstacles.confounded(log, demand.gaps.periods, cycle, units)
@@ -243,15 +248,21 @@ def _with_staffing(result: Fit, quoted: Floats, seed: int) -> Fit:
     evidence, demand, servers = result._evidence, result._evidence.demand, result.servers
     if demand is None or evidence.gaps is None or servers is None or not demand.knows_patience:
         return result
+    if evidence.goes_by_line:  # then the fitted effect of the wait misplaces the losses
+        return result
     log, gaps = evidence.log, evidence.gaps
     result = amend(result, lost=losses_of(demand, gaps, log.clock))
     has_other_waits = result.waiting_room and diagnostics.unexplained_waits(log, servers, quoted).any()
     if has_other_waits or "menu" in log.columns or servers > MOST_SERVERS:
         return result
-    most = int(gaps.count_after(0.0).max())
-    rows = functools.partial(
-        staffing_rows, demand, evidence.busy_times, servers, most, seed, while_open=result.timetable is None
+    is_steady = evidence.trial is Trial.NONE and not (demand.drift and demand.drift.is_evident)
+    seen = LoggedQueue(
+        servers,
+        evidence.busy_times,
+        int(gaps.count_after(0.0).max()),
+        result.mean_wait if is_steady else None,
     )
+    rows = functools.partial(staffing_rows, demand, seen, seed, while_open=result.timetable is None)
     return amend(result, _evidence=evidence._replace(staffing=rows))
 
 

@@ -193,6 +193,10 @@ class Learner(eqx.Module):
         """Returns the price that the learner asks for now. One that makes trials may not be charging it."""
         return price
 
+    def _best_price_range(self, price: Price, memory: Any) -> tuple[Price, Price] | None:
+        """Returns the prices two standard errors below and above `best_price`, or None if unknown."""
+        return None
+
     def _runs_foreign_code(self) -> bool:
         """Returns whether the learner's methods run code from outside jaxqueue, and so need a rehearsal."""
         return not is_ours(type(self))

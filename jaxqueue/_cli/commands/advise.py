@@ -76,8 +76,11 @@ def _trial_lines(advice: jq.Advice) -> list[str]:
         return ", ".join(number(x, 3) for x in getattr(price, "values", [price]))
 
     best = "unknown until another price is tried" if advice.best_price is None else rounded(advice.best_price)
+    shown = {"latest_price": rounded(advice.price), "best so far": best}
+    if advice.best_price_range:
+        shown["the best probably lies"] = "between {} and {}".format(*map(rounded, advice.best_price_range))
     return [
-        listing({"latest_price": rounded(advice.price), "best so far": best}),
+        listing(shown),
         f"Charge {rounded(advice.next_price)} next, or a round price near it. It is off the best on purpose.",
     ]
 

@@ -71,6 +71,10 @@ class Drift(NamedTuple):
     smooth: Floats
     """The part of each level that is due to the trend and the walk."""
     smooth_errors: Floats
+    move: Floats
+    """How the estimate of demand would change, to first order, if the gaps were given these levels."""
+    matters: bool
+    """Whether these levels differ enough from the gaps' own to be worth fitting the demand again."""
     covariance: Floats
     """The covariance of the estimate along its axes of error, which with no drift is the identity."""
 
@@ -131,7 +135,12 @@ def drift_posterior(form: JoiningForm, point: Floats, gaps: Gaps, axes: Floats, 
     noise_levels -= np.log(np.mean(np.exp(noise_levels)))  # so that the arrival rate is the days' mean
     smooth = shapes @ mean[size:]
     errors = np.sqrt(np.sum(shapes @ covariance[size:, size:] * shapes, axis=1))
-    return Drift(days, smooth + noise_levels, smooth, errors, covariance[:size, :size])
+
+    levels, spread = smooth + noise_levels, covariance[:size, :size]
+    shift = shared.T @ (now - levels)
+    # In squared standard errors: of the estimate as a whole, and of a typical day's level.
+    matters = shift @ np.linalg.solve(spread, shift) > 0.005 or np.mean(counts * (levels - now) ** 2) > 0.01
+    return Drift(days, levels, smooth, errors, shift @ axes, bool(matters), spread)
 
 
 def _shapes(times: Floats) -> Floats:

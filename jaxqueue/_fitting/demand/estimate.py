@@ -58,16 +58,17 @@ class DemandEstimate:
             return self
         found = self if self.drift else self._widened(prior)
         for _ in range(_MOST_REFITS):
-            assert found.drift
-            gaps, drift = found.gaps, found.drift
-            levels = drift.levels[np.searchsorted(drift.days, prior.days_of(gaps))]
-            change = levels - (0 if gaps.drift is None else gaps.drift)
-            if (
-                np.sum(change**2) < 0.1
-            ):  # in squared standard errors, as each customer brings 1 of information
+            if not (drift := found.drift) or not drift.matters:
                 break
-            gaps = gaps._replace(drift=levels)
-            if np.isinf((maximum := local_maximum(self.model, gaps, found.point)).value):
+            gaps = found.gaps._replace(
+                drift=drift.levels[np.searchsorted(drift.days, prior.days_of(found.gaps))]
+            )
+            move = np.where(found.uncertainty.unknown.any(), 0, drift.move)
+            maxima = (
+                local_maximum(self.model, gaps, np.maximum(start, self.model.least))
+                for start in (found.point + move, found.point)
+            )
+            if (maximum := next((x for x in maxima if np.isfinite(x.value)), None)) is None:
                 break
             found = found.at(self.model, maximum, gaps)
         return found

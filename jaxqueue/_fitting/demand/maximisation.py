@@ -15,6 +15,8 @@ from jaxqueue._fitting.demand.uncertainty import uncertainty_at
 from jaxqueue._fitting.observed.gaps import Gaps
 from jaxqueue._logs.log import Floats
 
+LARGE_SAMPLE = 40_000  # gaps, from which the estimates are good to about 1%
+
 _SAMPLE = 1500  # gaps on which the starting points are compared
 _MOST_TRIALS = 200  # steps that are tried
 _STALL_STEPS = 14  # so many steps with hardly any gain count as convergence
@@ -51,7 +53,7 @@ def maximise(model: DemandModel, gaps: Gaps, starts: list[Floats]) -> tuple[Loca
     sample, held = sample_of_gaps(gaps, _SAMPLE), model.with_contrasts(starts[0][model.form.size :])
     candidates = (local_maximum(held, sample, start, _MOST_TRIALS // 5) for start in starts)
     for candidate, start in zip(sorted(candidates, key=lambda maximum: -maximum.value), starts, strict=True):
-        maximum = local_maximum(model, gaps, candidate.point)
+        maximum = local_maximum(model, gaps, _refined(model, gaps, candidate.point))
         # A sample's maximum may have a cut-off that the whole log forbids, or lie far along a flat direction.
         if maximum.value == -np.inf or uncertainty_at(held, candidate.point, sample).unknown.any():
             other = local_maximum(model, gaps, start, _MOST_TRIALS // 5)
@@ -69,6 +71,13 @@ def maximise(model: DemandModel, gaps: Gaps, starts: list[Floats]) -> tuple[Loca
         gaps = gaps._replace(repriced=np.zeros_like(gaps.repriced))
         maximum = local_maximum(model, gaps, maximum.point)
     return _with_positive_signs(model, sample, maximum), gaps
+
+
+def _refined(model: DemandModel, gaps: Gaps, point: Floats) -> Floats:
+    """Returns the maximum on a large sample of a long log's gaps, which saves steps on all of them."""
+    if len(gaps.length) < 4 * LARGE_SAMPLE:
+        return point
+    return local_maximum(model, sample_of_gaps(gaps, LARGE_SAMPLE), point, _MOST_TRIALS // 10).point
 
 
 def _with_positive_signs(model: DemandModel, gaps: Gaps, maximum: LocalMaximum) -> LocalMaximum:
@@ -103,7 +112,8 @@ def _changed_on_joining(model: DemandModel, point: Floats, gaps: Gaps) -> bool:
 def local_maximum(model: DemandModel, gaps: Gaps, start: Floats, trials: int = _MOST_TRIALS) -> LocalMaximum:
     """Returns the local maximum reached from `start`. Its value is -inf if the start is impossible."""
     point, here = _evaluate(model, gaps, start)
-    if not gaps.is_plain.all():  # the best rate is then found by iteration
+    # Changes at unknown times make the best rate a matter of iteration, unless the start's is already close.
+    if not gaps.is_plain.all() and abs(point[0] - start[0]) > 0.02:
         point, here = _evaluate(model, gaps, point)
     if here.value == -np.inf:
         return LocalMaximum(point, -np.inf, False)
@@ -159,7 +169,10 @@ def sample_of_gaps(gaps: Gaps, size: int) -> Gaps:
     if count <= 1.5 * size:
         return gaps
     wait = np.where(gaps.closed, -1, gaps.wait)
-    order = np.lexsort([-wait, -gaps.price])
+    # Whoever is outdone by the longest wait among the dearest hundredth need not be sorted.
+    dear = np.quantile(gaps.price, 0.99, method="lower")
+    rows = np.flatnonzero((gaps.price > dear) | (wait >= wait[gaps.price >= dear].max()))
+    order = rows[np.lexsort([-wait[rows], -gaps.price[rows]])]
     frontier = order[np.diff(np.maximum.accumulate(wait[order]), prepend=-1) > 0]
     frontier = frontier[np.linspace(0, len(frontier) - 1, size // 8).round().astype(int)]
     frontier = np.append(frontier, gaps.count_after(gaps.length).argmax()) if gaps.departures else frontier

@@ -80,7 +80,7 @@ def posted_prices(log: Log, price: float | None, posted: bool) -> PostedPrices:
         return PostedPrices(log)
     obstacle, may_be_posted = _bill("changes from one customer to the next", log), _delays_customers(log)
     if posted:
-        doubt = "Dearer customers took no longer to come than their neighbours, as they would with --posted."
+        doubt = "The log does not bear out --posted: dearer customers came as soon as their neighbours."
         return PostedPrices(log, obstacle=None if may_be_posted else f"{doubt} {obstacle}")
     return unusable(obstacle + OFFER_OF_POSTED * may_be_posted)
 

@@ -6,7 +6,7 @@ work piles up.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from jaxqueue._model.parameters import whole
 from jaxqueue._model.queue import MOST_SERVERS
 
 _SIGNIFICANCE = 1e-3
+_ENOUGH_ROWS = 200_000  # to show the numbers of servers and places
 MOST_OVERFLOW = 0.02  # the share of customers who may seem to have found no place, after a mistyped end
 _MOST_UNDETERRED = 0.05  # the share who may still come while all places are taken, of those expected
 
@@ -97,6 +98,14 @@ def waits_of(log: Log, capacity: Capacity, quoted: Floats) -> Floats | None:
     return None if capacity.servers is None or log.arrival_is_start else waits_from(log.arrival, quoted)
 
 
+def _latest(log: Log) -> Log:
+    """Returns the last `_ENOUGH_ROWS` customers of a log."""
+    arrays: dict[str, Any] = {
+        name: x[-_ENOUGH_ROWS:] for name, x in vars(log).items() if isinstance(x, np.ndarray)
+    }
+    return dataclasses.replace(log, **arrays)
+
+
 def _someone_waited(log: Log, wait: Floats) -> bool:
     """Returns whether any recorded wait is longer than rounding could make it."""
     return bool(wait.max() > 1.01 * max(arrival_step(log), lattice_step(log.service)))
@@ -128,6 +137,7 @@ def _servers_from_waits(log: Log, wait: Floats) -> int:
 
     The candidates are numbers that were seen in service at once.
     """
+    log, wait = _latest(log), wait[-_ENOUGH_ROWS:]
     seen = np.quantile(
         _in_service_at_starts(log, wait), [0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.999, 1], method="lower"
     )
@@ -180,6 +190,7 @@ def in_use(log: Log) -> np.ndarray:
 
 def _filled_places(log: Log, closed_after: float | None) -> int | None:
     """Returns the number present at which customers stop coming altogether, or None if there is none."""
+    log = _latest(log)
     present = in_use(log)
     most = int(present.max())
     if log.rows_used < 2 or np.quantile(present, 0.9) > MOST_SERVERS:

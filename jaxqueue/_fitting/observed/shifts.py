@@ -20,7 +20,7 @@ _SIGNIFICANCE = 1e-4  # of each ceiling
 _LEAST_SHARE = 0.025  # of the customers must start above a ceiling, and twice as many while it holds
 _MOST_NAMED = 8  # changes of shift
 _MOST_ROWS = 100_000  # that are looked at
-_PARTS = 16  # of the log, in which a change that does not repeat is sought
+_PARTS = 16  # of the log, in which a change that does not repeat is sought unless it has only a few days
 
 
 class _Division(NamedTuple):
@@ -49,10 +49,16 @@ def shifts_of(log: Log) -> str | None:
     # A long log is judged by runs of rows from all over it.
     every = -(-log.rows_used // _MOST_ROWS)
     spans = _spans(log, np.flatnonzero(np.arange(log.rows_used) // (_MOST_ROWS // _PARTS // 2) % every == 0))
+    words, best = None, -1.0
     for division in _divisions(log) if spans.busy.max() > 1 else ():
-        if (servers := _servers_by_slot(division, spans)) is not None:
-            return _in_words(servers, division.name)
-    return None
+        if (servers := _servers_by_slot(division, spans)) is None:
+            continue
+        # A wait ends when one of the servers falls free. A later division must explain clearly more of those.
+        on_duty = servers[division.slot_at(spans.middle[spans.ends_a_wait])]
+        explained = np.sum(spans.busy[spans.ends_a_wait] + 1 == on_duty) / max(len(on_duty), 1)
+        if explained > best + 0.08:
+            words, best = _in_words(servers, division.name), explained
+    return words
 
 
 def _spans(log: Log, rows: np.ndarray) -> _Spans:
@@ -88,10 +94,12 @@ def _divisions(log: Log) -> Iterator[_Division]:
         yield from (repeating(DAY, step, clock_time) for step in (HOUR / 2, HOUR, 2 * HOUR))
         if np.ptp(log.arrival) > 13 * DAY:
             yield from (repeating(7 * DAY, step, time_of_week) for step in (DAY, HOUR))
-    firsts = np.arange(_PARTS) * log.rows_used // _PARTS
+    firsts = np.unique(log.arrival // DAY, return_index=True)[1]
+    if not (log.clock and 2 < len(firsts) <= 2 * _PARTS):
+        firsts = np.arange(_PARTS) * log.rows_used // _PARTS
     yield _Division(
         lambda times: np.searchsorted(log.arrival[firsts[1:]], times, "right"),
-        _PARTS,
+        len(firsts),
         lambda part: f"about line {log.line[firsts[part]]}",
     )
 

@@ -4,13 +4,15 @@ The periods are chosen given H, and H is fitted given the periods, in turn until
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxqueue._fitting.cycle import CLOSED, DemandCycle, PeriodPattern
 from jaxqueue._fitting.demand.estimate import DemandEstimate, fit_demand
-from jaxqueue._fitting.demand.maximisation import local_maximum, sample_of_gaps, starting_points
+from jaxqueue._fitting.demand.maximisation import LARGE_SAMPLE, local_maximum, sample_of_gaps, starting_points
 from jaxqueue._fitting.demand.model import DemandModel
 from jaxqueue._fitting.observed.gaps import Gaps
 from jaxqueue._fitting.periods.choice import choose_periods
@@ -40,13 +42,23 @@ def fit_hourly_demand(
     `service` is the mean service time, and `drop_long_gaps` is passed to `fit_demand`.
     """
     starts = starting_points(model, gaps, service)
-    constant = fit_demand(model, gaps, starts, drop_long_gaps=drop_long_gaps)
+
+    @functools.cache
+    def constant() -> DemandEstimate:
+        return fit_demand(model, gaps, starts, drop_long_gaps=drop_long_gaps)
+
     if cycle is None:
-        return HourlyDemand(constant)
+        return HourlyDemand(constant())
+    is_long = len(gaps.length) > 2 * LARGE_SAMPLE  # then a sample is enough to start the search
+    rough = (
+        fit_demand(model, sample_of_gaps(gaps, LARGE_SAMPLE), starts, drop_long_gaps=drop_long_gaps)
+        if is_long
+        else constant()
+    )
     if not cycle.is_given and is_set_by_weekend(gaps, cycle):  # however short the log
         cycle = dataclasses.replace(cycle, days=7)
     finest = min(cycle.steps[cycle.steps >= 0.99 * lattice_step(gaps.start)], default=cycle.steps[0])
-    search = _PeriodSearch(constant, gaps, cycle, slots_of(cycle, finest), service, drop_long_gaps)
+    search = _PeriodSearch(rough, constant, gaps, cycle, slots_of(cycle, finest), service, drop_long_gaps)
     habitual = habitual_gaps(gaps, search.slots)
     found = search.run(habitual, keeps_hours=True)
     if has_irregular_hours(found.demand, nights := gaps.closed & found.demand.gaps.spans_closed_hours):
@@ -55,9 +67,11 @@ def fit_hourly_demand(
 
 
 class _PeriodSearch(NamedTuple):
-    """What stays the same during a search for periods, including the fit with a `constant` rate."""
+    """What stays the same during a search for periods, including a `rough` fit with a constant rate."""
 
-    constant: DemandEstimate
+    rough: DemandEstimate
+    constant: Callable[[], DemandEstimate]
+    """Returns the fit with a constant rate to all the gaps."""
     gaps: Gaps
     cycle: DemandCycle
     slots: PeriodPattern
@@ -66,20 +80,20 @@ class _PeriodSearch(NamedTuple):
 
     def run(self, habitual: np.ndarray, *, keeps_hours: bool) -> HourlyDemand:
         """Chooses periods and fits H in turn, with the `habitual` gaps counted as open time."""
-        demand, gaps, cycle, slots = self.constant, self.gaps, self.cycle, self.slots
+        demand, gaps, cycle, slots = self.rough, self.gaps, self.cycle, self.slots
         searched = gaps.reopened(habitual)
         point = _with_hourly_rates(demand, searched, cycle)
         for _ in range(_MOST_ROUNDS):
             totals = slot_totals(demand.model.form, point, searched, cycle, slots, keeps_hours)
             periods = choose_periods(totals, gaps, cycle, slots)
             if len(periods.starts) == 1 and cycle.starts is None:
-                return HourlyDemand(self.constant)
-            if periods == demand.gaps.periods and demand is not self.constant:
+                return HourlyDemand(self.constant())
+            if periods == demand.gaps.periods and demand is not self.rough:
                 break
             # Without a limit from the user, a quiet night is as open as any other time.
             is_open = habitual & (self.drop_long_gaps | gaps._replace(periods=periods).spans_closed_hours)
-            timed, model = gaps.reopened(is_open).within(periods), self.constant.model
-            if determines_price(timed.level, timed.price, 0.95) and self.constant.needs_prices:
+            timed, model = gaps.reopened(is_open).within(periods), self.rough.model
+            if determines_price(timed.level, timed.price, 0.95) and self.rough.needs_prices:
                 zeros = np.zeros(len(gaps.price))
                 timed = timed._replace(price=zeros, earlier_price=zeros, repriced=zeros > 0)
                 return HourlyDemand(self._fit(model.without_prices(), timed, periods.weights), True)

@@ -195,7 +195,8 @@ def estimate_warnings(log: Log, demand: DemandEstimate, served: Gaps) -> Iterato
         )
     for index in np.flatnonzero(model.free & (demand.point == model.least) & ~demand.uncertainty.unknown):
         cause = "price" if model.names[index] == "theta1" else "wait"
-        yield f"{model.names[index]} is 0, its least value: the log shows nobody put off by the {cause}."
+        if cause == "price" or not model.form.places:  # patient customers are usual where a room fills
+            yield f"{model.names[index]} is 0, its least value: the log shows nobody put off by the {cause}."
     if demand.long_gaps.any():
         yield (
             f"The gap before {name_lines(log.line[1:][demand.long_gaps])} is far too long for the fit, and "

@@ -17,7 +17,7 @@ from jaxqueue._fitting.observed.gaps import Gaps, Recorded
 from jaxqueue._fitting.observed.service import law_of
 from jaxqueue._fitting.periods.slots import slot_totals, slots_of
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.units import number
+from jaxqueue._logs.units import DAY, HOUR, clock_time, number
 from jaxqueue._model.support import is_solvable
 from jaxqueue._optimum.best_price import exact_profit_curve
 from jaxqueue._plots.style import TRUTH, panels
@@ -37,8 +37,8 @@ class _BinnedRate(NamedTuple):
 def fit_figure(result: Any) -> Figure:
     """Returns the figure of a `Fit`, leaving out any panel for which the fit has no estimates.
 
-    The panels show the arrival rate and the best prices by the hour, the service times, the rate of joining
-    by wait and by price, and the revenue by price.
+    The panels show the arrival rate and the best prices by the hour, the customers lost by the hour, the
+    drift of demand, the service times, the rate of joining by wait and by price, and the revenue by price.
     """
     evidence = result._evidence
     units, cycle, demand = evidence.units, evidence.cycle, evidence.demand
@@ -54,6 +54,17 @@ def fit_figure(result: Any) -> Figure:
         )
         if result.timetable and any(result.timetable.prices):
             drawings[when, f"best {price}"] = _draw_prices
+    if result.lost and result.lost.by_hour and result.lost.customers.value > 2 * result.lost.customers.stderr:
+        drawings["time of day", "customers lost in the whole log"] = _draw_losses
+    if demand and demand.drift and demand.drift.is_evident:
+        when = (
+            "day of the log"
+            if evidence.log.clock
+            else f"time ({evidence.log.unit})"
+            if evidence.log.unit
+            else "time"
+        )
+        drawings[when, "demand over its level at the end"] = _draw_drift
     drawings[f"service time{time}", "share that take no longer"] = _draw_services
     if demand and evidence.gaps.is_plain.any():
         if result.waiting_room:
@@ -122,6 +133,23 @@ def _draw_prices(panel: Any, result: Any) -> None:
     steps(value, linewidth=1.8, label="timetable")
     steps(high, baseline=low, fill=True, alpha=0.3, linewidth=0, label="95% interval")
     panel.axhline(factor * result.recommended_price.value, label="flat", **TRUTH)
+
+
+def _draw_losses(panel: Any, result: Any) -> None:
+    """Draws the customers who were lost in each hour of the day."""
+    values, errors = np.array([(hour.value, hour.stderr) for hour in result.lost.by_hour]).T
+    panel.bar(np.arange(24), values, 0.9, align="edge", yerr=1.96 * errors if errors.any() else None)
+    panel.set_xticks(ticks := np.arange(0, 25, 4), [clock_time(HOUR * tick) for tick in ticks])
+
+
+def _draw_drift(panel: Any, result: Any) -> None:
+    """Draws the trend and the random walk of demand, with their 95% band."""
+    demand = result._evidence.demand
+    drift, clock = demand.drift, result._evidence.log.clock
+    times = (drift.days + 0.5) * demand.prior.day / (DAY if clock else 1)
+    low, high = np.exp(drift.smooth + 1.96 * np.outer([-1, 1], drift.smooth_errors))
+    panel.fill_between(times, low, high, alpha=0.3, linewidth=0, label="95% interval")
+    panel.plot(times, np.exp(drift.smooth), label="fitted", **TRUTH)
 
 
 def _draw_services(panel: Any, result: Any) -> None:

@@ -69,6 +69,8 @@ class FitEvidence(NamedTuple):
     """The share by which the best prices by period earn more than the best flat price."""
     trial: Trial = Trial.NONE
     """The way in which the prices varied."""
+    goes_by_line: bool = False
+    """Whether the number in the system explains who joined clearly better than the fitted wait does."""
     latest_revenue: float | None = None
     """The revenue at the latest price, in the units of `gain_over_latest`."""
     staffing: Callable[[], tuple[StaffingRow, ...] | None] | None = None
@@ -105,7 +107,8 @@ class Fit(Result):
         gain_over_latest: The revenue that this price would add to that of the latest one, with its interval.
             It is per unit time of the whole cycle if there is a `timetable`, and otherwise while open.
         lost: Those whom the wait or a full house turned away: how many `customers`, their `share` of all who
-            would have joined with no wait, and their number `by_hour` of the day.
+            would have joined with no wait, and their number `by_hour` of the day. If the fit cannot tell,
+            they are those whom the log marks as lost.
         price_is_rate: Whether prices are per unit of time in service, as the log's bills showed.
         timetable: If the arrival rate follows the clock: the `cycle`, the `starts` of its periods, their
             `arrival_rates`, `joining_rates` and best `prices`, and the `gain` over the flat price.

@@ -8,7 +8,7 @@ from jaxqueue._estimate import Estimate
 from jaxqueue._fitting.demand.estimate import DemandEstimate
 from jaxqueue._fitting.demand.likelihood import expected_counts
 from jaxqueue._fitting.observed.gaps import Gaps, Recorded
-from jaxqueue._logs.log import Floats
+from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.units import DAY, HOUR
 
 _SAMPLE = 50_000  # gaps
@@ -27,6 +27,16 @@ class Losses:
     customers: Estimate
     share: Estimate
     by_hour: tuple[Estimate, ...] | None
+
+
+def marked_losses(log: Log) -> Losses | None:
+    """Returns the losses that the log itself marks, which have no error, or None if it marks none."""
+    if log.abandoned is None:
+        return None
+    count = len(log.abandoned.line)
+    hours = np.bincount((log.abandoned.arrival % DAY // HOUR).astype(int), minlength=24)
+    by_hour = tuple(Estimate(float(x), 0.0) for x in hours) if log.clock else None
+    return Losses(Estimate(float(count), 0.0), Estimate(count / (count + log.rows_used), 0.0), by_hour)
 
 
 def losses_of(demand: DemandEstimate, served: Gaps, has_clock: bool) -> Losses:
@@ -50,7 +60,8 @@ def losses_of(demand: DemandEstimate, served: Gaps, has_clock: bool) -> Losses:
         ratio = total[0] / base[0]
         error = np.linalg.norm(demand.uncertainty.axes @ (total - ratio * base))
         sampling = np.sqrt(max(unsampled, 0)) * np.linalg.norm(lost[0] * chosen - ratio * joined[0])
-        return float(ratio), float(np.hypot(error, sampling) / base[0])
+        chance = np.sqrt(abs(ratio) * (1 + ratio) / everyone)  # as the lost and the served are Poisson counts
+        return float(ratio), float(np.hypot(np.hypot(error, sampling) / base[0], chance))
 
     ratio, error = for_each_served(np.ones(len(rows)))
     hours = (gaps.start + np.minimum(gaps.quoted, gaps.length) / 2) % DAY // HOUR

@@ -5,6 +5,7 @@ random direction and in the opposite one, and the figures' slopes are found by r
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,18 +44,27 @@ class StaffingRow:
     throughput_change: Estimate | None = None
 
 
+class LoggedQueue(NamedTuple):
+    """What the log shows of its queue, besides the demand."""
+
+    servers: int
+    busy_times: Floats
+    """The times for which its customers took up a server."""
+    most_present: int
+    mean_wait: float | None
+    """The mean wait, if the price and the level of demand stayed the same so that the fit should match it."""
+
+
 def staffing_rows(
-    demand: DemandEstimate, times: Floats, servers: int, most_present: int, seed: int, *, while_open: bool
+    demand: DemandEstimate, seen: LoggedQueue, seed: int, *, while_open: bool
 ) -> tuple[StaffingRow, ...] | None:
     """Returns rows for one server fewer if that leaves any, the same number and one more.
 
-    It returns None if the queue does not settle even with its own servers.
-
-    Args:
-        times: The times for which the log's customers took up a server.
-        most_present: The most customers whom the log ever had in the system.
-        while_open: Whether the throughput is per unit of open time, and not of the whole cycle.
+    It returns None if, with the log's own servers, the fitted queue does not settle or has other waits than
+    the log, as when a rush was too brief to be fitted. `while_open` says that the throughput is per unit of
+    open time, and not of the whole cycle.
     """
+    servers, times, most_present, mean_wait = seen
     numbers = [number for number in (servers - 1, servers, servers + 1) if number]
     form, periods, random = demand.model.form, demand.gaps.periods, np.random.default_rng(seed)
     room = form.places or (2 * most_present + 16 if form.reads_count else 0)
@@ -74,6 +84,11 @@ def staffing_rows(
     def estimate(above: Floats, below: Floats | float = 1.0) -> Estimate:
         return _ratio(above, below * np.ones_like(above), directions)
 
+    # A wait far shorter than a service may be a delay in noting the start, and is too short to matter.
+    wait = estimate(waiting[own], joining[own])
+    slack = 3 * wait.stderr + 0.15 * wait.value + 0.05 * times.mean() / servers
+    if form.has_waiting_room and mean_wait is not None and abs(mean_wait - wait.value) > slack:
+        return None
     return tuple(
         StaffingRow(
             number,

@@ -15,6 +15,8 @@ def quoted_after(arrival: Floats, service: Floats, servers: int, wait: Floats | 
     """
     arrival = arrival - arrival[0]
     ready = arrival if wait is None else arrival + np.maximum(wait, 0)
+    if servers == 1 and wait is not None:
+        return ready + service - arrival
     free, soonest = [0.0] * servers, np.empty(len(arrival))
     for row, (time, length) in enumerate(zip(ready.tolist(), service.tolist(), strict=True)):
         heapq.heapreplace(free, (max(time, free[0]) if wait is None else time) + length)

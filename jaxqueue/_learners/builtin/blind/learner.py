@@ -92,6 +92,17 @@ class BlindLearner(Learner):
     def best_price(self, price: Price, memory: BlindMemory) -> Price:
         return self._price(price, memory.trials.best)
 
+    def _best_price_range(self, price: Price, memory: BlindMemory) -> tuple[Price, Price]:
+        market, best = self._market(price), memory.trials.best
+        nothing = jnp.zeros((market.entry.size, BINS))
+        covariance = memory.demand.smooth.updated(best[market.entry], nothing, nothing)[1]
+        error = memory.demand.elasticity_error(covariance, memory.seen.waits, best)
+        peaks = best_nearby(market, memory.seen, memory.demand, best, error)
+        # The search is local. Where it ends at its edge, every tilt agrees although the peak lies further on.
+        least = jnp.where(memory.demand.has_cliff, 0, jnp.minimum(error, 1) / 4)
+        reach = 2 * jnp.hypot(jnp.maximum(peaks.doubt, least), peaks.best - best)
+        return self._price(price, best - reach), self._price(price, best + reach)
+
     def _timetable_over(self, cycle: float) -> Timetable:
         return hours_of(cycle)
 
