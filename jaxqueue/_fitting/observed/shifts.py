@@ -49,15 +49,17 @@ def shifts_of(log: Log) -> str | None:
     # A long log is judged by runs of rows from all over it.
     every = -(-log.rows_used // _MOST_ROWS)
     spans = _spans(log, np.flatnonzero(np.arange(log.rows_used) // (_MOST_ROWS // _PARTS // 2) % every == 0))
-    words, best = None, -1.0
+    words, best, seen = None, -1.0, spans.busy[spans.ends_a_wait] + 1  # in service as each wait ended
     for division in _divisions(log) if spans.busy.max() > 1 else ():
         if (servers := _servers_by_slot(division, spans)) is None:
             continue
         # A wait ends when one of the servers falls free. A later division must explain clearly more of those.
         on_duty = servers[division.slot_at(spans.middle[spans.ends_a_wait])]
-        explained = np.sum(spans.busy[spans.ends_a_wait] + 1 == on_duty) / max(len(on_duty), 1)
+        explained = np.mean(np.abs(seen - on_duty) <= 0.15 * on_duty) if len(seen) else 1.0
         if explained > best + 0.08:
             words, best = _in_words(servers, division.name), explained
+    if words and best < 0.7 and np.ptp(usual := np.quantile(seen, [0.1, 0.9], method="nearest")):
+        return _range_in_words(usual)
     return words
 
 
@@ -148,6 +150,11 @@ def _in_words(servers: np.ndarray, name: Callable[[int], str]) -> str:
     slots = np.flatnonzero(servers)
     changes = slots[np.diff(servers[slots], prepend=0) != 0]
     if len(changes) > _MOST_NAMED:
-        return f"between {servers[slots].min():,} and {servers.max():,}"
+        return _range_in_words(servers[slots])
     *earlier, last = (f"{servers[slot]:,} from {name(slot)}" for slot in changes)
     return f"{', '.join(earlier)} and {last}"
+
+
+def _range_in_words(servers: np.ndarray) -> str:
+    """Returns the words for shifts of which only the fewest and the most servers can be told."""
+    return f"between {servers.min():,} and {servers.max():,} at a time"

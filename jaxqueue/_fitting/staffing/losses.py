@@ -64,7 +64,10 @@ def losses_of(demand: DemandEstimate, served: Gaps, has_clock: bool) -> Losses:
         return float(ratio), float(np.hypot(np.hypot(error, sampling) / base[0], chance))
 
     ratio, error = for_each_served(np.ones(len(rows)))
-    hours = (gaps.start + np.minimum(gaps.quoted, gaps.length) / 2) % DAY // HOUR
+    busy = np.minimum(gaps.quoted, gaps.length)  # a gap's losses come while its wait drains
+    if not gaps.periods.is_open.all():
+        busy = np.minimum(busy, gaps.periods.open_for(gaps.start))
+    hours = (gaps.start + busy / 2) % DAY // HOUR
     by_hour = (for_each_served(1.0 * (hours == hour)) for hour in range(24))
     return Losses(
         Estimate(everyone * ratio, everyone * error),
