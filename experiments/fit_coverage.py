@@ -1,4 +1,4 @@
-"""How often `fit`'s 95% intervals hold the truth: python -m experiments.fit_coverage [--logs 150]
+"""How often `fit`'s 95% intervals hold the truth: python -m experiments.fit_coverage [--logs 100]
 
 The logs come from `clock_logs`, and the true best prices from `solve`. In the first table a log that gives no
 estimate counts as a miss. The second has the logs that may rightly get no price, and counts only those that
@@ -7,9 +7,12 @@ get one. The third counts the logs with a constant rate that are given a timetab
 
 import argparse
 import math
+import multiprocessing
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -141,6 +144,13 @@ def false_timetables(shop: Shop, logs: int) -> int:
     return sum(jq.fit(shops[seed % 2].log(seed)).timetable is not None for seed in range(logs))
 
 
+def row_of(name: str, logs: int) -> tuple[str, Any]:
+    """A design's name, and what its table wants to know of it."""
+    warnings.simplefilter("ignore", jq.QueueWarning)
+    measure = coverage if name in DESIGNS else among_priced if name in HARD else false_timetables
+    return name, measure((DESIGNS | HARD | CONSTANT)[name], logs)
+
+
 _HEADINGS = (
     "`arrival_rate`",
     "`theta1`",
@@ -155,10 +165,12 @@ _HEADINGS = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--logs", type=int, default=150, help="for each design")
+    parser.add_argument("--logs", type=int, default=100, help="for each design")
     parser.add_argument("--docs", action="store_true", help="also write the manual's tables")
     logs = (options := parser.parse_args()).logs
-    warnings.simplefilter("ignore", jq.QueueWarning)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        jobs = [pool.submit(row_of, name, logs) for name in (*DESIGNS, *HARD, *CONSTANT)]
+        found = dict(job.result() for job in jobs)
 
     names = (
         "arrival_rate",
@@ -170,17 +182,17 @@ def main() -> None:
         "periods' prices",
         "theta2's error",
     )
-    found = {name: coverage(shop, logs) for name, shop in DESIGNS.items()}
     covered = (
         [name, f"{row['rows']:,.0f}", *(f"{row[key]:.1%}" if key in row else "" for key in names)]
         for name, row in found.items()
+        if name in DESIGNS
     )
-    false = ([name, f"{false_timetables(shop, logs)} of {logs}"] for name, shop in CONSTANT.items())
+    false = ([name, f"{found[name]} of {logs}"] for name in CONSTANT)
     tables = {
         "coverage": manual.table(["Log", "Rows", *_HEADINGS], covered),
         "coverage among the priced": manual.table(
             ["Log", "Rows", "Given a price", "Interval holds", "Its width"],
-            ([name, *among_priced(shop, logs)] for name, shop in HARD.items()),
+            ([name, *found[name]] for name in HARD),
         ),
         "false timetables": manual.table(["Constant rate", "Given a timetable"], false),
     }

@@ -60,7 +60,7 @@ def _losses(result: jq.Fit) -> Iterator[str]:
             f"{lost.share.value:.1%} of all.{_worst_hours(lost.by_hour)}"
         )
         return
-    if count <= 2 * error:
+    if count <= max(error, 0.5):
         most = f", and probably no more than {count + 2 * error:,.0f} were" if count + 2 * error >= 1 else ""
         yield f"The log shows no clear sign that anyone was lost to the wait or to a full house{most}."
     else:
@@ -69,7 +69,7 @@ def _losses(result: jq.Fit) -> Iterator[str]:
         causes += ["a full house"] * bool(result.places or not result.waiting_room)
         yield (
             f"Lost to {' or '.join(causes)}: {with_error(lost.customers)} customers, which is {share}% "
-            f"of those who would join at once.{_worst_hours(lost.by_hour)}"
+            f"of those who would join at once.{_worst_hours(lost.by_hour) * (count > 3 * error)}"
         )
     if marked:
         yield f"The log itself marks {marked:,} as having given up or been turned away."

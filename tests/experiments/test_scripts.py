@@ -21,7 +21,7 @@ BEST_PRICE, BEST_RATE, BEST_PROFIT = 4.02337, 7.10311, 13.126096  # from the M/M
 def test_fit_coverage(design):
     logs = 80
     found = fit_coverage.coverage(fit_coverage.DESIGNS[design], logs)
-    shares = [share for name, share in found.items() if name not in ("rows", "theta2's error")]
+    shares = [share for name, share in found.items() if name not in ("rows", "width", "theta2's error")]
     assert min(shares) > 0.95 - 3.5 * math.sqrt(0.95 * 0.05 / logs)
 
 

@@ -12,6 +12,7 @@ HOUR = 3600
 RUSH = Shop({8: 12, 11: 90, 14: 20, 17: 50, 20: 0}, days=20, shape=2)
 STEADY = Shop({8: 30, 18: 0}, days=12)
 CHARGERS = Shop({8: 12, 18: 0}, days=36, servers=3, service=0.5, shape=3, theta2=math.inf)
+ROOM = Shop({0: 12}, days=40, servers=2, service=1, theta2=0, places=4)
 HOURS_IN_SERVICE = (pl.col("end") - pl.col("start")).dt.total_seconds() / HOUR
 
 

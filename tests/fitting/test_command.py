@@ -34,6 +34,7 @@ def test_from_the_log_to_a_scenario_that_solves(run, tmp_path):
     best = result["recommended_price"]
     assert best == jq.fit(pl.read_csv(LOG)).recommended_price._asdict()
     solved = json.loads(run("solve", tmp_path / "wash.toml", "--json")[1])
+    assert " an hour" in run("solve", tmp_path / "wash.toml")[1]
     assert solved["price"] == pytest.approx(best["value"], rel=1e-4)
     assert {path.name for path in tmp_path.iterdir()} == {"wash.toml", "fit.csv", "fit.json", "fit.png"}
 

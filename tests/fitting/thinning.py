@@ -36,16 +36,23 @@ def by_count(*prices, every=100):
 def thinned(
     seed, rows, chance=exponential, price=None, *, rate=3.0, servers=1, service=None, share=lambda time: 1
 ):
-    """`share` is the part of the arrival rate that applies at a time. Services have mean 1 by default."""
+    """`share` is the part of the arrival rate that applies at a time. Services have mean 1 by default.
+
+    A `chance` with three arguments also gets the number in the system.
+    """
     random, price = np.random.default_rng(seed), price or by_clock(4, 7, 10)
     service = service or (lambda random: random.exponential())
-    time, free, found = 0.0, [0.0] * servers, []
+    time, free, found, present = 0.0, [0.0] * servers, [], []
     while len(found) < rows:
         time += random.exponential(1 / rate)
         quote, wait = price(time, len(found)), max(min(free) - time, 0)
-        if random.random() < share(time) * chance(quote, wait):
+        present = [end for end in present if end > time]
+        if random.random() < share(time) * chance(
+            *(quote, wait, len(present))[: chance.__code__.co_argcount]
+        ):
             length = service(random)
             free[free.index(min(free))] = time + wait + length
+            present.append(time + wait + length)
             found.append((time, length, wait, quote))
     arrival, length, wait, quote = np.array(found).T
     return jq.Log(arrival=arrival, service=length, wait=wait, price=quote, line=np.arange(rows) + 2)

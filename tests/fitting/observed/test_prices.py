@@ -115,3 +115,16 @@ def test_a_change_of_rate_among_short_services_is_put_in_the_longest_gap():
     rates = np.where(rows < 100, 1.0, 2.0)
     found = billed(service, rates, 100.0 * rows + 5000 * (rows >= 100))
     assert found.log.price == pytest.approx(rates, rel=1e-3)
+
+
+def test_a_few_blank_prices_are_their_neighbours_and_whole_days_are_not():
+    few = quiet_fit(FRAME.with_columns(pl.when(CHANCE > 0.02).then(PRICE)))
+    assert few.rows_used == len(FRAME)
+    assert few.recommended_price == pytest.approx(quiet_fit(FRAME).recommended_price, rel=0.01)
+    days = quiet_fit(FRAME.with_columns(pl.when(pl.col("arrival").dt.day() > 5).then(PRICE)))
+    assert "The price is missing for spells" in days.verdict
+
+
+def test_three_sums_of_money_that_follow_the_service_are_bills():
+    frame = pl.DataFrame({"start": [0, 5, 9], "end": [2, 8, 10], "dollars": [4, 5, 1]})
+    assert says(quiet_fit(frame), "each customer's bill")

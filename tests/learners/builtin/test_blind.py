@@ -243,7 +243,14 @@ def test_advice_on_a_saved_log_is_what_learn_computed(run, tmp_path):
 
 @pytest.mark.slow
 def test_an_operator_who_rounds_and_sometimes_ignores_the_advice():
-    finals = [shopkeeper.keep_shop(habit, 120, seed)[1].best_price for seed, habit in enumerate((4, 40))]
+    advices = [shopkeeper.keep_shop(habit, 120, seed)[1] for seed, habit in enumerate((4, 40))]
+    finals, best = (
+        [advice.best_price for advice in advices],
+        jq.solve(shopkeeper.queue_of(shopkeeper.SHOP), bounds=(1, 60)).price,
+    )
+    early = shopkeeper.keep_shop(12, 14, 0)[1].best_price_range
+    for low, high in (advice.best_price_range for advice in advices):
+        assert low < best < high < low * early[1] / early[0]
     assert losses(SCENARIOS["shop"].queue, finals, BEST["shop"][3]).mean() < 0.01
 
 
@@ -258,7 +265,7 @@ def test_one_price_so_far_gives_a_modest_trial_and_no_best_price(tmp_path, capsy
     log = dataclasses.replace(shopkeeper.SHOP, days=30, price=daily(12)).log(0)
     log.write_csv(file := tmp_path / "log.csv")
     found = command_json(capsys, "advise", file, "--method", "blind", "--bounds", "1:60")
-    assert (found["price"], found["best_price"]) == (12, None)
+    assert (found["price"], found["best_price"], found["best_price_range"]) == (12, None, None)
     assert 0.05 < abs(np.log(found["next_price"] / 12)) < 0.3
     assert "--bounds LOW:HIGH" in run_command(capsys, "advise", file, "--method", "blind")[2]
     assert (
