@@ -14,8 +14,8 @@ from jaxqueue._learners.contract import Learner
 from jaxqueue._learners.methods import make_learner
 from jaxqueue._logs.derived.closures import SHORTEST_NIGHT, daily_lull
 from jaxqueue._logs.log import Log
-from jaxqueue._logs.units import EVERYDAY_UNITS, day_in
 from jaxqueue._model.parameters import price_bounds
+from jaxqueue._units import EVERYDAY_UNITS, day_in
 
 
 def blind_setting(

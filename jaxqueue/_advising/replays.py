@@ -19,11 +19,11 @@ from jaxqueue._learners.running.pathwise import backlog_after_closure
 from jaxqueue._learners.running.windowings import pass_periods, periods_for
 from jaxqueue._logs.derived.closures import are_closed_cycles, may_be_over, sitting_starts
 from jaxqueue._logs.log import Log
-from jaxqueue._logs.units import DAY, SECONDS, unit_of_cycle
 from jaxqueue._model.parameters import real
 from jaxqueue._model.price import Price, entries, with_entries
 from jaxqueue._model.support import Regime, regime_of
 from jaxqueue._model.timetable import Periods
+from jaxqueue._units import DAY, SECONDS, unit_of_cycle
 
 _MOST_CYCLES = 10**6
 _SAME = 1e-9  # two prices that are relatively this close are the same

@@ -9,7 +9,7 @@ from typing import Any
 
 import jaxqueue as jq
 from jaxqueue._cli.report import columns
-from jaxqueue._logs.units import HOUR, PrintedUnit, clock_time, number, with_error
+from jaxqueue._units import HOUR, PrintedUnit, clock_time, number, with_error
 
 _FIGURES = ("mean", "sd", "median", "p90", "p99", "max")
 _POWERS_OF_WAIT = {"exponential": 1, "power": 2}  # the power of the wait that theta2 multiplies

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import jaxqueue as jq
-from jaxqueue._logs.units import (
+from jaxqueue._result import plain, show
+from jaxqueue._units import (
     DAY,
     SECONDS,
     WEEKDAYS,
@@ -17,7 +18,6 @@ from jaxqueue._logs.units import (
     number,
     with_error,
 )
-from jaxqueue._result import plain, show
 
 _RATES = ("revenue", "profit", "gradient", "objective", "throughput", "arrival_rate", "gain")
 _TIMES = ("mean_wait", "wait", "within", "horizon", "elapsed")

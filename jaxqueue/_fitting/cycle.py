@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxqueue._logs.log import Floats, Log
-from jaxqueue._logs.units import DAY, SECONDS, WEEKDAYS, clock_time, day_in, number, unit_of_cycle
 from jaxqueue._model.parameters import suggest
 from jaxqueue._model.timetable import MOST_STARTS
+from jaxqueue._units import DAY, SECONDS, WEEKDAYS, clock_time, day_in, number, unit_of_cycle
 
 _CYCLE_NAMES = ("day", "week", "none")
 _START = re.compile(

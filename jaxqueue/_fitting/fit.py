@@ -14,13 +14,20 @@ from jaxqueue._fitting.cycle import CLOSED, CONSTANT, DemandCycle, cycle_of
 from jaxqueue._fitting.demand.abandonment import with_abandonment
 from jaxqueue._fitting.demand.drift import drift_prior
 from jaxqueue._fitting.demand.estimate import DemandEstimate
+from jaxqueue._fitting.demand.likelihood import rescaled_gaps
 from jaxqueue._fitting.demand.line import count_explains_better, room_fills, without_needless_wait
-from jaxqueue._fitting.demand.maximisation import Impossible
+from jaxqueue._fitting.demand.maximisation import LARGE_SAMPLE, Impossible
 from jaxqueue._fitting.demand.model import RATE, DemandModel, model_of
-from jaxqueue._fitting.observed.bookings import sign_of_bookings
+from jaxqueue._fitting.observed.bookings import REGULAR, are_too_steady, sign_of_bookings
 from jaxqueue._fitting.observed.gaps import Departures, Gaps, departures_of, gaps_of
 from jaxqueue._fitting.observed.prices import PostedPrices, posted_prices
-from jaxqueue._fitting.observed.servers import Capacity, capacity_of, offered_waits, waits_of
+from jaxqueue._fitting.observed.servers import (
+    Capacity,
+    capacity_of,
+    offered_waits,
+    unexplained_waits,
+    waits_of,
+)
 from jaxqueue._fitting.observed.service import fit_service, summary_of
 from jaxqueue._fitting.observed.shifts import shifts_of
 from jaxqueue._fitting.observed.trial import Trial, trial_of
@@ -33,8 +40,9 @@ from jaxqueue._fitting.staffing.rows import MOST_SERVERS, LoggedQueue, staffing_
 from jaxqueue._logs.as_log import as_log
 from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.units import DAY, PrintedUnits, seconds_in
+from jaxqueue._logs.rounding import arrival_step
 from jaxqueue._model.parameters import price_bounds, whole
+from jaxqueue._units import DAY, PrintedUnits, seconds_in
 
 _SEEN_ONCE = (
     "The log covers only one cycle, so nothing shows that its timetable repeats, and the times outside it "
@@ -97,12 +105,14 @@ def fit(
         unsized = None if capacity.servers else obstacles.unknown_servers(log)
         if outside := _outside_the_model(result, gaps, is_sized=servers is not None):
             result, reasons = outside[0], [outside[1], prices.obstacle]
-        elif reason := obstacles.not_estimable(log, gaps, capacity):
+        elif reason := obstacles.not_estimable(log, gaps, capacity, quoted):
             reasons = [reason, prices.obstacle, unsized]
         elif unsized and log.wait is None and not log.arrival_is_start:  # the waits would be an invention
             reasons = [unsized, prices.obstacle]
         else:
-            departures = departures_of(log.arrival, waits_of(log, capacity, quoted), log.service)
+            departures = departures_of(
+                log.arrival, waits_of(log, capacity, quoted), log.service, arrival_step(log)
+            )
             result, reason = _estimate(result, model, gaps, departures, drop_long_gaps=closed_after is None)
             result = _with_staffing(result, quoted, seed)
             reasons = [prices.obstacle, reason, unsized]
@@ -165,7 +175,7 @@ def _outside_the_model(result: Fit, gaps: Gaps, *, is_sized: bool) -> tuple[Fit,
     log = result._evidence.log
     if sign := sign_of_bookings(log, gaps):
         reason, servers = obstacles.booked(sign), "not identified"
-    elif shifts := shifts_of(log):
+    elif shifts := shifts_of(log, result._evidence.cycle):
         reason, servers = obstacles.shifts(shifts), f"in shifts, {shifts}"
     else:
         return None
@@ -201,6 +211,9 @@ def _estimate(
         return result, obstacles.NO_FIT
     if not result.waiting_room and obstacles.hides_a_queue(served, log):
         return hidden
+    latest = served.gaps.take(slice(-LARGE_SAMPLE, None))
+    if are_too_steady(latest, rescaled_gaps(served.model.form, served.point, latest)):
+        return result, obstacles.booked(REGULAR)
     trial, day = trial_of(served.gaps), cycle.day if cycle else DAY if log.clock else None
     may_mislead = trial in (Trial.ONE_CHANGE, Trial.STEPS)
     served = served.drifting(drift_prior(gaps, day, is_known=not model.free[0], may_mislead=may_mislead))
@@ -252,7 +265,7 @@ def _with_staffing(result: Fit, quoted: Floats, seed: int) -> Fit:
         return result
     log, gaps = evidence.log, evidence.gaps
     result = amend(result, lost=losses_of(demand, gaps, log.clock))
-    has_other_waits = result.waiting_room and diagnostics.unexplained_waits(log, servers, quoted).any()
+    has_other_waits = result.waiting_room and unexplained_waits(log, servers, quoted).any()
     if has_other_waits or "menu" in log.columns or servers > MOST_SERVERS:
         return result
     is_steady = evidence.trial is Trial.NONE and not (demand.drift and demand.drift.is_evident)

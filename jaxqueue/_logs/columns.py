@@ -47,6 +47,7 @@ _ANY_TIME = "time ?stamp|date ?time|time|ts|t|created( at)?|hora|zeit|uhrzeit|he
 _PRICE = "prices?|fare|fee|toll|precio|preco|preis|prix|prezzo|harga|tarifa?"
 _NOT_A_PRICE = "id|code|type|class|tier|level|index|band|change|total|sum|next|old|previous"
 _PAYMENT = f"{_PRICE}|tariff|amount|paid|charged?|cost|payment"
+_TAKEN_UP = "answered|called|accepted|assigned|attended|seen"  # by a server, after a wait
 _NOT_MONEY = "times?|durations?|hrs|mins|secs|kwh|energy"  # as in "charge time"
 
 _COUNTER = "id|no|nr|n|num|number|index|row|customer|job|ticket|column"
@@ -139,12 +140,12 @@ def _two_starts(sample: LogTable, free: Mapping[str, str]) -> dict[str, str]:
     Such are "call started" and "call answered". The earlier of the two is the arrival.
     """
     roles = {name: role_of(name) for name, kind in free.items() if kind in ("clock", "number")}
-    starts = [name for name, role in roles.items() if role == ("start", 1)]
+    starts = [name for name, (role, _) in roles.items() if role == "start" or mentions(name, _TAKEN_UP)]
     if len(starts) != 2 or any(
         role == "arrival" or (role, sure) == ("start", 2) for role, sure in roles.values()
     ):
         return {}
-    if free[starts[0]] != free[starts[1]] or not any(mentions(name, "answered|called") for name in starts):
+    if free[starts[0]] != free[starts[1]] or not any(mentions(name, _TAKEN_UP) for name in starts):
         return {}
     orders = [names for names in (starts, starts[::-1]) if _are_in_order(sample, names, free[starts[0]])]
     return dict(zip(("arrival", "start"), orders[0], strict=True)) if orders else {}

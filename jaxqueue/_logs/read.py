@@ -19,11 +19,11 @@ from jaxqueue._logs.formats.sources import load_tables
 from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.names import is_named, unit_of
 from jaxqueue._logs.table import LogTable, Mask
-from jaxqueue._logs.units import DAY, SECONDS
 from jaxqueue._logs.values.clock import dates_in, is_dated, with_clock_numbers, with_usual_times
 from jaxqueue._logs.values.dates import ORDERS, SERIAL_DAYS, is_date
 from jaxqueue._logs.values.quantities import read_numbers
 from jaxqueue._logs.values.timeline import WEEK_COLUMN, read_row_dates
+from jaxqueue._units import DAY, SECONDS
 
 
 def read_log(

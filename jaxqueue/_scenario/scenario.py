@@ -20,7 +20,6 @@ import numpy as np
 from jaxqueue._errors import warn
 from jaxqueue._learners.builtin.paper import as_schedule
 from jaxqueue._learners.methods import METHODS, method_for
-from jaxqueue._logs.units import EVERYDAY_UNITS
 from jaxqueue._model.joining import families as joining
 from jaxqueue._model.parameters import one_of, price_bounds, real, suggest, whole
 from jaxqueue._model.price import clock_starts, count_knots, entries, for_users, knots, starting_price
@@ -40,6 +39,7 @@ from jaxqueue._scenario.schema import (
     unknown_key,
 )
 from jaxqueue._text import decode, write_atomically
+from jaxqueue._units import EVERYDAY_UNITS
 
 EXAMPLES = ("paper-1", "paper-2", "paper-3", "paper-4")
 _MOST_BYTES = 50 * 10**6

@@ -15,6 +15,7 @@ DAY, LATER = "2024-05-06", "2024-05-08"
         ("Time,ASA (s),Talk time\n8:00:00,20,0:01:00\n8:05:00,40,0:03:00", [20, 40], [60, 180]),
         ("Time,Time to answer,Duration\n8:00:00,0:00:20,0:01:00", [20], [60]),
         ("Answered,Started,Ended\n8:00:10,8:00:00,8:01:00\n8:06:00,8:05:00,8:09:00", [10, 60], [50, 180]),
+        ("chat_started,chat_accepted,chat_ended\n8:00:00,8:00:10,8:01:00", [10], [50]),
         (f"Start,Parking time\n{DAY} 8:00,0:30:00\n{DAY} 9:00,2:00:00", None, [1800, 7200]),
         (f"Arrival,Wash time (min)\n{DAY} 8:00,4\n{DAY} 9:00,6", None, [240, 360]),
         (
@@ -72,6 +73,8 @@ def test_a_currency_names_the_price_and_a_time_does_not():
         ",,,all lines busy",
         "blocked,,,",
         ",,no server,",
+        ",,none free,",
+        ",,,Customer turned away",
     ],
 )
 def test_a_customer_who_was_turned_away_is_lost_and_not_missing(row):
@@ -90,3 +93,8 @@ def test_fit_and_advise_take_the_readers_keywords(tmp_path):
         jq.fit(file, server=2)
     with pytest.raises(ValueError, match="Give it to read_log"):
         jq.fit(jq.read_log(file), unit="minutes")
+
+
+def test_a_full_wash_is_no_full_house():
+    log = read("Arrival,Start,End,Service,full\n8:00,8:00,8:30,Full,1\n8:10,,,Full,1\n9:00,9:00,9:20,Mini,0")
+    assert (log.rows_used, log.abandoned) == (2, None)

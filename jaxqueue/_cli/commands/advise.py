@@ -10,8 +10,8 @@ import typer
 import jaxqueue as jq
 from jaxqueue._cli import options, reading
 from jaxqueue._cli.report import Report, listing
-from jaxqueue._logs.units import PrintedUnits, number
 from jaxqueue._result import fields, show
+from jaxqueue._units import PrintedUnits, number
 
 
 def advise(

@@ -14,7 +14,7 @@ from jaxqueue._fitting.demand.model import RATE
 from jaxqueue._fitting.observed.gaps import Gaps, Recorded
 from jaxqueue._logs.log import Log
 from jaxqueue._logs.rounding import arrival_step, lattice_step
-from jaxqueue._logs.units import PrintedUnits, number
+from jaxqueue._units import PrintedUnits, number
 
 _MOST_UNPROVOKED = 0.05  # of those who gave up, the share who may seem to have left a free server
 _MOST_ERRORS = 3.0  # standard errors by which the two fits may differ
@@ -82,7 +82,7 @@ def _gaps_with_abandoned(gaps: Gaps, log: Log, places: int | None) -> Gaps | Non
         around = gaps.take(
             np.clip(np.searchsorted(log.arrival, log.abandoned.arrival) - 1, 0, len(gaps.start) - 1)
         )
-        inside &= around.count_after(log.abandoned.arrival - around.start - arrival_step(log)) < places
+        inside &= around.count_after(log.abandoned.arrival - around.start - 0.6 * arrival_step(log)) < places
         if inside.sum() <= _MOST_UNPROVOKED * len(inside):
             return None
     arrival, waited = log.abandoned.arrival[inside], log.abandoned.waited[inside]

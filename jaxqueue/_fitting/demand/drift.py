@@ -92,10 +92,12 @@ def drift_posterior(form: JoiningForm, point: Floats, gaps: Gaps, axes: Floats, 
     days, firsts = np.unique(prior.days_of(gaps), return_index=True)
     now = np.zeros(len(days)) if gaps.drift is None else gaps.drift[firsts]
     scores, expected = np.zeros((len(days), len(point))), np.zeros(len(days))
+    gradient = np.zeros(len(point))  # which is not 0 for a parameter that is held at a bound
     for part, terms in terms_by_gap(form, point, gaps):
         which, starts = np.unique(np.searchsorted(days, prior.days_of(part)), return_index=True)
         scores[which] += np.add.reduceat(terms.observed, starts, axis=1).T
         expected[which] += np.add.reduceat(terms.expected[0], starts)
+        gradient += np.sum(terms.observed - terms.expected, axis=1)
 
     # A day's level has the information of its count, of which the estimate's axes explain `shared`.
     counts, roots = scores[:, 0], np.sqrt(np.maximum(scores[:, :1], 1))
@@ -107,7 +109,7 @@ def drift_posterior(form: JoiningForm, point: Floats, gaps: Gaps, axes: Floats, 
     size, pulls = len(axes), counts - expected + counts * now
     with_noise = np.hstack([shared, counts[:, None] * shapes])
     information = np.block([[np.eye(size), shared.T @ shapes], [shapes.T @ with_noise]])
-    pull = np.append(shared.T @ now, shapes.T @ pulls)
+    pull = np.append(shared.T @ now + axes @ gradient, shapes.T @ pulls)
     scales, weights = _scales_and_weights(size, shapes.shape[1], prior.steady)
     penalty = np.diag(np.arange(len(pull)) >= size) + 1e-9 * np.eye(len(pull))
     evidences, means, covariances, noises = [], [], [], []

@@ -57,13 +57,14 @@ class DemandEstimate:
         if prior is None:
             return self
         found = self if self.drift else self._widened(prior)
-        for _ in range(_MOST_REFITS):
+        for _ in range(2 * _MOST_REFITS):
             if not (drift := found.drift) or not drift.matters:
-                break
-            gaps = found.gaps._replace(
-                drift=drift.levels[np.searchsorted(drift.days, prior.days_of(found.gaps))]
-            )
-            move = np.where(found.uncertainty.unknown.any(), 0, drift.move)
+                return found
+            now = 0 if found.gaps.drift is None else found.gaps.drift
+            change = drift.levels[np.searchsorted(drift.days, prior.days_of(found.gaps))] - now
+            share = min(1 / np.abs(change).max(), 1)  # of the step, as the approximation is a local one
+            gaps = found.gaps._replace(drift=now + share * change)
+            move = np.where(found.uncertainty.unknown.any(), 0, share * drift.move)
             maxima = (
                 local_maximum(self.model, gaps, np.maximum(start, self.model.least))
                 for start in (found.point + move, found.point)
@@ -71,7 +72,7 @@ class DemandEstimate:
             if (maximum := next((x for x in maxima if np.isfinite(x.value)), None)) is None:
                 break
             found = found.at(self.model, maximum, gaps)
-        return found
+        return dataclasses.replace(found, converged=False)
 
     def _widened(self, prior: DriftPrior) -> Self:
         """Returns the estimate with the posterior of the drift, and with errors that allow for it."""

@@ -50,8 +50,8 @@ def without_needless_wait(demand: DemandEstimate) -> DemandEstimate:
 def count_explains_better(demand: DemandEstimate, departures: Departures) -> bool:
     """Returns whether the number in the system explains who joined clearly better than the fitted wait does.
 
-    The rival is a Poisson regression with H at no wait, times a free factor for each count. Both get a free
-    factor for each range of prices, so that neither gains from a better fit to the price.
+    The rival is a Poisson regression with H at no wait, times a factor that falls freely with the count. Both
+    get a free factor for each range of prices, so that neither gains from a better fit to the price.
     """
     form, point, gaps = demand.model.form, demand.point, demand.gaps.following(departures)
     gaps = gaps.take(np.flatnonzero(gaps.is_plain & gaps.is_finished)[-_MOST_GAPS:])
@@ -75,6 +75,8 @@ def count_explains_better(demand: DemandEstimate, departures: Departures) -> boo
     exposures, factors = table(price_bins[pieces.stretch], counts, expected), np.ones(_BINS)
     for _ in range(30):  # iterative proportional fitting
         factors = np.nan_to_num(by_count / (np.nan_to_num(by_price / (exposures @ factors)) @ exposures))
+    # Those who come in groups would make a longer line seem to attract customers.
+    factors = np.minimum.accumulate(np.where(by_count > 0, factors, np.inf))
     by_line = np.log(chances[pieces.firsts]).sum() + _gain(by_price, exposures @ factors)
     by_line += by_count[by_count > 0] @ np.log(factors[by_count > 0])
     lead = by_line - by_wait - (np.count_nonzero(by_count) - 2)

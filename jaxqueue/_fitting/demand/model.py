@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.units import SECONDS_BY_SINGULAR
 from jaxqueue._model.formula import Formula, parse
 from jaxqueue._model.joining.families import COUNT, FAMILIES, FormulaJoining, Joining
 from jaxqueue._model.parameters import one_of, real, suggest
+from jaxqueue._units import SECONDS_BY_SINGULAR
 
 MOST_PARAMETERS = 12
 RATE = "arrival_rate"

@@ -5,11 +5,14 @@ import numpy as np
 from jaxqueue._fitting.observed.gaps import Gaps
 from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.names import mentions
-from jaxqueue._logs.units import seconds_in
+from jaxqueue._units import seconds_in
 
-_SLOTS = (60, 30, 20, 15, 10, 5)  # the minutes between the times that may be booked
+REGULAR = "the gaps between them are regular, and not exponential"
+
+_SLOTS = (60, 45, 40, 30, 25, 20, 15, 12, 10, 5)  # the minutes between the times that may be booked
 _BOOKED = "appointment|appt|scheduled?|reservation|cita|termin|rendez"
 _MOST_ROWS = 20_000
+_RUN = 6  # customers
 
 
 def sign_of_bookings(log: Log, gaps: Gaps) -> str | None:
@@ -20,8 +23,21 @@ def sign_of_bookings(log: Log, gaps: Gaps) -> str | None:
     if slot := _booked_slot(log):
         return f"they keep to multiples of {slot} minutes, and the ends of the services do not"
     if _are_regular(gaps.take(~gaps.closed)):
-        return "the gaps between them are regular, and not exponential"
+        return REGULAR
     return None
+
+
+def are_too_steady(gaps: Gaps, expected: Floats) -> bool:
+    """Returns whether runs of customers come far more steadily than a fit allows, though many find no wait.
+
+    That shows bookings which are kept only roughly. `expected` has the customers whom the fit expects in each
+    gap, which would be unit exponentials. Where nearly all wait, a wrong form of H could look the same.
+    """
+    lengths = expected[gaps.is_plain & gaps.is_finished]
+    runs = lengths[: len(lengths) // _RUN * _RUN].reshape(-1, _RUN).sum(axis=1)
+    if len(runs) < 20 or np.mean(gaps.wait == 0) < 0.35:
+        return False
+    return bool(_RUN * runs.var() / runs.mean() ** 2 < min(0.6, 1 - 4 * np.sqrt(2 / len(runs))))
 
 
 def _booked_slot(log: Log) -> int | None:
@@ -36,11 +52,11 @@ def _booked_slot(log: Log) -> int | None:
 
     def concentration(minutes: Floats, slot: int) -> float:
         """Returns the mean resultant length: 1 if all times are at one point of a slot, and 0 if spread."""
-        return float(np.abs(np.exp(2j * np.pi * minutes / slot).mean()))
+        return float(np.abs(np.exp(2j * np.pi * (minutes % 1440) / slot).mean()))
 
     for slot in _SLOTS:
         found = concentration(arrivals, slot)
-        is_telling = found > 0.5 and len(np.unique(arrivals // slot)) * found**2 > 10
+        is_telling = found > 0.4 and len(np.unique(arrivals // slot)) * found**2 > 10
         if is_telling and concentration(ends, slot) < 0.75 * found:
             return slot
     return None

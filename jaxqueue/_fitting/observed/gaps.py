@@ -176,8 +176,10 @@ def gaps_of(arrival: Floats, quoted: Floats, price: Floats, sittings: np.ndarray
     )
 
 
-def departures_of(arrival: Floats, wait: Floats | None, service: Floats) -> Departures:
-    """Returns these customers' departures. One who leaves as another arrives is taken to leave first."""
-    times = np.sort(arrival + (0 if wait is None else np.maximum(wait, 0)) + service)
-    rounding = 1e-6 * service.mean() + 1e-14 * np.abs(times).max()
-    return Departures(np.concatenate([[-np.inf], times - rounding, [np.inf]]))
+def departures_of(arrival: Floats, wait: Floats | None, service: Floats, step: float) -> Departures:
+    """Returns these customers' departures, in a log whose times were rounded to this `step`.
+
+    One who leaves as another arrives is taken to leave first, and so half a step before the time noted.
+    """
+    times = np.sort(arrival + (0 if wait is None else np.maximum(wait, 0)) + service) - step / 2
+    return Departures(np.concatenate([[-np.inf], times, [np.inf]]))

@@ -13,7 +13,7 @@ from jaxqueue._logs.derived.anomalies import price_outliers
 from jaxqueue._logs.log import Floats, Log, name_lines, with_flat_price
 from jaxqueue._logs.names import CURRENCY_WORDS, is_named
 from jaxqueue._logs.rounding import coarsest_step, lattice_step
-from jaxqueue._logs.units import SECONDS
+from jaxqueue._units import SECONDS
 
 OFFER_OF_POSTED = " If each price really was on show from when the customer before joined, give --posted."
 
@@ -25,6 +25,7 @@ _LONGEST_BLANK = 8  # customers in a row without a price, during whom it may hav
 _INCREMENTS = (60, 300, 360, 600, 900, 1800, 3600)  # in seconds; a bill may count each that has begun
 _SHORTEST_SPELL = 4  # customers in a row at one rate
 _LEAST_EXPLAINED = 0.93  # the share of the bills that must lie in such spells
+_MOST_ALIKE = 0.8  # the share of the services that may count the same number of increments
 _TRIAL_ROWS = 5000  # each increment is tried on so many rows before it is tried on all
 
 
@@ -201,6 +202,8 @@ def _billing_rates(log: Log) -> Floats | None:
     for increment in (0.0, *(x / SECONDS[log.unit] for x in _INCREMENTS if log.unit in SECONDS)):
         times = log.service + np.array([[blur], [0], [-blur]])
         times = np.ceil(times / increment - 1e-9) * increment if increment else times
+        if increment and np.mean(times[1] == np.median(times[1])) > _MOST_ALIKE:
+            break  # any flat price would pass for a rate
         # The rates that each bill allows, as it and its time were rounded.
         low, high = (log.price - 0.51 * cent) / times[0], (log.price + 0.51 * cent) / np.maximum(times[2], 0)
         high = np.nan_to_num(high, nan=np.inf, posinf=np.inf)

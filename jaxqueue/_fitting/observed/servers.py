@@ -15,9 +15,9 @@ from jaxqueue._logs.derived.closures import sitting_starts
 from jaxqueue._logs.derived.workload import quoted_after, waits_from
 from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.rounding import arrival_step, lattice_step
-from jaxqueue._logs.units import DAY
 from jaxqueue._model.parameters import whole
 from jaxqueue._model.queue import MOST_SERVERS
+from jaxqueue._units import DAY
 
 _SIGNIFICANCE = 1e-3
 _ENOUGH_ROWS = 200_000  # to show the numbers of servers and places
@@ -96,6 +96,17 @@ def waits_of(log: Log, capacity: Capacity, quoted: Floats) -> Floats | None:
     if log.wait is not None:
         return log.wait
     return None if capacity.servers is None or log.arrival_is_start else waits_from(log.arrival, quoted)
+
+
+def unexplained_waits(log: Log, servers: int, quoted: Floats) -> np.ndarray:
+    """Returns a mask of the recorded waits that the rebuilt ones miss, if many do and mostly one way."""
+    if log.wait is None:
+        return np.zeros(log.rows_used, bool)
+    misses, turn = waits_from(log.arrival, quoted) - log.wait, log.service.mean() / servers
+    missed = np.abs(misses) > 0.1 * log.wait + max(0.25 * turn, 2 * arrival_step(log))
+    return missed & (
+        missed.sum() > max(0.05 * log.rows_used, 3 * servers) and abs(misses.mean()) > 0.15 * turn
+    )
 
 
 def _latest(log: Log) -> Log:

@@ -5,16 +5,18 @@ how many servers are on duty. If that ceiling is lower at some times than what i
 shifts.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxqueue._fitting.cycle import DemandCycle
 from jaxqueue._fitting.observed.servers import MOST_OVERFLOW, ceiling
 from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.rounding import arrival_step
-from jaxqueue._logs.units import DAY, HOUR, WEEKDAYS, clock_time
 from jaxqueue._model.queue import MOST_SERVERS
+from jaxqueue._units import DAY, EVERYDAY_UNITS, HOUR, WEEKDAYS, day_in
 
 _SIGNIFICANCE = 1e-4  # of each ceiling
 _LEAST_SHARE = 0.025  # of the customers must start above a ceiling, and twice as many while it holds
@@ -44,18 +46,38 @@ class _Spans(NamedTuple):
     """Whether the service that then starts is of someone who had to wait."""
 
 
-def shifts_of(log: Log) -> str | None:
-    """Returns words for the shifts, such as "2 from 8:00 and 4 from 12:00", or None if there are none."""
+def shifts_of(log: Log, cycle: DemandCycle | None) -> str | None:
+    """Returns words for the shifts, such as "2 from 8:00 and 4 from 12:00", or None if there are none.
+
+    Plain numbers are read as times of the `cycle`, or else of a day in any unit that they may have.
+    """
+    days = [cycle.day] if cycle else [day_in(unit) for unit in ([log.unit] if log.unit else EVERYDAY_UNITS)]
+    days = [day for day in days if 2 < np.ptp(log.arrival) / day < log.rows_used / 5]
+    if log.clock or not days:
+        return _shifts_by_clock(log, DemandCycle(DAY))
+    found = (_shifts_by_clock(_as_clock_times(log, day), cycle or DemandCycle(day)) for day in days)
+    return next(filter(None, found), None)
+
+
+def _as_clock_times(log: Log, day: float) -> Log:
+    """Returns a log of plain numbers in seconds, if a day has this length in its own unit."""
+    wait = None if log.wait is None else log.wait * (DAY / day)
+    arrival, service = log.arrival * (DAY / day), log.service * (DAY / day)
+    return dataclasses.replace(log, arrival=arrival, service=service, wait=wait, clock=True)
+
+
+def _shifts_by_clock(log: Log, cycle: DemandCycle) -> str | None:
+    """Returns the words for a log's shifts, with the times of day named as the `cycle` names them."""
     # A long log is judged by runs of rows from all over it.
     every = -(-log.rows_used // _MOST_ROWS)
     spans = _spans(log, np.flatnonzero(np.arange(log.rows_used) // (_MOST_ROWS // _PARTS // 2) % every == 0))
     words, best, seen = None, -1.0, spans.busy[spans.ends_a_wait] + 1  # in service as each wait ended
-    for division in _divisions(log) if spans.busy.max() > 1 else ():
+    for division in _divisions(log, cycle) if spans.busy.max() > 1 else ():
         if (servers := _servers_by_slot(division, spans)) is None:
             continue
         # A wait ends when one of the servers falls free. A later division must explain clearly more of those.
         on_duty = servers[division.slot_at(spans.middle[spans.ends_a_wait])]
-        explained = np.mean(np.abs(seen - on_duty) <= 0.15 * on_duty) if len(seen) else 1.0
+        explained = np.mean(np.abs(seen - on_duty) <= 0.12 * on_duty) if len(seen) else 1.0
         if explained > best + 0.08:
             words, best = _in_words(servers, division.name), explained
     if words and best < 0.7 and np.ptp(usual := np.quantile(seen, [0.1, 0.9], method="nearest")):
@@ -79,21 +101,24 @@ def _spans(log: Log, rows: np.ndarray) -> _Spans:
     return _Spans((times[1:] + times[:-1]) / 2, np.diff(times), busy, changes[1:] == 1, waited[1:])
 
 
-def _divisions(log: Log) -> Iterator[_Division]:
+def _divisions(log: Log, cycle: DemandCycle) -> Iterator[_Division]:
     """Yields the divisions of time to try: those of a day, then of a week, and then of the whole log."""
 
-    def repeating(cycle: float, step: float, name: Callable[[float], str]) -> _Division:
-        def slot_at(times: Floats) -> np.ndarray:
-            return ((times + DAY * (log.weekday or 0)) % cycle // step).astype(int)
+    def time_of_day(time: float) -> str:
+        return cycle.time_of_day(time * cycle.day / DAY)
 
-        return _Division(slot_at, round(cycle / step), lambda slot: name(slot * step))
+    def repeating(length: float, step: float, name: Callable[[float], str]) -> _Division:
+        def slot_at(times: Floats) -> np.ndarray:
+            return ((times + DAY * (log.weekday or 0)) % length // step).astype(int)
+
+        return _Division(slot_at, round(length / step), lambda slot: name(slot * step))
 
     def time_of_week(time: float) -> str:
         day = int(time // DAY)
-        return f"{f'day {day + 1}' if log.weekday is None else WEEKDAYS[day]} {clock_time(time % DAY)}"
+        return f"{f'day {day + 1}' if log.weekday is None else WEEKDAYS[day]} {time_of_day(time % DAY)}"
 
     if log.clock:
-        yield from (repeating(DAY, step, clock_time) for step in (HOUR / 2, HOUR, 2 * HOUR))
+        yield from (repeating(DAY, step, time_of_day) for step in (HOUR / 2, HOUR, 2 * HOUR))
         if np.ptp(log.arrival) > 13 * DAY:
             yield from (repeating(7 * DAY, step, time_of_week) for step in (DAY, HOUR))
     firsts = np.unique(log.arrival // DAY, return_index=True)[1]
@@ -124,7 +149,7 @@ def _servers_by_slot(division: _Division, spans: _Spans) -> np.ndarray | None:
 
         Times that were noted wrongly also put some starts above it, but at a far lower rate than below it.
         """
-        fewer, more = (limits > 0) & (limits <= level), most > 1.1 * level
+        fewer, more = (limits > 0) & (limits <= level), most > 1.04 * level
         below, at = (came[more, n].sum() / spent[more, n].sum() for n in (level - 1, level))
         shares = totals[fewer].sum() / 2, at_or_above[more, level].sum()
         return min(shares) >= max(_LEAST_SHARE * totals.sum(), 10) and at > 0.3 * below

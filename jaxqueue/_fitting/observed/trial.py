@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxqueue._fitting.observed.gaps import Gaps
 
+FEW_CHANGES = 4  # a log with fewer changes of price than this holds no alternation
 _FEWEST_TURNS = 1.5
 
 
@@ -34,5 +35,5 @@ def trial_of(gaps: Gaps) -> Trial:
     # A random walk in demand misleads in proportion to the running sum of the price's excess over its mean.
     # By this measure two equal spells, or even steps one way, are about 1 turn, and 2n such spells are n.
     turns = np.sqrt(excess.var() / 12 / np.mean(np.cumsum(excess / len(excess)) ** 2))
-    came_back = changes.sum() > 1.5 * np.ptp(gaps.price)
+    came_back = changes.sum() > 1.5 * np.ptp(gaps.price) and np.count_nonzero(changes) >= FEW_CHANGES
     return Trial.ALTERNATING if came_back and turns > _FEWEST_TURNS else Trial.STEPS

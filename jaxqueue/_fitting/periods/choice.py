@@ -18,9 +18,9 @@ import numpy as np
 
 from jaxqueue._fitting.cycle import CLOSED, DemandCycle, PeriodPattern
 from jaxqueue._fitting.observed.gaps import Gaps
+from jaxqueue._fitting.observed.trial import FEW_CHANGES
 from jaxqueue._fitting.periods.closed_hours import closed_slots
 from jaxqueue._fitting.periods.price_schedule import (
-    FEW_CHANGES,
     days_apart,
     hourly_changes,
     hourly_prices,

@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxqueue._fitting.cycle import CLOSED, DemandCycle
 from jaxqueue._fitting.observed.gaps import Gaps
+from jaxqueue._fitting.observed.trial import FEW_CHANGES
 from jaxqueue._fitting.periods.slots import SlotTotals
 from jaxqueue._logs.log import Floats
-
-FEW_CHANGES = 4  # a log with fewer changes of price than this holds no trial
 
 
 def determines_price(groups: np.ndarray, prices: Floats, share: float = 0.9) -> bool:

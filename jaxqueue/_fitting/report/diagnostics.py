@@ -20,12 +20,13 @@ from jaxqueue._fitting.observed.servers import (
     in_use,
     is_first_come_first_served,
     overtaking,
+    unexplained_waits,
 )
 from jaxqueue._fitting.periods.price_schedule import determines_price
 from jaxqueue._logs.derived.workload import waits_from
 from jaxqueue._logs.log import Floats, Log, name_lines
 from jaxqueue._logs.rounding import arrival_step
-from jaxqueue._logs.units import DAY, HOUR, PrintedUnits, seconds_in
+from jaxqueue._units import DAY, HOUR, PrintedUnits, seconds_in
 
 _SIGNIFICANCE = 1e-3
 _LEAST_GROUP = 15  # gaps, for a group's rate to be compared with the others
@@ -65,17 +66,6 @@ def queue_warnings(log: Log, capacity: Capacity, quoted: Floats, units: PrintedU
             f"({name_lines(log.line[early])}) start before someone who came earlier, or were noted so. The "
             "fit takes each to have expected the wait that first come first served would give."
         )
-
-
-def unexplained_waits(log: Log, servers: int, quoted: Floats) -> np.ndarray:
-    """Returns a mask of the recorded waits that the rebuilt ones miss, if many do and mostly one way."""
-    if log.wait is None:
-        return np.zeros(log.rows_used, bool)
-    misses, turn = waits_from(log.arrival, quoted) - log.wait, log.service.mean() / servers
-    missed = np.abs(misses) > 0.1 * log.wait + max(0.25 * turn, 2 * arrival_step(log))
-    return missed & (
-        missed.sum() > max(0.05 * log.rows_used, 3 * servers) and abs(misses.mean()) > 0.15 * turn
-    )
 
 
 def drift_warnings(demand: DemandEstimate, cycle: DemandCycle | None) -> Iterator[str]:

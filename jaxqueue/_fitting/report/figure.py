@@ -17,10 +17,10 @@ from jaxqueue._fitting.observed.gaps import Gaps, Recorded
 from jaxqueue._fitting.observed.service import law_of
 from jaxqueue._fitting.periods.slots import slot_totals, slots_of
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.units import DAY, HOUR, clock_time, number
 from jaxqueue._model.support import is_solvable
 from jaxqueue._optimum.best_price import exact_profit_curve
 from jaxqueue._plots.style import TRUTH, panels
+from jaxqueue._units import DAY, HOUR, clock_time, number
 
 _BINS = 12  # the most bins of prices or of waits
 

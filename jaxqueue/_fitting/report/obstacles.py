@@ -9,10 +9,10 @@ from jaxqueue._fitting.demand.estimate import DemandEstimate
 from jaxqueue._fitting.demand.likelihood import rescaled_gaps
 from jaxqueue._fitting.demand.model import RATE
 from jaxqueue._fitting.observed.gaps import Gaps
-from jaxqueue._fitting.observed.servers import MOST_OVERFLOW, Capacity, in_use
+from jaxqueue._fitting.observed.servers import MOST_OVERFLOW, Capacity, in_use, unexplained_waits
 from jaxqueue._logs.log import Floats, Log
 from jaxqueue._logs.rounding import arrival_step
-from jaxqueue._logs.units import PrintedUnits
+from jaxqueue._units import PrintedUnits
 
 _FEWEST_GAPS, _MOST_LISTED = 20, 6
 
@@ -23,7 +23,8 @@ HIDDEN_QUEUE = (
 ONE_CHANGE = (
     "One change of price is no trial: anything else that changed at the same time would look like its effect."
 )
-STEPS = "The prices never alternated for long, so a drift in demand could pass for their effect."
+STEPS = "The prices never alternated, or hardly, so a drift in demand could pass for their effect."
+UNSETTLED_DRIFT = "Demand changed more than the fit could follow. Fit the latest part of the log alone."
 NO_FIT = (
     "Demand was not estimated: at no values of the parameters could every customer in the log have joined. "
     "Check the columns and --servers."
@@ -34,7 +35,8 @@ def booked(sign: str) -> str:
     """Returns the message for arrivals that were booked, given the `sign` of that."""
     return (
         f"Demand was not estimated: the arrivals look like booked appointments, as {sign}. The model's "
-        "customers come at random, so only the services and waits are given."
+        "customers come at random, so only the services and waits are given. If they do walk in, note their "
+        "arrivals more exactly."
     )
 
 
@@ -51,7 +53,7 @@ def is_charged(log: Log) -> bool:
     return log.price is not None and bool(log.price.any())
 
 
-def not_estimable(log: Log, gaps: Gaps, capacity: Capacity) -> str | None:
+def not_estimable(log: Log, gaps: Gaps, capacity: Capacity, quoted: Floats) -> str | None:
     """Returns why demand cannot be estimated at all, or None if it can."""
     servers = capacity.servers
     if (usable := np.sum(~gaps.closed & (gaps.length > 0))) < _FEWEST_GAPS:
@@ -72,9 +74,25 @@ def not_estimable(log: Log, gaps: Gaps, capacity: Capacity) -> str | None:
             f"{'servers' if servers > 1 else 'server'} could do. Check the units, and give the right "
             "--servers."
         )
+    elif (
+        servers
+        and capacity.waiting_room
+        and _is_thinned(log)
+        and unexplained_waits(log, servers, quoted).any()
+    ):
+        reason = (
+            "the rows that --keep left out seem to have used the same servers, since the others do not "
+            "explain the waits. Keep whole days or whole queues."
+        )
     else:
         return None
     return f"Demand was not estimated: {reason}"
+
+
+def _is_thinned(log: Log) -> bool:
+    """Returns whether `--keep` left out rows from among those used, and not only whole stretches."""
+    left_out = [lines for reason, lines in log.skipped.items() if "--keep" in reason]
+    return bool(left_out) and np.isin(log.line + 1, np.concatenate(left_out)).mean() > 0.05
 
 
 def _load(log: Log) -> float:

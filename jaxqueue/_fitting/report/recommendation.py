@@ -23,10 +23,10 @@ from jaxqueue._fitting.pricing.selection import Z, margin_of_trial, upper_errors
 from jaxqueue._fitting.report import obstacles
 from jaxqueue._fitting.report.result import Fit, Interval, amend, refused
 from jaxqueue._logs.log import Floats
-from jaxqueue._logs.units import EVERYDAY_UNITS, number
 from jaxqueue._model.support import is_solvable
 from jaxqueue._model.vetting import range_prices, vet
 from jaxqueue._scenario.scenario import load_scenario
+from jaxqueue._units import EVERYDAY_UNITS, number
 
 PriceLimits = tuple[float, float] | None
 
@@ -91,6 +91,8 @@ def _priced(result: Fit, demand: DemandEstimate, flaw: str, limits: PriceLimits,
         fitted.usable(fitted.queue())
     except NoPrice as error:
         return refused(result, f"{flaw} {error}".lstrip())
+    if not demand.converged and demand.drift and demand.drift.matters:
+        return refused(result, f"{flaw} {obstacles.UNSETTLED_DRIFT}".lstrip())
     if limits:
         vet(fitted.queue(), range_prices(limits))
     trial = obstacles.trial(evidence.log.price, evidence.log, evidence.units)

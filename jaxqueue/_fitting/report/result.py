@@ -13,10 +13,10 @@ from jaxqueue._fitting.observed.trial import Trial
 from jaxqueue._fitting.staffing.losses import Losses
 from jaxqueue._fitting.staffing.rows import StaffingRow
 from jaxqueue._logs.log import Floats, Log
-from jaxqueue._logs.units import PrintedUnits
 from jaxqueue._model.queue import Queue
 from jaxqueue._result import Result, Row, fields
 from jaxqueue._scenario.scenario import Scenario
+from jaxqueue._units import PrintedUnits
 
 
 class Interval(NamedTuple):

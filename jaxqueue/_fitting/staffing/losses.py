@@ -9,7 +9,7 @@ from jaxqueue._fitting.demand.estimate import DemandEstimate
 from jaxqueue._fitting.demand.likelihood import expected_counts
 from jaxqueue._fitting.observed.gaps import Gaps, Recorded
 from jaxqueue._logs.log import Floats, Log
-from jaxqueue._logs.units import DAY, HOUR
+from jaxqueue._units import DAY, HOUR
 
 _SAMPLE = 50_000  # gaps
 

@@ -23,7 +23,7 @@ def menu_column(table: LogTable, served: Mask, columns: Mapping[str, str]) -> di
         text = rows.text(name).fill_null("")
         return (text[1:] != text[:-1]).to_numpy()
 
-    if (repriced := changes(columns["price"])).sum() < max(10, 0.1 * len(repriced)):
+    if (repriced := changes(columns["price"])).sum() < max(10, 0.08 * len(repriced)):
         return {}
     times = [columns.get(role) for role in (*MOMENTS, "price", "wait", "duration")]
     for name in (name for name in rows.names if name not in times):

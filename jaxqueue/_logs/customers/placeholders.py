@@ -13,8 +13,8 @@ from jaxqueue._logs.columns import MOMENTS, kind_of, moment_values
 from jaxqueue._logs.log import Floats, name_lines
 from jaxqueue._logs.names import mentions
 from jaxqueue._logs.table import SAMPLE_ROWS, LogTable, Mask, matches
-from jaxqueue._logs.units import DAY, HOUR
 from jaxqueue._logs.values.clock import is_dated, read_clock_times
+from jaxqueue._units import DAY, HOUR
 
 _ZONE = r"\s*(Z|UTC|[-+]\d\d:?\d\d)?$"
 _MIDNIGHT = rf"(?i)(^|[ T])((00?|24):00(:00(\.0+)?)?|12:00(:00)? ?am|23:59:59(\.9+)?){_ZONE}"

@@ -1,5 +1,6 @@
 """Which rows are customers who were served, which gave up, and why each of the others was skipped."""
 
+import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxqueue._logs.log import Floats, Lines, name_lines
-from jaxqueue._logs.names import SERVER_COLUMN, is_named, mentions, role_of, words
+from jaxqueue._logs.names import is_named, mentions, role_of, words
 from jaxqueue._logs.table import LogTable, Mask, listing, matches, printable, shell_option
 from jaxqueue._logs.values.quantities import floats
 
@@ -15,23 +16,24 @@ _SUMMARY = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|promedi
 _SEPARATE_QUEUES = "node|resource|replication"
 
 # Each of these patterns matches the start of a cell's words, which are in lower case and have no accents.
-_TURNED_AWAY = (
-    r"reject|blocked|(turned|sent) away|turn ?away|overflow|divert|(all( \w+)? )?(busy|occupied)$"
-    r"|(\w+ )?full$|(at|over|no) capacity|rechaz|abgewiesen|besetzt|ocupad"
-    r"|no ?(\w+ )?(server|agent|staff|operator|charger|place|space|room|bed|bay|table|seat|line|pump)s?\b"
-)
-_BALKED = rf"bau?lk|did not (join|enter)|never joined|{_TURNED_AWAY}"
+_BALKED = r"bau?lk|did not (join|enter)|never joined"
 GAVE_UP = (
     rf"{_BALKED}|aband|abband|abnd?\b|abd\b|reneg|hang\b|h[au]ng(ed)? ?up|gave ?up|give ?up|quit\b|impatient"
     r"|walk(ed)? ?(out|away|off)|left( the)?( queue| line| early| unserved)?$|left (without|before)|lwbs"
     r"|desist|colg(o|ad)|se fue|aufgelegt|aufgegeben|aufleger|raccroch|rinunci|opgehangen|afgehaakt"
 )
 _OTHERWISE_UNSERVED = (
-    r"refused|denied|cancel|no ?(show|answer)|did not (attend|show)|phantom"
+    r"reject|refused|denied|blocked|turned away|cancel|no ?(show|answer)|did not (attend|show)|phantom"
     r"|miss(ed|ing|es)?\b|left|lost|drop|hang|hung|(still )?waiting|queued|in ?(queue|service|progress)"
-    r"|pending|running|interrupted|(not ?|un)(served|answered|finished)|an+ul|pendiente|pendente"
+    r"|pending|running|interrupted|(not ?|un)(served|answered|finished)|an+ul|rechaz|pendiente|pendente"
     r"|en (espera|attente)|no (atendid|asisti)|nao atendid|storniert|abgesagt|abgelehnt|wartend"
     r"|nicht (bedient|erschienen)|batal"
+)
+# These count anywhere in a row that has no service.
+_TURNED_AWAY = (
+    r"(.* )?(reject|blocked|(turned|sent) away|turn ?away|overflow|divert|rechaz|abgewiesen|besetzt|ocupad"
+    r"|(busy|occupied|full|unavailable)$|(at|over|no) capacity|no vacanc|none (free|available)"
+    r"|no ?(\w+ )?(server|agent|staff|operator|charger|place|space|room|bed|bay|table|seat|line|pump)s?\b)"
 )
 _SERVED = (
     r"serv|complet|finish|done|ok|succe|answer|agent|handled|closed|resolved|paid|seen|atendid|finaliz"
@@ -51,7 +53,7 @@ _OTHER_STATUS = (
 _FLAG = "((is|was|has|call|customer) )?({})( flag| yn| y n)?"
 _SERVED_FLAG = _FLAG.format("finished|served|completed|answered|atendid[oa]|bedient|servi|servito")
 _GAVE_UP_FLAG = _FLAG.format(rf"({GAVE_UP})\w*( being seen| service)?")
-_CANCELLED_FLAG = _FLAG.format("cancell?ed|no ?show|cancelad[oa]|storniert|annule")
+_CANCELLED_FLAG = _FLAG.format("cancell?ed|no ?show|rejected|cancelad[oa]|storniert|annule")
 _YES = r"(true|t|yes|y|1( 0+)?|x|si|sim|ja|oui|wahr|vrai|verdadero)$"
 _NO = r"(false|f|no|n|0( 0+)?|nao|nein|non|falsch|faux|falso)$"
 
@@ -197,20 +199,44 @@ def _read_outcomes(table: LogTable, ignored: Collection[str]) -> Outcomes:
         elif is_named(name, _GAVE_UP_FLAG) and _is_flag(table.text(name)):
             flagged = _starts_with(table.text(name), _YES)
             gave_up |= flagged
-            balked |= flagged & is_named(name, _FLAG.format(rf"({_BALKED})\w*"))
-        elif _may_hold_a_mark(table, name):
-            marked = _starts_with(table.text(name), _BALKED)
-            gave_up, balked = gave_up | marked, balked | marked
+            balked |= flagged & mentions(name, r"bau?lk\w*")
+    turned_away = _turned_away(table, ignored)
+    gave_up, balked = gave_up | turned_away, balked | turned_away
     if simmer:  # whoever left with no activity, even if "finished"; those still there have no end
         activity, end = (table.text(name) for name in simmer)
         gave_up |= (floats(activity.str.replace(",", ".")) == 0) & end.is_not_null().to_numpy()
     return Outcomes(unserved | gave_up, gave_up, balked)
 
 
-def _may_hold_a_mark(table: LogTable, name: str) -> bool:
-    """Returns whether a column is one of the service's in which "turned away" stands for an entry."""
-    is_of_service = role_of(name)[0] in ("start", "end", "duration") or is_named(name, SERVER_COLUMN)
-    return is_of_service and bool(_starts_with(table.sample().text(name), _BALKED).any())
+def _turned_away(table: LogTable, ignored: Collection[str]) -> Mask:
+    """Returns a mask of the rows that have no service, and say anywhere that there was no room for them.
+
+    A word that the same column also has for the served, such as a wash that is "full", says nothing.
+    """
+    sample, found = table.sample(), np.zeros(len(table.line), bool)
+    timed = [
+        name
+        for name in table.names
+        if role_of(name)[0] in ("start", "end", "duration") and matches(sample.text(name), r"\d").mean() > 0.2
+    ]
+
+    def unserved(rows: LogTable) -> Mask:
+        texts = [rows.text(name) for name in timed]
+        same = [(a == b).fill_null(False).to_numpy() for a, b in itertools.combinations(texts, 2)]
+        return np.any([~matches(text, "[1-9]") for text in texts] + same, axis=0)
+
+    def marks(rows: LogTable, name: str) -> Mask:
+        is_flag = is_named(name, _FLAG.format(rf"({_TURNED_AWAY})\w*"))
+        return _starts_with(rows.text(name), _YES if is_flag else _TURNED_AWAY)
+
+    if not timed or not (is_unserved := unserved(sample)).any():
+        return found
+    rows = np.flatnonzero(unserved(table))
+    served, others = sample.take(np.flatnonzero(~is_unserved)), table.take(rows)
+    for name in (name for name in table.names if name not in ignored):
+        if not marks(served, name).any():
+            found[rows] |= marks(others, name)
+    return found
 
 
 def _outcome_columns(table: LogTable) -> list[str]:

@@ -15,10 +15,10 @@ from jaxqueue._logs.customers.selection import RowFilter
 from jaxqueue._logs.log import Floats, name_lines
 from jaxqueue._logs.rounding import usual_time_step
 from jaxqueue._logs.table import SAMPLE_ROWS, LogTable, Mask
-from jaxqueue._logs.units import DAY, EVERYDAY_UNITS, SECONDS
 from jaxqueue._logs.values.clock import ClockTimes, dates_in, read_clock_times
 from jaxqueue._logs.values.quantities import Durations, read_durations
 from jaxqueue._logs.values.timeline import place_on_timeline
+from jaxqueue._units import DAY, EVERYDAY_UNITS, SECONDS
 
 
 @dataclass

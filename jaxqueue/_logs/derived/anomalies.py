@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from jaxqueue._logs.log import Floats, Log, name_lines
 from jaxqueue._logs.rounding import explains_zeros
-from jaxqueue._logs.units import DAY, day_in, seconds_in
+from jaxqueue._units import DAY, day_in, seconds_in
 
 
 def anomaly_warnings(log: Log) -> Iterator[str]:

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from jaxqueue._logs.derived.workload import quoted_after
 from jaxqueue._logs.log import Floats, Lines, Log
-from jaxqueue._logs.units import DAY
 from jaxqueue._model.parameters import real
+from jaxqueue._units import DAY
 
 SHORTEST_NIGHT = 1 / 8  # of a day; a shorter time with nobody there is not taken for the night
 

@@ -14,9 +14,9 @@ import polars as pl
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.names import is_named, mentions, role_of, unit_of
 from jaxqueue._logs.table import LogTable, listing, matches
-from jaxqueue._logs.units import DAY, HOUR
 from jaxqueue._logs.values.dates import SERIAL_DAYS
 from jaxqueue._logs.values.quantities import floats, read_numbers, rough_floats
+from jaxqueue._units import DAY, HOUR
 
 _ZONES = (
     {"Z": 0.0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}

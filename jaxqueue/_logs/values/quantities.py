@@ -8,7 +8,7 @@ import polars as pl
 from jaxqueue._logs.log import Floats
 from jaxqueue._logs.names import UNIT_WORDS
 from jaxqueue._logs.table import LogTable, matches
-from jaxqueue._logs.units import SECONDS
+from jaxqueue._units import SECONDS
 
 _CURRENCY = (
     r"(?i:[a-z]{0,2}\p{Sc}|usd|eur|euros?|gbp|chf|jpy|cny|inr|aud|nzd|cad|brl|mxn|idr|sek|nok|dkk|pln|czk"

@@ -10,10 +10,10 @@ from jaxqueue._logs.derived.closures import SHORTEST_NIGHT
 from jaxqueue._logs.log import Floats, Lines, name_lines
 from jaxqueue._logs.names import is_named
 from jaxqueue._logs.table import LogTable, Mask
-from jaxqueue._logs.units import DAY, HOUR
 from jaxqueue._logs.values.clock import ClockTimes, read_clock_times
 from jaxqueue._logs.values.dates import WEEKDAY_COLUMN, Calendar, read_dates, read_weekdays
 from jaxqueue._logs.values.quantities import floats
+from jaxqueue._units import DAY, HOUR
 
 WEEK_COLUMN = "(week|wk|semana|semaine|woche|kw|minggu)( (no|nr|number))?"
 

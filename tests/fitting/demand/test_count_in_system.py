@@ -31,7 +31,7 @@ BEST = best_price(12, lambda p, count: np.exp(-0.12 * p) * (count < 4), 2)
 def test_the_exposure_follows_each_departure():
     arrival, wait, service = np.array([[0, 1, 9], [0, 1, 0], [2, 3, 1.0]])
     gaps = gaps_of(arrival, wait + service, 0 * arrival, np.zeros(1, int))
-    gaps = gaps.following(departures_of(arrival, wait, service))
+    gaps = gaps.following(departures_of(arrival, wait, service, 0))
     model = model_of("b^in_system + 0*p", None, None, True)
     point = np.array([0, 0.5, 0])
     assert rescaled_gaps(model.form, point, gaps) == pytest.approx([0.5, 0.25 + 3 * 0.5 + 4], 1e-5)
@@ -94,3 +94,10 @@ def test_the_count_is_pointed_out_and_the_formula_that_is_offered_fits():
 def test_a_parameter_named_in_system_stays_one_if_it_is_declared():
     result = quiet_fit(thinned(0, 600), joining="exp(-0.2*p - in_system*v)", guess={"in_system": 1})
     assert abs(errors(result, in_system=0.3)) < 3.5
+
+
+def test_times_to_the_minute_do_not_make_the_count_seem_to_matter():
+    frame = replace(STEADY, days=30, service=1 / 12).log(0)
+    assert not says(
+        quiet_fit(frame.with_columns(pl.col("arrival", "start", "end").dt.round("1m"))), "in_system"
+    )

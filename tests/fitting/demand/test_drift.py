@@ -51,3 +51,17 @@ def test_the_errors_hold_for_steps_under_a_random_walk():
     shop, count = replace(LONG, days=60, walk=0.03, price=in_steps(6, 10, 14, days=60)), 24
     found = [errors(quiet_fit(shop.log(seed)), theta1=0.12) for seed in range(count)]
     assert abs(np.sqrt(np.mean(np.square(found))) - 1) < 3.5 / math.sqrt(2 * count)
+
+
+def test_growth_that_outruns_rising_prices_is_followed():
+    """Taken as steady, this demand rises with the price, so the fit starts with theta1 at its bound of 0."""
+    shop = replace(LONG, growth=4, price=in_steps(8, 10, 12, days=90))
+    assert_recovers(result := quiet_fit(shop.log(0)), shop)
+    assert result.parameters["theta1"].stderr < 0.06
+
+
+def test_a_price_that_came_back_once_did_not_alternate():
+    assert (
+        "never alternated"
+        in quiet_fit(replace(LONG, days=30, price=in_steps(6, 14, 6, days=30)).log(0)).verdict
+    )

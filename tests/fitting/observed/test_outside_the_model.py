@@ -104,3 +104,25 @@ def test_a_menu_with_no_column_is_never_priced(posted):
 def test_labels_of_a_trial_or_of_the_customers_are_no_menu():
     labelled = FRAME.with_columns(arm="at " + pl.col("price").cast(pl.String), colour=ITEMS)
     assert quiet_fit(labelled).recommended_price == quiet_fit(FRAME).recommended_price
+
+
+def test_one_item_of_a_menu_is_no_queue_of_its_own():
+    assert "Keep whole days" in quiet_fit(MENU, keep={"Wash": "basic"}).verdict
+
+
+def test_a_rare_long_item_is_no_rate_by_the_hour():
+    is_long = pl.col("end") - pl.col("start") > pl.duration(minutes=30)
+    assert quiet_fit(FRAME.with_columns(pl.col("price") * (1 + is_long))).recommended_price is None
+
+
+def test_shifts_in_plain_hours():
+    log = served(poisson(10, 28), afternoons, 1800)
+    hours = {name: getattr(log, name) / HOUR for name in ("arrival", "wait", "service")}
+    plain = dataclasses.replace(log, clock=False, unit=None, weekday=None, **hours)
+    assert "4 from 12:00 and 2 from 16:00" in quiet_fit(plain).verdict
+
+
+def test_bookings_off_any_usual_grid_show_in_their_steadiness():
+    random = np.random.default_rng(0)
+    arrivals = np.sort(1000 * np.arange(1500) + random.normal(0, 100, 1500))[random.random(1500) < 0.75]
+    assert "are regular" in quiet_fit(served(np.round(arrivals), lambda time: 2, service=600)).verdict

@@ -21,5 +21,5 @@ def test_one_price_shows_no_effect_of_the_price():
 
 def test_a_week_with_no_waiting_room_shows_its_days_and_no_waits():
     result = quiet_fit(dataclasses.replace(CHARGERS, price=lambda time: 8).log(0), cycle="week")
-    assert panels(result) == ["day of the week", "service time (minutes)"]
+    assert panels(result) == ["day of the week", "time of day", "service time (minutes)"]
     assert result.plot().axes[0].get_xticklabels()[5].get_text() == "Sat"

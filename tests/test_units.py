@@ -3,7 +3,7 @@
 import pytest
 
 import jaxqueue as jq
-from jaxqueue._logs.units import unit_of_cycle, with_error
+from jaxqueue._units import unit_of_cycle, with_error
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Units of time: how long each is, which one a cycle implies, and how to print figures in a suitable one.
 
-The unit of a column is found while it is read: `LogTable.stated_unit` gives the one that its heading states,
-and `customers/times.py` infers the rest. From then on the whole log is in `Log.unit`.
+A scenario's unit is its `time_unit`. A log's is found while it is read, in `_logs/customers/times.py`, and
+from then on the whole log is in `Log.unit`.
 """
 
 import dataclasses
