@@ -50,6 +50,7 @@ def test_advice_on_a_saved_log_is_what_learn_computed(name, tmp_path):
     np.testing.assert_allclose(advice.gradient.value, run.gradients[0, -1], atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*replications end at")
 @pytest.mark.parametrize("name", ["paper", "after time-outs", "model"])
 def test_a_live_service_gets_the_same_prices(name, tmp_path):

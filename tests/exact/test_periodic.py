@@ -97,6 +97,7 @@ def test_it_is_erlang_a_with_a_rush_and_a_short_break():
     assert [period.utilization for period in found.periods] == pytest.approx(shares, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [7, 34, 141, *range(200, 212)])
 def test_the_error_estimate_holds_against_a_finer_solution(seed):
     queue, _, price = random_timetable(seed, formulas=True)

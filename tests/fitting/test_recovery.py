@@ -87,6 +87,7 @@ def test_frequent_changes_of_price_leave_no_bias(options):
     assert np.abs(errors(quiet_fit(thinned(0, 6000, **options)), **TRUTH)).max() < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("joining", "chance", "truth"),
     [

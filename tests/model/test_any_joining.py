@@ -50,6 +50,7 @@ def path_and_slopes(queue, price, uniforms, services):
     return jax.jvp(lambda p: jq.replay(queue, p, uniforms, services), (price,), (1.0,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "price"), [(n, p) for n, p, _ in POINTS if n in ("paper-1", "paper-3")])
 def test_plain_functions_match_the_closed_forms_customer_by_customer(name, price):
     closed, mean = QUEUES[name], float(QUEUES[name].service.mean)

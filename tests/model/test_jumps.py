@@ -74,6 +74,7 @@ def test_other_ways_to_write_a_jump_or_a_singularity(joining):
     assert_within(jq.simulate(queue, 10.0, KEY).gradient, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_threshold_under_a_tariff():
     queue, tariff = CASES["threshold"].queue(), jq.Tariff([0, 2], [16, 18])

@@ -103,6 +103,7 @@ def test_a_vast_room_gives_pollaczek_and_khinchines_wait(law):
     )
 
 
+@pytest.mark.slow
 def test_an_h_that_ignores_the_count_gives_the_usual_answers():
     usual = jq.Queue(20, jq.Exponential(1), "exp(-0.1*p - 0.2*v)", servers=2)
     idle = dataclasses.replace(

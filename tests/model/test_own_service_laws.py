@@ -79,6 +79,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_pollaczek_khinchine(name):
     law, (first, second) = CASES[name]

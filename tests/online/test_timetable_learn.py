@@ -98,6 +98,7 @@ def saved(tmp_path_factory):
     return run, jq.read_log(file), file
 
 
+@pytest.mark.slow
 def test_advice_on_a_saved_log_is_what_learn_computed(saved):
     run, log, _ = saved
     advice = jq.advise(log, SHOP)

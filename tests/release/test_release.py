@@ -94,6 +94,7 @@ def test_flags(release, name, then):
     assert breaks(then, interface.flags()[name]) == []
 
 
+@pytest.mark.slow
 @recorded("outputs", slow="timetable")
 def test_json_keys_and_csv_columns(release, name, then, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(HERE / release)

@@ -71,6 +71,7 @@ def test_a_long_horizon_gives_the_steady_state_as_precisely_as_a_long_run():
     assert timed.gradient.stderr < 2 * counted.gradient.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horizon", "workload"), [(150, 0), (260, 6)])
 def test_the_gradient_keeps_the_start_s_effect_where_the_horizon_is_cut_into_stretches(horizon, workload):
     """The start adds a fixed amount to the takings. A short horizon, which is one stretch, measures it."""
@@ -84,6 +85,7 @@ def test_the_gradient_keeps_the_start_s_effect_where_the_horizon_is_cut_into_str
     assert abs(long - short) < 4 * np.hypot(short_error, long_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "clock", "end"),
     [({"horizon": 6.3, "time": 3.1}, 3.1, 6.3), ({"customers": 1, "warmup": 0}, 0.0, 5.0)],

@@ -42,6 +42,7 @@ def difference(wrt, figure="profit", **options):
     return (above - below) / 2e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrt", CHANGES)
 def test_gradients_in_parameters_are_the_differences_of_solve(wrt):
     truth = difference(wrt)

@@ -24,6 +24,7 @@ def test_a_small_abandonment_is_precise():
     assert all(0 < getattr(found, name).value < 1 for name in SHARES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queue", "price"),
     [(call_centre(22, jq.Exponential(mean=3)), 0), (QUEUES["paper-3"], 12)],
@@ -88,6 +89,7 @@ TAILS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TAILS)
 def test_a_tail_that_the_run_cannot_see_is_warned_of(name):
     queue, is_long = TAILS[name]

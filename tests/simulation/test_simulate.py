@@ -109,6 +109,7 @@ def test_extremes_match_the_exact_solver(queue, price):
         assert_within(getattr(result, figure), getattr(exact, figure))
 
 
+@pytest.mark.slow
 def test_a_queue_that_fills_slowly_is_warmed_up_or_says_so():
     queue = jq.Queue(2, jq.Exponential(1), jq.ExponentialJoining(0.1, 1e-5))
     result, exact = jq.simulate(queue, 5, KEY, replications=64), jq.solve(queue, 5)
@@ -127,6 +128,7 @@ def test_a_backlog_is_drained_by_the_warm_up_or_pointed_out():
             jq.simulate(queue, 1, KEY, workload=5000, warmup=50_000 * (not size), **size)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("replications", [1, 8, 64])
 def test_a_settled_queue_is_not_said_to_drift(replications):
@@ -143,6 +145,7 @@ def test_erlang_a():
     assert_within(result.utilization, 0.704297)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "prices", "revenue"),
     [

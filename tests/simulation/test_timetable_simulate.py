@@ -204,6 +204,7 @@ def test_a_formula_goes_through_the_pure_functions():
     assert_within(mean_of(np.asarray(slopes.values)), exact.gradient)
 
 
+@pytest.mark.slow
 def test_replay_follows_the_clock():
     uniforms, services = draws(30_000)
     path = jq.replay(SHOP, PRICES["shop"], uniforms, SHOP.service.quantile(1 - np.exp(-services)))

@@ -43,6 +43,7 @@ def test_it_recovers_where_nobody_joins_and_where_the_queue_floods():
         assert losses(PAPER_3, found.final_prices, BEST_REVENUE).max() < 0.01
 
 
+@pytest.mark.slow
 def test_no_unit_of_time_or_money_is_built_in(run):
     time, money = 2.0**-17, 2.0**11
     queue = jq.Queue(
