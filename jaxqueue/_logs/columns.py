@@ -109,8 +109,10 @@ def find_columns(table: LogTable, given: Mapping[str, str]) -> tuple[dict[str, s
         )
     payments = [
         name
-        for name in numbers
-        if mentions(name, f"{_PAYMENT}|{CURRENCY_WORDS}") and not mentions(name, _NOT_MONEY)
+        for name, kind in free().items()
+        if kind in ("number", "unknown")
+        and mentions(name, f"{_PAYMENT}|{CURRENCY_WORDS}")
+        and not mentions(name, _NOT_MONEY)
     ]
     if "price" not in columns and payments:
         choice = shell_option("--price-column", payments[0])
