@@ -196,6 +196,9 @@ def profit_line(queue: Queue, bounds: tuple[float, float]) -> tuple[np.ndarray, 
 
 
 def _points(survey: ProfitSurvey) -> list[ProfitPoint]:
-    """Returns the survey's points in order, with the solver's own slopes even where a search has set 0."""
+    """Returns a point for each solved price, in order, with its true slope, even at a peak.
+
+    The search for the best price sets a peak's slope to exactly 0, which the curve must not take over.
+    """
     states = sorted(survey.states.items())
     return [ProfitPoint.of(price, state) for price, state in states]

@@ -67,7 +67,10 @@ class QueueConstants(NamedTuple):
 
 
 def queue_constants(queue: Queue, arrival_rate: Any, empty_gap: Any, price: Any) -> QueueConstants:
-    """Returns the constants of a queue that has this mean arrival rate, `empty_gap` and flat price."""
+    """Returns the numbers that turn `Totals` into figures.
+
+    `empty_gap` is the mean time until someone joins an empty queue. `price` is None unless all pay the same.
+    """
     bears_costs = float(queue.bears_costs) if isinstance(queue, RewardQueue) else None
     costs = (queue.holding_cost, queue.server_cost, bears_costs)
     return QueueConstants(arrival_rate, empty_gap, queue.service.mean, price, *costs)

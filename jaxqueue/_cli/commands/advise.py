@@ -79,9 +79,10 @@ def _trial_lines(advice: jq.Advice) -> list[str]:
     shown = {"latest_price": rounded(advice.price), "best so far": best}
     if advice.best_price_range:
         shown["the best probably lies"] = "between {} and {}".format(*map(rounded, advice.best_price_range))
+    why = "It is a trial." if advice.best_price is None else "It is off the best on purpose."
     return [
         listing(shown),
-        f"Charge {rounded(advice.next_price)} next, or a round price near it. It is off the best on purpose.",
+        f"Charge {rounded(advice.next_price)} next, or a round price near it. {why}",
     ]
 
 

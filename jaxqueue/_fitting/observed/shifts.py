@@ -67,7 +67,10 @@ def _as_clock_times(log: Log, day: float) -> Log:
 
 
 def _shifts_by_clock(log: Log, cycle: DemandCycle) -> str | None:
-    """Returns the words for a log's shifts, with the times of day named as the `cycle` names them."""
+    """Returns the shifts as text, or None if it finds none, for a log whose times are in seconds.
+
+    The `cycle` writes the times of day.
+    """
     # A long log is judged by runs of rows from all over it.
     every = -(-log.rows_used // _MOST_ROWS)
     spans = _spans(log, np.flatnonzero(np.arange(log.rows_used) // (_MOST_ROWS // _PARTS // 2) % every == 0))

@@ -27,10 +27,11 @@ def margin_of_trial(elasticity: Estimate) -> float:
 
 
 def upper_errors(margin: float) -> float:
-    """Returns how many standard errors a price's interval reaches up, for a log that passed by this `margin`.
+    """Returns how many standard errors above a recommended price its 95% interval ends.
 
-    That is where the estimate lies in the last 2.5% of a normal law that is cut off as the test cuts it, as
-    in selective inference (Lee, Sun, Sun and Taylor, 2016). It is `Z` for a wide margin.
+    `margin` is by how many standard errors the log qualified for a price. A wide margin gives `Z`. Otherwise
+    the estimate is placed in the last 2.5% of a normal law that is cut off where a log stops qualifying, as
+    in selective inference (Lee, Sun, Sun and Taylor, 2016).
     """
     from scipy.special import ndtr, ndtri  # slow to import
 

@@ -304,7 +304,7 @@ def _pass_rest(learner: Learner, state: LearnerState, charged: Price | None) -> 
 
 @jax.jit
 def _close_all(learner: Learner, state: LearnerState, due: Array, charged: Price | None) -> LearnerState:
-    """Returns a live state after the window that is `due`, and all others that end within its quiet time."""
+    """Closes the window if it is `due`, and then each later one that ended while nobody joined."""
 
     def close(carry: tuple[LearnerState, Array]) -> tuple[LearnerState, Array]:
         return _pass_rest(learner, live.close_if(learner, *carry, jnp.array(False)), charged)

@@ -166,7 +166,7 @@ def _epoch_unit(values: Floats) -> str | None:
 def _units_from_stays(times: TimeColumns, spans: Mapping[str, Durations]) -> dict[str, str]:
     """Returns the units in which the wait and the duration add up to the end minus the arrival, or {}.
 
-    It serves a log with no start of service, in which nothing else shows the units that they do not state.
+    With no start of service in the log, this is the only clue to a unit that a column does not state.
     """
     values = times.values
     if times.unit is None or "start" in values or "end" not in values or "duration" not in spans:

@@ -97,7 +97,7 @@ def read_clock_times(table: LogTable, name: str) -> ClockTimes:
 
 
 def are_serial_times(values: Floats) -> bool:
-    """Returns whether numbers are a spreadsheet's serial times: days that are all whole seconds."""
+    """Returns whether numbers look like a spreadsheet's times: days since 1900, to a whole second."""
     values = values[~np.isnan(values)]
     if len(values) < 3 or values.min() < SERIAL_DAYS.start or values.max() >= SERIAL_DAYS.stop:
         return False

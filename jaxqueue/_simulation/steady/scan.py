@@ -149,10 +149,12 @@ def _distance(customers: Array, span: Span) -> Array:
 def _scan(
     demand: Demand, tariff: Any, levels: Any, moments: ServiceMoments | None, carry: Any, inputs: Any
 ) -> tuple[Array, Totals, Any]:
-    """Serves one block in every lane.
+    """Runs a block of customers through every lane, and returns the new `carry`.
 
     The `carry` is the workload, the totals, and under a tariff the sum of the waits' `climbs`. The `inputs`
-    are each customer's exponential, service time and weight. `levels` are those for `wait_chance`.
+    are each customer's exponential, service time and weight, which is 1 if they count in the totals and
+    otherwise 0. `levels` are the curve's values at no wait and at the service level's wait, each None if not
+    needed.
     """
 
     def serve(workload: Array, exponential: Array, service: Array) -> Totals:
