@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxqueue._model.case import Case
 from jaxqueue._model.description import description_of
 from jaxqueue._model.joining.curves import negligible
-from jaxqueue._model.reward import without_objective
+from jaxqueue._model.reward import RewardQueue, without_objective
 from jaxqueue._model.variable import PRICE, Variable
 from jaxqueue._numerics.forward import by_forward_mode, push_forward
 from jaxqueue._numerics.host import host_jit
@@ -250,7 +250,7 @@ def advance(
         after, totals, by_period = CycleRunner(*model, bool(variable), change_of(value), mean_service).run(
             carried, *span
         )
-        return totals, (after, by_period)
+        return _for_objective(totals, case), (after, by_period)
 
     def constants_at(value: Array, _: None) -> QueueConstants:
         change = change_of(value)
@@ -270,6 +270,17 @@ def advance(
         )[1]
     totals, (after, by_period), d_totals = as_kernel_if_small(run, carried)
     return after, (totals, d_totals, by_period, *with_derivative(constants_at))
+
+
+def _for_objective(totals: Totals, case: Case) -> Totals:
+    """Returns the totals without the derivatives that the objective's gradient does not use.
+
+    The compiler then leaves them out of the loops.
+    """
+    unused = ["busy", "work"]
+    if isinstance(case.queue, RewardQueue):
+        unused += ["payment", "tabulated_payment", *([] if case.queue.bears_costs else ["joined", "wait"])]
+    return totals._replace(**{name: lax.stop_gradient(getattr(totals, name)) for name in unused})
 
 
 def _first_order(demands: PeriodDemands, change: PeriodSlopes) -> PeriodDemands:
