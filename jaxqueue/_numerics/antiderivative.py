@@ -19,6 +19,7 @@ from jaxqueue._numerics.mesh import Mesh, combine
 
 _GAUSS = (1 + np.polynomial.legendre.leggauss(5)[0]) / 2
 _TO_MONOMIALS = np.linalg.inv(np.vander(_GAUSS, increasing=True))
+_PARTS = 16  # into which the first step of a search cuts the cells
 
 
 class Antiderivative(eqx.Module):
@@ -102,6 +103,9 @@ def _running_sum(terms: Array) -> Array:
 def _search_cell(rising: Array, x: Array) -> Array:
     """Returns the index of the last entry of the sorted array `rising` that is below x, or 0 if none is."""
     cell, size = jnp.zeros(x.shape, jnp.int32), rising.size
+    if size % _PARTS == 0:  # comparisons with the same few entries in every lane are cheaper than reads
+        size //= _PARTS
+        cell += size * sum((rising[k * size] < x).astype(jnp.int32) for k in range(1, _PARTS))
     while size > 1:
         half, size = size // 2, size - size // 2
         cell = jnp.where(at(rising, cell + half) < x, cell + half, cell)
