@@ -35,6 +35,7 @@ _NEWTON_STEPS = 3
 Bounds = tuple[float, float]
 
 _TOLERANCE = 1e-4  # of the periodic solver
+_MOST_ELASTIC = 3.0  # since the prices of a log with a fuller queue are probably too low
 _STEP = 0.01  # of the finite differences for the Hessian, in the log of a price
 
 
@@ -130,6 +131,21 @@ def revenue_gain(
     except ValueError:  # as when the fitted queue is unstable at the first price
         return None
     return (before, Estimate(float(after - before), math.hypot(error, noise))) if error < math.inf else None
+
+
+def elasticity_if_best(fitted: FittedQueue, price: float) -> float:
+    """Returns the elasticity that demand would need for this price to be the best, at the fitted load.
+
+    At the best price the throughput has an elasticity of 1. The wait absorbs part of any change in demand, so
+    demand's own elasticity is larger by the inverse of the part that gets through.
+    """
+    queue, busier = fitted.queue(), fitted.queue(_STEP * np.eye(len(fitted.point))[0])
+    try:
+        solvers = _NearbySolvers(queue, np.asarray(price))
+        before, after = (solvers.of(x)(np.asarray(price), gradient=False).throughput for x in (queue, busier))
+    except ValueError:
+        return 1.0
+    return float(np.clip(_STEP / np.log(after / before), 1, _MOST_ELASTIC)) if after > before else 1.0
 
 
 def _solvable(queue: Queue) -> Queue:

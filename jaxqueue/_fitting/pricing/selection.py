@@ -2,8 +2,9 @@
 
 If a price were given wherever its effect is significant, a short log would get one only when that effect is
 overestimated. Its price would then be too low, and its interval too narrow. So the first test is of the
-elasticity's standard error, which depends on the trial's design and hardly on its luck. A log that fails it
-needs an effect far beyond chance. Either way, a log that only just passes gets a longer interval.
+elasticity's standard error, against the elasticity that demand has at a best price. Both depend on the
+trial's design and the queue's load, and hardly on its luck. A log that fails it needs an effect far beyond
+chance. Either way, a log that only just passes gets a longer interval.
 """
 
 import math
@@ -12,18 +13,24 @@ from jaxqueue._estimate import Estimate
 
 Z = 1.959964  # standard errors either side, for 95%
 
-_MOST_ERROR = 0.3  # in the elasticity, which is at least 1 at the best price
-_FAR_BEYOND_CHANCE = 5.0  # standard errors
+_MOST_ERROR = 0.4  # in the elasticity, as a share of the one at a best price
+_MOST_PRICE_ERROR = 0.25  # that the design leads one to expect, in the log of the price
+_BEYOND_CHANCE, _FAR_BEYOND_CHANCE = 2.0, 5.0  # standard errors
 _MOST_ERRORS_ABOVE = 3.5
 
 
-def margin_of_trial(elasticity: Estimate) -> float:
-    """Returns by how many standard errors a log's `elasticity` earns it a price. Below 0, it does not."""
-    if elasticity.stderr <= _MOST_ERROR:
+def margin_of_trial(elasticity: Estimate, at_best: float) -> float:
+    """Returns by how many standard errors a log's `elasticity` earns it a price. Below 0, it does not.
+
+    `at_best` is the elasticity that demand would have if the log's prices were the best.
+    """
+    if elasticity.stderr < 1e-3 * at_best:  # as when the user fixed the price's effect
         return math.inf
-    return (
-        margin if math.isfinite(margin := elasticity.value / elasticity.stderr - _FAR_BEYOND_CHANCE) else -1
-    )
+    # The best price moves by about the elasticity's relative error over `at_best`, so less in a fuller queue.
+    error = elasticity.stderr / at_best
+    is_precise = error <= _MOST_ERROR and error / at_best <= _MOST_PRICE_ERROR
+    needed = _BEYOND_CHANCE if is_precise else _FAR_BEYOND_CHANCE
+    return margin if math.isfinite(margin := elasticity.value / elasticity.stderr - needed) else -1
 
 
 def upper_errors(margin: float) -> float:

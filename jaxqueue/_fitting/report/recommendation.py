@@ -16,6 +16,7 @@ from jaxqueue._fitting.pricing.best_prices import (
     FLAT,
     best_steady_price,
     best_timetable_prices,
+    elasticity_if_best,
     revenue_gain,
 )
 from jaxqueue._fitting.pricing.fitted_queue import FittedQueue, NoPrice
@@ -115,7 +116,8 @@ def _with_recommendation(
 ) -> Fit:
     """Returns the result with the best prices, their gain and their 95% intervals, or raises `NoPrice`."""
     evidence, timetable, key = result._evidence, result.timetable, jax.random.key(seed)
-    if (margin := margin_of_trial(demand.elasticity())) < 0:
+    at_best = elasticity_if_best(fitted, float(demand.gaps.price.mean()))
+    if (margin := margin_of_trial(demand.elasticity(), at_best)) < 0:
         raise NoPrice(_TOO_VAGUE)
     if timetable is None:
         flat = best_steady_price(fitted, demand, evidence.busy_times, key)

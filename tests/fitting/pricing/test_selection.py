@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from fitting.shops import CHARGERS, HOUR, STEADY
+from fitting.shops import CHARGERS, HOUR, STEADY, assert_holds
 from fitting.thinning import by_clock, quiet_fit, thinned
+from support import KEY
 
 import jaxqueue as jq
 from experiments.clock_logs import daily
@@ -45,3 +46,10 @@ def test_the_gain_over_the_latest_price_is_that_of_the_true_queue():
 def test_of_two_signs_that_fit_alike_the_positive_one_is_given():
     log = thinned(0, 600, lambda p, v: math.exp(-0.2 * p - (v / 2) ** 2))
     assert quiet_fit(log, joining="exp(a*p - (v/b)^2)", guess={"b": -2}).parameters["b"].value > 0
+
+
+def test_a_learner_that_stays_near_the_best_price_of_a_busy_queue_still_gets_one(tmp_path):
+    scenario = jq.load_scenario("paper-3")
+    run = jq.learn(scenario.queue, KEY, bounds=scenario.bounds, start=scenario.start, replications=1)
+    run.save_log(tmp_path / "log.csv")
+    assert_holds(quiet_fit(tmp_path / "log.csv").recommended_price, run.optimal_price)
